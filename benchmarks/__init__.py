@@ -1,0 +1,1 @@
+"""Measurements of accuracy, speed and memory. Run each with `python -m benchmarks.<name>`."""

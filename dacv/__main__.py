@@ -1,0 +1,6 @@
+"""`python -m dacv`."""
+
+from dacv._cli import main
+
+if __name__ == "__main__":
+    main()

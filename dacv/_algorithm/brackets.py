@@ -1,0 +1,133 @@
+"""The map over X that gives every row its predictor and its bracket on p_n."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dacv._algorithm.coordinates import Linear, Precision
+from dacv._algorithm.problem import weighted_derivatives
+from dacv._algorithm.routes.base import Hessian, RowForms
+from dacv._engine.program import PER_ROW, Band, Program, scan
+from dacv._engine.tables import Table
+from dacv._math import blocks
+from dacv._math.bounds import Certificate, put_back
+from dacv._math.families import Family
+from dacv._math.hashing import row_uniforms
+from dacv._math.linalg import EPS
+from dacv._math.totals import Maximum, Top
+from dacv._math.types import Array, Totals
+
+PROBES = 64
+
+
+@dataclass(frozen=True)
+class Brackets:
+    """Per-row `z`, `p`, `p_lo`, `p_hi` and more, with what was learnt across rows."""
+
+    table: Table
+    q_max: float
+    #: The most that leaving a row out magnifies an error in its q_n.
+    magnification: float
+    #: A priority sample of the rows, and the sums of d1² head and d1² tail. None if exact.
+    sample: Top | None
+    head_total: float
+    tail_total: float
+
+
+@dataclass(frozen=True)
+class _Bracket:
+    family: Family
+    precision: Precision
+    predictor: Linear
+    forms: RowForms
+    #: The factors that turn a row into one with squared norm |x|²/alpha; None with an intercept.
+    ridge_factor: Array | None
+    seed: int
+
+    def __call__(self, band: Band) -> Totals:
+        X, weighted = self.precision.prepared(band.X), band.weight > 0
+        z = self.predictor(X)[:, 0] + band.offset
+        d1, d2 = weighted_derivatives(self.family, z, band.y, band.weight)
+        columns = self.forms(X, d2) | {"z": z}
+        if self.ridge_factor is not None:
+            norms = blocks.squared_norms(X, np.zeros(X.shape[1]), self.ridge_factor)
+            columns["p_ridge"] = norms * (1 + self.precision.rounding * np.sqrt(X.shape[1]))
+            columns["p_hi"] = np.minimum(columns["p_hi"], columns["p_ridge"])
+        totals: Totals = {
+            PER_ROW: columns,
+            "q_max": Maximum(put_back(columns["p_hi"], d2).max(initial=0, where=weighted)),
+            "magnification": Maximum(1 + (d2 * columns.get("head", columns["p"])).max()),
+        }
+        if "tail" in columns:
+            importance = d1**2 * columns["tail"]
+            priority = np.log(importance) - np.log(row_uniforms(band.row, self.seed))
+            fields = {name: columns[name] for name in ("z", "p", "head", "tail")}
+            totals |= {
+                "head": float(d1**2 @ columns["head"]),
+                "tail": float(importance.sum()),
+                # One more than is probed: the first row left out sets the sampling threshold.
+                "sample": Top.of(
+                    PROBES + 1, priority, band.row, X=band.X, y=band.y, weight=band.weight, **fields
+                ),
+            }
+        return totals
+
+
+def bracket_rows(hessian: Hessian, theta: Array, seed: int) -> Program[Brackets]:
+    problem = hessian.problem
+    coordinates = problem.coordinates
+    has_ridge = problem.alpha > 0 and not coordinates.has_intercept
+    kernel = _Bracket(
+        problem.family,
+        coordinates.precision,
+        coordinates.predictors(theta[:, None], np.float64),
+        hessian.row_forms(),
+        coordinates.factor / np.sqrt(problem.alpha) if has_ridge else None,
+        seed,
+    )
+    totals = yield from scan("estimates", kernel, keeps_rows=True)
+    return Brackets(
+        totals[PER_ROW],
+        float(totals["q_max"].value),
+        float(totals["magnification"].value),
+        totals.get("sample"),
+        totals.get("head", 0.0),
+        totals.get("tail", 0.0),
+    )
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What float64 rounding may have put into the predictors and the gradient."""
+
+    predictor: float
+    #: The gradient's error under the inverse Hessian, and in the plain norm.
+    gamma: float
+    norm: float
+
+    @classmethod
+    def at(cls, hessian: Hessian, theta: Array) -> "Noise":
+        problem, curvature = hessian.problem, hessian.curvature
+        unit = EPS * (8 + np.sqrt(problem.n_rows) + np.sqrt(problem.n_columns))
+        terms = abs(theta[0]) + problem.magnitude @ np.abs(theta[1:]) + abs(problem.offset.mean)
+        slope_sum = np.sqrt(problem.total_weight) * curvature.slope_norm  # at least sum |d1|
+        predictor = unit * terms
+        if problem.gram_error:
+            predictor += problem.gram_error * slope_sum / problem.alpha
+        # An error in the predictors is an error in the offsets, which moves the gradient too.
+        entries = unit * slope_sum * problem.magnitude
+        gamma = np.sqrt(np.sum(entries**2 / hessian.floor) + hessian.base * (unit * slope_sum) ** 2)
+        norm = np.linalg.norm(entries) + predictor * np.sqrt(curvature.mass * problem.alpha)
+        return cls(
+            float(predictor), float(gamma + predictor * np.sqrt(curvature.mass)), float(norm)
+        )
+
+
+def certify(hessian: Hessian, theta: Array, brackets: Brackets) -> Certificate:
+    problem, gradient = hessian.problem, hessian.curvature.gradient
+    noise = Noise.at(hessian, theta)
+    ridge_gamma = np.inf
+    if problem.alpha > 0 and not problem.coordinates.has_intercept:
+        ridge_gamma = float((np.linalg.norm(gradient) + noise.norm) / np.sqrt(problem.alpha))
+    gamma = min(float(hessian.norm_bound(gradient[:, None])[0]) + noise.gamma, ridge_gamma)
+    return Certificate(gamma, brackets.q_max, ridge_gamma, noise.predictor)

@@ -1,0 +1,20 @@
+"""Where a program leaves its state, so that a job that is killed can continue."""
+
+from typing import Any
+
+
+class Checkpoint:
+    """Remembers nothing. A job with an output is given one that does."""
+
+    def load(self, name: str) -> dict[str, Any] | None:
+        return None
+
+    def save(self, name: str, arrays: dict[str, Any]) -> None:
+        """Store arrays and numbers under a name, replacing what was there."""
+
+    def is_due(self) -> bool:
+        """Whether enough work has been done since the last save to be worth another."""
+        return False
+
+    def within(self, scope: str) -> "Checkpoint":
+        return self

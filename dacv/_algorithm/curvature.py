@@ -1,0 +1,141 @@
+"""The Hessian's data term B at one point, whole or times a basis, from one pass.
+
+The intercept is eliminated exactly. About the d2-weighted mean of the rows, H is block diagonal:
+the sum of d2 for the intercept, and B + alpha I for the rest. Every route works on that block.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from dacv._algorithm.coordinates import Coordinates, Linear, Precision
+from dacv._algorithm.problem import Problem, weighted_derivatives
+from dacv._engine.program import Band, Program, scan
+from dacv._math import blocks
+from dacv._math.families import Family
+from dacv._math.types import Array, Totals
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """B, in working coordinates about its own mean."""
+
+    #: D×K with independent columns, or None where `product` is B itself.
+    basis: Array | None
+    product: Array
+    #: The sum of d2.
+    mass: float
+    #: The d2-weighted mean of the shifted rows, and that mean as a working row.
+    centre: Array
+    mean: Array
+    #: The diagonal of B before centring, which is what rounding errors scale with.
+    gross_diagonal: Array
+    #: Of the whole objective.
+    gradient: Array
+    #: The norm of d1 / sqrt(weight).
+    slope_norm: float
+    loss: float
+
+    def centred(self, coordinates: Coordinates) -> Coordinates:
+        return coordinates.centred_at(self.centre)
+
+    def mean_energy(self, coordinates: Coordinates) -> Array:
+        """What centring takes from the diagonal of B."""
+        return np.asarray(self.mass * (self.centre * coordinates.factor) ** 2)
+
+    def diagonal(self, coordinates: Coordinates) -> Array:
+        return np.asarray(np.maximum(self.gross_diagonal - self.mean_energy(coordinates), 0))
+
+    def without_intercept(self, vectors: Array) -> Array:
+        """Gradient-like (D + 1)×B vectors, as the block after the intercept sees them."""
+        return np.asarray(vectors[1:] - np.outer(self.mean, vectors[0]))
+
+    def joined(self, other: Self) -> Self:
+        """The same point, on both bases."""
+        assert self.basis is not None
+        assert other.basis is not None
+        basis, product = [self.basis, other.basis], [self.product, other.product]
+        return replace(self, basis=np.hstack(basis), product=np.hstack(product))
+
+    def to_arrays(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
+        values: dict[str, Any] = {field.name: arrays.get(field.name) for field in fields(cls)}
+        return cls(**values)
+
+
+@dataclass(frozen=True)
+class _Measure:
+    family: Family
+    precision: Precision
+    predictor: Linear
+    #: The basis, or else the centre about which to form the whole matrix.
+    probe: Linear | Array
+
+    def __call__(self, band: Band) -> Totals:
+        X, weight = self.precision.prepared(band.X), band.weight
+        z = np.where(weight > 0, self.predictor(X)[:, 0] + band.offset, 0.0)
+        d1, d2 = weighted_derivatives(self.family, z, band.y, weight)
+        both = np.column_stack([d1, d2])
+        totals = {
+            "back": blocks.transpose_times(X, both.astype(self.predictor.matrix.dtype)),
+            "sums": both.sum(axis=0),
+            "squares": blocks.weighted_squares(X, d2),
+            "slopes": float(d1 @ (d1 / np.where(weight > 0, weight, 1.0))),
+            "loss": float(weight @ self.family.loss(z, band.y)),
+        }
+        if isinstance(self.probe, Linear):
+            return totals | weighted_product(X, d2, self.probe)
+        return totals | {"product": blocks.weighted_gram(X, d2, self.probe)}
+
+
+def weighted_product(X: Any, weight: Array, directions: Linear) -> Totals:
+    """X.T @ diag(weight) @ X @ directions, ready to be pulled back."""
+    values = directions.in_own_precision(X)
+    values *= weight.astype(values.dtype)[:, None]
+    return {
+        "product": blocks.transpose_times(X, values),
+        "product_sums": values.sum(axis=0, dtype=np.float64),
+    }
+
+
+def measure_curvature(
+    problem: Problem, theta: Array, basis: Array | None, phase: str, *, exact: bool = False
+) -> Program[Curvature]:
+    """One pass. With `exact`, the predictors and the gradient are float64 whatever X is."""
+    coordinates = problem.coordinates
+    factor = coordinates.factor
+    kernel = _Measure(
+        problem.family,
+        coordinates.precision,
+        coordinates.predictors(theta[:, None], np.float64 if exact else None),
+        coordinates.centre if basis is None else coordinates.linear(basis),
+    )
+    totals = yield from scan(phase, kernel)
+
+    mass = max(float(totals["sums"][1]), 1e-300)
+    centre = totals["back"][:, 1] / mass if coordinates.has_intercept else coordinates.centre
+    mean = (centre - coordinates.centre) * factor
+    product = totals["product"]
+    if basis is None:
+        product *= factor
+        product *= factor[:, None]
+        product -= np.outer(mass * mean, mean)
+    else:
+        product = coordinates.centred_at(centre).pull_back(product, totals["product_sums"])[1:]
+    gradient = coordinates.pull_back(totals["back"], totals["sums"])[:, 0]
+    return Curvature(
+        basis,
+        product,
+        mass,
+        centre,
+        mean,
+        gross_diagonal=totals["squares"] * factor**2,
+        gradient=gradient + problem.penalty_gradient(theta),
+        slope_norm=float(np.sqrt(totals["slopes"])),
+        loss=totals["loss"],
+    )

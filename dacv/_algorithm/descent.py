@@ -1,0 +1,205 @@
+"""Preconditioned L-BFGS at one pass a step, for any number of problems side by side.
+
+Workers keep no state between passes, so one can be lost at any time. In place of a line search,
+each pass returns the Hessian's product with the step as well as the gradient after it. That moves
+the iterate to the minimum along the line, and gives L-BFGS a pair with the newest curvature.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from dacv._algorithm.coordinates import Linear, Precision
+from dacv._algorithm.problem import Problem
+from dacv._engine.program import Band, Program, scan
+from dacv._math import blocks
+from dacv._math.families import Family
+from dacv._math.linalg import column_dots
+from dacv._math.totals import Maximum
+from dacv._math.types import Array, Totals
+
+HISTORY = 12
+#: While nu times every predictor's move is under this, the objective is close to a quadratic.
+_QUADRATIC = 0.25
+_FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128, 1 / 1024)
+
+
+@dataclass(frozen=True)
+class _Try:
+    family: Family
+    precision: Precision
+    #: The ends of the B steps, the steps, and perhaps one more predictor to measure drift from.
+    lines: Linear
+    fractions: tuple[float, ...]
+    left_out: Array | None
+
+    def __call__(self, band: Band) -> Totals:
+        X, y, weight = self.precision.shifted(band.X), band.y[:, None], band.weight[:, None]
+        if self.left_out is not None:
+            weight = weight * (band.row[:, None] != self.left_out)
+        values, count = self.lines(X), weight.shape[1]
+        z = np.where(weight > 0, values[:, :count] + band.offset[:, None], 0.0)
+        dz = np.where(weight > 0, values[:, count : 2 * count], 0.0)
+        first, second = self.family.derivatives(z, y)
+        d2 = weight * second
+        both = np.hstack([weight * first, d2 * dz])
+        loss = self.family.loss(z, y)
+        totals = {
+            "back": blocks.transpose_times(X, both.astype(self.lines.matrix.dtype, copy=False)),
+            "sums": both.sum(axis=0),
+            "mass": d2.sum(axis=0),
+            "move": Maximum(np.abs(dz).max(axis=0)),
+            "loss": (weight * loss).sum(axis=0),
+        }
+        if self.fractions:
+            # Differences within a row keep their precision, where differences of sums would not.
+            before = self.family.loss(z - dz, y)
+            after = (
+                self.family.loss(z - (1 - t) * dz, y) if t < 1 else loss for t in self.fractions
+            )
+            totals["change"] = np.array([(weight * (new - before)).sum(axis=0) for new in after])
+        if self.left_out is not None:
+            drift = np.where(weight > 0, values[:, :count] - values[:, -1:], 0.0)
+            totals["drift"] = Maximum(np.abs(drift).max(axis=0))
+        return totals
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What a pass found at the end of each step. The last axis runs over the problems."""
+
+    step: Array
+    gradient: Array
+    hessian_step: Array
+    #: The greatest change of a predictor over the step, and since the anchor.
+    move: Array
+    drift: Array | None
+    #: The change in the objective at each of the first few `_FRACTIONS` of the step.
+    change: Array
+    mass: Array
+    loss: Array
+
+
+@dataclass
+class Descent:
+    """The state of L-BFGS. The last axis of every array runs over the problems."""
+
+    theta: Array
+    gradient: Array
+    #: The fraction of the next step to take: under 1 after a step that was refused.
+    damping: Array
+    #: Nu times the greatest move of a predictor in the last step.
+    last_move: Array
+    steps: list[Array] = field(default_factory=list)
+    hessian_steps: list[Array] = field(default_factory=list)
+
+    @classmethod
+    def at(cls, theta: Array, gradient: Array) -> Self:
+        return cls(theta, gradient, np.ones(theta.shape[1]), np.full(theta.shape[1], np.inf))
+
+    def direction(self, precondition: Callable[[Array], Array]) -> Array:
+        """The quasi-Newton step, by the two-loop recursion."""
+        pairs = [
+            (step, image, _ratio(1.0, column_dots(step, image)))
+            for step, image in zip(self.steps, self.hessian_steps, strict=True)
+        ]
+        vector, shares = -self.gradient, []
+        for step, image, rho in reversed(pairs):
+            shares.append(rho * column_dots(step, vector))
+            vector = vector - shares[-1] * image
+        if pairs:
+            step, image, _ = pairs[-1]
+            vector, solved = np.hsplit(precondition(np.hstack([vector, image])), 2)
+            size = _ratio(column_dots(step, image), column_dots(image, solved))
+            vector = vector * np.where(size > 0, size, 1.0)
+        else:
+            vector = precondition(vector)
+        for step, image, rho in pairs:
+            vector = vector + (shares.pop() - rho * column_dots(image, vector)) * step
+        return vector
+
+    def attempt(
+        self,
+        problem: Problem,
+        step: Array,
+        phase: str,
+        left_out: Array | None = None,
+        anchor: Array | None = None,
+    ) -> Program[Trial]:
+        """One pass. Each problem may leave one row out, and measure its drift from `anchor`."""
+        coordinates, family, end = problem.coordinates, problem.family, self.theta + step
+        fractions = _FRACTIONS[: None if (self.last_move > 1).any() else 1] if family.nu else ()
+        lines = np.hstack([end, step] if anchor is None else [end, step, anchor[:, None]])
+        kernel = _Try(
+            family, coordinates.precision, coordinates.predictors(lines), fractions, left_out
+        )
+        totals = yield from scan(phase, kernel)
+
+        gradient, hessian_step = np.hsplit(coordinates.pull_back(totals["back"], totals["sums"]), 2)
+        t = np.array(fractions)[:, None]
+        penalty = t * column_dots(self.theta[1:], step[1:]) + t**2 / 2 * column_dots(
+            step[1:], step[1:]
+        )
+        change = family.loss_to_objective * totals.get("change", 0.0) + problem.alpha * penalty
+        return Trial(
+            step,
+            gradient + problem.penalty_gradient(end),
+            hessian_step + problem.penalty_gradient(step),
+            move=totals["move"].value,
+            drift=totals["drift"].value if "drift" in totals else None,
+            change=np.where(np.isnan(change), np.inf, change),
+            mass=totals["mass"],
+            loss=totals["loss"],
+        )
+
+    def advance(self, trial: Trial, nu: float) -> Array:
+        """Take each step that did well, shorten the others, and return which were taken."""
+        move = nu * trial.move
+        taken, shorten = move <= _QUADRATIC, np.full(len(move), 0.1)
+        if len(trial.change):
+            best = trial.change.min(axis=0)
+            taken |= (best < 0) & (trial.change[0] <= best / 2)
+            if len(trial.change) > 1:
+                shorten = np.where(best < 0, np.take(_FRACTIONS, trial.change.argmin(axis=0)), 1e-4)
+        taken &= np.isfinite(trial.gradient + trial.hessian_step).all(axis=0)
+
+        step, image = np.where(taken, trial.step, 0.0), np.where(taken, trial.hessian_step, 0.0)
+        gradient = np.where(taken, trial.gradient, self.gradient)
+        reach = _QUADRATIC / np.maximum(np.where(taken, move, 1.0), 1e-3 * _QUADRATIC)
+        further = np.clip(
+            _ratio(-column_dots(gradient, step), column_dots(step, image)), -reach, reach
+        )
+        self.theta = self.theta + (1 + further) * step
+        self.gradient = gradient + further * image
+        self.damping = np.where(taken, 1.0, self.damping * np.minimum(shorten, 0.5))
+        self.last_move = np.where(taken, move, np.inf)
+        if taken.any():
+            self.steps = [*self.steps[1 - HISTORY :], step]
+            self.hessian_steps = [*self.hessian_steps[1 - HISTORY :], image]
+        return taken
+
+    def forget(self) -> None:
+        self.steps, self.hessian_steps = [], []
+
+    def only(self, problems: Array) -> Self:
+        """The state of some of the problems."""
+        return self.from_arrays({k: v[..., problems] for k, v in self.to_arrays().items()})
+
+    def to_arrays(self) -> dict[str, Any]:
+        arrays = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        for name in ("steps", "hessian_steps"):
+            arrays[name] = np.reshape(arrays[name], (len(self.steps), *self.theta.shape))
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
+        state = cls(**{entry.name: arrays[entry.name] for entry in fields(cls)})
+        state.steps, state.hessian_steps = list(state.steps), list(state.hessian_steps)
+        return state
+
+
+def _ratio(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient, or zero where the denominator is not positive."""
+    return np.where(denominator > 1e-300, numerator / denominator, 0.0)

@@ -1,0 +1,110 @@
+"""Algorithm 1: from a fit to estimates and bounds for every row."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from dacv._algorithm.brackets import Brackets, bracket_rows, certify
+from dacv._algorithm.checkpoint import Checkpoint
+from dacv._algorithm.curvature import Curvature, measure_curvature
+from dacv._algorithm.estimates import Estimator, Risk, summarize_risk
+from dacv._algorithm.fit import Fit
+from dacv._algorithm.probes import Calibration, calibrate
+from dacv._algorithm.problem import Problem
+from dacv._algorithm.routes import Hessian, Route, Sketch
+from dacv._algorithm.routes.sketch import SketchedHessian
+from dacv._engine.program import Program
+from dacv._engine.tables import Table
+from dacv._errors import InputError
+
+#: The rank is enough once the error from sketching is this share of the risk's standard error.
+SKETCH_ERROR_SHARE = 0.1
+#: Past this allowance for rounding, float32 products give way to float64.
+_FLOAT32_ALLOWANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """One model, cross-validated."""
+
+    fit: Fit
+    hessian: Hessian
+    brackets: Brackets
+    estimator: Estimator
+    risk: Risk
+
+    @property
+    def problem(self) -> Problem:
+        return self.hessian.problem
+
+    @property
+    def sketch_error(self) -> float:
+        return self.estimator.calibration.risk_error
+
+    @property
+    def has_enough_rank(self) -> bool:
+        allowed = SKETCH_ERROR_SHARE * self.risk.standard_error
+        return self.sketch_error == 0 or self.sketch_error <= allowed < np.inf
+
+
+def evaluate(
+    problem: Problem,
+    route: Route,
+    fit: Fit,
+    responses: Table,
+    *,
+    approx: str,
+    greatest_rank: int,
+    checkpoint: Checkpoint,
+    probes: bool = True,
+) -> Program[Evaluation]:
+    """Estimate at the route's rank, and double it, up to `greatest_rank`, until it is enough."""
+    theta = fit.theta
+    if saved := checkpoint.load("hessian"):
+        problem = problem if saved["is_float32"] else problem.in_float64()
+        curvature = Curvature.from_arrays(saved)
+    else:
+        curvature = yield from route.measure(problem, theta, fit.curvature)
+
+    while True:
+        if not (np.isfinite(curvature.product).all() and np.isfinite(curvature.gradient).all()):
+            raise InputError(
+                "The model overflows at these coefficients. Check that coef and intercept were "
+                "fitted with this family, on X in these units, and with the same offset."
+            )
+        if not saved:
+            checkpoint.save("hessian", curvature.to_arrays() | {"is_float32": problem.is_float32})
+        saved = None
+        hessian = route.factor(problem, curvature)
+        brackets = None
+        if not _needs_float64(hessian, 1.0):
+            brackets = yield from bracket_rows(hessian, theta, route.seed)
+        if brackets is None or _needs_float64(hessian, brackets.magnification):
+            problem, basis = problem.in_float64(), curvature.basis
+            curvature = yield from measure_curvature(problem, theta, basis, "hessian", exact=True)
+            continue
+
+        calibration = Calibration()
+        if probes and isinstance(hessian, SketchedHessian):
+            name = f"probes-{hessian.rank}"
+            if measured := checkpoint.load(name):
+                calibration = Calibration(**measured)
+            else:
+                calibration = yield from calibrate(hessian, theta, brackets, approx)
+                checkpoint.save(name, asdict(calibration))
+        estimator = Estimator(
+            problem.family, approx, certify(hessian, theta, brackets), calibration
+        )
+        risk = summarize_risk(estimator, brackets.table, responses)
+        evaluation = Evaluation(fit, hessian, brackets, estimator, risk)
+        if evaluation.has_enough_rank or hessian.rank >= greatest_rank:
+            return evaluation
+
+        assert isinstance(route, Sketch)
+        rank = min(2 * hessian.rank, greatest_rank)
+        del evaluation, hessian, brackets
+        curvature = yield from route.widen(problem, theta, curvature, rank)
+
+
+def _needs_float64(hessian: Hessian, magnification: float) -> bool:
+    return hessian.problem.is_float32 and hessian.rounding * magnification > _FLOAT32_ALLOWANCE

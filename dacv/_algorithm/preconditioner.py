@@ -1,0 +1,87 @@
+"""Approximate inverses of the Hessian, for the solvers."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from dacv._algorithm.curvature import Curvature
+from dacv._algorithm.problem import Problem
+from dacv._math.linalg import EPS, symmetric
+from dacv._math.types import Array
+
+
+class ScaledCholesky:
+    """B + alpha I, factored with a unit diagonal so that the columns' units cannot matter."""
+
+    def __init__(self, problem: Problem, curvature: Curvature) -> None:
+        diagonal = np.diag(curvature.product) + problem.alpha
+        # A column that carries nothing has no diagonal when there is no penalty.
+        self.scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        self.matrix = curvature.product * self.scale * self.scale[:, None]
+        #: What had to be added to the diagonal to factor it: zero unless it is singular.
+        self.jitter = 0.0
+        while True:
+            np.fill_diagonal(self.matrix, 1 + self.jitter)
+            self.upper, failed = scipy.linalg.lapack.dpotrf(self.matrix.T)
+            smallest_pivot = 0.0 if failed else np.diag(self.upper).min() ** 2
+            if smallest_pivot > 64 * EPS or self.jitter > len(diagonal):
+                break
+            self.jitter = max(100 * self.jitter, 100 * problem.coordinates.precision.rounding)
+
+    def __call__(self, vectors: Array) -> Array:
+        scale = self.scale[:, None]
+        return np.asarray(scale * scipy.linalg.lapack.dpotrs(self.upper, scale * vectors)[0])
+
+
+class LowRankInverse:
+    """The Nyström approximation of B plus the penalty, inverted.
+
+    Columns that stand far above the rest outside the sketch are scaled down first. The others are
+    left alike, which keeps the iterates in the span of the rows, where they converge fastest.
+    """
+
+    def __init__(self, problem: Problem, curvature: Curvature) -> None:
+        assert curvature.basis is not None
+        coordinates = problem.coordinates
+        values, vectors = np.linalg.eigh(symmetric(curvature.basis.T @ curvature.product))
+        kept = values > coordinates.precision.rounding * max(values[-1], 1e-300)
+        root = curvature.product @ (vectors[:, kept] / np.sqrt(values[kept]))
+        diagonal = curvature.diagonal(coordinates)
+        rest = np.maximum(diagonal - np.vecdot(root, root), 0)
+        #: Whether the sketch holds all of B that matters.
+        self.is_exact = bool(rest.sum() < 1e-3 * problem.alpha or not kept.all())
+        typical = 10 * np.median(rest[rest > 0]) if rest.any() else 0.0
+        excess = np.maximum((rest + problem.alpha) / (typical + problem.alpha), 1)
+        self._scale = 1 / np.sqrt(np.maximum(problem.alpha * excess, 1e-10 * diagonal))[:, None]
+        self._root = root * self._scale
+        values, vectors = np.linalg.eigh(self._root.T @ self._root)
+        values = np.maximum(values, 1e-12)
+        # Directions outside the sketch are taken to be as curved as the least curved inside it.
+        self._tail = 1 / (1 + values[0]) if kept.all() and len(root) > len(values) else 1.0
+        self._core = (vectors * ((1 / (1 + values) - self._tail) / values)) @ vectors.T
+
+    def __call__(self, vectors: Array) -> Array:
+        scaled = self._scale * vectors
+        inside = self._root @ (self._core @ (self._root.T @ scaled))
+        return np.asarray(self._scale * (self._tail * scaled + inside))
+
+
+class Preconditioner:
+    """Applies an approximate inverse Hessian to (D + 1)×B vectors."""
+
+    def __init__(self, problem: Problem, curvature: Curvature) -> None:
+        self._curvature = curvature
+        self._inner: Callable[[Array], Array]
+        if curvature.basis is None:
+            self._inner, self.is_exact = ScaledCholesky(problem, curvature), True
+        else:
+            self._inner = inverse = LowRankInverse(problem, curvature)
+            self.is_exact = inverse.is_exact
+
+    def __call__(self, vectors: Array) -> Array:
+        curvature = self._curvature
+        solved = np.empty_like(vectors)
+        solved[1:] = self._inner(curvature.without_intercept(vectors))
+        solved[0] = vectors[0] / curvature.mass - curvature.mean @ solved[1:]
+        return solved

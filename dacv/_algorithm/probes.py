@@ -1,0 +1,145 @@
+"""Measure p_n on a sample of rows, to place every other row within its bracket."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dacv._algorithm.brackets import PROBES, Brackets
+from dacv._algorithm.coordinates import Linear, Precision
+from dacv._algorithm.curvature import weighted_product
+from dacv._algorithm.problem import weighted_derivatives
+from dacv._algorithm.routes.nystrom import NystromHessian
+from dacv._algorithm.routes.sketch import SketchedHessian
+from dacv._engine.program import Band, Program, scan
+from dacv._math.bounds import put_back
+from dacv._math.families import Family
+from dacv._math.linalg import EPS, column_dots
+from dacv._math.types import Array, Totals
+
+#: Relative to the sum of d1² p, to which the optimism is about proportional.
+_TIGHT_BRACKET = 1e-3
+_TOLERANCE = 5e-3
+_MOST_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Corrections to a route's first estimate of p."""
+
+    #: p becomes head + kappa * tail, unless this is NaN.
+    kappa: float = np.nan
+    #: Sorted rows whose p was measured, and those values.
+    rows: Array = field(default_factory=lambda: np.zeros(0, int))
+    p: Array = field(default_factory=lambda: np.zeros(0))
+    #: The root mean square error in the risk that sketching leaves.
+    risk_error: float = 0.0
+
+
+@dataclass(frozen=True)
+class _HessianProduct:
+    family: Family
+    precision: Precision
+    predictor: Linear
+    directions: Linear
+
+    def __call__(self, band: Band) -> Totals:
+        X = self.precision.prepared(band.X)
+        z = self.predictor(X)[:, 0] + band.offset
+        d2 = weighted_derivatives(self.family, z, band.y, band.weight)[1]
+        return weighted_product(X, d2, self.directions)
+
+
+def calibrate(
+    hessian: SketchedHessian, theta: Array, brackets: Brackets, approx: str
+) -> Program[Calibration]:
+    problem, sample = hessian.problem, brackets.sample
+    assert sample is not None
+    width = brackets.tail_total / problem.alpha
+    if width <= _TIGHT_BRACKET * brackets.head_total:
+        per_unit = 1 / (problem.family.loss_to_objective * problem.total_weight)
+        return Calibration(risk_error=width / 2 * per_unit)
+
+    probe = {name: values[:PROBES] for name, values in sample.fields.items()}
+    head, tail = probe["head"], probe["tail"]
+    d1, d2 = weighted_derivatives(problem.family, probe["z"], probe["y"], probe["weight"])
+    # Priority sampling: a row above the threshold is certain to be drawn, and stands for itself.
+    threshold = np.exp(sample.keys[PROBES]) if len(sample.keys) > PROBES else 0.0
+    stands_for = np.maximum(threshold / (d1**2 * tail), 1.0)
+    x = hessian.coordinates.rows_as_columns(probe["X"])
+    gain, unfinished = yield from _solve_tails(
+        hessian, theta, x, d2, stands_for * d1**2, brackets.head_total
+    )
+
+    def weighted_loss(p: Array) -> Array:
+        eta = probe["z"] + d1 * (p if approx == "ns" else put_back(p, d2))
+        return np.asarray(
+            probe["weight"] * problem.family.loss(eta, probe["y"]) / problem.total_weight
+        )
+
+    measured, others = head + gain, stands_for - 1
+    truncation = stands_for @ (weighted_loss(measured + unfinished) - weighted_loss(measured))
+    if isinstance(hessian, NystromHessian):  # the probes judge it, and leave it as published
+        miss = weighted_loss(probe["p"]) - weighted_loss(measured)
+        return Calibration(risk_error=_rms(stands_for @ miss, miss, stands_for, truncation))
+
+    share = d1**2 * (others if others.any() else 1.0)
+    kappa = float(np.clip(share @ gain / (share @ tail), 0, 1 / problem.alpha))
+    miss = np.where(others > 0, weighted_loss(head + kappa * tail) - weighted_loss(measured), 0.0)
+    order = np.argsort(sample.rows[:PROBES])
+    error = _rms(others @ miss, miss, stands_for, truncation)
+    return Calibration(kappa, sample.rows[order], measured[order], error)
+
+
+def _rms(bias: float, miss: Array, stands_for: Array, truncation: float) -> float:
+    error = np.sqrt(bias**2 + (stands_for * (stands_for - 1)) @ miss**2 + truncation**2)
+    return float(error) if np.isfinite(error) else np.inf
+
+
+def _solve_tails(
+    hessian: SketchedHessian, theta: Array, x: Array, d2: Array, importance: Array, head: float
+) -> Program[tuple[Array, Array]]:
+    """p - head for the rows x, and an estimate of what the last step left of it.
+
+    Conjugate gradients on each row's own leave-one-out Hessian, deflated by the sketch: they start
+    from the solution inside the sketch and search only outside it.
+    """
+    problem, coordinates = hessian.problem, hessian.coordinates
+    whitened, image = hessian.whitened, hessian.image
+    mass, root_base = hessian.curvature.mass, np.sqrt(hessian.base)
+    inside = np.vstack([root_base * x[0], whitened.T @ x[1:]])
+    rest = np.maximum(1 - d2 * column_dots(inside, inside), EPS)
+    residual = (x[1:] - image @ inside[1:]) / rest
+
+    def deflated(residual: Array) -> Array:
+        overlap = -d2 * column_dots(x[1:], residual) * inside
+        overlap[1:] += image.T @ residual
+        overlap += d2 * column_dots(inside, overlap) / rest * inside
+        return np.vstack([-root_base * overlap[0], residual - whitened @ overlap[1:]])
+
+    predictor = problem.coordinates.predictors(theta[:, None])
+    direction, norms = deflated(residual), column_dots(residual, residual)
+    gain = step_gain = unfinished = np.zeros(len(d2))
+    for _ in range(_MOST_STEPS):
+        # Unit directions cannot underflow in float32.
+        length = np.sqrt(np.maximum(column_dots(direction[1:], direction[1:]), 1e-300))
+        directions = coordinates.linear(direction[1:] / length)
+        kernel = _HessianProduct(problem.family, coordinates.precision, predictor, directions)
+        totals = yield from scan("probes", kernel)
+        product = coordinates.pull_back(totals["product"], totals["product_sums"]) * length
+        product += problem.penalty_gradient(direction) - d2 * column_dots(x, direction) * x
+        product[0] = mass * direction[0] - d2 * column_dots(x, direction) * x[0]
+
+        # Rounding cannot be allowed to suggest less curvature than the penalty alone gives.
+        size = norms / np.maximum(column_dots(direction, product), problem.alpha * norms + 1e-300)
+        residual = residual - size * product[1:]
+        earlier_norms, norms = norms, column_dots(residual, residual)
+        earlier_gain, step_gain = step_gain, size * earlier_norms
+        gain = gain + step_gain
+
+        unfinished = norms / problem.alpha  # a bound; a geometric series is usually far closer
+        if (rate := (importance @ step_gain) / (importance @ earlier_gain)) < 0.95:
+            unfinished = np.minimum(unfinished, step_gain * rate / (1 - rate))
+        if importance @ unfinished <= _TOLERANCE * (head + importance @ gain):
+            break
+        direction = deflated(residual) + norms / np.maximum(earlier_norms, 1e-300) * direction
+    return gain, unfinished

@@ -1,0 +1,75 @@
+"""From an evaluation to a `Result`."""
+
+from dataclasses import asdict
+
+from dacv._algorithm.evaluate import Evaluation
+from dacv._api.diagnosis import check_convergence, diagnose
+from dacv._api.options import GivenFit
+from dacv._api.session import Session
+from dacv._engine.plan import spans
+from dacv._engine.tasks import concatenate
+from dacv._results.audit import Audit
+from dacv._results.columns import MOST_ROWS_IN_MEMORY, RowValues
+from dacv._results.record import Record
+from dacv._results.result import Result
+
+
+def assemble(
+    session: Session, evaluation: Evaluation, audit: Audit | None, given: GivenFit | None = None
+) -> Result:
+    method, problem, risk = session.method, evaluation.problem, evaluation.risk
+    unconverged = check_convergence(evaluation, given is not None)
+    session.note(*[unconverged] if unconverged else [])
+    session.note(*diagnose(evaluation, rank_is_free=method.rank is None, audited=bool(audit)))
+    coef, intercept = (
+        (given.coef, given.intercept) if given else session.coefficients(evaluation.fit)
+    )
+    classes = session.classes
+    record = Record(
+        family=problem.family.name,
+        lam=problem.lam,
+        risk=float(risk.value),
+        risk_se=risk.standard_error,
+        risk_bounds=risk.bounds,
+        train_risk=risk.training,
+        hessian=session.route.name,
+        rank=evaluation.hessian.rank,
+        passes=session.reader.passes,
+        intercept=intercept,
+        n_rows=problem.n_rows,
+        n_features=len(coef),
+        n_uncertified=risk.uncertified,
+        sketch_error=float(evaluation.sketch_error),
+        effective_df=risk.degrees_of_freedom,
+        converged=unconverged is None,
+        positive=classes and classes.positive,
+        negative=classes and classes.negative,
+        seed=method.seed,
+        settings=session.model.settings()
+        | asdict(method)
+        | {
+            "lam": problem.lam,
+            "coef_given": given is not None,
+            "has_offset": not {"offset", "exposure"}.isdisjoint(session.data.per_row),
+        },
+        warnings=[str(warning) for warning in session.warnings],
+        response_checksum=session.response_checksum,
+        source=session.data.origin,
+    )
+    return Result(
+        record,
+        _row_values(session, evaluation),
+        coef=coef,
+        spectrum=evaluation.hessian.spectrum() / problem.total_weight,
+        feature_names=session.data.feature_names,
+        refit_rows=evaluation.estimator.refits.rows,
+        audit=audit,
+    )
+
+
+def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
+    engine = session.engine
+    table = evaluation.brackets.table.map("bounds", evaluation.estimator, engine.responses)
+    if evaluation.problem.n_rows <= MOST_ROWS_IN_MEMORY:
+        return RowValues(concatenate(table.gather("collect")))
+    return RowValues.of_table(table, spans(engine.plan.parts))

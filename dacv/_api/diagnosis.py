@@ -1,0 +1,69 @@
+"""Warnings that name what is wrong with an evaluation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dacv._algorithm.evaluate import Evaluation
+from dacv._algorithm.preconditioner import Preconditioner
+from dacv._errors import ConvergenceWarning, DacvWarning
+
+#: Coefficients from elsewhere count as converged if a typical predictor is this near its optimum.
+_GIVEN_TOLERANCE = 0.02
+
+
+def check_convergence(evaluation: Evaluation, is_given: bool) -> ConvergenceWarning | None:
+    problem, curvature = evaluation.problem, evaluation.hessian.curvature
+    if is_given:
+        gradient = curvature.gradient[:, None]
+        decrement = abs(float(np.vdot(gradient, Preconditioner(problem, curvature)(gradient))))
+        error = np.sqrt(decrement / curvature.mass) / problem.predictor_unit(curvature.loss)
+        if error <= _GIVEN_TOLERANCE:
+            return None
+        return ConvergenceWarning(
+            f"coef is not the optimum for lam={problem.lam:g}: a typical predictor is about "
+            f"{error:.2g} from it. The bounds allow for that, and the estimates do not. Check lam "
+            "(scikit-learn's C is 1 / (lam * N)), standardize and the weights, or leave coef out."
+        )
+    if evaluation.fit.converged:
+        return None
+    remedy = "Raise max_iter or lam, or use standardize=True."
+    if problem.lam == 0:
+        remedy = "With separable classes or all-zero counts there is no optimum: use lam > 0."
+    return ConvergenceWarning(f"The fit at lam={problem.lam:g} did not converge. {remedy}")
+
+
+def diagnose(evaluation: Evaluation, *, rank_is_free: bool, audited: bool) -> Iterator[DacvWarning]:
+    problem, hessian, risk = evaluation.problem, evaluation.hessian, evaluation.risk
+    if hessian.rounding * evaluation.brackets.magnification > 0.1:
+        yield DacvWarning(
+            f"At lam={problem.lam:g} the Hessian is too ill-conditioned for the estimates to be "
+            "safe from rounding: columns are collinear or on very different scales, or a row has "
+            "leverage 1. Raise lam, or use standardize=True."
+        )
+    if not np.isfinite(risk.value):
+        yield DacvWarning(
+            "The estimated loss of some rows overflows, so the risk is infinite. "
+            "Refit those rows with refit=, or raise lam."
+        )
+        return
+
+    too_rough = evaluation.sketch_error > risk.standard_error
+    if too_rough or (rank_is_free and not evaluation.has_enough_rank):
+        yield DacvWarning(
+            f"At rank {hessian.rank} the risk's error from sketching, about "
+            f"{evaluation.sketch_error:.2g}, is not small against its standard error of "
+            f"{risk.standard_error:.2g}. Pass a higher rank, with more memory if it needs it, "
+            "or use an exact route."
+        )
+    unproved = not audited and risk.bounds[1] > 2 * risk.value
+    if unproved and problem.family.name == "logistic" and risk.training < 2e-3:
+        yield DacvWarning(
+            f"The classes are separable at lam={problem.lam:g}, where one Newton step can be far "
+            "from a refit. Check the risk with audit=32, or raise lam."
+        )
+    elif unproved and risk.greatest_share > 0.5 and problem.n_rows >= 50:
+        yield DacvWarning(
+            f"One row holds {risk.greatest_share:.0%} of the risk, and the bounds do not confirm "
+            "it. Refit the worst rows with refit=8, and look at them with worst_rows()."
+        )

@@ -1,0 +1,135 @@
+"""Leave-one-out cross-validation at one penalty."""
+
+import os
+from typing import Any, Literal
+
+from dacv._api.assemble import assemble
+from dacv._api.options import GivenFit, Method, Model, check_lam
+from dacv._api.session import describe_fit, open_session
+from dacv._data.opening import open_dataset
+from dacv._results.reading import reopened
+from dacv._results.result import Result
+from dacv._results.writing import claim_output, write_result
+
+
+def loo(
+    X: Any,
+    y: Any = None,
+    *,
+    family: str,
+    lam: float,
+    fit_intercept: bool = True,
+    standardize: bool = False,
+    sample_weight: Any = None,
+    offset: Any = None,
+    power: float | None = None,
+    size: float | None = None,
+    positive: Any = None,
+    coef: Any = None,
+    intercept: float | None = None,
+    approx: Literal["ns", "ij"] = "ns",
+    hessian: str = "auto",
+    rank: int | None = None,
+    refit: int = 0,
+    audit: int | Literal["auto"] = 0,
+    seed: int = 0,
+    max_iter: int = 500,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    storage_options: dict[str, Any] | None = None,
+) -> Result:
+    """Estimate and bound every row's leave-one-out prediction, from one fit.
+
+    The model minimises the weighted mean of the family's negative log-likelihood plus
+    ``lam / 2 * |coef|**2``. The work runs on the current Dask client if there is one, and
+    otherwise on this process's threads.
+
+    Parameters
+    ----------
+    X : array-like, path or URL
+        A NumPy, SciPy sparse, Dask, Zarr or xarray array; a data frame; an AnnData object; a
+        store or file; or what :func:`open_data` returns.
+    y : array-like or str, optional
+        The response, or the name of its array or column in `X`. A store's own ``y`` by default.
+    family : {"gaussian", "logistic", "poisson", "gamma", "tweedie", "negative_binomial"}
+        The likelihood. All but the first two have a log link.
+    lam : float
+        The penalty. With W the sum of the weights, scikit-learn's ``C`` is ``1 / (lam * W)``,
+        ``Ridge``'s ``alpha`` is ``lam * W``, and ``PoissonRegressor``'s is ``lam``.
+    fit_intercept : bool, default True
+        Whether the model has an intercept. It is not penalised.
+    standardize : bool, default False
+        Whether to penalise the coefficients of columns scaled to unit weighted variance.
+    sample_weight, offset : array-like or str, optional
+        Each row's weight, and a term added to its linear predictor. A store's arrays of these
+        names by default.
+    power : float, optional
+        The tweedie family's power, between 1 and 2.
+    size : float, optional
+        The negative binomial's size: its variance is ``mean + mean**2 / size``.
+    positive : label, optional
+        The class that a logistic model counts as 1, against all the others. By default the
+        greater of two.
+    coef : array-like, optional
+        Coefficients fitted elsewhere, on the scale of `X`. They are used as they are.
+    intercept : float, optional
+        The intercept that goes with `coef`.
+    approx : {"ns", "ij"}, default "ns"
+        The Newton step, or the cruder infinitesimal jackknife.
+    hessian : {"auto", "sketch", "nystrom", "full", "gram"}, default "auto"
+        The route to the Hessian. "auto" takes the cheapest that fits in memory.
+    rank : int, optional
+        The rank of a sketch. By default it grows until the risk's error from sketching is under
+        a tenth of its standard error.
+    refit : int, default 0
+        How many of the rows that widen the risk's bounds most to replace by exact refits.
+    audit : int or "auto", default 0
+        How many random rows to refit for a confidence interval on the exact risk. "auto" draws 32
+        if the bounds are wider than the standard error.
+    seed : int, default 0
+        Seeds the sketch, the probes and the audit.
+    max_iter : int, default 500
+        The most steps, of one pass each, that a fit may take.
+    output : str or path-like, optional
+        A Zarr path or URL for the result. Work is checkpointed beside it, and the same call
+        continues from there after a kill.
+    overwrite : bool, default False
+        Whether to replace a result that is already at `output`.
+    storage_options : dict, optional
+        Passed to fsspec for every URL.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If the data or the settings cannot be used, or the job cannot fit in memory.
+    RunError
+        If the cluster or the storage fails.
+
+    Examples
+    --------
+    >>> result = dacv.loo("data.zarr", family="logistic", lam=1e-3)  # doctest: +SKIP
+    >>> result.risk, result.risk_bounds  # doctest: +SKIP
+    """
+    model = Model.check(family, power, size, fit_intercept, standardize, positive)
+    method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
+    lam = check_lam(lam)
+    per_row = {"y": y, "sample_weight": sample_weight, "offset": offset}
+    data = open_dataset(X, per_row, storage_options)
+    given = GivenFit.check(coef, intercept, model, data.X.shape[1])
+    claim = claim_output(output, overwrite, storage_options)
+
+    with open_session(data, model, method, lam, claim) as session:
+        run = session.engine.run
+        checkpoint = session.checkpoint(lam=lam, coef=describe_fit(given))
+        fit = session.adopt(given) if given else run(session.fit(lam, checkpoint))
+        evaluation = run(session.evaluate(lam, fit, checkpoint))
+        result = assemble(session, evaluation, None, given)
+        if claim is None:
+            return result
+        with claim.new_group() as group:
+            write_result(group, result)
+        return reopened(result, claim.location)

@@ -1,0 +1,165 @@
+"""Arguments, checked at the door and frozen."""
+
+import math
+import numbers
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from dacv._algorithm.routes import ROUTES
+from dacv._errors import InputError
+from dacv._math.families import FAMILIES, Family
+from dacv._math.types import Array
+
+
+def _choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+    return int(value)
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_ | int):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _real(value: Any) -> float:
+    """The number, or NaN for anything else."""
+    value = value[()] if isinstance(value, np.ndarray) else value
+    return (
+        float(value)
+        if isinstance(value, numbers.Real) and not isinstance(value, bool)
+        else math.nan
+    )
+
+
+def check_lam(lam: Any) -> float:
+    value = _real(lam)
+    if not 0 <= value < math.inf:
+        raise InputError(
+            f"lam must be one finite number, zero or positive, not {lam!r}. "
+            "To choose it from the data, use dacv.tune."
+        )
+    if value and not 1e-100 <= value <= 1e100:
+        raise InputError(f"lam must be 0, or between 1e-100 and 1e100, not {value:g}. Rescale X.")
+    return value
+
+
+@dataclass(frozen=True)
+class Model:
+    """What is fitted, apart from the penalty."""
+
+    family: Family
+    fit_intercept: bool
+    standardize: bool
+    positive: Any
+
+    @classmethod
+    def check(
+        cls, family: Any, power: Any, size: Any, fit_intercept: Any, standardize: Any, positive: Any
+    ) -> Self:
+        name = family.replace("-", "_").lower() if isinstance(family, str) else family
+        _choice("family", name, FAMILIES)
+        kind, shapes = FAMILIES[name], {"power": power, "size": size}
+        needed = {field.name for field in fields(kind)}
+        for shape, value in shapes.items():
+            if value is not None and shape not in needed:
+                raise InputError(f"{shape} does not apply to the {name} family. Leave it out.")
+        if "power" in needed and not 1 < _real(power) < 2:
+            raise InputError(
+                f"The tweedie family needs power= (--power) strictly between 1 and 2, not "
+                f"{power!r}. Powers 0, 1 and 2 are the gaussian, poisson and gamma families."
+            )
+        if "size" in needed and not 0 < _real(size) < math.inf:
+            raise InputError(
+                f"The negative_binomial family needs a positive size= (--size), not {size!r}. "
+                "The variance is mean + mean**2 / size."
+            )
+        if positive is not None and name != "logistic":
+            raise InputError("positive names a class, so it needs the logistic family.")
+        return cls(
+            kind(**{shape: _real(shapes[shape]) for shape in needed}),
+            _flag("fit_intercept", fit_intercept),
+            _flag("standardize", standardize),
+            positive,
+        )
+
+    def settings(self) -> dict[str, Any]:
+        flags = {"fit_intercept": self.fit_intercept, "standardize": self.standardize}
+        return {"family": self.family.name, **asdict(self.family), **flags}
+
+
+@dataclass(frozen=True)
+class Method:
+    """How it is cross-validated."""
+
+    approx: str
+    hessian: str
+    rank: int | None
+    refit: int
+    audit: int | str
+    seed: int
+    max_iter: int
+
+    @classmethod
+    def check(
+        cls, approx: Any, hessian: Any, rank: Any, refit: Any, audit: Any, seed: Any, max_iter: Any
+    ) -> Self:
+        _choice("approx", approx, ("ns", "ij"))
+        _choice("hessian", hessian, ("auto", *ROUTES))
+        return cls(
+            approx,
+            hessian,
+            None if rank is None else whole_number("rank", rank, 1),
+            whole_number("refit", refit, 0),
+            audit
+            if isinstance(audit, str) and audit == "auto"
+            else whole_number("audit", audit, 0),
+            whole_number("seed", seed, 0),
+            whole_number("max_iter", max_iter, 1),
+        )
+
+
+@dataclass(frozen=True)
+class GivenFit:
+    """Coefficients that were fitted elsewhere."""
+
+    coef: Array
+    intercept: float
+
+    @classmethod
+    def check(cls, coef: Any, intercept: Any, model: Model, n_columns: int) -> Self | None:
+        if coef is None:
+            if intercept is not None:
+                raise InputError("intercept was given without coef. Pass both, or neither.")
+            return None
+        if intercept is None and model.fit_intercept:
+            raise InputError(
+                "coef was given without intercept. Pass the fitted intercept, or "
+                "fit_intercept=False (--no-fit-intercept) if the model has none."
+            )
+        try:
+            coef = np.array(coef, np.float64)
+            (constant,) = np.asarray(0.0 if intercept is None else intercept, np.float64).ravel()
+        except (TypeError, ValueError):
+            raise InputError(
+                "coef must be an array of numbers, and intercept one number."
+            ) from None
+        if coef.size != n_columns or coef.squeeze().ndim > 1:
+            raise InputError(
+                f"coef has shape {coef.shape}, but X has {n_columns:,} columns. "
+                "Pass one value for each column, and the intercept on its own."
+            )
+        if not (np.isfinite(coef).all() and np.isfinite(constant)):
+            raise InputError("coef or intercept holds NaN or infinity. Check the fit that made it.")
+        if constant and not model.fit_intercept:
+            raise InputError("intercept is not zero, but fit_intercept is False. Change either.")
+        return cls(coef.ravel(), float(constant))

@@ -1,0 +1,121 @@
+"""Groups of flags, spelled as the library's keywords are."""
+
+import json
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def group(*options: Callable[[F], F]) -> Callable[[F], F]:
+    def decorate(command: F) -> F:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _json_object(_: click.Context, __: click.Parameter, text: str | None) -> Any:
+    try:
+        value = json.loads(text or "{}")
+    except ValueError:
+        value = None
+    if not isinstance(value, dict):  # the text may hold credentials, so it is not repeated
+        raise click.BadParameter("""it must be a JSON object, such as '{"anon": true}'.""")
+    return value
+
+
+def _count_or_auto(_: click.Context, __: click.Parameter, text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise click.BadParameter("it must be a whole number, or auto.")
+    return text if text == "auto" else int(text)
+
+
+storage = click.option(
+    "--storage-options",
+    metavar="JSON",
+    envvar="DACV_STORAGE_OPTIONS",
+    callback=_json_object,
+    help="Passed to fsspec for URLs. Also read from DACV_STORAGE_OPTIONS.",
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing output.")
+
+data = group(
+    click.argument("data"),
+    click.option("--y", "--target", metavar="NAME", help="The response.  [default: y]"),
+    click.option("--sample-weight", "--weight", metavar="NAME", help="The weights."),
+    click.option("--offset", metavar="NAME", help="A term added to the linear predictor."),
+    storage,
+)
+
+model = group(
+    click.option(
+        "--family",
+        required=True,
+        metavar="NAME",
+        help="gaussian, logistic, poisson, gamma, tweedie or negative_binomial.",
+    ),
+    click.option("--power", type=float, help="The tweedie power, between 1 and 2."),
+    click.option("--size", type=float, help="The negative binomial size."),
+    click.option("--positive", metavar="LABEL", help="The class that counts as 1."),
+    click.option(
+        "--fit-intercept/--no-fit-intercept", default=True, help="An intercept, by default."
+    ),
+    click.option("--standardize", is_flag=True, help="Penalise on the scale of unit variance."),
+)
+
+route = group(
+    click.option(
+        "--hessian", default="auto", metavar="ROUTE", help="auto, sketch, nystrom, full or gram."
+    ),
+    click.option("--rank", type=int, help="The rank of a sketch.  [default: as needed]"),
+)
+
+method = group(
+    click.option("--approx", default="ns", metavar="ns|ij", help="Newton step, or jackknife."),
+    route,
+    click.option("--refit", type=int, default=0, help="Refit the N least certain rows exactly."),
+    click.option(
+        "--audit",
+        default="auto",
+        metavar="N|auto",
+        callback=_count_or_auto,
+        help="Refit N random rows to check the risk.  [default: 32 if the bounds are wide]",
+    ),
+    click.option("--seed", type=int, default=0, help="For the sketch, probes and audit."),
+    click.option("--max-iter", type=int, default=500, help="The most steps of a fit."),
+)
+
+output = group(
+    click.option("--out", "--output", "output", metavar="PATH", help="Store the result as Zarr."),
+    overwrite,
+    as_json,
+)
+
+cluster = group(
+    click.option("--scheduler", metavar="ADDRESS", help="Join this cluster; else one is started."),
+    click.option(
+        "--workers",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Local workers; 0 runs in this process.  [default: one for each core]",
+    ),
+    click.option(
+        "--threads-per-worker", type=click.IntRange(1), default=1, metavar="N", help="[default: 1]"
+    ),
+    click.option("--memory-limit", metavar="SIZE", help="For each local worker, such as 4GB."),
+    click.option(
+        "--dashboard-port",
+        type=click.IntRange(0, 65535),
+        default=8787,
+        metavar="PORT",
+        help="On loopback.  [default: 8787]",
+    ),
+    click.option("--wait", metavar="TIME", help="For a scheduler or for workers.  [default: 60s]"),
+    click.option("--stream", is_flag=True, help="Read X on every pass, even if it would fit."),
+    click.option("--quiet", "-q", is_flag=True, help="Show no progress."),
+)

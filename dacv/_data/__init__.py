@@ -1,0 +1,1 @@
+"""Any source of data, turned into aligned rows."""

@@ -1,0 +1,64 @@
+"""Things that hold X together with named columns, and the rules for finding a name."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+
+from dacv._data.sources import Source
+from dacv._errors import DacvWarning, InputError
+
+
+def listed(names: Iterable[object], most: int = 30) -> str:
+    names = list(names)
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return (", ".join(repr(str(name)) for name in names[:most]) or "nothing") + rest
+
+
+def match_name(wanted: str, names: Iterable[str]) -> str | None:
+    """The name as it is spelled, or the only one that differs in spaces and letter case."""
+    names = list(names)
+    if wanted in names:
+        return wanted
+
+    def plain(name: str) -> str:
+        return " ".join(name.split()).casefold()
+
+    close = [name for name in names if plain(name) == plain(wanted)]
+    if len(close) > 1:
+        raise InputError(f"{wanted!r} could mean {listed(close)}. Spell it exactly.")
+    return close[0] if close else None
+
+
+class Container(ABC):
+    """A store, an AnnData object or a table."""
+
+    #: The inputs that are taken from columns of their own name, unless others are given.
+    defaults: tuple[str, ...] = ("y",)
+
+    def __init__(self, description: str) -> None:
+        self.description = description
+        self.warnings: list[DacvWarning] = []
+
+    @abstractmethod
+    def names(self) -> list[str]:
+        """Everything that can be asked for."""
+
+    @abstractmethod
+    def column(self, name: str) -> Source:
+        """The values under one of `names()`."""
+
+    @abstractmethod
+    def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
+        """X and its column names. Called after `column`, so a table can leave those out."""
+
+    def has(self, name: str) -> bool:
+        return match_name(name, self.names()) is not None
+
+    def resolve(self, name: str, option: str) -> str:
+        names = self.names()
+        found = match_name(name.strip("/") or name, names) or match_name(f"obs/{name}", names)
+        if found is None:
+            raise InputError(
+                f"{self.description} has no {name!r}. It holds {listed(names)}. "
+                f"Choose one with {option}= (--{option.replace('_', '-')})."
+            )
+        return found

@@ -1,0 +1,53 @@
+"""X with the per-row inputs that go with it, checked for shape."""
+
+from dataclasses import dataclass, field
+
+from dacv._data.limits import check_shape
+from dacv._data.sources import Source
+from dacv._errors import DacvWarning, InputError
+
+
+@dataclass(frozen=True, repr=False)
+class Dataset:
+    """Data ready to be read in aligned rows; the result of :func:`dacv.open_data`."""
+
+    X: Source
+    #: Any of `y`, `sample_weight`, `offset` and `exposure`.
+    per_row: dict[str, Source]
+    feature_names: list[str] | None = None
+    #: Where the data came from, free of credentials.
+    origin: str | None = None
+    warnings: list[DacvWarning] = field(default_factory=list)
+    #: Whatever must outlive the reading, such as a temporary folder.
+    keep_alive: object = None
+
+    def __post_init__(self) -> None:
+        shape = self.X.shape
+        if len(shape) != 2:
+            raise InputError(
+                f"X must have rows and columns, but its shape is {shape}. "
+                "For a single feature, pass X.reshape(-1, 1)."
+            )
+        if 0 in shape:
+            raise InputError(f"X is empty: its shape is {shape}. Check how it was selected.")
+        if self.X.dtype.kind in "cmMV":
+            raise InputError(f"X has dtype {self.X.dtype}. Convert it to real numbers.")
+        check_shape("X", shape)
+        for name, source in self.per_row.items():
+            if len(source.shape) == 0 or source.shape[1:] not in ((), (1,)):
+                raise InputError(
+                    f"{name} must have one value per row, but its shape is {source.shape}. "
+                    "Pass a single column."
+                )
+            if source.shape[0] != shape[0]:
+                raise InputError(
+                    f"X has {shape[0]:,} rows but {name} has {source.shape[0]:,}. "
+                    "Pass one value for each row of X."
+                )
+
+    def __repr__(self) -> str:
+        rows, columns = self.X.shape
+        return f"<dacv data: {rows:,} × {columns:,}, with {', '.join(self.per_row) or 'no y'}>"
+
+    def column_name(self, index: int) -> str:
+        return repr(self.feature_names[index]) if self.feature_names else str(index)

@@ -1,0 +1,152 @@
+"""The response, weights and offsets: checked, and with class labels coded as 0 and 1."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from dacv._data.sources import Source, as_numbers, in_memory, is_missing
+from dacv._errors import InputError
+from dacv._math.families import Family
+from dacv._math.hashing import checksum
+from dacv._math.totals import Moments
+from dacv._math.types import Array, Columns, Totals
+
+_MOST_LABELS = 10_000
+
+
+def read_responses(
+    names: tuple[str, ...], span: tuple[int, int], *sources: Source
+) -> dict[str, Array]:
+    """One part's per-row inputs as they were given."""
+    columns = {"row": np.arange(*span)}
+    for name, source in zip(names, sources, strict=True):
+        values = in_memory(source.read(*span))
+        columns[name] = (values.toarray() if sp.issparse(values) else values).reshape(-1)
+    return columns
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The distinct values of y, up to a limit."""
+
+    values: frozenset[Any]
+
+    def __add__(self, other: Self) -> Self:
+        return self if len(self.values) > _MOST_LABELS else type(self)(self.values | other.values)
+
+
+def _plain(labels: Array) -> list[Any]:
+    values = (label.item() if isinstance(label, np.generic) else label for label in labels.tolist())
+    return [
+        value.decode(errors="replace") if isinstance(value, bytes) else value for value in values
+    ]
+
+
+def survey_labels(raw: Columns) -> Totals:
+    labels = raw["y"]
+    values = set(_plain(np.unique(labels) if labels.dtype.kind in "biuf" else labels))
+    if any(_is_unusable(value) for value in values):
+        row = next(i for i, value in enumerate(_plain(labels)) if _is_unusable(value))
+        raise InputError(
+            f"y is missing or infinite at row {raw['row'][row]} (counting from 0). "
+            "Give that row a label, or remove it."
+        )
+    return {"labels": Labels(frozenset(list(values)[: _MOST_LABELS + 1]))}
+
+
+def _is_unusable(label: Any) -> bool:
+    return is_missing(label) or (isinstance(label, float) and np.isinf(label))
+
+
+def _meaning(label: Any) -> tuple[int, Any]:
+    """A key under which 1, "1.0" and True are one class, and so are "Yes" and " yes"."""
+    text = str(label).strip().casefold()
+    try:
+        return 0, float({"true": "1", "false": "0"}.get(text, text).replace("nan", "?"))
+    except ValueError:
+        return 1, text
+
+
+@dataclass(frozen=True)
+class Classes:
+    """Which labels count as 1."""
+
+    positive: Any
+    #: None when one class stands against several.
+    negative: Any
+    spellings: tuple[Any, ...]
+
+    @classmethod
+    def choose(cls, labels: Labels, positive: Any) -> Self:
+        groups: dict[Any, list[Any]] = {}
+        for label in sorted(labels.values, key=lambda label: (_meaning(label), str(label))):
+            groups.setdefault(_meaning(label), []).append(label)
+        # Prefer a spelling without stray spaces.
+        names = [min(group, key=lambda label: len(str(label))) for group in groups.values()]
+        listing = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
+        if len(names) == 1:
+            raise InputError(f"y has only one class, {listing}. A logistic model needs two.")
+        if len(labels.values) > _MOST_LABELS or (positive is None and len(names) > 2):
+            count = f"{len(names):,}" if len(labels.values) <= _MOST_LABELS else "thousands of"
+            raise InputError(
+                f"y has {count} classes ({listing}), and a logistic model needs two. Name one with "
+                "positive= (--positive) to set it against the rest, or use another family."
+            )
+        key = list(groups)[-1] if positive is None else _meaning(positive)
+        if key not in groups:
+            raise InputError(f"The positive class {positive!r} is not in y. Choose from {listing}.")
+        index = list(groups).index(key)
+        return cls(names[index], names[1 - index] if len(names) == 2 else None, tuple(groups[key]))
+
+    def encode(self, labels: Array) -> Array:
+        if labels.dtype.kind in "biuf":
+            return np.isin(labels, self.spellings).astype(np.float64)
+        return np.array([label in self.spellings for label in _plain(labels)], np.float64)
+
+
+def _refuse(name: str, values: Array, bad: Array, rows: Array, rule: str) -> None:
+    if bad.any():
+        first = int(np.argmax(bad))
+        value = "NaN or missing" if np.isnan(values[first]) else f"{values[first]:g}"
+        raise InputError(
+            f"{name} is {value} at row {rows[first]} (counting from 0), and must be {rule}. "
+            "Correct or remove that row."
+        )
+
+
+def encode_responses(family: Family, classes: Classes | None, raw: Columns) -> Columns:
+    """Float64 `y`, `weight` and `offset`, with each row's number."""
+    rows = raw["row"]
+
+    def numbers(name: str, default: float) -> Array:
+        if name not in raw:
+            return np.full(len(rows), default)
+        values = as_numbers(raw[name], name, rows[0]).astype(np.float64)
+        _refuse(name, values, ~np.isfinite(values), rows, "a finite number")
+        _refuse(name, values, np.abs(values) > 1e100, rows, "under 1e100 in size")
+        return values
+
+    y = numbers("y", 0.0) if classes is None else classes.encode(raw["y"])
+    _refuse("y", y, ~family.supports(y), rows, f"{family.support} for the {family.name} family")
+    weight, offset = numbers("sample_weight", 1.0), numbers("offset", 0.0)
+    _refuse("sample_weight", weight, weight < 0, rows, "zero or positive")
+    if "exposure" in raw:
+        exposure = numbers("exposure", 1.0)
+        _refuse("exposure", exposure, exposure <= 0, rows, "positive")
+        offset += np.log(exposure)
+    return {"row": rows, "y": y, "weight": weight, "offset": offset}
+
+
+def summarize_responses(columns: Columns) -> Totals:
+    y, weight, offset = columns["y"], columns["weight"], columns["offset"]
+    first = int(columns["row"][0])
+    return {
+        "y": Moments.of_values(y, weight),
+        "offset": Moments.of_values(offset, weight),
+        "weighted_rows": int(np.count_nonzero(weight)),
+        "nonzero_y": int(np.count_nonzero(y[weight > 0])),
+        "response_checksum": checksum(np.column_stack([y + 0.0, weight]), first),
+        "offset_checksum": checksum(offset, first),
+    }

@@ -1,0 +1,157 @@
+"""One Zarr array, read so that damage is never mistaken for zeros."""
+
+import asyncio
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.core.sync import sync
+from zarr.storage import StorePath, WrapperStore
+
+from dacv._config import setting
+from dacv._data.limits import check_chunks
+from dacv._data.sources import Source
+from dacv._errors import DacvWarning, InputError, RunError
+from dacv._locations import redact
+from dacv._math.types import Array
+
+#: An attribute on arrays whose writer stored every chunk, all-zero ones included.
+EVERY_CHUNK_WRITTEN = "dacv_every_chunk_written"
+
+
+class _WatchedStore(WrapperStore[Store]):
+    """Retries passing errors, and tells an unwritten chunk from a lost one."""
+
+    def __init__(self, store: Store, metadata_key: str, complete: bool) -> None:
+        super().__init__(store)
+        self.metadata_key, self._complete = metadata_key, complete
+        self._retries = int(setting("retries"))
+        self._options = getattr(getattr(store, "fs", None), "storage_options", None)
+        self.name = redact(str(store)).removeprefix("file://")
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        for attempt in itertools.count():
+            try:
+                value = await self._store.get(key, prototype, byte_range)
+                reachable = value is not None or await self._store.exists(self.metadata_key)
+                break
+            except Exception as error:  # each file system has its own classes for passing faults
+                cause = redact(f"{type(error).__name__}: {error}", self._options)
+                if type(error).__name__ in ("BadZipFile", "error"):
+                    raise InputError(self.damaged(key, cause)) from None
+                if attempt >= self._retries or isinstance(error, PermissionError):
+                    raise RunError(
+                        f"Could not read {key} of {self.name} in {attempt + 1} tries ({cause}). "
+                        "Check the storage and its credentials, then run again."
+                    ) from None
+                await asyncio.sleep(0.1 * 2**attempt)
+        if not reachable:
+            raise InputError(self.unreachable())
+        if value is None and self._complete:
+            raise InputError(self.lost(key))
+        return value
+
+    def unreachable(self) -> str:
+        return (
+            f"{self.name} cannot be seen. Put the data on a file system or an object store "
+            "that the driver and every worker share."
+        )
+
+    def lost(self, key: str) -> str:
+        return (
+            f"Chunk {key} is missing from {self.name}, which was written with every chunk. "
+            "Copy or convert the data again."
+        )
+
+    def damaged(self, key: str, cause: str) -> str:
+        return f"Chunk {key} of {self.name} is truncated or corrupt ({cause}). Restore the file."
+
+
+class ZarrSource(Source):
+    """A dense Zarr array, read in bands of whole rows whatever its chunks."""
+
+    is_stored = True
+
+    def __init__(self, array: zarr.Array[Any]) -> None:
+        self.shape, self.dtype = array.shape, array.dtype
+        self._complete = bool(array.attrs.get(EVERY_CHUNK_WRITTEN))
+        self._prefix = f"{array.path}/" if array.path else ""
+        metadata = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
+        self._store = _WatchedStore(array.store, self._prefix + metadata, self._complete)
+        document: Any = array.metadata
+        self._array = zarr.Array(zarr.AsyncArray(document, StorePath(self._store, array.path)))
+        self._file_shape = array.shards or array.chunks
+        check_chunks(array.path or self._store.name, array.shape, array.chunks, array.dtype)
+
+    def chunk_edges(self) -> Array:
+        return np.append(np.arange(0, self.shape[0], self._array.chunks[0]), self.shape[0])
+
+    def read(self, start: int, stop: int) -> Any:
+        try:
+            return self._array[start:stop]
+        except (InputError, RunError, MemoryError):
+            raise
+        except Exception as error:  # codecs share no class of error
+            key = self._undecodable(start, stop)
+            raise InputError(self._store.damaged(key, str(error))) from None
+
+    def _undecodable(self, start: int, stop: int) -> str:
+        for position in self._files(start, stop):
+            region = tuple(
+                slice(index * size, (index + 1) * size)
+                for index, size in zip(position, self._file_shape, strict=True)
+            )
+            try:
+                self._array[region]
+            except Exception:
+                return self._key(position)
+        return f"{self._prefix}(rows {start} to {stop})"
+
+    def _files(self, start: int, stop: int) -> Iterator[tuple[int, ...]]:
+        counts = [-(-size // step) for size, step in zip(self.shape, self._file_shape, strict=True)]
+        height = self._file_shape[0]
+        return itertools.product(
+            range(start // height, -(-stop // height)), *map(range, counts[1:])
+        )
+
+    def _key(self, position: tuple[int, ...]) -> str:
+        return self._prefix + self._array.metadata.encode_chunk_key(position)
+
+    def check_access(self) -> None:
+        if not sync(self._store.exists(self._store.metadata_key)):
+            raise InputError(self._store.unreachable())
+
+    def inspect(self) -> list[DacvWarning]:
+        """Warn of absent chunks, or raise if the writer promised that there are none."""
+
+        async def listing() -> set[str]:
+            return {key async for key in self._store.list_prefix(self._prefix)}
+
+        try:
+            present = sync(listing())
+        except Exception:  # plain HTTP and read-only grants cannot list
+            return []
+        if self._store.metadata_key not in present or not self.shape:
+            return []
+        keys = map(self._key, self._files(0, self.shape[0]))
+        first = next((key for key in keys if key not in present), None)
+        if first is None:
+            return []
+        if self._complete:
+            raise InputError(self._store.lost(first))
+        expected = math.prod(-(-n // c) for n, c in zip(self.shape, self._file_shape, strict=True))
+        stored = sum(not key.endswith((".json", ".zarray", ".zattrs")) for key in present)
+        return [
+            DacvWarning(
+                f"{max(expected - stored, 1):,} of {expected:,} chunks are absent from "
+                f"{self._store.name}, starting with {first}, and read as {self._array.fill_value}. "
+                "That is right if they held only that value, and wrong if a copy was cut short."
+            )
+        ]

@@ -1,0 +1,1 @@
+"""Runs block functions over row chunks, in this process or on a Dask cluster."""

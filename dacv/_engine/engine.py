@@ -1,0 +1,119 @@
+"""Runs programs over one data set, and counts their passes."""
+
+import sys
+from functools import partial
+from typing import Any, TypeVar
+
+import dask.config
+from dask.task_spec import Task
+
+from dacv._data.dataset import Dataset
+from dacv._data.lazy import Deferred
+from dacv._data.responses import read_responses
+from dacv._data.sources import Source
+from dacv._engine import tasks
+from dacv._engine.backend import Backend, LocalBackend
+from dacv._engine.plan import Plan, make_plan, spans
+from dacv._engine.program import PER_ROW, Program, Scan
+from dacv._engine.progress import Progress
+from dacv._engine.tables import Table, apply
+from dacv._math.types import Totals
+
+T = TypeVar("T")
+
+
+def current_backend() -> Backend:
+    """The current Dask client's cluster, or else this process."""
+    scheduler = dask.config.get("scheduler", None)
+    if "distributed" not in sys.modules or (
+        isinstance(scheduler, str) and "distributed" not in scheduler
+    ):
+        return LocalBackend()
+    from distributed import Client
+
+    from dacv._engine.cluster import ClusterBackend
+
+    try:
+        return ClusterBackend(scheduler if isinstance(scheduler, Client) else Client.current())
+    except ValueError:
+        return LocalBackend()
+
+
+def reader_table(backend: Backend, X: Source, parts: list[Any], band_rows: int) -> Table:
+    """A table whose parts read their rows of X when iterated."""
+    readers: list[Any] = []
+    for edges in parts:
+        cut = X.cut(int(edges[0]), int(edges[-1]))
+        if isinstance(cut, Deferred):
+            readers.append(
+                Deferred(Task(None, tasks.Reader, cut.task, edges, band_rows), cut.graph)
+            )
+        else:
+            readers.append(tasks.Reader(cut, edges, band_rows))
+    return Table.of(backend, readers)
+
+
+class Engine:
+    """One data set, laid out on a backend."""
+
+    #: Per-row inputs in working form. The caller sets it, from `raw_responses`, before a pass.
+    responses: Table
+
+    def __init__(self, data: Dataset, backend: Backend, plan: Plan, progress: Progress) -> None:
+        self.data, self.backend, self.plan, self.progress = data, backend, plan, progress
+        self.passes = 0
+        self._x: Table | None = None
+
+    def raw_responses(self) -> Table:
+        sources, ranges = self.data.per_row, spans(self.plan.parts)
+        cuts = [Table.of(self.backend, [s.cut(*rows) for rows in ranges]) for s in sources.values()]
+        read = partial(read_responses, tuple(sources))
+        return Table.of(self.backend, ranges).map("read", read, *cuts)
+
+    @property
+    def x(self) -> Table:
+        if self._x is None:
+            self._x = reader_table(self.backend, self.data.X, self.plan.parts, self.plan.band_rows)
+            if self.plan.keeps_x:
+                self._x = apply("read", tasks.keep_part, [self._x], 1)[1][0]
+        return self._x
+
+    def panels(self) -> tuple[Table, list[tuple[int, int]]]:
+        """X in runs of rows of which a task can hold two at once, with their ranges."""
+        if self.plan.keeps_x:
+            return self.x, spans(self.plan.parts)
+        parts = self.plan.panels(self.data.X)
+        return reader_table(self.backend, self.data.X, parts, self.plan.band_rows), spans(parts)
+
+    def on_driver(self, X: Source) -> "Engine":
+        """An engine in this process for another X with the same rows. Its passes are not shown."""
+        backend = LocalBackend()
+        plan = make_plan(X, backend.resources())
+        engine = Engine(Dataset(X, {}), backend, plan, Progress(enabled=False))
+        columns = tasks.concatenate(self.responses.gather("collect"))
+        parts = [{k: v[slice(*rows)] for k, v in columns.items()} for rows in spans(plan.parts)]
+        engine.responses = Table.of(backend, parts)
+        return engine
+
+    def run(self, program: Program[T]) -> T:
+        """Give a program its passes until it returns."""
+        try:
+            scans = next(program)
+            while True:
+                scans = program.send(self._pass(scans))
+        except StopIteration as finished:
+            result: T = finished.value
+            return result
+
+    def count_pass(self, phase: str) -> None:
+        self.passes += 1
+        self.progress.start_pass(phase, self.passes)
+
+    def _pass(self, scans: list[Scan]) -> list[Totals]:
+        self.count_pass(scans[0].phase)
+        keepers = [index for index, scan in enumerate(scans) if scan.keeps_rows]
+        function = partial(tasks.scan_part, scans)
+        totals, tables = apply(scans[0].phase, function, [self.x, self.responses], len(keepers))
+        for index, table in zip(keepers, tables, strict=True):
+            totals[index][PER_ROW] = table
+        return totals

@@ -1,0 +1,64 @@
+"""How an algorithm asks for passes over X.
+
+A program is a generator. It yields the scans it wants from the next pass and is sent their
+results. Written this way, any number of programs can share every pass (`together`), and none of
+them knows where the data lives.
+"""
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+from dacv._math.types import Array, Block, Totals
+
+T = TypeVar("T")
+
+#: A kernel puts `Columns` under this name to keep them, row by row, beside the data.
+PER_ROW = "per_row"
+
+
+@dataclass(frozen=True)
+class Band:
+    """Consecutive rows of the data."""
+
+    X: Block
+    row: Array
+    y: Array
+    weight: Array
+    offset: Array
+
+
+@dataclass(frozen=True)
+class Scan:
+    """A function to apply to every band, whose results are added up."""
+
+    phase: str
+    kernel: Callable[[Band], Totals]
+    #: Whether the kernel returns `PER_ROW`, which then comes back as a `Table`.
+    keeps_rows: bool = False
+
+
+Program: TypeAlias = Generator[list[Scan], list[Totals], T]
+
+
+def scan(phase: str, kernel: Callable[[Band], Totals], keeps_rows: bool = False) -> Program[Totals]:
+    """One pass."""
+    (totals,) = yield [Scan(phase, kernel, keeps_rows)]
+    return totals
+
+
+def together(programs: Sequence[Program[Any]]) -> Program[list[Any]]:
+    """Run programs in step, in as many passes as the longest needs."""
+    results: list[Any] = [None] * len(programs)
+    answers: dict[int, Any] = dict.fromkeys(range(len(programs)))
+    while True:
+        requests = {}
+        for index in list(answers):
+            try:
+                requests[index] = programs[index].send(answers.pop(index))
+            except StopIteration as finished:
+                results[index] = finished.value
+        if not requests:
+            return results
+        totals = yield [request for scans in requests.values() for request in scans]
+        answers = {index: [totals.pop(0) for _ in scans] for index, scans in requests.items()}

@@ -1,0 +1,136 @@
+"""The functions that run on workers."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from dacv._data.sources import Source, standard_block
+from dacv._engine.program import PER_ROW, Band, Scan
+from dacv._math import blocks
+from dacv._math.totals import accumulate
+from dacv._math.types import Array, Block, Columns, Totals
+
+#: What one task returns: totals to add up, and values to keep where they are.
+Outcome = tuple[list[Totals], list[Any]]
+
+
+class _BlasLimit:
+    """Holds BLAS to one thread while any task runs: the tasks already fill the cores."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._limiter: Any = None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._limiter = _controller().limit(limits=1, user_api="blas")
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._limiter.restore_original_limits()
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController()
+
+
+single_threaded_blas = _BlasLimit().held
+
+
+def run_task(function: Callable[..., Outcome], *part: Any) -> Outcome:
+    # Overflow is expected at trial points and in bounds, and is handled as infinity.
+    with single_threaded_blas(), np.errstate(all="ignore"):
+        return function(*part)
+
+
+def combine(*partials: list[Totals]) -> list[Totals]:
+    combined = []
+    with np.errstate(all="ignore"):
+        for same_scan in zip(*partials, strict=True):
+            total = accumulate(None, same_scan[0])
+            for partial in same_scan[1:]:
+                accumulate(total, partial)
+            combined.append(total)
+    return combined
+
+
+@dataclass(frozen=True)
+class Reader:
+    """One part of X, read afresh each time it is iterated."""
+
+    source: Source
+    edges: Array
+    band_rows: int
+
+    def __iter__(self) -> Iterator[Block]:
+        for start, stop in pairwise(self.edges.tolist()):
+            block = standard_block(self.source.read(start, stop), start)
+            count = -(-(stop - start) // (2 * self.band_rows))
+            height = -(-(stop - start) // count)
+            for first in range(0, stop - start, height):
+                yield block if count == 1 else block[first : first + height]
+            del block
+
+    def __sizeof__(self) -> int:
+        return self.source.__sizeof__()
+
+
+@dataclass(frozen=True)
+class Kept:
+    """One part of X in memory."""
+
+    bands: list[Block]
+
+    def __iter__(self) -> Iterator[Block]:
+        return iter(self.bands)
+
+    def __sizeof__(self) -> int:
+        return sum(map(blocks.nbytes, self.bands))
+
+
+def keep_part(reader: Reader) -> Outcome:
+    return [], [Kept(list(reader))]
+
+
+def scan_part(scans: list[Scan], part: Reader | Kept, responses: Columns) -> Outcome:
+    """Fold every band of a part into one accumulator for each scan."""
+    totals: list[Any] = [None] * len(scans)
+    kept: list[list[Columns]] = [[] for _ in scans]
+    start = 0
+    for block in part:
+        rows = slice(start, start := start + block.shape[0])
+        band = Band(block, **{name: values[rows] for name, values in responses.items()})
+        for index, scan in enumerate(scans):
+            result = scan.kernel(band)
+            if scan.keeps_rows:
+                kept[index].append(result.pop(PER_ROW))
+            totals[index] = accumulate(totals[index], result)
+            del result
+        del block, band  # before the next read, not after it
+    return totals, [concatenate(pieces) for pieces in kept if pieces]
+
+
+def concatenate(pieces: list[Columns]) -> Columns:
+    return {name: blocks.stack([piece[name] for piece in pieces]) for name in pieces[0]}
+
+
+def reduce_part(function: Callable[..., Totals], *part: Any) -> Outcome:
+    return [function(*part)], []
+
+
+def map_part(function: Callable[..., Any], *part: Any) -> Outcome:
+    return [], [function(*part)]

@@ -1,0 +1,1 @@
+"""Pure NumPy and SciPy: nothing here knows about Dask, files or passes."""

@@ -1,0 +1,172 @@
+"""Products with one block of rows, dense or sparse.
+
+A dense product runs in the precision of its small operand, so the operand decides whether a
+float32 block is multiplied as it is or widened a tile at a time.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from dacv._math.types import Array, Block
+
+_TILE_ELEMENTS = 2**17  # stays in a core's own cache
+_FEW_COLUMNS = 4  # up to here, matrix-vector products beat the packing that BLAS does for matrices
+
+
+def is_sparse(X: Block) -> bool:
+    return not isinstance(X, np.ndarray)
+
+
+def nbytes(X: Block) -> int:
+    return int(X.data.nbytes + X.indices.nbytes + X.indptr.nbytes if is_sparse(X) else X.nbytes)
+
+
+def dense(X: Block) -> Array:
+    return np.asarray(X.toarray() if is_sparse(X) else X, dtype=np.float64)
+
+
+def stack(pieces: list[Block]) -> Block:
+    if len(pieces) == 1:
+        return pieces[0]
+    if any(sp.issparse(piece) for piece in pieces):
+        return sp.vstack([sp.csr_array(piece) for piece in pieces], format="csr")
+    return np.concatenate(pieces)
+
+
+def tiles(X: Block, least_rows: int = 1) -> Iterator[slice]:
+    """Row slices of about a cache's worth."""
+    height = max(least_rows, _TILE_ELEMENTS // X.shape[1])
+    return (slice(start, start + height) for start in range(0, X.shape[0], height))
+
+
+def times(X: Block, M: Array) -> Array:
+    """X @ M, for a matrix M."""
+    if is_sparse(X) or (M.shape[1] > _FEW_COLUMNS and X.dtype == M.dtype):
+        return np.asarray(X @ M)
+    if M.shape[1] > _FEW_COLUMNS:
+        return np.concatenate([X[rows].astype(M.dtype) @ M for rows in tiles(X, 256)])
+    columns = np.ascontiguousarray(M.T)
+    product = np.empty((len(columns), len(X)), M.dtype)
+    for rows in tiles(X, 4):
+        tile = X[rows].astype(M.dtype, copy=False)
+        for column, out in zip(columns, product, strict=True):
+            np.matmul(tile, column, out=out[rows])
+    return product.T
+
+
+def transpose_times(X: Block, V: Array) -> Array:
+    """X.T @ V, for a matrix V."""
+    if is_sparse(X):
+        return np.asarray(X.T @ V)
+    if V.shape[1] > _FEW_COLUMNS and X.dtype == V.dtype:
+        return np.asarray((V.T @ X).T)
+    columns = np.ascontiguousarray(V.T)
+    product = np.zeros((len(columns), X.shape[1]))
+    if len(columns) > _FEW_COLUMNS:
+        for rows in tiles(X, 256):
+            product += columns[:, rows] @ X[rows].astype(V.dtype)
+        return product.T
+    for rows in tiles(X, 16):
+        tile = X[rows].astype(V.dtype, copy=False)
+        for column, total in zip(columns, product, strict=True):
+            total += column[rows] @ tile
+    return product.T
+
+
+def weighted_squares(X: Block, weight: Array) -> Array:
+    """The sum over rows of weight * x**2, for each column."""
+    if is_sparse(X):
+        return np.asarray(X.power(2).T @ weight)
+    weight = weight.astype(X.dtype)
+    total = np.zeros(X.shape[1])
+    for rows in tiles(X, 8):
+        total += weight[rows] @ np.square(X[rows])
+    return total
+
+
+def weighted_gram(X: Block, weight: Array, centre: Array) -> Array:
+    """The sum over rows of weight * outer(x - centre)."""
+    root = np.sqrt(weight)[:, None]
+    if is_sparse(X) and X.nnz < 0.05 * X.shape[0] * X.shape[1]:
+        scaled = sp.csr_array(X.multiply(root))
+        cross = np.outer(X.T @ weight - 0.5 * weight.sum() * centre, centre)
+        return np.asarray((scaled.T @ scaled).toarray() - cross - cross.T)
+    total = np.zeros((X.shape[1], X.shape[1]))
+    for rows in tiles(X, 2048):
+        tile = X[rows].toarray() if is_sparse(X) else X[rows]
+        tile = tile - centre.astype(X.dtype)
+        tile *= root[rows].astype(X.dtype)
+        total += tile.T @ tile  # NumPy sees the symmetry and halves the work
+    return total
+
+
+def squared_norms(X: Block, centre: Array, factor: Array) -> Array:
+    """The squared norm of (x - centre) * factor, for each row."""
+    if is_sparse(X):
+        metric = factor**2
+        norms = X.power(2) @ metric - 2 * (X @ (metric * centre)) + metric @ centre**2
+        return np.asarray(np.maximum(norms, 0))
+    norms = np.empty(len(X))
+    for rows in tiles(X):
+        tile = standardized(X[rows], centre, factor)
+        norms[rows] = np.vecdot(tile, tile)
+    return norms
+
+
+def standardized(X: Array, centre: Array, factor: Array) -> Array:
+    """A new dense block (X - centre) * factor, in the precision of X."""
+    block = X - centre.astype(X.dtype)
+    if (factor != 1).any():
+        block *= factor.astype(X.dtype)
+    return np.asarray(block)
+
+
+def residual_norms(X: Array, centre: Array, factor: Array, inside: Array, image: Array) -> Array:
+    """The squared norm of (x - centre) * factor - image @ u, for each dense row and its u."""
+    norms = np.empty(len(X))
+    # The centre joins the product as one more column, which saves a sweep over the block.
+    ones = np.ones((len(X), 1), X.dtype)
+    inside, image = np.hstack([inside, ones]), np.column_stack([image, centre * factor])
+    image, scaled = image.astype(X.dtype, copy=False), bool((factor != 1).any())
+    for rows in tiles(X, 512):
+        tile, explained = X[rows], inside[rows] @ image.T
+        for few in tiles(tile):
+            explained[few] -= tile[few] * factor.astype(X.dtype) if scaled else tile[few]
+            norms[rows][few] = np.vecdot(explained[few], explained[few])
+    return norms
+
+
+def triangular_norms(X: Block, centre: Array, upper: Array) -> Array:
+    """The squared norm of (x - centre) @ upper for each row, skipping most of the zeros."""
+    norms = np.zeros(X.shape[0])
+    width, shift = max(128, len(upper) // 8), centre @ upper if is_sparse(X) else None
+    for rows in tiles(X, 1024):
+        if shift is not None:
+            product = X[rows] @ upper - shift
+            norms[rows] = np.vecdot(product, product)
+            continue
+        tile = X[rows] - centre.astype(X.dtype)
+        for start in range(0, len(upper), width):
+            panel = tile[:, : start + width] @ upper[: start + width, start : start + width]
+            norms[rows] += np.vecdot(panel, panel)
+    return norms
+
+
+def inner_products(left: Block, right: Block, centre: Array, factor: Array) -> Array:
+    """The float64 products of the rows of two blocks, each taken as (x - centre) * factor."""
+    if is_sparse(left) and is_sparse(right):
+        metric = factor**2
+        products = (sp.csr_array(left.multiply(metric)) @ right.T).toarray()
+        products -= (left @ (metric * centre))[:, None] + right @ (metric * centre)
+        return np.asarray(products + metric @ centre**2)
+    products = np.zeros((left.shape[0], right.shape[0]))
+    for start in range(0, len(centre), 2048):
+        slab = slice(start, start + 2048)
+        first = standardized(dense(left[:, slab]), centre[slab], factor[slab])
+        if right is left:
+            products += first @ first.T
+        else:
+            products += first @ standardized(dense(right[:, slab]), centre[slab], factor[slab]).T
+    return products

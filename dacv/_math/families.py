@@ -1,0 +1,192 @@
+"""The likelihoods: derivatives for the fit, and the loss that the risk averages."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import expit, logit
+
+from dacv._math.types import Array
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A convex term f(z, y) in the linear predictor z, with |f'''| <= nu f''.
+
+    The defaults are those of a log link with a deviance for its loss.
+    """
+
+    name: ClassVar[str]
+    loss_name: ClassVar[str] = "deviance"
+    #: f equals `loss_to_objective * loss`, up to a term free of z.
+    loss_to_objective: ClassVar[float] = 0.5
+    support: ClassVar[str] = "zero or positive"
+
+    @property
+    def nu(self) -> float:
+        return 1.0
+
+    @abstractmethod
+    def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
+        """f' and the observed f''."""
+
+    @abstractmethod
+    def loss(self, z: Array, y: Array) -> Array:
+        """The loss of predicting z, which may be infinite, for y."""
+
+    def mean(self, z: Array) -> Array:
+        return np.asarray(np.exp(z))
+
+    def link(self, mean: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(mean))
+
+    def supports(self, y: Array) -> Array:
+        return y >= 0
+
+
+def _exp_excess(u: Array) -> Array:
+    """e^u - 1 - u, exact near zero and infinite at both ends."""
+    return np.asarray(np.expm1(u) - np.minimum(u, 1e300))
+
+
+def _softplus(u: Array) -> Array:
+    return np.asarray(np.maximum(u, 0) + np.log1p(np.exp(-np.abs(u))))
+
+
+def _log_or_zero(y: Array) -> Array:
+    return np.asarray(np.log(np.where(y > 0, y, 1.0)))
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    """Least squares."""
+
+    name = "gaussian"
+    loss_name = "squared error"
+    support = "finite"
+
+    @property
+    def nu(self) -> float:
+        return 0.0
+
+    def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
+        return z - y, np.ones_like(z)
+
+    def loss(self, z: Array, y: Array) -> Array:
+        return np.asarray((z - y) ** 2)
+
+    def mean(self, z: Array) -> Array:
+        return z
+
+    def link(self, mean: Array) -> Array:
+        return mean
+
+    def supports(self, y: Array) -> Array:
+        return np.asarray(np.isfinite(y))
+
+
+@dataclass(frozen=True)
+class Logistic(Family):
+    """Two classes, coded 0 and 1."""
+
+    name = "logistic"
+    loss_name = "log loss"
+    loss_to_objective = 1.0
+
+    def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
+        # Through the margin, so that a confident row keeps its relative precision.
+        sign = 1 - 2 * y
+        wrong = expit(sign * z)
+        return sign * wrong, wrong * expit(-sign * z)
+
+    def loss(self, z: Array, y: Array) -> Array:
+        return _softplus((1 - 2 * y) * z)
+
+    def mean(self, z: Array) -> Array:
+        return np.asarray(expit(z))
+
+    def link(self, mean: Array) -> Array:
+        return np.asarray(logit(mean))
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    """Counts, or rates that are not whole numbers."""
+
+    name = "poisson"
+
+    def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
+        mean = np.exp(z)
+        return mean - y, mean
+
+    def loss(self, z: Array, y: Array) -> Array:
+        return 2 * np.where(y > 0, y * _exp_excess(z - _log_or_zero(y)), np.exp(z))
+
+
+@dataclass(frozen=True)
+class Gamma(Family):
+    """Positive amounts."""
+
+    name = "gamma"
+    support = "strictly positive"
+
+    def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
+        ratio = y * np.exp(-z)
+        return 1 - ratio, ratio
+
+    def loss(self, z: Array, y: Array) -> Array:
+        return 2 * _exp_excess(np.log(y) - z)
+
+    def supports(self, y: Array) -> Array:
+        return y > 0
+
+
+@dataclass(frozen=True)
+class Tweedie(Family):
+    """Compound Poisson-gamma amounts, with variance mean**power and 1 < power < 2."""
+
+    name = "tweedie"
+    power: float
+
+    @property
+    def nu(self) -> float:
+        return max(self.power - 1, 2 - self.power)
+
+    def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
+        fall, rise = self.power - 1, 2 - self.power
+        falling, rising = y * np.exp(-fall * z), np.exp(rise * z)
+        return rising - falling, fall * falling + rise * rising
+
+    def loss(self, z: Array, y: Array) -> Array:
+        fall, rise = self.power - 1, 2 - self.power
+        gap = z - _log_or_zero(y)
+        positive = y**rise * (np.expm1(-fall * gap) / fall + np.expm1(rise * gap) / rise)
+        return 2 * np.where(y > 0, np.maximum(positive, 0), np.exp(rise * z) / rise)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    """Overdispersed counts, with variance mean + mean**2 / size."""
+
+    name = "negative_binomial"
+    size: float
+
+    def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
+        odds = z - np.log(self.size)
+        share, rest = expit(odds), expit(-odds)
+        return self.size * share - y * rest, (y + self.size) * share * rest
+
+    def loss(self, z: Array, y: Array) -> Array:
+        odds, best = z - np.log(self.size), _log_or_zero(y) - np.log(self.size)
+        positive = self.size * (_softplus(odds) - _softplus(best))
+        positive = positive + y * (_softplus(-odds) - _softplus(-best))
+        ends = np.where(np.isinf(z), np.inf, np.maximum(positive, 0))
+        return 2 * np.where(y > 0, ends, self.size * _softplus(odds))
+
+
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family
+    for family in (Gaussian, Logistic, Poisson, Gamma, Tweedie, NegativeBinomial)
+}

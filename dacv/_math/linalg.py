@@ -1,0 +1,69 @@
+"""Small dense factorisations for the driver."""
+
+import numpy as np
+import scipy.linalg
+
+from dacv._math.types import Array
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def symmetric(matrix: Array) -> Array:
+    return np.asarray((matrix + matrix.T) / 2)
+
+
+def orthonormalize(columns: Array) -> Array:
+    """An orthonormal basis with as many columns, spanning these wherever they are independent.
+
+    Cholesky QR is several times faster than Householder's on a tall matrix. It squares the
+    condition number, so it is repeated when that is large and given up when it is too large.
+    """
+    basis = columns
+    for _ in range(2):
+        gram = basis.T @ basis
+        norms = np.sqrt(np.diag(gram))
+        if not norms.all():
+            break
+        upper, failed = scipy.linalg.lapack.dpotrf(gram / np.outer(norms, norms))
+        rcond = 0.0 if failed else scipy.linalg.lapack.dtrcon(upper)[0]
+        if rcond < 1e-7:
+            break
+        basis = basis @ (scipy.linalg.lapack.dtrtri(upper)[0] / norms[:, None])
+        if rcond > 1e-3:
+            return np.asarray(basis)
+    return np.asarray(scipy.linalg.qr(basis, mode="economic", check_finite=False)[0])
+
+
+def extend_basis(basis: Array, candidates: Array) -> Array:
+    """Orthonormal columns, orthogonal to `basis`, that span what `candidates` adds to it."""
+    for _ in range(2):
+        candidates = orthonormalize(candidates - basis @ (basis.T @ candidates))
+    if np.abs(basis.T @ candidates).max() > 1e-8:  # the candidates added nothing new
+        both = scipy.linalg.qr(np.hstack([basis, candidates]), mode="economic")[0]
+        return np.asarray(both[:, basis.shape[1] :])
+    return candidates
+
+
+def squared_spectral_norm(matrix: Array) -> float:
+    """An estimate from above: power iteration with a margin, capped by the Frobenius norm."""
+    frobenius = float(np.vdot(matrix, matrix))
+    if len(matrix) <= 64:
+        return frobenius
+    vector = np.random.default_rng(0).standard_normal(matrix.shape[1])
+    for _ in range(12):
+        vector = matrix.T @ (matrix @ (vector / np.linalg.norm(vector)))
+    return min(frobenius, 2 * float(np.linalg.norm(vector)))
+
+
+def column_dots(a: Array, b: Array) -> Array:
+    return np.asarray(np.einsum("ij,ij->j", a, b))
+
+
+def leading_eigenvalues(matrix: Array, count: int) -> Array:
+    """The greatest eigenvalues of a semidefinite matrix, by subspace iteration if it is large."""
+    if len(matrix) > 8 * count:
+        basis = np.random.default_rng(0).standard_normal((len(matrix), 2 * count))
+        for _ in range(2):
+            basis = orthonormalize(matrix @ basis)
+        matrix = basis.T @ matrix @ basis
+    return np.asarray(np.maximum(np.linalg.eigvalsh(matrix)[: -count - 1 : -1], 0))

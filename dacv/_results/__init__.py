@@ -1,0 +1,1 @@
+"""Results: what they hold, how they are stored, and how they are shown."""

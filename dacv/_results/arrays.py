@@ -1,0 +1,103 @@
+"""Stored arrays, with every chunk written and checksummed, and attributes in strict JSON."""
+
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from dacv._data.zarr_arrays import EVERY_CHUNK_WRITTEN
+from dacv._math.types import Array
+from dacv._results.output import KIND
+from dacv._version import __version__
+
+CHUNK_ROWS = 2**18
+
+
+def create_array(
+    group: zarr.Group,
+    name: str,
+    shape: tuple[int, ...],
+    dtype: Any,
+    dimensions: Sequence[str],
+    chunks: tuple[int, ...] | None = None,
+) -> zarr.Array[Any]:
+    return group.create_array(
+        name,
+        shape=shape,
+        dtype=dtype,
+        chunks=chunks or (max(1, min(shape[0], CHUNK_ROWS)), *shape[1:]),
+        compressors=[BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()],
+        dimension_names=dimensions,
+        attributes={EVERY_CHUNK_WRITTEN: True},
+        config={"write_empty_chunks": True},
+    )
+
+
+def write_array(group: zarr.Group, name: str, values: Array | list[str], dimension: str) -> None:
+    if isinstance(values, list):
+        create_array(group, name, (len(values),), str, [dimension])[:] = np.array(values, object)
+    else:
+        create_array(group, name, values.shape, values.dtype, [dimension])[:] = values
+
+
+class Appender:
+    """Fills an array from the top, writing each chunk once, and lengthens it if need be."""
+
+    def __init__(self, array: zarr.Array[Any]) -> None:
+        self._array, self._written, self._filled = array, 0, 0
+        kind = array.dtype if array.dtype.kind in "biuf" else object
+        self._buffer = np.empty(array.chunks, kind)
+
+    def append(self, values: Array) -> None:
+        while len(values):
+            count = min(len(values), len(self._buffer) - self._filled)
+            self._buffer[self._filled : self._filled + count] = values[:count]
+            self._filled, values = self._filled + count, values[count:]
+            if self._filled == len(self._buffer):
+                self.flush()
+
+    def flush(self) -> None:
+        """Write what is held. Call it once more after the last rows."""
+        stop = self._written + self._filled
+        if stop > self._array.shape[0]:
+            self._array.resize((stop, *self._array.shape[1:]))
+        if self._filled:
+            self._array[self._written : stop] = self._buffer[: self._filled]
+        self._written, self._filled = stop, 0
+
+
+def write_columns(
+    group: zarr.Group, names: Iterable[str], length: int, parts: Iterable[dict[str, Array]]
+) -> None:
+    appenders = {n: Appender(create_array(group, n, (length,), np.float64, ["row"])) for n in names}
+    for part in parts:
+        for name, appender in appenders.items():
+            appender.append(part[name])
+    for appender in appenders.values():
+        appender.flush()
+
+
+def seal(group: zarr.Group, kind: str, version: int, attributes: dict[str, Any]) -> None:
+    """Mark a group complete. Nothing that lacks this mark is opened as dacv's own."""
+    mark = {KIND: kind, "format_version": version, "dacv_version": __version__}
+    group.update_attributes(strict_json(attributes) | mark)
+    with warnings.catch_warnings():
+        # xarray warns if this is absent, and Zarr warns that it is not yet in the specification.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(group.store, group.path or None)
+
+
+def strict_json(value: Any) -> Any:
+    """Plain values for JSON, which has no infinity: None stands in for it."""
+    if isinstance(value, dict):
+        return {key: strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [strict_json(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)

@@ -1,0 +1,72 @@
+"""Checkpoints kept beside an output, as NumPy archives."""
+
+import io
+import json
+import logging
+import time
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from dacv._algorithm.checkpoint import Checkpoint
+from dacv._config import time_setting
+from dacv._results.output import Output
+
+logger = logging.getLogger("dacv")
+
+FORMAT_VERSION = 1
+
+
+class StoredCheckpoint(Checkpoint):
+    """The saved state of one job, or of one model within it."""
+
+    def __init__(self, output: Output, job: bytes, prefix: str = "") -> None:
+        self._output, self._job, self._prefix = output, job, prefix
+        self._interval = time_setting("checkpoint-interval")
+        self._next_save = time.monotonic() + self._interval
+
+    @classmethod
+    def open(cls, output: Output, job: dict[str, Any]) -> "StoredCheckpoint":
+        """Continue the work found at the output only if `job` describes it exactly."""
+        job = json.loads(json.dumps(job | {"format_version": FORMAT_VERSION}))
+        found = output.get("checkpoint/job.json")
+        try:
+            earlier = json.loads(found or "{}")
+        except ValueError:
+            earlier = {}
+        if earlier != job:
+            if found:
+                changed = ", ".join(name for name in job if earlier.get(name) != job[name])
+                logger.warning("Starting afresh: since the checkpoint, %s changed.", changed)
+            output.discard("checkpoint")
+        return cls(output, json.dumps(job).encode())
+
+    def within(self, scope: str) -> "StoredCheckpoint":
+        return StoredCheckpoint(self._output, self._job, f"{self._prefix}{scope}-")
+
+    def load(self, name: str) -> dict[str, Any] | None:
+        content = self._output.get(f"checkpoint/{self._prefix}{name}.npz")
+        if content is None:
+            return None
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+                arrays = dict(archive)
+        except (zipfile.BadZipFile, ValueError, EOFError):
+            logger.warning("The checkpoint %r is damaged, so that work is done again.", name)
+            return None
+        logger.info("Continuing from the checkpoint %r.", self._prefix + name)
+        return {key: value if value.ndim else value.item() for key, value in arrays.items()}
+
+    def save(self, name: str, arrays: dict[str, Any]) -> None:
+        started, content = time.monotonic(), io.BytesIO()
+        np.savez(content, **arrays)
+        # Not written until now, so that a job that fails at once leaves nothing behind.
+        self._output.put("checkpoint/job.json", self._job)
+        self._output.put(f"checkpoint/{self._prefix}{name}.npz", content.getvalue())
+        # Saving may take a twentieth of the time, however slow the storage is.
+        spent = time.monotonic() - started
+        self._next_save = time.monotonic() + (self._interval and max(self._interval, 20 * spent))
+
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._next_save

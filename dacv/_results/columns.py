@@ -1,0 +1,92 @@
+"""Per-row values, wherever they are: on the driver, in a store, or on the workers."""
+
+import uuid
+from collections.abc import Iterator, Mapping
+from functools import partial
+from operator import getitem
+from typing import Any
+
+import numpy as np
+from dask.task_spec import Task
+
+from dacv._data.sources import Source
+from dacv._engine.tables import Table
+from dacv._math.types import Columns, Totals
+from dacv._results.arrays import CHUNK_ROWS
+from dacv._results.record import PER_ROW
+
+#: Up to this many rows (64 MiB) a result is held in memory, and so outlives its cluster and store.
+MOST_ROWS_IN_MEMORY = 2**20
+
+
+class _Sliceable:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.shape, self.dtype, self.ndim = source.shape, source.dtype, 1
+
+    def __getitem__(self, key: Any) -> Any:
+        rows = key[0] if isinstance(key, tuple) else key
+        return self._source.read(*rows.indices(self.shape[0])[:2])
+
+
+class _TableColumn(Source):
+    def __init__(self, table: Table, spans: list[tuple[int, int]], name: str) -> None:
+        self._table, self._spans, self._name = table, spans, name
+        self.shape, self.dtype = (spans[-1][1],), np.dtype(np.float64)
+
+    def read(self, start: int, stop: int) -> Any:
+        parts = [i for i, (first, last) in enumerate(self._spans) if first < stop and last > start]
+        cut = partial(_cut, self._name, start, stop)
+        ranges = Table.of(self._table.backend, [self._spans[i] for i in parts])
+        return np.concatenate(self._table.select(parts).reduce("collect", cut, ranges)["values"])
+
+
+def _cut(name: str, start: int, stop: int, part: Columns, span: tuple[int, int]) -> Totals:
+    return {"values": [part[name][max(start - span[0], 0) : stop - span[0]]]}
+
+
+class RowValues:
+    """Named columns of one length: NumPy arrays or sources."""
+
+    _table: tuple[Table, list[tuple[int, int]]] | None = None
+
+    def __init__(self, columns: Mapping[str, Any]) -> None:
+        self._columns = dict(columns)
+        self._length = int(next(iter(columns.values())).shape[0])
+
+    @classmethod
+    def of_table(cls, table: Table, spans: list[tuple[int, int]]) -> "RowValues":
+        """Values that stay where the work ran."""
+        values = cls({name: _TableColumn(table, spans, name) for name in PER_ROW})
+        values._table = table, spans
+        return values
+
+    def dask(self, name: str) -> Any:
+        import dask.array as da  # slow to import, and not every caller needs it
+
+        values, meta = self._columns[name], np.empty(0)
+        if self._table:
+            table, spans = self._table
+            label = f"dacv-{name}-{uuid.uuid4().hex}"
+            nodes = table.backend.persevere(lambda: table.nodes(range(len(table))))
+            graph = {(label, i): Task((label, i), getitem, n, name) for i, n in enumerate(nodes)}
+            return da.Array(graph, label, (tuple(b - a for a, b in spans),), meta=meta)
+        if isinstance(values, Source):
+            values = _Sliceable(values)
+        return da.from_array(values, CHUNK_ROWS, name=False, fancy=False, meta=meta)
+
+    def parts(self, *names: str) -> Iterator[Columns]:
+        """Runs of rows on the driver, one at a time, each with its `row` numbers.
+
+        Every result is cut at the same rows, so two results can be read in step.
+        """
+        for start in range(0, self._length, CHUNK_ROWS):
+            stop = min(start + CHUNK_ROWS, self._length)
+            part = {"row": np.arange(start, stop)}
+            for name in names or self._columns:
+                values = self._columns[name]
+                rows = (
+                    values.read(start, stop) if isinstance(values, Source) else values[start:stop]
+                )
+                part[name] = np.asarray(rows)
+            yield part

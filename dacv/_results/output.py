@@ -1,0 +1,161 @@
+"""Writing a store so that it appears whole or not at all, and damages nothing on the way.
+
+Work in progress lives beside the output, in `<output>.partial`: the lock, the checkpoints, and the
+new store until it is complete.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+import zarr
+
+from dacv._errors import InputError, RunError
+from dacv._locations import Location
+from dacv._results.lock import FileLock, Lease
+
+#: The attribute of a root group that says what dacv stored there.
+KIND = "dacv_format"
+_ROOT = "zarr.json"
+
+
+def stored_kind(location: Location) -> str | None:
+    fs, path = location.filesystem()
+    try:
+        return str(json.loads(fs.cat_file(f"{path}/{_ROOT}"))["attributes"][KIND])
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        return None
+
+
+class Output:
+    """An exclusive claim on a path, for the length of a `with` block."""
+
+    def __init__(self, location: Location, overwrite: bool, replaces: tuple[str, ...]) -> None:
+        self.location, self.work = location, location.with_ending(".partial")
+        self._overwrite, self._replaces = overwrite, replaces
+        self._fs, self._path = location.filesystem()
+        self._work_path = self.work.filesystem()[1]
+
+    def __enter__(self) -> Self:
+        with self.writing():
+            if self.location.is_local:
+                self._fs.makedirs(self._work_path, exist_ok=True)
+            lock = FileLock if self.location.is_local else Lease
+            self._lock = lock(self.work / "lock", self.location)
+        try:
+            with self.writing():
+                if self._fs.exists(self._inside("complete")):  # killed while moving it into place
+                    self._publish()
+                self._check_existing()
+        except BaseException:
+            self._leave()
+            raise
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        self._leave()
+
+    def _inside(self, name: str) -> str:
+        return f"{self._work_path}/{name}"
+
+    def _remove(self, path: str) -> None:
+        if self._fs.exists(path):
+            self._fs.rm(path, recursive=True)
+
+    def _leave(self) -> None:
+        """Keep checkpoints and a complete store for the next run, and nothing else."""
+        with suppress(Exception):
+            self._lock.confirm()
+            if not self._fs.exists(self._inside("complete")):
+                self._remove(self._inside("staged"))
+            if self.location.is_local and len(self._fs.ls(self._work_path)) <= 1:
+                self._remove(self._work_path)
+        self._lock.release()
+
+    def _check_existing(self) -> None:
+        fs, path = self._fs, self._path
+        if not fs.exists(path) or (fs.isdir(path) and not fs.ls(path)):
+            return
+        if stored_kind(self.location) not in self._replaces:
+            raise InputError(
+                f"{self.location} exists and is not a dacv {self._replaces[0]}, so it is never "
+                "replaced. Choose another output, or remove it yourself."
+            )
+        if not self._overwrite:
+            raise InputError(
+                f"{self.location} already exists. Pass overwrite=True (--overwrite) to replace it."
+            )
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Turn a failure of the storage into a `RunError`."""
+        try:
+            yield
+        except (InputError, RunError):
+            raise
+        except Exception as error:
+            from_storage = type(error).__module__.startswith(("botocore", "aiohttp", "aiobotocore"))
+            if not (isinstance(error, OSError) or from_storage):
+                raise
+            raise RunError(
+                f"Could not write {self.location} ({self.location.explain(error)}). No earlier "
+                "result was damaged. Free some space or fix the access, then run again."
+            ) from None
+
+    def put(self, name: str, content: bytes) -> None:
+        """Write a file among the work in progress, whole or not at all."""
+        with self.writing():
+            self._lock.confirm()
+            if not self.location.is_local:
+                self._fs.pipe_file(self._inside(name), content)
+                return
+            path = Path(self._inside(name))
+            path.parent.mkdir(exist_ok=True)
+            draft = path.with_name("draft")
+            draft.write_bytes(content)
+            draft.replace(path)
+
+    def get(self, name: str) -> bytes | None:
+        with self.writing(), suppress(FileNotFoundError):
+            return bytes(self._fs.cat_file(self._inside(name)))
+        return None
+
+    def discard(self, name: str) -> None:
+        with self.writing():
+            self._remove(self._inside(name))
+
+    @contextmanager
+    def new_group(self) -> Iterator[zarr.Group]:
+        """An empty group, which takes the output's place if the block ends well."""
+        with self.writing():
+            self._lock.confirm()
+            self._remove(self._inside("staged"))
+            yield zarr.create_group((self.work / "staged").store(read_only=False), zarr_format=3)
+            self._check_existing()
+            self.put("complete", b"")
+            self._publish()
+
+    def _publish(self) -> None:
+        """Move the complete store into place. Safe to repeat from any point."""
+        fs, staged = self._fs, self._inside("staged")
+        if self.location.is_local and fs.exists(staged):
+            target = Path(self._path)
+            if target.exists() or target.is_symlink():
+                self._remove(self._inside("replaced"))
+                target.rename(self._inside("replaced"))
+            Path(staged).rename(target)
+        elif fs.exists(f"{staged}/{_ROOT}"):
+            # An object store cannot rename. Without its root document a store does not open,
+            # so that is the first to go and the last to arrive.
+            self._remove(f"{self._path}/{_ROOT}")
+            self._remove(self._path)
+            names = [file.removeprefix(staged) for file in fs.find(staged)]
+            for batch in ([n for n in names if n != f"/{_ROOT}"], [f"/{_ROOT}"]):
+                fs.copy([staged + n for n in batch], [self._path + n for n in batch])
+        for name in ("complete", "staged", "replaced", "checkpoint"):
+            self._remove(self._inside(name))

@@ -1,0 +1,93 @@
+"""Opening stored results."""
+
+import os
+from typing import Any
+
+import zarr
+
+from dacv._data.groups import open_zarr
+from dacv._data.zarr_arrays import ZarrSource
+from dacv._errors import InputError
+from dacv._locations import Location
+from dacv._results.audit import Audit
+from dacv._results.columns import MOST_ROWS_IN_MEMORY, RowValues
+from dacv._results.output import KIND
+from dacv._results.record import PER_ROW, Record, from_json_number
+from dacv._results.result import Result
+from dacv._results.writing import FORMAT_VERSION
+
+
+def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Any:
+    """Open what :func:`loo` or :func:`tune` stored.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The Zarr path or URL that was given as ``output``.
+    storage_options : dict, optional
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    Result or Tuning
+        Whichever was stored. Large per-row arrays are read when they are used.
+
+    Raises
+    ------
+    InputError
+        If the store is absent, unfinished, damaged, or from a later release.
+    """
+    location = Location.of(path, storage_options)
+    if location.is_local and not location.exists() and location.with_ending(".partial").exists():
+        raise InputError(f"The job writing {location} has not finished. Run it again to continue.")
+    group = open_zarr(location)
+    kind = group.attrs.get(KIND)
+    if kind not in _READERS:
+        raise InputError(f"{location} is not a complete dacv result. Check the path.")
+    if group.attrs["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{location} has format version {group.attrs['format_version']}, and this release "
+            f"reads up to {FORMAT_VERSION}. Upgrade dacv."
+        )
+    try:
+        return _READERS[kind](group)
+    except KeyError as error:
+        raise InputError(f"{location} is damaged: {error} is missing. Restore it.") from None
+
+
+def reopened(result: Result, location: Location) -> Result:
+    """A result that was just stored, made independent of the cluster that computed it."""
+    return result if result.n_rows <= MOST_ROWS_IN_MEMORY else _read_result(open_zarr(location))
+
+
+def _source(group: Any, name: str) -> ZarrSource:
+    source = ZarrSource(group[name])
+    source.inspect()
+    return source
+
+
+def _whole(group: zarr.Group, name: str) -> Any:
+    source = _source(group, name)
+    return source.read(0, source.shape[0])
+
+
+def _read_result(group: Any) -> Result:
+    record = Record.from_json(dict(group.attrs))
+    read = _whole if record.n_rows <= MOST_ROWS_IN_MEMORY else _source
+    audit = None
+    if found := group.attrs.get("audit"):
+        low, high = map(from_json_number, found["interval"])
+        rows, eta = _whole(group, "audit_rows"), _whole(group, "audit_eta")
+        audit = Audit(from_json_number(found["risk"]), (low, high), rows, eta)
+    return Result(
+        record,
+        RowValues({name: read(group, name) for name in PER_ROW}),
+        coef=_whole(group, "coef"),
+        spectrum=_whole(group, "spectrum"),
+        feature_names=_whole(group, "feature").tolist() if "feature" in group else None,
+        refit_rows=_whole(group, "refit_rows"),
+        audit=audit,
+    )
+
+
+_READERS = {"result": _read_result}

@@ -1,0 +1,56 @@
+"""The scalars of a result, under the names that are stored and printed."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from dacv._math.families import FAMILIES, Family
+
+PER_ROW = ("eta", "eta_loo", "eta_lower", "eta_upper", "leverage", "loss", "y", "sample_weight")
+
+
+@dataclass(frozen=True)
+class Record:
+    """Adding a field needs a default, so that stored results still open."""
+
+    family: str
+    lam: float
+    risk: float
+    risk_se: float
+    risk_bounds: tuple[float, float]
+    train_risk: float
+    hessian: str
+    rank: int
+    passes: int
+    intercept: float
+    n_rows: int
+    n_features: int
+    n_uncertified: int
+    sketch_error: float
+    effective_df: float
+    converged: bool
+    positive: Any
+    negative: Any
+    seed: int
+    settings: dict[str, Any]
+    warnings: list[str]
+    #: Of y and the weights in row order, to tell whether two results can be compared.
+    response_checksum: str
+    source: str | None
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        values = {field.name: stored[field.name] for field in fields(cls) if field.name in stored}
+        for name in ("risk", "risk_se", "train_risk", "sketch_error"):
+            values[name] = from_json_number(values[name])
+        values["risk_bounds"] = tuple(map(from_json_number, values["risk_bounds"]))
+        return cls(**values)
+
+    def make_family(self) -> Family:
+        kind = FAMILIES[self.family]
+        return kind(**{field.name: self.settings[field.name] for field in fields(kind)})
+
+
+def from_json_number(value: float | None) -> float:
+    return np.inf if value is None else float(value)

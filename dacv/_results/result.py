@@ -1,0 +1,177 @@
+"""The result of cross-validating one model."""
+
+import os
+from dataclasses import asdict
+from typing import Any
+
+from dacv._locations import Location
+from dacv._math.types import Array
+from dacv._results import summary
+from dacv._results.arrays import strict_json
+from dacv._results.audit import Audit
+from dacv._results.columns import RowValues
+from dacv._results.output import Output
+from dacv._results.record import Record
+from dacv._results.writing import RESULT_KINDS, write_result
+
+
+class Result:
+    """Leave-one-out estimates and bounds for one model.
+
+    Made by :func:`loo`, :func:`tune` and :func:`load`, not by calling the class. Per-row values
+    are Dask arrays in the order of the rows of X, and reading them never reads X.
+
+    Attributes
+    ----------
+    risk, risk_se : float
+        The weighted mean of ``loss``, and its standard error over rows.
+    risk_bounds : tuple of float
+        Bounds on the exact leave-one-out risk. The upper may be infinite.
+    train_risk : float
+        The same loss at the in-sample predictions.
+    audit : Audit or None
+        What exact refits of a random sample found.
+    n_uncertified : int
+        The number of rows whose interval has an infinite end.
+    sketch_error : float
+        The estimated error in ``risk`` from sketching; zero on the exact routes.
+    coef, intercept : numpy.ndarray, float
+        The model, on the scale of X as it was given.
+    family, lam, positive
+        The model's family and penalty, and the label that a logistic model counts as 1.
+    effective_df : float
+        The sum of the leverages.
+    converged : bool
+        Whether the coefficients are at the optimum.
+    hessian, rank, passes : str, int, int
+        The route that ran, the rank of its Hessian, and the number of passes over X.
+    n_rows, n_features, feature_names
+        The shape of X, and its column names if it had any.
+    spectrum : numpy.ndarray
+        Leading eigenvalues of the Hessian's data term, on the scale of ``lam``.
+    refit_rows : numpy.ndarray
+        The rows whose estimates were replaced by exact refits.
+    settings, seed, warnings
+        The arguments of the call, and the text of every warning that it raised.
+    """
+
+    def __init__(
+        self,
+        record: Record,
+        rows: RowValues,
+        *,
+        coef: Array,
+        spectrum: Array,
+        feature_names: list[str] | None,
+        refit_rows: Array,
+        audit: Audit | None,
+    ) -> None:
+        self._record, self._rows, self.spectrum = record, rows, spectrum
+        self._family = record.make_family()
+        self.coef, self.intercept, self.feature_names = coef, record.intercept, feature_names
+        self.family, self.lam, self.positive = record.family, record.lam, record.positive
+        self.risk, self.risk_se, self.train_risk = record.risk, record.risk_se, record.train_risk
+        self.risk_bounds, self.n_uncertified = record.risk_bounds, record.n_uncertified
+        self.audit, self.refit_rows = audit, refit_rows
+        self.hessian, self.rank, self.passes = record.hessian, record.rank, record.passes
+        self.sketch_error, self.effective_df = record.sketch_error, record.effective_df
+        self.n_rows, self.n_features = record.n_rows, record.n_features
+        self.converged, self.warnings = record.converged, record.warnings
+        self.settings, self.seed = record.settings, record.seed
+
+    @property
+    def eta(self) -> Any:
+        """The in-sample linear predictor, offset included."""
+        return self._rows.dask("eta")
+
+    @property
+    def eta_loo(self) -> Any:
+        """The estimate of the linear predictor with the row left out."""
+        return self._rows.dask("eta_loo")
+
+    @property
+    def eta_lower(self) -> Any:
+        """A lower bound on the exact leave-one-out predictor."""
+        return self._rows.dask("eta_lower")
+
+    @property
+    def eta_upper(self) -> Any:
+        """An upper bound on the exact leave-one-out predictor."""
+        return self._rows.dask("eta_upper")
+
+    @property
+    def leverage(self) -> Any:
+        """The diagonal of the hat matrix, between 0 and 1."""
+        return self._rows.dask("leverage")
+
+    @property
+    def loss(self) -> Any:
+        """The squared error, log loss or deviance of ``eta_loo``, not weighted."""
+        return self._rows.dask("loss")
+
+    @property
+    def y(self) -> Any:
+        """The response, with classes coded 0 and 1."""
+        return self._rows.dask("y")
+
+    @property
+    def sample_weight(self) -> Any:
+        """The weights, or ones."""
+        return self._rows.dask("sample_weight")
+
+    def summary(self) -> str:
+        """Describe the result, and how far it can be trusted.
+
+        Returns
+        -------
+        str
+            Plain text, as ``dacv run`` prints it.
+        """
+        return self._text(self.warnings)
+
+    def _text(self, warnings: list[str]) -> str:
+        notes = [summary.verdict(self), *(f"Warning: {text}" for text in warnings)]
+        return summary.as_text(summary.headline(self), summary.facts(self), notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the scalars under their attribute names.
+
+        Returns
+        -------
+        dict
+            Ready for strict JSON, as ``dacv run --json`` prints it: None stands for infinity.
+        """
+        scalars = asdict(self._record)
+        del scalars["response_checksum"]
+        audit = self.audit
+        scalars["audit"] = audit and {
+            "risk": audit.risk,
+            "interval": audit.interval,
+            "n_rows": len(audit.rows),
+        }
+        return dict(strict_json(scalars | {"verdict": summary.verdict(self)}))
+
+    def save(
+        self,
+        output: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write the result as a Zarr group, which :func:`load` and xarray open.
+
+        Parameters
+        ----------
+        output : str or path-like
+            A path or URL.
+        overwrite : bool, default False
+            Whether to replace a result that is already there.
+        storage_options : dict, optional
+            Passed to fsspec for a URL.
+        """
+        claim = Output(Location.of(output, storage_options), overwrite, RESULT_KINDS)
+        with claim, claim.new_group() as group:
+            write_result(group, self)
+
+    def __repr__(self) -> str:
+        return self.summary()

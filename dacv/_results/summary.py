@@ -1,0 +1,112 @@
+"""A result in words: its figures, and how far they can be trusted."""
+
+import math
+import textwrap
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dacv._results.result import Result
+
+
+def number(value: float) -> str:
+    return f"{value:.5g}"
+
+
+def span(ends: tuple[float, float]) -> str:
+    return f"{number(ends[0])} to {'infinity' if math.isinf(ends[1]) else number(ends[1])}"
+
+
+def printable(text: object) -> str:
+    """Users' text with control characters spelled out, so that it cannot drive a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def bounds_are_tight(risk: float, standard_error: float, bounds: tuple[float, float]) -> bool:
+    """Whether the approximation is proved to matter less than the luck of the sample."""
+    return max(bounds[1] - risk, risk - bounds[0]) <= standard_error < math.inf
+
+
+def headline(result: "Result") -> str:
+    return (
+        f"Leave-one-out {result._family.loss_name} of a {result.family.replace('_', ' ')} model "
+        f"on {result.n_rows:,} rows × {result.n_features:,} columns"
+    )
+
+
+def facts(result: "Result") -> list[tuple[str, str]]:
+    route = result.hessian
+    if route in ("sketch", "nystrom"):
+        route += f", rank {result.rank}, error in the risk about {result.sketch_error:.1g}"
+    rows = [
+        ("risk", f"{number(result.risk)} ± {result.risk_se:.2g} (standard error)"),
+        ("bounds", span(result.risk_bounds)),
+    ]
+    if audit := result.audit:
+        found = f"{number(audit.risk)}, 95% interval {span(audit.interval)}"
+        rows.append(("audited risk", f"{found} ({len(audit.rows):,} rows refitted)"))
+    rows += [
+        ("training risk", number(result.train_risk)),
+        ("uncertified", f"{result.n_uncertified:,} of {result.n_rows:,} rows"),
+        ("lam", f"{result.lam:.4g} ({result.effective_df:,.1f} effective parameters)"),
+    ]
+    if result.positive is not None:
+        other = "the rest" if result._record.negative is None else repr(result._record.negative)
+        rows.append(("positive class", f"{result.positive!r}, against {other}"))
+    if len(result.refit_rows):
+        rows.append(("refitted", f"{len(result.refit_rows):,} rows"))
+    approx = {"ns": "Newton step", "ij": "infinitesimal jackknife"}[result.settings["approx"]]
+    return [*rows, ("method", f"{approx}; {route}"), ("passes", str(result.passes))]
+
+
+def verdict(result: "Result") -> str:
+    """How far the risk can be trusted, and what to change if it cannot."""
+    risk, error, audit = result.risk, result.risk_se, result.audit
+    if bounds_are_tight(risk, error, result.risk_bounds):
+        gap = max(result.risk_bounds[1] - risk, risk - result.risk_bounds[0])
+        return (
+            f"Certified. The exact leave-one-out risk is within {gap:.2g} of this estimate, "
+            "which is less than its standard error."
+        )
+    remedies = _remedies(result)
+    if audit is None:
+        return (
+            "Not certified. The bounds are wider than the standard error, so they do not vouch "
+            "for this estimate, though it may well be accurate. Check it against exact refits "
+            f"with audit=32 (--audit 32). To narrow the bounds, {remedies}."
+        )
+    if bounds_are_tight(risk, error, audit.interval):
+        return (
+            "Confirmed by audit. The bounds alone say little, but exact refits put the exact "
+            "leave-one-out risk within one standard error of this estimate, with 95% confidence."
+        )
+    if audit.interval[0] <= risk <= audit.interval[1]:
+        return (
+            "Uncertain. Exact refits agree with this estimate, but too loosely to confirm it. "
+            f"Audit more rows, or {remedies}."
+        )
+    return (
+        f"Biased. Exact refits show this estimate is too {'low' if risk < audit.risk else 'high'}"
+        f": quote the audited risk, {number(audit.risk)}. For a better estimate, {remedies}."
+    )
+
+
+def _remedies(result: "Result") -> str:
+    remedies = []
+    if not result.converged:
+        remedies.append("fit the model to convergence")
+    if result.settings["approx"] == "ij":
+        remedies.append("use the Newton step")
+    if result.hessian == "nystrom":
+        remedies.append("use the sketch route")
+    elif result.hessian == "sketch":
+        remedies.append("raise the rank")
+    remedies.append("refit the worst rows with refit= (--refit)")
+    return f"{', '.join(remedies)}, or raise lam"
+
+
+def as_text(title: str, rows: list[tuple[str, str]], paragraphs: list[str]) -> str:
+    width = max(len(label) for label, _ in rows)
+    table = "\n".join(f"  {label:<{width}}  {printable(value)}" for label, value in rows)
+    return "\n\n".join(
+        [f"{title}\n{table}", *(textwrap.fill(printable(p), 88) for p in paragraphs)]
+    )

@@ -1,0 +1,45 @@
+"""The stored form of results. docs/result-format.md is its specification."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import zarr
+
+from dacv._errors import InputError
+from dacv._locations import Location, is_path
+from dacv._results.arrays import seal, write_array, write_columns
+from dacv._results.output import Output
+from dacv._results.record import PER_ROW
+
+if TYPE_CHECKING:
+    from dacv._results.result import Result
+
+FORMAT_VERSION = 1
+#: What a new result may replace, if asked to.
+RESULT_KINDS = ("result", "tuning")
+
+
+def claim_output(
+    output: Any, overwrite: bool, storage_options: dict[str, Any] | None
+) -> Output | None:
+    if output is None:
+        return None
+    if not is_path(output) or not str(output):
+        raise InputError(f"output must be a path or a URL, not {output!r}.")
+    return Output(Location.of(output, storage_options), overwrite, RESULT_KINDS)
+
+
+def write_result(group: zarr.Group, result: "Result") -> None:
+    # The driver writes, a chunk at a time: workers then need neither the path nor its credentials.
+    write_columns(group, PER_ROW, result.n_rows, result._rows.parts())
+    write_array(group, "coef", result.coef, "feature")
+    write_array(group, "spectrum", result.spectrum, "component")
+    write_array(group, "refit_rows", result.refit_rows, "refitted")
+    if result.feature_names is not None:
+        write_array(group, "feature", result.feature_names, "feature")
+    attributes = asdict(result._record)
+    if audit := result.audit:
+        write_array(group, "audit_rows", audit.rows, "audited")
+        write_array(group, "audit_eta", audit.eta, "audited")
+        attributes["audit"] = {"risk": audit.risk, "interval": audit.interval}
+    seal(group, "result", FORMAT_VERSION, attributes)

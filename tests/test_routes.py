@@ -1,0 +1,99 @@
+"""The choice of route and rank, and what they cost."""
+
+import tracemalloc
+
+import dask
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import dacv
+from benchmarks import datasets
+from benchmarks.accuracy import measure
+from dacv._algorithm.routes import Size, choose_route
+from tests.oracle import make_case
+
+
+@pytest.mark.parametrize(
+    ("size", "memory", "route"),
+    [
+        (Size(10**6, 100, None), 1e10, "full"),
+        (Size(10**5, 20_000, None), 1e10, "sketch"),
+        (Size(200, 10**5, None), 1e10, "gram"),
+        (Size(24_000, 47_000, 2 * 10**6), 1e10, "sketch"),
+        (Size(10**6, 1200, None), 1e10, "full"),
+        (Size(10**6, 1200, None), 2e7, "sketch"),
+    ],
+)
+def test_auto_chooses_by_cost_and_memory(size, memory, route):
+    assert choose_route("auto", None, 0, size, task_memory=memory, driver_memory=1e10).name == route
+
+
+def lumpy():
+    """A spectrum with no gap, under which one scalar cannot describe the tail of a low rank."""
+    rng = np.random.default_rng(0)
+    X = np.zeros((600, 500))
+    X[:, :150] = rng.standard_normal((600, 150)) * 30
+    X[:300, 150:250] = rng.standard_normal((300, 100)) * 3
+    X[300:, 250:] = rng.standard_normal((300, 250)) / 30
+    return X, rng.standard_normal(600)
+
+
+def test_rank_grows_until_the_sketch_error_is_small():
+    X, y = lumpy()
+    exact = dacv.loo(X, y, family="gaussian", lam=0.01, hessian="full")
+    result = dacv.loo(X, y, family="gaussian", lam=0.01, hessian="sketch")
+    assert 128 < result.rank < 500
+    assert result.sketch_error <= 0.1 * result.risk_se
+    assert abs(result.risk - exact.risk) < 0.3 * result.risk_se
+
+
+def test_rank_that_cannot_grow_enough_warns(monkeypatch):
+    monkeypatch.setattr("dacv._algorithm.routes._MOST_RANK", 128)
+    with pytest.warns(dacv.DacvWarning, match="error from sketching"):
+        dacv.loo(*lumpy(), family="gaussian", lam=0.01, hessian="sketch")
+
+
+def test_sketch_error_describes_the_real_error():
+    case = make_case(n=600, d=300, rank=100, noise=0.5, lam=0.02)
+    exact = case.risk(case.approximate()[0])
+    options = case.kwargs | {"coef": case.coef, "intercept": case.intercept, "hessian": "sketch"}
+    results = [dacv.loo(case.X, case.y, rank=40, seed=seed, **options) for seed in range(20)]
+    real = np.sqrt(np.mean([(result.risk - exact) ** 2 for result in results]))
+    assert 0.5 < real / np.mean([result.sketch_error for result in results]) < 2
+
+
+@pytest.mark.parametrize("hessian", ["sketch", "nystrom"])
+def test_sketches_never_form_a_square_or_dense_matrix(hessian):
+    X = sp.random_array((3000, 30_000), density=1e-3, format="csr", rng=0)
+    y = np.random.default_rng(0).integers(0, 2, 3000)
+    tracemalloc.start()
+    with dask.config.set(scheduler="sync"):
+        dacv.loo(X, y, family="logistic", lam=0.01, hessian=hessian, rank=16, standardize=False)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 3000 * 30_000 / 3
+
+
+@pytest.mark.parametrize(
+    ("family", "hessian", "given", "passes"),
+    [
+        ("gaussian", "full", False, 5),
+        ("logistic", "full", False, 9),
+        ("logistic", "full", True, 3),
+        ("logistic", "sketch", True, 4),
+        ("logistic", "gram", False, 3),
+    ],
+)
+def test_pass_counts(family, hessian, given, passes):
+    case = make_case(family, n=200, d=30, rank=6)
+    fit = {"coef": case.coef, "intercept": case.intercept} if given else {}
+    assert dacv.loo(case.X, case.y, hessian=hessian, **fit, **case.kwargs).passes == passes
+
+
+@pytest.mark.parametrize("cut", datasets.CUTS)
+def test_sketch_is_accurate_on_real_data_in_few_passes(real_data, cut):
+    found = measure(datasets.CUTS[cut](real_data), seeds=1)
+    assert found["median error"] < 0.05  # one draw; benchmarks/accuracy.py takes the median of five
+    assert found["passes"] <= 30
+    assert found["passes with coef"] <= 8
