@@ -11,26 +11,46 @@ from dacv._errors import ConvergenceWarning, DacvWarning, InputError, RunError
 from dacv._version import __version__
 
 if _typing.TYPE_CHECKING:
+    from dacv._api.compare import Comparison, compare
+    from dacv._api.exact import exact_loo
     from dacv._api.loo import loo
+    from dacv._api.tune import tune
+    from dacv._results.audit import Audit
     from dacv._results.reading import load
     from dacv._results.result import Result
+    from dacv._results.scoring import Metric
+    from dacv._results.tuning import Tuning
 
 __all__ = [
+    "Audit",
+    "Comparison",
     "ConvergenceWarning",
     "DacvWarning",
     "InputError",
+    "Metric",
     "Result",
     "RunError",
+    "Tuning",
     "__version__",
+    "compare",
+    "exact_loo",
     "load",
     "loo",
+    "tune",
 ]
 
 # Imported on first use, so that `dacv --help` does not wait for NumPy and Dask.
 _HOMES = {
+    "Audit": "_results.audit",
+    "Comparison": "_api.compare",
+    "Metric": "_results.scoring",
     "Result": "_results.result",
+    "Tuning": "_results.tuning",
+    "compare": "_api.compare",
+    "exact_loo": "_api.exact",
     "load": "_results.reading",
     "loo": "_api.loo",
+    "tune": "_api.tune",
 }
 
 

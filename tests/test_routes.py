@@ -44,7 +44,7 @@ def test_rank_grows_until_the_sketch_error_is_small():
     exact = dacv.loo(X, y, family="gaussian", lam=0.01, hessian="full")
     result = dacv.loo(X, y, family="gaussian", lam=0.01, hessian="sketch")
     assert 128 < result.rank < 500
-    assert result.sketch_error <= 0.1 * result.risk_se
+    assert result.sketch_error <= 0.2 * result.risk_se
     assert abs(result.risk - exact.risk) < 0.3 * result.risk_se
 
 

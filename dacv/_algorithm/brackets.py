@@ -17,8 +17,6 @@ from dacv._math.linalg import EPS
 from dacv._math.totals import Maximum, Top
 from dacv._math.types import Array, Totals
 
-PROBES = 64
-
 
 @dataclass(frozen=True)
 class Brackets:
@@ -43,6 +41,7 @@ class _Bracket:
     #: The factors that turn a row into one with squared norm |x|²/alpha; None with an intercept.
     ridge_factor: Array | None
     seed: int
+    probes: int
 
     def __call__(self, band: Band) -> Totals:
         X, weighted = self.precision.prepared(band.X), band.weight > 0
@@ -67,13 +66,19 @@ class _Bracket:
                 "tail": float(importance.sum()),
                 # One more than is probed: the first row left out sets the sampling threshold.
                 "sample": Top.of(
-                    PROBES + 1, priority, band.row, X=band.X, y=band.y, weight=band.weight, **fields
+                    self.probes + 1,
+                    priority,
+                    band.row,
+                    X=band.X,
+                    y=band.y,
+                    weight=band.weight,
+                    **fields,
                 ),
             }
         return totals
 
 
-def bracket_rows(hessian: Hessian, theta: Array, seed: int) -> Program[Brackets]:
+def bracket_rows(hessian: Hessian, theta: Array, seed: int, probes: int) -> Program[Brackets]:
     problem = hessian.problem
     coordinates = problem.coordinates
     has_ridge = problem.alpha > 0 and not coordinates.has_intercept
@@ -84,6 +89,7 @@ def bracket_rows(hessian: Hessian, theta: Array, seed: int) -> Program[Brackets]
         hessian.row_forms(),
         coordinates.factor / np.sqrt(problem.alpha) if has_ridge else None,
         seed,
+        probes,
     )
     totals = yield from scan("estimates", kernel, keeps_rows=True)
     return Brackets(
@@ -104,6 +110,8 @@ class Noise:
     #: The gradient's error under the inverse Hessian, and in the plain norm.
     gamma: float
     norm: float
+    #: The error in the gradient's first entry.
+    intercept: float
 
     @classmethod
     def at(cls, hessian: Hessian, theta: Array) -> "Noise":
@@ -119,7 +127,10 @@ class Noise:
         gamma = np.sqrt(np.sum(entries**2 / hessian.floor) + hessian.base * (unit * slope_sum) ** 2)
         norm = np.linalg.norm(entries) + predictor * np.sqrt(curvature.mass * problem.alpha)
         return cls(
-            float(predictor), float(gamma + predictor * np.sqrt(curvature.mass)), float(norm)
+            float(predictor),
+            float(gamma + predictor * np.sqrt(curvature.mass)),
+            float(norm),
+            float(unit * slope_sum + predictor * curvature.mass),
         )
 
 

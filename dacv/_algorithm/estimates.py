@@ -8,8 +8,9 @@ import numpy as np
 from dacv._algorithm.probes import Calibration
 from dacv._algorithm.problem import weighted_derivatives
 from dacv._engine.tables import Table
-from dacv._math.bounds import Certificate, loo_interval, loss_range, product, put_back
+from dacv._math.bounds import Certificate, loo_interval, product, put_back
 from dacv._math.families import Family
+from dacv._math.metrics import LOSS
 from dacv._math.totals import Average, Maximum
 from dacv._math.types import Array, Columns, Totals
 
@@ -100,7 +101,7 @@ class Risk:
 
 def _add_up(family: Family, columns: Columns) -> Totals:
     y, weight = columns["y"], columns["sample_weight"]
-    least, greatest = loss_range(family, y, columns["eta_lower"], columns["eta_upper"])
+    least, greatest = LOSS.over_interval(family, columns)
     return {
         "loss": Average.of(columns["loss"], weight),
         "least": float(product(weight, least).sum()),

@@ -17,8 +17,10 @@ from dacv._engine.program import Program
 from dacv._engine.tables import Table
 from dacv._errors import InputError
 
-#: The rank is enough once the error from sketching is this share of the risk's standard error.
-SKETCH_ERROR_SHARE = 0.1
+#: The rank is enough once the error from sketching is this share of the risk's standard error,
+#: at which it lengthens the total error by 2%.
+SKETCH_ERROR_SHARE = 0.2
+_PROBES, _MOST_PROBES = 64, 512
 #: Past this allowance for rounding, float32 products give way to float64.
 _FLOAT32_ALLOWANCE = 0.05
 
@@ -56,7 +58,6 @@ def evaluate(
     approx: str,
     greatest_rank: int,
     checkpoint: Checkpoint,
-    probes: bool = True,
 ) -> Program[Evaluation]:
     """Estimate at the route's rank, and double it, up to `greatest_rank`, until it is enough."""
     theta = fit.theta
@@ -78,14 +79,16 @@ def evaluate(
         hessian = route.factor(problem, curvature)
         brackets = None
         if not _needs_float64(hessian, 1.0):
-            brackets = yield from bracket_rows(hessian, theta, route.seed)
+            # Much of the error is the probes' own sampling error, so they grow with the rank.
+            probes = _PROBES if hessian.rank <= route.rank else min(hessian.rank, _MOST_PROBES)
+            brackets = yield from bracket_rows(hessian, theta, route.seed, probes)
         if brackets is None or _needs_float64(hessian, brackets.magnification):
             problem, basis = problem.in_float64(), curvature.basis
             curvature = yield from measure_curvature(problem, theta, basis, "hessian", exact=True)
             continue
 
         calibration = Calibration()
-        if probes and isinstance(hessian, SketchedHessian):
+        if isinstance(hessian, SketchedHessian):
             name = f"probes-{hessian.rank}"
             if measured := checkpoint.load(name):
                 calibration = Calibration(**measured)

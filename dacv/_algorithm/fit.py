@@ -31,6 +31,15 @@ class Fit:
     converged: bool = True
 
 
+@dataclass(frozen=True)
+class WarmStart:
+    """The fit at a neighbouring penalty, with the curvature and the gradient exactly there."""
+
+    theta: Array
+    curvature: Curvature
+    alpha: float
+
+
 @dataclass
 class _Counters:
     steps: int = 0
@@ -47,16 +56,20 @@ class _Counters:
 
 
 def fit_model(
-    problem: Problem, route: Route, max_iter: int, start: Fit | None, checkpoint: Checkpoint
+    problem: Problem, route: Route, max_iter: int, start: WarmStart | None, checkpoint: Checkpoint
 ) -> Program[Fit]:
     """Minimise the objective, from a neighbouring fit if there is one."""
     if saved := checkpoint.load("fit"):
         descent = Descent.from_arrays(_section(saved, "descent"))
         curvature = Curvature.from_arrays(_section(saved, "curvature"))
         count = _Counters(**{entry.name: saved[entry.name] for entry in fields(_Counters)})
+    elif start:
+        # Only the penalty has changed, so the first step along the path needs no pass.
+        curvature, gradient = start.curvature, start.curvature.gradient.copy()
+        gradient[1:] += (problem.alpha - start.alpha) * start.theta[1:]
+        descent, count = Descent.at(start.theta[:, None], gradient[:, None]), _Counters(builds=2)
     else:
-        theta = start.theta if start else problem.null_model()
-        basis = route.fit_basis(problem, start.curvature if start else None)
+        theta, basis = problem.null_model(), route.fit_basis(problem, None)
         curvature = yield from measure_curvature(problem, theta, basis, "fit")
         if not np.isfinite(curvature.product).all() and problem.is_float32:
             curvature = yield from measure_curvature(problem.in_float64(), theta, basis, "fit")
@@ -66,7 +79,7 @@ def fit_model(
                 "predictor, so with a log link pass the logarithm of an exposure."
             )
         descent = Descent.at(theta[:, None], curvature.gradient[:, None])
-        count = _Counters(builds=2 if start else 1)
+        count = _Counters()
 
     precondition = Preconditioner(problem, curvature)
     limit = max_iter if problem.alpha > 0 else min(max_iter, _UNPENALISED_STEPS)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dacv._algorithm.brackets import PROBES, Brackets
+from dacv._algorithm.brackets import Brackets
 from dacv._algorithm.coordinates import Linear, Precision
 from dacv._algorithm.curvature import weighted_product
 from dacv._algorithm.problem import weighted_derivatives
@@ -59,11 +59,12 @@ def calibrate(
         per_unit = 1 / (problem.family.loss_to_objective * problem.total_weight)
         return Calibration(risk_error=width / 2 * per_unit)
 
-    probe = {name: values[:PROBES] for name, values in sample.fields.items()}
+    count = sample.limit - 1
+    probe = {name: values[:count] for name, values in sample.fields.items()}
     head, tail = probe["head"], probe["tail"]
     d1, d2 = weighted_derivatives(problem.family, probe["z"], probe["y"], probe["weight"])
     # Priority sampling: a row above the threshold is certain to be drawn, and stands for itself.
-    threshold = np.exp(sample.keys[PROBES]) if len(sample.keys) > PROBES else 0.0
+    threshold = np.exp(sample.keys[count]) if len(sample.keys) > count else 0.0
     stands_for = np.maximum(threshold / (d1**2 * tail), 1.0)
     x = hessian.coordinates.rows_as_columns(probe["X"])
     gain, unfinished = yield from _solve_tails(
@@ -85,7 +86,7 @@ def calibrate(
     share = d1**2 * (others if others.any() else 1.0)
     kappa = float(np.clip(share @ gain / (share @ tail), 0, 1 / problem.alpha))
     miss = np.where(others > 0, weighted_loss(head + kappa * tail) - weighted_loss(measured), 0.0)
-    order = np.argsort(sample.rows[:PROBES])
+    order = np.argsort(sample.rows[:count])
     error = _rms(others @ miss, miss, stands_for, truncation)
     return Calibration(kappa, sample.rows[order], measured[order], error)
 

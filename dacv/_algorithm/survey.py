@@ -11,7 +11,7 @@ from dacv._errors import InputError
 from dacv._math import blocks
 from dacv._math.hashing import checksum
 from dacv._math.totals import Maximum, Moments
-from dacv._math.types import Array, Totals
+from dacv._math.types import Array, Block, Totals
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,7 @@ class Survey:
     checksum: int
 
 
-def check_finite(band: Band, feature_names: list[str] | None) -> None:
-    X = band.X
+def check_finite(X: Block, first_row: int, feature_names: list[str] | None) -> None:
     bad = ~np.isfinite(X.data if blocks.is_sparse(X) else X.ravel())
     if not bad.any():
         return
@@ -40,7 +39,7 @@ def check_finite(band: Band, feature_names: list[str] | None) -> None:
         row, column = divmod(first, X.shape[1])
     raise InputError(
         f"X is {'NaN or missing' if np.isnan(X[row, column]) else 'infinite'} at row "
-        f"{band.row[row]} (counting from 0), column "
+        f"{first_row + row} (counting from 0), column "
         f"{repr(feature_names[column]) if feature_names else column}. "
         "Impute the value, or remove the row or the column."
     )
@@ -56,7 +55,7 @@ class _Measure:
         X, sparse = band.X, blocks.is_sparse(band.X)
         moments = Moments.of_columns(X, band.weight, np.float64 if self.exact else X.dtype)
         if not (moments.weight and np.isfinite(moments.scatter).all()):
-            check_finite(band, self.feature_names)
+            check_finite(X, int(band.row[0]), self.feature_names)
             moments = Moments.of_columns(X, band.weight, np.float64)
         return {
             "moments": moments,

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from dacv._api.assemble import assemble
 from dacv._api.options import GivenFit, Method, Model, check_lam
 from dacv._api.session import describe_fit, open_session
+from dacv._api.verify import verify
 from dacv._data.opening import open_dataset
 from dacv._results.reading import reopened
 from dacv._results.result import Result
@@ -80,7 +81,7 @@ def loo(
         The route to the Hessian. "auto" takes the cheapest that fits in memory.
     rank : int, optional
         The rank of a sketch. By default it grows until the risk's error from sketching is under
-        a tenth of its standard error.
+        a fifth of its standard error.
     refit : int, default 0
         How many of the rows that widen the risk's bounds most to replace by exact refits.
     audit : int or "auto", default 0
@@ -127,7 +128,7 @@ def loo(
         checkpoint = session.checkpoint(lam=lam, coef=describe_fit(given))
         fit = session.adopt(given) if given else run(session.fit(lam, checkpoint))
         evaluation = run(session.evaluate(lam, fit, checkpoint))
-        result = assemble(session, evaluation, None, given)
+        result = assemble(session, *verify(session, evaluation, checkpoint), given)
         if claim is None:
             return result
         with claim.new_group() as group:

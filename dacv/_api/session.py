@@ -10,7 +10,7 @@ import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.evaluate import Evaluation, evaluate
-from dacv._algorithm.fit import Fit, fit_model
+from dacv._algorithm.fit import Fit, WarmStart, fit_model
 from dacv._algorithm.problem import Problem
 from dacv._algorithm.routes import Gram, Route, Size, choose_route, greatest_rank
 from dacv._algorithm.routes.gram import RowSpace
@@ -20,7 +20,7 @@ from dacv._data.dataset import Dataset
 from dacv._data.responses import Classes, encode_responses, summarize_responses, survey_labels
 from dacv._data.sources import MemorySource
 from dacv._engine.engine import Engine, current_backend
-from dacv._engine.plan import Plan, Resources, make_plan
+from dacv._engine.plan import ROW_STATE_BYTES, Plan, Resources, make_plan
 from dacv._engine.program import Program
 from dacv._engine.progress import Progress
 from dacv._errors import DacvWarning, InputError, warn
@@ -40,7 +40,7 @@ def plan_job(
     if least_lam == 0 and method.hessian not in ("auto", "full"):
         raise InputError(f'lam=0 needs hessian="full": the {method.hessian} route needs a penalty.')
     size = Size(data.X.shape[0], data.X.shape[1], data.X.nonzeros)
-    streaming = make_plan(data.X, resources, reserve=np.inf)
+    streaming = make_plan(data.X, resources, lazily=True)
     route = _choose(method, size, streaming, needs_full=least_lam == 0)
     # Leave the rank room to double before spending memory on X.
     return make_plan(data.X, resources, reserve=2 * route.task_bytes()), route
@@ -161,6 +161,13 @@ class Session:
         }
         return StoredCheckpoint.open(self.output, identity)
 
+    def models_at_once(self) -> int:
+        """How many penalties can share a pass."""
+        plan, route = self.engine.plan, self.route
+        rows = self._problem.n_rows * ROW_STATE_BYTES / 2 / plan.resources.threads
+        by_task = plan.operand_memory / (route.task_bytes() + rows)
+        return max(1, int(min(by_task, plan.resources.driver_memory / route.driver_bytes()) - 1))
+
     def adopt(self, given: GivenFit) -> Fit:
         theta = self._survey.coordinates.from_user(given.coef, given.intercept)
         return Fit(self._row_space.project(theta) if self._row_space else theta, None)
@@ -169,17 +176,13 @@ class Session:
         theta = self._row_space.lift(fit.theta) if self._row_space else fit.theta
         return self._survey.coordinates.to_user(theta)
 
-    def fit(self, lam: float, checkpoint: Checkpoint, start: Fit | None = None) -> Program[Fit]:
+    def fit(
+        self, lam: float, checkpoint: Checkpoint, start: WarmStart | None = None
+    ) -> Program[Fit]:
         return fit_model(self.problem(lam), self.route, self.method.max_iter, start, checkpoint)
 
     def evaluate(
-        self,
-        lam: float,
-        fit: Fit,
-        checkpoint: Checkpoint,
-        *,
-        grow: bool = True,
-        probes: bool = True,
+        self, lam: float, fit: Fit, checkpoint: Checkpoint, *, grow: bool = True
     ) -> Program[Evaluation]:
         limit, plan = self.route.rank, self.engine.plan
         if grow and self.method.rank is None and self.route.is_sketched:
@@ -192,7 +195,6 @@ class Session:
             approx=self.method.approx,
             greatest_rank=limit,
             checkpoint=checkpoint,
-            probes=probes,
         )
 
 

@@ -1,4 +1,4 @@
-"""`dacv run`."""
+"""`dacv run` and `dacv tune`."""
 
 from typing import Any
 
@@ -7,18 +7,73 @@ import click
 from dacv._cli import flags
 from dacv._cli.cluster import ClusterOptions
 from dacv._cli.terminal import show
+from dacv._errors import InputError
 
 
 @click.command()
 @flags.data
 @flags.model
-@click.option("--lam", type=float, required=True, help="The penalty.")
+@click.option("--lam", type=float, help="The penalty.  [default: tuned]")
+@click.option("--coef", metavar="FILE", help="Coefficients fitted elsewhere, as .npy or text.")
+@click.option("--intercept", type=float, help="The intercept that goes with --coef.")
 @flags.method
 @flags.output
 @flags.cluster
-def run(data: str, as_json: bool, **options: Any) -> None:
-    """Cross-validate a model on DATA: a Zarr group with X and y."""
+def run(as_json: bool, **options: Any) -> None:
+    """Cross-validate a model on DATA: a Zarr store, an AnnData file or a table."""
+    with ClusterOptions.take(options).running():
+        show(evaluate(options), as_json)
+
+
+def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise click.BadParameter(
+            "it must be numbers with commas between, such as 0.01,0.1,1."
+        ) from None
+
+
+@click.command()
+@flags.data
+@flags.model
+@click.option(
+    "--lams",
+    metavar="A,B,...",
+    callback=_numbers,
+    help="The penalties.  [default: found from the data]",
+)
+@flags.method
+@flags.output
+@flags.cluster
+def tune(as_json: bool, **options: Any) -> None:
+    """Choose the penalty for DATA by leave-one-out risk."""
+    with ClusterOptions.take(options).running():
+        show(evaluate(options), as_json)
+
+
+def evaluate(options: dict[str, Any]) -> Any:
+    """The result of one job: `loo` if it has a penalty, and otherwise `tune`."""
     import dacv
 
-    with ClusterOptions.take(options).running():
-        show(dacv.loo(data, **options), as_json)
+    options = {name: value for name, value in options.items() if value is not None}
+    data = options.pop("data")
+    if "lam" not in options:
+        if "coef" in options or "intercept" in options:
+            raise InputError("--coef and --intercept need the --lam at which they were fitted.")
+        return dacv.tune(data, **options)
+    if isinstance(options.get("coef"), str):
+        options["coef"] = _read_coef(options["coef"])
+    return dacv.loo(data, **options)
+
+
+def _read_coef(path: str) -> Any:
+    import numpy as np
+
+    try:
+        return np.load(path, allow_pickle=False) if path.endswith(".npy") else np.loadtxt(path)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(
+            f"Cannot read coefficients from {path} ({error}). "
+            "Give a .npy file, or text with one number to a line."
+        ) from None

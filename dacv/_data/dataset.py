@@ -18,6 +18,8 @@ class Dataset:
     #: Where the data came from, free of credentials.
     origin: str | None = None
     warnings: list[DacvWarning] = field(default_factory=list)
+    #: Whether the format leaves out trailing columns that are all zero, as libsvm does.
+    width_is_open: bool = False
     #: Whatever must outlive the reading, such as a temporary folder.
     keep_alive: object = None
 
@@ -48,6 +50,3 @@ class Dataset:
     def __repr__(self) -> str:
         rows, columns = self.X.shape
         return f"<dacv data: {rows:,} × {columns:,}, with {', '.join(self.per_row) or 'no y'}>"
-
-    def column_name(self, index: int) -> str:
-        return repr(self.feature_names[index]) if self.feature_names else str(index)

@@ -38,7 +38,7 @@ def open_dataset(
         elif value is not None:
             columns[name] = array_source(value, name, warnings)
     matrix, names = container.matrix(None) if container else (array_source(X, "X", warnings), None)
-    if "y" not in columns:
+    if "y" in per_row and "y" not in columns:
         raise InputError("y is needed.")
     return Dataset(matrix, columns, names, origin, warnings)
 

@@ -116,27 +116,34 @@ def _refuse(name: str, values: Array, bad: Array, rows: Array, rule: str) -> Non
         )
 
 
+def _numbers(raw: Columns, name: str, default: float) -> Array:
+    rows = raw["row"]
+    if name not in raw:
+        return np.full(len(rows), default)
+    values = as_numbers(raw[name], name, rows[0]).astype(np.float64)
+    _refuse(name, values, ~np.isfinite(values), rows, "a finite number")
+    _refuse(name, values, np.abs(values) > 1e100, rows, "under 1e100 in size")
+    return values
+
+
+def read_offsets(raw: Columns) -> Array:
+    """The offset plus the logarithm of the exposure."""
+    offset = _numbers(raw, "offset", 0.0)
+    if "exposure" in raw:
+        exposure = _numbers(raw, "exposure", 1.0)
+        _refuse("exposure", exposure, exposure <= 0, raw["row"], "positive")
+        offset += np.log(exposure)
+    return offset
+
+
 def encode_responses(family: Family, classes: Classes | None, raw: Columns) -> Columns:
     """Float64 `y`, `weight` and `offset`, with each row's number."""
     rows = raw["row"]
-
-    def numbers(name: str, default: float) -> Array:
-        if name not in raw:
-            return np.full(len(rows), default)
-        values = as_numbers(raw[name], name, rows[0]).astype(np.float64)
-        _refuse(name, values, ~np.isfinite(values), rows, "a finite number")
-        _refuse(name, values, np.abs(values) > 1e100, rows, "under 1e100 in size")
-        return values
-
-    y = numbers("y", 0.0) if classes is None else classes.encode(raw["y"])
+    y = _numbers(raw, "y", 0.0) if classes is None else classes.encode(raw["y"])
     _refuse("y", y, ~family.supports(y), rows, f"{family.support} for the {family.name} family")
-    weight, offset = numbers("sample_weight", 1.0), numbers("offset", 0.0)
+    weight = _numbers(raw, "sample_weight", 1.0)
     _refuse("sample_weight", weight, weight < 0, rows, "zero or positive")
-    if "exposure" in raw:
-        exposure = numbers("exposure", 1.0)
-        _refuse("exposure", exposure, exposure <= 0, rows, "positive")
-        offset += np.log(exposure)
-    return {"row": rows, "y": y, "weight": weight, "offset": offset}
+    return {"row": rows, "y": y, "weight": weight, "offset": read_offsets(raw)}
 
 
 def summarize_responses(columns: Columns) -> Totals:

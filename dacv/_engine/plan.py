@@ -59,8 +59,11 @@ def spans(parts: list[Array]) -> list[tuple[int, int]]:
     return [(int(edges[0]), int(edges[-1])) for edges in parts]
 
 
-def make_plan(X: Source, resources: Resources, reserve: float = 0.0) -> Plan:
-    """Divide the rows of X, leaving each thread `reserve` bytes before choosing to keep X."""
+def make_plan(X: Source, resources: Resources, reserve: float = 0.0, lazily: bool = False) -> Plan:
+    """Divide the rows of X, leaving each thread `reserve` bytes before choosing to keep X.
+
+    With `lazily`, X is not kept, whatever the settings.
+    """
     n_rows, row_bytes, threads = X.shape[0], X.row_bytes, resources.threads
     memory, total_bytes = resources.thread_memory, X.shape[0] * X.row_bytes
     band_bytes = min(size_setting("band-size") or 2**25, max(memory, 0) / (3 * _BAND_COPIES))
@@ -100,7 +103,7 @@ def make_plan(X: Source, resources: Resources, reserve: float = 0.0) -> Plan:
     kept_bytes = total_bytes / threads
     if isinstance(X, MemorySource) and X.is_standard and not resources.is_cluster:
         kept_bytes = 0
-    keeps_x = _keeps(X, resources, kept_bytes, memory - streaming, reserve)
+    keeps_x = not lazily and _keeps(X, resources, kept_bytes, memory - streaming, reserve)
 
     count = max(threads, n_rows / _MOST_PART_ROWS)
     if keeps_x and resources.is_cluster:

@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from dacv._data.sources import Source, standard_block
 from dacv._engine.program import PER_ROW, Band, Scan
 from dacv._math import blocks
-from dacv._math.totals import accumulate
+from dacv._math.totals import accumulate, add_up
 from dacv._math.types import Array, Block, Columns, Totals
 
 #: What one task returns: totals to add up, and values to keep where they are.
@@ -58,14 +58,8 @@ def run_task(function: Callable[..., Outcome], *part: Any) -> Outcome:
 
 
 def combine(*partials: list[Totals]) -> list[Totals]:
-    combined = []
     with np.errstate(all="ignore"):
-        for same_scan in zip(*partials, strict=True):
-            total = accumulate(None, same_scan[0])
-            for partial in same_scan[1:]:
-                accumulate(total, partial)
-            combined.append(total)
-    return combined
+        return [add_up(same_scan) for same_scan in zip(*partials, strict=True)]
 
 
 @dataclass(frozen=True)

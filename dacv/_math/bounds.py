@@ -91,9 +91,3 @@ def loo_interval(
     rounding = certificate.rounding + 4 * np.finfo(float).eps * np.abs(z)
     near, far = near - rounding, far + rounding
     return z + np.where(sign > 0, near, -far), z + np.where(sign > 0, far, -near)
-
-
-def loss_range(family: Family, y: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The least and greatest loss over each row's interval."""
-    least = family.loss(np.clip(family.link(y), lower, upper), y)
-    return least, np.maximum(family.loss(lower, y), family.loss(upper, y))

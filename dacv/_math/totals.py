@@ -1,5 +1,6 @@
 """Values that combine across blocks with `+`, whatever the blocks' sizes."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -22,6 +23,13 @@ def accumulate(total: Totals | None, part: Totals) -> Totals:
         else:
             total[name] = total[name] + value
     return total
+
+
+def add_up(parts: Iterable[Totals]) -> Totals:
+    total = None
+    for part in parts:
+        total = accumulate(total, part)
+    return total or {}
 
 
 @dataclass(frozen=True)

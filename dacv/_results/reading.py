@@ -1,6 +1,7 @@
 """Opening stored results."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import zarr
@@ -14,7 +15,8 @@ from dacv._results.columns import MOST_ROWS_IN_MEMORY, RowValues
 from dacv._results.output import KIND
 from dacv._results.record import PER_ROW, Record, from_json_number
 from dacv._results.result import Result
-from dacv._results.writing import FORMAT_VERSION
+from dacv._results.tuning import Tuning
+from dacv._results.writing import CURVE, FORMAT_VERSION
 
 
 def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Any:
@@ -90,4 +92,11 @@ def _read_result(group: Any) -> Result:
     )
 
 
-_READERS = {"result": _read_result}
+def _read_tuning(group: Any) -> Tuning:
+    return Tuning(**{name: _whole(group, name) for name in CURVE}, best=_read_result(group["best"]))
+
+
+_READERS: dict[str, Callable[[Any], Result | Tuning]] = {
+    "result": _read_result,
+    "tuning": _read_tuning,
+}

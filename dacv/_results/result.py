@@ -4,6 +4,9 @@ import os
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
+from dacv._data.opening import open_dataset
 from dacv._locations import Location
 from dacv._math.types import Array
 from dacv._results import summary
@@ -11,7 +14,9 @@ from dacv._results.arrays import strict_json
 from dacv._results.audit import Audit
 from dacv._results.columns import RowValues
 from dacv._results.output import Output
+from dacv._results.predicting import predict
 from dacv._results.record import Record
+from dacv._results.scoring import Metric, MetricName, score, top_rows
 from dacv._results.writing import RESULT_KINDS, write_result
 
 
@@ -118,6 +123,86 @@ class Result:
     def sample_weight(self) -> Any:
         """The weights, or ones."""
         return self._rows.dask("sample_weight")
+
+    @property
+    def prediction_loo(self) -> Any:
+        """``eta_loo`` on the scale of the response: a mean, or the positive class's probability."""
+        return self.eta_loo.map_blocks(self._family.mean, dtype=np.float64)
+
+    def metric(self, metric: MetricName, *, unimodal: bool = False) -> Metric:
+        """Score the leave-one-out predictions, without reading X.
+
+        Parameters
+        ----------
+        metric : str or callable
+            "squared_error", "absolute_error", "deviance" or "loss"; for a logistic model also
+            "log_loss", "brier", "error_rate" or "auc". Or a function ``f(y, prediction)`` of two
+            arrays that returns one value for each row. Rows are averaged with their weights.
+        unimodal : bool, default False
+            Promise that the function never falls as a prediction moves away from y. It then gets
+            bounds, as every named metric does.
+
+        Returns
+        -------
+        Metric
+        """
+        return score(self._rows, self._family, metric, unimodal)
+
+    def influential_rows(self, count: int = 10) -> Array:
+        """List the rows that pull the fit hardest towards themselves.
+
+        A row's influence is the rise in its weighted loss when it is left out, which is Cook's
+        distance up to a factor when the leverage is small.
+
+        Parameters
+        ----------
+        count : int, default 10
+
+        Returns
+        -------
+        numpy.ndarray
+            Structured, most influential first, with the fields ``row``, ``y``, ``prediction``,
+            ``prediction_loo``, ``loss``, ``leverage`` and ``influence``.
+        """
+        return top_rows(self._rows, self._family, "influence", count)
+
+    def worst_rows(self, count: int = 10) -> Array:
+        """List the rows with the greatest leave-one-out loss.
+
+        Parameters
+        ----------
+        count : int, default 10
+
+        Returns
+        -------
+        numpy.ndarray
+            As for :meth:`influential_rows`, worst first.
+        """
+        return top_rows(self._rows, self._family, "loss", count)
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        offset: Any = None,
+        linear: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> Any:
+        """Predict new rows with the model that was fitted to all the rows.
+
+        Parameters
+        ----------
+        X, offset, storage_options
+            As for :func:`loo`. If both X and the model name their columns, names are matched.
+        linear : bool, default False
+            Whether to give the linear predictor in place of the mean.
+
+        Returns
+        -------
+        dask.array.Array
+            It streams X when it is computed.
+        """
+        return predict(self, open_dataset(X, {"offset": offset}, storage_options), linear)
 
     def summary(self) -> str:
         """Describe the result, and how far it can be trusted.

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dacv._results.result import Result
@@ -13,7 +13,7 @@ def number(value: float) -> str:
 
 
 def span(ends: tuple[float, float]) -> str:
-    return f"{number(ends[0])} to {'infinity' if math.isinf(ends[1]) else number(ends[1])}"
+    return " to ".join(number(end).replace("inf", "infinity") for end in ends)
 
 
 def printable(text: object) -> str:
@@ -108,5 +108,25 @@ def as_text(title: str, rows: list[tuple[str, str]], paragraphs: list[str]) -> s
     width = max(len(label) for label, _ in rows)
     table = "\n".join(f"  {label:<{width}}  {printable(value)}" for label, value in rows)
     return "\n\n".join(
-        [f"{title}\n{table}", *(textwrap.fill(printable(p), 88) for p in paragraphs)]
+        [
+            f"{title}\n{table}",
+            *(
+                textwrap.fill(printable(p), 88, break_on_hyphens=False, break_long_words=False)
+                for p in paragraphs
+            ),
+        ]
     )
+
+
+def row_table(rows: Any) -> list[list[str]]:
+    """The cells of a listing of rows, under their headings."""
+    return [
+        list(rows.dtype.names),
+        *([str(row[0]), *(f"{v:.4g}" for v in row[1:])] for row in rows.tolist()),
+    ]
+
+
+def aligned(cells: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ("  ".join(map(str.rjust, row, widths)) for row in cells)
+    return "\n".join(f"  {line}".rstrip() for line in lines)

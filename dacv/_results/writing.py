@@ -13,10 +13,12 @@ from dacv._results.record import PER_ROW
 
 if TYPE_CHECKING:
     from dacv._results.result import Result
+    from dacv._results.tuning import Tuning
 
 FORMAT_VERSION = 1
 #: What a new result may replace, if asked to.
 RESULT_KINDS = ("result", "tuning")
+CURVE = ("lams", "risks", "risk_ses", "train_risks", "effective_dfs")
 
 
 def claim_output(
@@ -43,3 +45,10 @@ def write_result(group: zarr.Group, result: "Result") -> None:
         write_array(group, "audit_eta", audit.eta, "audited")
         attributes["audit"] = {"risk": audit.risk, "interval": audit.interval}
     seal(group, "result", FORMAT_VERSION, attributes)
+
+
+def write_tuning(group: zarr.Group, tuning: "Tuning") -> None:
+    write_result(group.create_group("best"), tuning.best)
+    for name in CURVE:
+        write_array(group, name, getattr(tuning, name), "lams")
+    seal(group, "tuning", FORMAT_VERSION, {"lam": tuning.lam, "lam_1se": tuning.lam_1se})

@@ -1,0 +1,160 @@
+"""The paired difference between two results."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from dacv._errors import InputError
+from dacv._locations import is_path
+from dacv._math.totals import Average, accumulate
+from dacv._results import summary
+from dacv._results.arrays import strict_json
+from dacv._results.reading import load
+from dacv._results.result import Result
+from dacv._results.scoring import MetricName, as_metric, resolve, score_part
+from dacv._results.tuning import Tuning
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """How two models differ on the same rows.
+
+    Attributes
+    ----------
+    metric : str
+        What was compared.
+    risk_a, risk_b : float
+        Its leave-one-out mean under each model.
+    difference : float
+        ``risk_a - risk_b``: negative when `a` is better.
+    difference_se : float
+        The standard error of the mean of the rows' paired differences.
+    difference_bounds : tuple of float, or None
+        Bounds on the difference under exact leave-one-out.
+    """
+
+    metric: str
+    risk_a: float
+    risk_b: float
+    difference: float
+    difference_se: float
+    difference_bounds: tuple[float, float] | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the attributes, ready for strict JSON.
+
+        Returns
+        -------
+        dict
+        """
+        return dict(strict_json(asdict(self)))
+
+    def summary(self) -> str:
+        """Describe the difference, and whether it is clear.
+
+        Returns
+        -------
+        str
+        """
+        rows = [
+            ("a", summary.number(self.risk_a)),
+            ("b", summary.number(self.risk_b)),
+            (
+                "a - b",
+                f"{summary.number(self.difference)} ± {self.difference_se:.2g} (paired s.e.)",
+            ),
+        ]
+        if self.difference_bounds:
+            rows.append(("bounds", summary.span(self.difference_bounds)))
+        verdict = "Neither is clearly better: the difference is within two standard errors."
+        if abs(self.difference) > 2 * self.difference_se or math.isinf(self.difference):
+            better = "a" if self.difference < 0 else "b"
+            verdict = f"Model {better} is better, by more than two standard errors."
+            if self.difference_bounds and self.difference_bounds[0] < 0 < self.difference_bounds[1]:
+                verdict += " The bounds do not prove the sign, so audit both before relying on it."
+        return summary.as_text(f"Leave-one-out {self.metric.replace('_', ' ')}", rows, [verdict])
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def as_result(value: Any, storage_options: dict[str, Any] | None = None) -> Result:
+    """A result, from itself, a tuning, or the path of either."""
+    value = load(value, storage_options=storage_options) if is_path(value) else value
+    value = value.best if isinstance(value, Tuning) else value
+    if not isinstance(value, Result):
+        raise InputError(
+            f"Expected a dacv result or the path of one, not a {type(value).__name__}."
+        )
+    return value
+
+
+def compare(
+    a: Any,
+    b: Any,
+    *,
+    metric: MetricName | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> Comparison:
+    """Compare two models row by row.
+
+    Pairing cancels the noise that the models share, so the standard error is usually far below
+    that of either risk.
+
+    Parameters
+    ----------
+    a, b : Result, Tuning, or the path of either
+        Results on the same rows, with the same response and weights. X may differ.
+    metric : str or callable, optional
+        Any metric of :meth:`Result.metric` but "auc". By default the loss, which must then be the
+        same for both.
+    storage_options : dict, optional
+        Passed to fsspec for URLs.
+
+    Returns
+    -------
+    Comparison
+
+    Raises
+    ------
+    InputError
+        If the results are on different responses, or their losses differ in kind.
+    """
+    a, b = as_result(a, storage_options), as_result(b, storage_options)
+    if (a.n_rows, a._record.response_checksum) != (b.n_rows, b._record.response_checksum):
+        cause = (
+            f"{a.n_rows:,} and {b.n_rows:,} rows" if a.n_rows != b.n_rows else "different responses"
+        )
+        raise InputError(
+            f"The results have {cause}, so they cannot be paired. Compute both on the same rows, "
+            "in the same order, with the same y, positive class and weights."
+        )
+    if a._family != b._family and metric in (None, "loss", "deviance"):
+        raise InputError(
+            f"The {a.family} and {b.family} models measure loss differently. Choose a common "
+            'measure, such as metric="squared_error" (--metric).'
+        )
+    if metric == "auc":
+        raise InputError(
+            "auc is not a mean over rows, so it cannot be paired. Use brier or log_loss."
+        )
+    name, row_metric = resolve(metric or "loss", a._family, unimodal=False)
+    resolve(metric or "loss", b._family, unimodal=False)
+
+    first = second = paired = None
+    with np.errstate(all="ignore"):
+        for part_a, part_b in zip(a._rows.parts(), b._rows.parts(), strict=True):
+            values_a, totals_a = score_part(row_metric, a._family, part_a)
+            values_b, totals_b = score_part(row_metric, b._family, part_b)
+            first, second = accumulate(first, totals_a), accumulate(second, totals_b)
+            paired = accumulate(
+                paired, {"average": Average.of(values_a - values_b, part_a["sample_weight"])}
+            )
+    left, right, gap = (as_metric(name, totals or {}) for totals in (first, second, paired))
+    bounds = None
+    if left.bounds and right.bounds:
+        bounds = left.bounds[0] - right.bounds[1], left.bounds[1] - right.bounds[0]
+    name = a._family.loss_name if name == "loss" else name
+    return Comparison(name, left.value, right.value, gap.value, gap.se, bounds)

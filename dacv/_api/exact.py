@@ -1,0 +1,87 @@
+"""Exact leave-one-out predictors for chosen rows."""
+
+from typing import Any
+
+import numpy as np
+
+from dacv._api.options import GivenFit, Method, Model, check_lam
+from dacv._api.session import open_session
+from dacv._api.verify import refit
+from dacv._data.opening import open_dataset
+from dacv._errors import InputError
+from dacv._math.types import Array
+
+
+def exact_loo(
+    X: Any,
+    y: Any = None,
+    rows: Any = None,
+    *,
+    family: str,
+    lam: float,
+    fit_intercept: bool = True,
+    standardize: bool = False,
+    sample_weight: Any = None,
+    offset: Any = None,
+    power: float | None = None,
+    size: float | None = None,
+    positive: Any = None,
+    coef: Any = None,
+    intercept: float | None = None,
+    hessian: str = "auto",
+    rank: int | None = None,
+    seed: int = 0,
+    max_iter: int = 500,
+    storage_options: dict[str, Any] | None = None,
+) -> Array:
+    """Refit the model without each of some rows, and predict that row.
+
+    The refits share their passes over X, so dozens cost few more passes than one. Each runs until
+    its predictor is certified to 2e-7 (for the gaussian family, of the typical residual), and a
+    :class:`ConvergenceWarning` tells of any that could not be certified to 1e-5.
+
+    Parameters
+    ----------
+    X, y
+        As for :func:`loo`.
+    rows : array-like of int or bool
+        The rows to leave out, one at a time: their numbers, or a mask.
+    family, lam, fit_intercept, standardize, sample_weight, offset, power, size, positive
+        As for :func:`loo`.
+    coef, intercept : optional
+        A fit to start from. The answer does not depend on it.
+    hessian, rank, seed, max_iter, storage_options
+        As for :func:`loo`. The route affects only the cost.
+
+    Returns
+    -------
+    numpy.ndarray
+        The linear predictors, offsets included, in the order of `rows`.
+    """
+    model = Model.check(family, power, size, fit_intercept, standardize, positive)
+    method = Method.check("ns", hessian, rank, 0, 0, seed, max_iter)
+    lam = check_lam(lam)
+    per_row = {"y": y, "sample_weight": sample_weight, "offset": offset}
+    data = open_dataset(X, per_row, storage_options)
+    given = GivenFit.check(coef, intercept, model, data.X.shape[1])
+    distinct, order = np.unique(_check_rows(rows, data.X.shape[0]), return_inverse=True)
+    if not len(distinct):
+        return np.zeros(0)
+
+    with open_session(data, model, method, lam, None) as session:
+        run, checkpoint = session.engine.run, session.checkpoint()
+        fit = session.adopt(given) if given else run(session.fit(lam, checkpoint))
+        evaluation = run(session.evaluate(lam, fit, checkpoint, grow=False))
+        return np.asarray(refit(session, evaluation, distinct, checkpoint, "refit").eta[order])
+
+
+def _check_rows(rows: Any, n_rows: int) -> Array:
+    numbers = np.atleast_1d(np.asarray(rows))
+    if numbers.dtype == bool and numbers.shape == (n_rows,):
+        return np.flatnonzero(numbers)
+    if numbers.ndim != 1 or (numbers.size and numbers.dtype.kind not in "iu"):
+        raise InputError("rows must be a list of row numbers, or a mask with one value per row.")
+    numbers = numbers.astype(np.int64)
+    if (outside := (numbers < -n_rows) | (numbers >= n_rows)).any():
+        raise InputError(f"X has {n_rows:,} rows, so there is no row {numbers[outside][0]}.")
+    return np.asarray(numbers % n_rows)

@@ -1,0 +1,74 @@
+"""The subcommands that work from stored results."""
+
+import json
+from typing import Any
+
+import click
+
+from dacv._cli import flags
+from dacv._cli.cluster import ClusterOptions
+
+
+@click.command()
+@click.argument("a")
+@click.argument("b")
+@click.option("--metric", metavar="NAME", help="Such as squared_error.  [default: the loss]")
+@click.option(
+    "--rows", type=click.IntRange(0), default=5, help="How many notable rows to list.  [default: 5]"
+)
+@flags.storage
+@flags.as_json
+def compare(
+    a: str, b: str, metric: str | None, rows: int, storage_options: Any, as_json: bool
+) -> None:
+    """Compare two stored results on the same rows, and list the rows worth a look."""
+    import dacv
+    from dacv._api.compare import as_result
+    from dacv._results.arrays import strict_json
+    from dacv._results.summary import aligned, row_table
+
+    results = {"a": as_result(a, storage_options), "b": as_result(b, storage_options)}
+    comparison = dacv.compare(*results.values(), metric=metric)
+    listings = {
+        (kind, label): getattr(result, kind)(rows)
+        for label, result in results.items()
+        for kind in ("influential_rows", "worst_rows")
+        if rows
+    }
+    if as_json:
+        printed = comparison.to_dict()
+        for (kind, label), found in listings.items():
+            entries = [dict(zip(found.dtype.names, row, strict=True)) for row in found.tolist()]
+            printed[f"{kind}_{label}"] = strict_json(entries)
+        click.echo(json.dumps(printed, allow_nan=False))
+        return
+    click.echo(comparison.summary())
+    titles = {"influential_rows": "Most influential", "worst_rows": "Worst predicted"}
+    for (kind, label), found in listings.items():
+        click.echo(f"\n{titles[kind]} rows under {label}\n{aligned(row_table(found))}")
+
+
+@click.command()
+@click.argument("result")
+@flags.data
+@click.option("--linear", is_flag=True, help="Give the linear predictor, not the mean.")
+@click.option(
+    "--out",
+    "--output",
+    "output",
+    metavar="PATH",
+    help="A .csv file, or else Zarr.  [default: CSV on standard output]",
+)
+@flags.overwrite
+@flags.cluster
+def predict(result: str, linear: bool, output: str | None, overwrite: bool, **options: Any) -> None:
+    """Predict the rows of DATA with the model in RESULT."""
+    from dacv._api.compare import as_result
+    from dacv._results.files import write_predictions
+
+    cluster = ClusterOptions.take(options)
+    model = as_result(result, options["storage_options"])
+    data = options["data"]
+    with cluster.running():
+        predictions = model.predict(data, linear=linear)
+        write_predictions(predictions, output, overwrite, options["storage_options"])

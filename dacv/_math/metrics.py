@@ -1,0 +1,69 @@
+"""Measures of each row's prediction, and what its interval implies about them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dacv._math.bounds import product
+from dacv._math.families import Family
+from dacv._math.types import Array, Columns
+
+
+@dataclass(frozen=True)
+class RowMetric:
+    """A value for each row, from the family, the linear predictor and y."""
+
+    of: Callable[[Family, Array, Array], Array]
+    needs_classes: bool = False
+    #: Whether it never falls as the prediction moves away from y, on either side.
+    is_unimodal: bool = True
+
+    def over_interval(self, family: Family, columns: Columns) -> tuple[Array, Array]:
+        y, lower, upper = columns["y"], columns["eta_lower"], columns["eta_upper"]
+        least = self.of(family, np.clip(family.link(y), lower, upper), y)
+        return least, np.maximum(self.of(family, lower, y), self.of(family, upper, y))
+
+
+def _squared_error(family: Family, z: Array, y: Array) -> Array:
+    return np.asarray((family.mean(z) - y) ** 2)
+
+
+LOSS = RowMetric(lambda family, z, y: family.loss(z, y))
+ROW_METRICS = {
+    "loss": LOSS,
+    "squared_error": RowMetric(_squared_error),
+    "absolute_error": RowMetric(lambda family, z, y: np.abs(family.mean(z) - y)),
+    "deviance": RowMetric(lambda family, z, y: 2 * family.loss_to_objective * family.loss(z, y)),
+    "log_loss": RowMetric(LOSS.of, needs_classes=True),
+    "brier": RowMetric(_squared_error, needs_classes=True),
+    "error_rate": RowMetric(lambda _, z, y: ((z > 0) != (y > 0)) * 1.0, needs_classes=True),
+}
+
+
+def optimism(family: Family, columns: Columns) -> Array:
+    """How much each row's weighted loss rises when the row is left out."""
+    gap = np.abs(columns["loss"] - family.loss(columns["eta"], columns["y"]))
+    return product(columns["sample_weight"], gap)
+
+
+class Ranking:
+    """The scores of one class, against which the other's are placed a block at a time."""
+
+    def __init__(self, scores: Array, weight: Array) -> None:
+        order = np.argsort(scores)
+        self._scores, self.weight = scores[order], weight[order]
+        self._running = np.append(0, np.cumsum(self.weight)) / weight.sum()
+        self._passed = np.zeros(len(scores) + 1)
+
+    def place(self, scores: Array, weight: Array) -> Array:
+        """The share of this class below each score, with ties counted as half."""
+        share = np.zeros(len(scores))
+        for at in (self._scores.searchsorted(scores), self._scores.searchsorted(scores, "right")):
+            share += self._running[at] / 2
+            np.add.at(self._passed, at, weight / 2)
+        return share
+
+    def share_above(self) -> Array:
+        """For each score of this class, the share of all that was placed that lies above it."""
+        return np.asarray(1 - np.cumsum(self._passed)[:-1] / self._passed.sum())

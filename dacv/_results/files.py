@@ -1,0 +1,77 @@
+"""Single files that dacv writes for people: whole or not at all, and with text kept as text."""
+
+import csv
+import os
+import sys
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TextIO
+
+from dacv._engine.engine import current_backend
+from dacv._errors import InputError, RunError
+from dacv._locations import Location
+from dacv._math.types import Array
+from dacv._results.arrays import seal, write_columns
+from dacv._results.output import Output
+
+
+@contextmanager
+def new_text_file(location: Location, overwrite: bool) -> Iterator[TextIO]:
+    fs, path = location.filesystem()
+    if fs.exists(path) and (fs.isdir(path) or not overwrite):
+        remedy = "Name a file." if fs.isdir(path) else "Pass --overwrite to replace it."
+        raise InputError(f"{location} already exists. {remedy}")
+    draft = f"{path}.{uuid.uuid4().hex[:8]}.partial"
+    try:
+        if location.is_local:
+            fs.makedirs(path.rpartition("/")[0], exist_ok=True)
+        with fs.open(draft, "w", encoding="utf-8", newline="") as file:
+            yield file
+        (os.replace if location.is_local else fs.mv)(draft, path)
+    except OSError as error:
+        raise RunError(f"Could not write {location} ({location.explain(error)}).") from None
+    finally:
+        with suppress(OSError):
+            fs.rm_file(draft)
+
+
+def write_csv(file: TextIO, rows: Iterable[Iterable[Any]]) -> None:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(cell: Any) -> Any:
+        risky = isinstance(cell, str) and (
+            cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r")
+        )
+        return f"'{cell}" if risky else cell
+
+    csv.writer(file).writerows(map(inert, row) for row in rows)
+
+
+def _computed(array: Any) -> Iterator[Array]:
+    """A Dask array's values in order, a few blocks at a time."""
+    backend = current_backend()
+    batch = 2 * backend.resources().threads
+    for first in range(0, array.numblocks[0], batch):
+        yield backend.persevere(array.blocks[first : first + batch].compute)
+
+
+def write_predictions(
+    predictions: Any, output: str | None, overwrite: bool, storage_options: dict[str, Any] | None
+) -> None:
+    def as_csv(file: TextIO) -> None:
+        header = "prediction\n"  # held back, so that bad input prints nothing
+        for values in _computed(predictions):
+            file.write(header + "".join(f"{value!r}\n" for value in values.tolist()))
+            header = ""
+
+    if output is None:
+        return as_csv(sys.stdout)
+    location = Location.of(output, storage_options)
+    if output.lower().endswith(".csv"):
+        with new_text_file(location, overwrite) as file:
+            return as_csv(file)
+    with Output(location, overwrite, ("predictions",)) as claim, claim.new_group() as group:
+        parts = ({"prediction": values} for values in _computed(predictions))
+        write_columns(group, ["prediction"], len(predictions), parts)
+        seal(group, "predictions", 1, {})

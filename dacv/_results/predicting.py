@@ -1,0 +1,105 @@
+"""Predictions for new rows, as a Dask array that streams X when it is computed."""
+
+import uuid
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dask.task_spec import Task
+
+from dacv._algorithm.survey import check_finite
+from dacv._data.containers import listed
+from dacv._data.dataset import Dataset
+from dacv._data.responses import read_offsets, read_responses
+from dacv._data.sources import Source
+from dacv._engine.backend import LocalBackend
+from dacv._engine.engine import current_backend, reader_table
+from dacv._engine.plan import make_plan, spans
+from dacv._engine.tables import Table
+from dacv._errors import DacvWarning, InputError, warn
+from dacv._math import blocks
+from dacv._math.families import Family
+from dacv._math.types import Array
+
+if TYPE_CHECKING:
+    from dacv._results.result import Result
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    #: None for the linear predictor.
+    family: Family | None
+    #: The columns that the model uses, or None for all in order.
+    used: Array | None
+    coef: Array
+    intercept: float
+    feature_names: list[str] | None
+    offset_names: tuple[str, ...]
+
+    def __call__(self, reader: Any, span: tuple[int, int], *offsets: Source) -> Array:
+        z = self.intercept + read_offsets(read_responses(self.offset_names, span, *offsets))
+        start = 0
+        with np.errstate(all="ignore"):
+            for X in reader:
+                X = X if self.used is None else X[:, self.used]
+                product = blocks.times(X, self.coef[:, None])[:, 0]
+                if not np.isfinite(product).all():
+                    check_finite(X, span[0] + start, self.feature_names)
+                z[start : start + len(product)] += product
+                start += len(product)
+            return self.family.mean(z) if self.family else z
+
+
+def _align(result: "Result", data: Dataset) -> tuple[Array | None, Array]:
+    """Which columns of the data the model uses, and their coefficients."""
+    fitted, given, width = result.feature_names, data.feature_names, data.X.shape[1]
+    if fitted and given and fitted != given:
+        position = {name: index for index, name in enumerate(fitted)}
+        # A level of a one-hot column is rightly absent when no new row has it.
+        encoded = {name.partition("=")[0] for name in given if "=" in name}
+        absent = set(fitted).difference(given)
+        if missing := [n for n in fitted if n in absent and n.partition("=")[0] not in encoded]:
+            raise InputError(f"The model needs columns that X lacks: {listed(missing, 10)}.")
+        if len(position) < len(fitted) or len(set(given)) < len(given):
+            raise InputError("Column names repeat, so X must have the model's columns in order.")
+        used = np.array([index for index, name in enumerate(given) if name in position], int)
+        return used, result.coef[[position[given[index]] for index in used]]
+    if data.width_is_open:  # unseen columns have no coefficient, and absent ones are zero
+        shared = min(width, result.n_features)
+        return np.arange(shared), result.coef[:shared]
+    if width != result.n_features:
+        raise InputError(
+            f"X has {width:,} columns, and the model was fitted on {result.n_features:,}."
+        )
+    return None, result.coef
+
+
+def predict(result: "Result", data: Dataset, linear: bool) -> Any:
+    import dask.array as da
+
+    offsets = {k: v for k, v in data.per_row.items() if k in ("offset", "exposure")}
+    for warning in data.warnings:
+        warn(warning)
+    if result.settings["has_offset"] and not offsets:
+        warn(
+            DacvWarning(
+                "The model was fitted with an offset, and these rows have none: it is taken as 0."
+            )
+        )
+    used, coef = _align(result, data)
+    names = data.feature_names
+    names = [names[index] for index in used] if names and used is not None else names
+    family = None if linear else result._family
+    predictor = _Predictor(family, used, coef, result.intercept, names, tuple(offsets))
+
+    plan = make_plan(data.X, current_backend().resources(), lazily=True)
+    ranges, local = spans(plan.parts), LocalBackend()  # its nodes are plain graph values
+    tables = [reader_table(local, data.X, plan.parts, plan.band_rows), Table.of(local, ranges)]
+    tables += [
+        Table.of(local, [source.cut(*rows) for rows in ranges]) for source in offsets.values()
+    ]
+    name = f"dacv-predict-0{uuid.uuid4().hex}"
+    graph = {key: task for table in tables for key, task in table.graph.items()}
+    for index, nodes in enumerate(zip(*(t.nodes(range(len(ranges))) for t in tables), strict=True)):
+        graph[name, index] = Task((name, index), predictor, *nodes)
+    return da.Array(graph, name, (tuple(stop - start for start, stop in ranges),), meta=np.empty(0))

@@ -1,0 +1,158 @@
+"""Metrics of a result, from its per-row values alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dacv._engine.tasks import concatenate
+from dacv._errors import InputError
+from dacv._math.bounds import product
+from dacv._math.families import Family
+from dacv._math.metrics import ROW_METRICS, Ranking, RowMetric, optimism
+from dacv._math.totals import Average, Top, add_up
+from dacv._math.types import Array, Columns, Totals
+from dacv._results.columns import RowValues
+
+MetricName = str | Callable[[Array, Array], Any]
+_SCORED = ("eta_loo", "eta_lower", "eta_upper", "y", "sample_weight")
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A leave-one-out metric. ``float(metric)`` is its value.
+
+    Attributes
+    ----------
+    name : str
+    value : float
+        The estimate.
+    se : float
+        Its standard error over rows.
+    bounds : tuple of float, or None
+        Bounds on the metric under exact leave-one-out, if the intervals imply any.
+    """
+
+    name: str
+    value: float
+    se: float
+    bounds: tuple[float, float] | None
+
+    def __float__(self) -> float:
+        return self.value
+
+
+def resolve(metric: MetricName, family: Family, unimodal: bool) -> tuple[str, RowMetric]:
+    if callable(metric):
+
+        def of(family: Family, z: Array, y: Array) -> Array:
+            values = np.asarray(metric(y, family.mean(z)), np.float64)
+            if values.shape != y.shape:
+                raise InputError(
+                    "A metric function is given blocks of y and of predictions, and must return "
+                    "one value for each row, not their mean."
+                )
+            return values
+
+        return getattr(metric, "__name__", "metric"), RowMetric(of, is_unimodal=unimodal)
+    if metric not in ROW_METRICS:
+        raise InputError(
+            f"metric must be a function, or one of {', '.join(ROW_METRICS)}, auc; not {metric!r}."
+        )
+    if ROW_METRICS[metric].needs_classes:
+        _need_classes(metric, family)
+    return metric, ROW_METRICS[metric]
+
+
+def _need_classes(name: str, family: Family) -> None:
+    if family.name != "logistic":
+        raise InputError(f"{name} is for the logistic family. Try deviance or squared_error.")
+
+
+def score_part(metric: RowMetric, family: Family, part: Columns) -> tuple[Array, Totals]:
+    """Each row's value, and the part's share of the weighted totals."""
+    weight, values = part["sample_weight"], metric.of(family, part["eta_loo"], part["y"])
+    totals: Totals = {"average": Average.of(values, weight)}
+    if metric.is_unimodal:
+        totals["ends"] = np.array(
+            [product(weight, end).sum() for end in metric.over_interval(family, part)]
+        )
+    return values, totals
+
+
+def as_metric(name: str, totals: Totals) -> Metric:
+    average, bounds = totals["average"], None
+    if "ends" in totals:
+        low, high = totals["ends"] / average.weight
+        bounds = (
+            -np.inf if np.isnan(low) else float(low),
+            np.inf if np.isnan(high) else float(high),
+        )
+    return Metric(name, average.mean, average.standard_error, bounds)
+
+
+@np.errstate(all="ignore")
+def score(rows: RowValues, family: Family, metric: MetricName, unimodal: bool) -> Metric:
+    if metric == "auc":
+        _need_classes("auc", family)
+        return _auc(rows)
+    name, row_metric = resolve(metric, family, unimodal)
+    return as_metric(
+        name, add_up(score_part(row_metric, family, part)[1] for part in rows.parts(*_SCORED))
+    )
+
+
+def _auc(rows: RowValues) -> Metric:
+    """The rarer class is held on the driver, and the other streams past it."""
+    counts = sum(np.bincount(part["y"].astype(int), minlength=2) for part in rows.parts("y"))
+    rare = int(np.argmin(counts))
+    # Scores are turned so that the streamed class is the one that should score higher.
+    sign, (low, high) = (
+        (-1, ("eta_upper", "eta_lower")) if rare else (1, ("eta_lower", "eta_upper"))
+    )
+    held = concatenate([{k: v[p["y"] == rare] for k, v in p.items()} for p in rows.parts(*_SCORED)])
+    pairs = {"value": ("eta_loo", "eta_loo"), "least": (high, low), "greatest": (low, high)}
+    rankings = {
+        k: Ranking(sign * held[own], held["sample_weight"]) for k, (own, _) in pairs.items()
+    }
+
+    def place(part: Columns) -> Totals:
+        others = part["y"] != rare
+        weight = part["sample_weight"][others]
+        return {
+            name: Average.of(rankings[name].place(sign * part[column][others], weight), weight)
+            for name, (_, column) in pairs.items()
+        }
+
+    totals = add_up(map(place, rows.parts(*_SCORED)))
+    mirrored = Average.of(rankings["value"].share_above(), rankings["value"].weight)
+    error = np.hypot(totals["value"].standard_error, mirrored.standard_error)  # DeLong's
+    return Metric(
+        "auc", totals["value"].mean, float(error), (totals["least"].mean, totals["greatest"].mean)
+    )
+
+
+@np.errstate(all="ignore")
+def top_rows(rows: RowValues, family: Family, by: str, count: int) -> Array:
+    """The rows of greatest `by`, as a structured array."""
+    if not isinstance(count, int | np.integer) or count < 0:
+        raise InputError(f"count must be a whole number, zero or more, not {count!r}.")
+
+    def best(part: Columns) -> Totals:
+        fields = {
+            "y": part["y"],
+            "prediction": family.mean(part["eta"]),
+            "prediction_loo": family.mean(part["eta_loo"]),
+            "loss": part["loss"],
+            "leverage": part["leverage"],
+            "influence": optimism(family, part),
+        }
+        keys = np.where(part["sample_weight"] > 0, fields[by], -np.inf)
+        return {"top": Top.of(count, keys, part["row"], **fields)}
+
+    top = add_up(map(best, rows.parts()))["top"]
+    listing = np.empty(len(top.rows), [("row", int), *((name, float) for name in top.fields)])
+    for name, values in (top.fields | {"row": top.rows}).items():
+        listing[name] = values
+    return listing

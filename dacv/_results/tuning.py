@@ -1,0 +1,113 @@
+"""The result of cross-validating many penalties."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from dacv._locations import Location
+from dacv._math.types import Array
+from dacv._results import summary
+from dacv._results.arrays import strict_json
+from dacv._results.output import Output
+from dacv._results.result import Result
+from dacv._results.writing import CURVE, RESULT_KINDS, write_tuning
+
+
+class Tuning:
+    """The leave-one-out risk along a path of penalties.
+
+    Made by :func:`tune` and :func:`load`, not by calling the class.
+
+    Attributes
+    ----------
+    lams : numpy.ndarray
+        The penalties tried, in rising order.
+    risks, risk_ses, train_risks, effective_dfs : numpy.ndarray
+        The risk, its standard error, the training risk and the sum of the leverages at each.
+    lam : float
+        The penalty of least risk.
+    lam_1se : float
+        The greatest penalty whose risk is within one standard error of the least.
+    best : Result
+        The whole result at ``lam``. Refits or a higher rank may have moved its risk off the curve.
+    passes : int
+        The passes over X that the whole path took.
+    """
+
+    def __init__(
+        self,
+        *,
+        lams: Array,
+        risks: Array,
+        risk_ses: Array,
+        train_risks: Array,
+        effective_dfs: Array,
+        best: Result,
+    ) -> None:
+        self.lams, self.risks, self.risk_ses = lams, risks, risk_ses
+        self.train_risks, self.effective_dfs = train_risks, effective_dfs
+        self.best, self.lam, self.passes = best, best.lam, best.passes
+        at = int(np.searchsorted(lams, best.lam))
+        self.lam_1se = float(lams[risks <= risks[at] + risk_ses[at]].max())
+
+    def summary(self) -> str:
+        """Describe the curve and the best result.
+
+        Returns
+        -------
+        str
+            Plain text, as ``dacv tune`` prints it.
+        """
+        return self._text(self.best.warnings)
+
+    def _text(self, warnings: list[str]) -> str:
+        return f"{summary.aligned(self._table())}\n\n{self.best._text(warnings)}"
+
+    def _table(self) -> list[list[str]]:
+        rows = [["lam", "risk", "std. error", "training risk", "eff. parameters", ""]]
+        for lam, risk, error, training, df in zip(*(getattr(self, n) for n in CURVE), strict=True):
+            marks = [k for k, v in (("best", self.lam), ("1 s.e. rule", self.lam_1se)) if v == lam]
+            rows.append(
+                [
+                    f"{lam:.3g}",
+                    summary.number(risk),
+                    f"{error:.2g}",
+                    summary.number(training),
+                    f"{df:,.1f}",
+                    ", ".join(marks),
+                ]
+            )
+        return rows
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the curve, together with the scalars of the best result.
+
+        Returns
+        -------
+        dict
+            Ready for strict JSON, as ``dacv tune --json`` prints it.
+        """
+        curve = {name: getattr(self, name) for name in (*CURVE, "lam_1se")}
+        return self.best.to_dict() | dict(strict_json(curve))
+
+    def save(
+        self,
+        output: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write the curve and the best result as a Zarr group.
+
+        Parameters
+        ----------
+        output, overwrite, storage_options
+            As for :meth:`Result.save`.
+        """
+        claim = Output(Location.of(output, storage_options), overwrite, RESULT_KINDS)
+        with claim, claim.new_group() as group:
+            write_tuning(group, self)
+
+    def __repr__(self) -> str:
+        return self.summary()
