@@ -35,16 +35,19 @@ def _candidates(
     eligible[locate(np.append(estimator.refits.rows, taken), rows)[1]] = False
     score = np.where(eligible, optimism(estimator.family, columns), 0.0)
     kept = {name: columns[name] for name in ("y", "sample_weight", "loss")}
-    return kept | {"row": rows, "eligible": eligible, "score": score}
+    move = np.abs(columns["eta_loo"] - columns["eta"])
+    return kept | {"row": rows, "eligible": eligible, "score": score, "suspicion": score * move}
 
 
-def _tally(estimator: Estimator, taken: Array, most: int, *part: Columns) -> Totals:
+def _suspects(estimator: Estimator, most: int, *part: Columns) -> Totals:
+    found = _candidates(estimator, np.zeros(0, int), *part)
+    keys = np.where(found["eligible"], found["suspicion"], -np.inf)
+    return {"top": Top.of(most, keys, found["row"], **found)}
+
+
+def _tally(estimator: Estimator, taken: Array, *part: Columns) -> Totals:
     found = _candidates(estimator, taken, *part)
-    keys = np.where(found.pop("eligible"), found["score"], -np.inf)
-    return {
-        "parts": [(int(np.isfinite(keys).sum()), float(found["score"].sum()))],
-        "top": Top.of(most, keys, found["row"], **found),
-    }
+    return {"parts": [(int(found["eligible"].sum()), float(found["score"].sum()))]}
 
 
 def _draw(
@@ -57,45 +60,40 @@ def _draw(
     positions: Array,
 ) -> Totals:
     found = _candidates(estimator, taken, brackets, responses)
-    chance = found.pop("eligible") * per_row + found["score"] * per_score
+    chance = found["eligible"] * per_row + found["score"] * per_score
     running = np.cumsum(chance)
     at = np.searchsorted(running, np.clip(positions, 1e-300, running[-1]))
     return {"draws": [{name: values[at] for name, values in (found | {"chance": chance}).items()}]}
 
 
 def draw_sample(evaluation: Evaluation, responses: Table, size: int, seed: int) -> Sample:
-    """Half of each row's chance is uniform, and half follows the correction it was given."""
-    estimator, brackets, nothing = evaluation.estimator, evaluation.brackets.table, np.zeros(0, int)
-    totals = brackets.reduce("audit", partial(_tally, estimator, nothing, size), responses)
-    count, score = np.sum(totals["parts"], axis=0)
-    top = totals["top"]
+    """A quarter of the rows for certain, and the rest by chance.
 
-    # A row that would be drawn more than once on average is taken for certain, which spares both
-    # repeats and their variance. Half of the sample is always left to chance.
-    certain = len(top.rows) if count <= size else 0
-    while count > size and certain < size // 2:
-        share = top.keys[certain] / max(score - top.keys[:certain].sum(), 1e-300)
-        if (size - certain) * share / 2 < 1:
-            break
-        certain += 1
-    sure = {name: values[:certain] for name, values in top.fields.items()}
-    pieces = [sure | {"chance": np.zeros(certain)}]
-    if certain < count:
-        taken = top.rows[:certain]
-        parts = np.array(
-            brackets.reduce("audit", partial(_tally, estimator, taken, 0), responses)["parts"]
-        )
-        count, score = parts.sum(axis=0)
-        rates = (0.5 / count, 0.5 / score) if score > 0 else (1 / count, 0.0)
-        edges = np.append(0, np.cumsum(parts @ rates))
-        points = np.random.default_rng([seed, 1]).random(size - certain) * edges[-1]
-        part_of = np.searchsorted(edges, points, "right") - 1
-        positions = Table.of(
-            brackets.backend, [points[part_of == i] - edges[i] for i in range(len(parts))]
-        )
-        draw = partial(_draw, estimator, taken, *rates)
-        pieces += brackets.reduce("audit", draw, responses, positions)["draws"]
-    return Sample(concatenate(pieces))
+    A Newton step's error is about its correction to the loss times its length, and a few rows hold
+    most of it. Taking those for certain removes the tail that a small sample would miss. For the
+    others, half of the chance is uniform and half follows the correction.
+    """
+    estimator, brackets = evaluation.estimator, evaluation.brackets.table
+    top = brackets.reduce("audit", partial(_suspects, estimator, size + 1), responses)["top"]
+    is_census = len(top.rows) <= size
+    taken = top.rows if is_census else top.rows[: size // 4]
+    certain = {name: values[: len(taken)] for name, values in top.fields.items()}
+    certain["chance"] = np.zeros(len(taken))
+    if is_census:
+        return Sample(certain)
+
+    parts = np.array(
+        brackets.reduce("audit", partial(_tally, estimator, taken), responses)["parts"]
+    )
+    count, score = parts.sum(axis=0)
+    rates = (0.5 / count, 0.5 / score) if score > 0 else (1 / count, 0.0)
+    edges = np.append(0, np.cumsum(parts @ rates))
+    points = np.random.default_rng([seed, 1]).random(size - len(taken)) * edges[-1]
+    part_of = np.searchsorted(edges, points, "right") - 1
+    positions = [points[part_of == part] - edges[part] for part in range(len(parts))]
+    draw = partial(_draw, estimator, taken, *rates)
+    drawn = brackets.reduce("audit", draw, responses, Table.of(brackets.backend, positions))
+    return Sample(concatenate([certain, *drawn["draws"]]))
 
 
 def corrected_risk(
@@ -123,10 +121,11 @@ def corrected_risk(
 
 
 def _margins(values: Array) -> tuple[float, float]:
-    """Student's interval about the mean, lengthened on the side to which the values are skewed.
+    """Student's interval about the mean, lengthened for skewness.
 
     The errors of a Newton step have one long tail, on which the plain interval covers too seldom.
     The lengthening is the first term of the Cornish-Fisher expansion of the studentised mean.
+    A sample that missed the tail looks symmetric, so a skewness of 1 is allowed for either way.
     """
     count = len(values)
     if count < 2:
@@ -136,6 +135,6 @@ def _margins(values: Array) -> tuple[float, float]:
         return 0.0, 0.0
     quantile = float(stdtrit(count - 1, 0.975))
     skewness = np.mean(((values - values.mean()) / spread) ** 3)
-    shift = skewness * (2 * quantile**2 + 1) / (6 * np.sqrt(count))
-    error = spread / np.sqrt(count)
-    return error * (quantile + max(-shift, 0)), error * (quantile + max(shift, 0))
+    per_skewness = (2 * quantile**2 + 1) / (6 * np.sqrt(count))
+    below, above = quantile + per_skewness * np.maximum([-skewness, skewness], 1)
+    return below * spread / np.sqrt(count), above * spread / np.sqrt(count)
