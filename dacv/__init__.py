@@ -12,6 +12,7 @@ from dacv._version import __version__
 
 if _typing.TYPE_CHECKING:
     from dacv._api.compare import Comparison, compare
+    from dacv._api.data import convert, open_data
     from dacv._api.exact import exact_loo
     from dacv._api.loo import loo
     from dacv._api.tune import tune
@@ -33,9 +34,11 @@ __all__ = [
     "Tuning",
     "__version__",
     "compare",
+    "convert",
     "exact_loo",
     "load",
     "loo",
+    "open_data",
     "tune",
 ]
 
@@ -47,9 +50,11 @@ _HOMES = {
     "Result": "_results.result",
     "Tuning": "_results.tuning",
     "compare": "_api.compare",
+    "convert": "_api.data",
     "exact_loo": "_api.exact",
     "load": "_results.reading",
     "loo": "_api.loo",
+    "open_data": "_api.data",
     "tune": "_api.tune",
 }
 

@@ -11,6 +11,7 @@ import dacv
 from benchmarks import datasets
 from benchmarks.accuracy import measure
 from dacv._algorithm.routes import Size, choose_route
+from tests.conftest import ignoring_warnings
 from tests.oracle import make_case
 
 
@@ -97,3 +98,13 @@ def test_sketch_is_accurate_on_real_data_in_few_passes(real_data, cut):
     assert found["median error"] < 0.05  # one draw; benchmarks/accuracy.py takes the median of five
     assert found["passes"] <= 30
     assert found["passes with coef"] <= 8
+
+
+def test_probes_that_converge_slowly_are_not_cut_short_in_silence():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 150))
+    y = X @ rng.standard_normal(150) / 150**0.5 + rng.standard_normal(60)
+    options = {"X": X * np.logspace(0, -4, 150), "y": y, "family": "gaussian", "lam": 1e-5}
+    with ignoring_warnings():
+        result = dacv.loo(hessian="sketch", rank=8, **options)
+    assert abs(result.risk - dacv.loo(hessian="full", **options).risk) < 3 * result.sketch_error

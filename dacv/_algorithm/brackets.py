@@ -10,7 +10,7 @@ from dacv._algorithm.routes.base import Hessian, RowForms
 from dacv._engine.program import PER_ROW, Band, Program, scan
 from dacv._engine.tables import Table
 from dacv._math import blocks
-from dacv._math.bounds import Certificate, put_back
+from dacv._math.bounds import Certificate, product, put_back
 from dacv._math.families import Family
 from dacv._math.hashing import row_uniforms
 from dacv._math.linalg import EPS
@@ -55,14 +55,14 @@ class _Bracket:
         totals: Totals = {
             PER_ROW: columns,
             "q_max": Maximum(put_back(columns["p_hi"], d2).max(initial=0, where=weighted)),
-            "magnification": Maximum(1 + (d2 * columns.get("head", columns["p"])).max()),
+            "magnification": Maximum(1 + product(d2, columns.get("head", columns["p"])).max()),
         }
         if "tail" in columns:
-            importance = d1**2 * columns["tail"]
+            importance = product(d1**2, columns["tail"])
             priority = np.log(importance) - np.log(row_uniforms(band.row, self.seed))
             fields = {name: columns[name] for name in ("z", "p", "head", "tail")}
             totals |= {
-                "head": float(d1**2 @ columns["head"]),
+                "head": float(product(d1**2, columns["head"]).sum()),
                 "tail": float(importance.sum()),
                 # One more than is probed: the first row left out sets the sampling threshold.
                 "sample": Top.of(

@@ -35,7 +35,7 @@ class Precision:
     """The precision of products with X, and the shift that keeps them from cancelling."""
 
     dtype: np.dtype[Any]
-    #: Subtracted from dense blocks whose means dwarf their spread.
+    #: Subtracted from each block: the means of the columns whose means dwarf their spread.
     origin: Array | None = None
 
     @property
@@ -44,11 +44,11 @@ class Precision:
         return 8 * float(np.finfo(self.dtype).eps)
 
     def shifted(self, X: Block) -> Block:
-        return X if self.origin is None else X - self.origin
+        return X if self.origin is None else blocks.minus(X, self.origin)
 
     def prepared(self, X: Block) -> Block:
         """Shifted, and in the working precision."""
-        return X if blocks.is_sparse(X) else self.shifted(X).astype(self.dtype, copy=False)
+        return self.shifted(X).astype(self.dtype, copy=False)
 
 
 @dataclass(frozen=True)

@@ -110,6 +110,8 @@ def fit_model(
             remaining = abs(float(np.vdot(descent.gradient, direction)))
             curved = float(np.vdot(step, trial.hessian_step))
             ratio = np.sqrt(remaining / curved) if curved > 0 else float(remaining > 0)
+            # The longer a fit takes, the more of its way lies beyond the next step.
+            ratio *= max(1.0, count.steps / 20) ** 2
             count.error = trial.move[0] * ratio / problem.predictor_unit(trial.loss[0])
         _judge(problem, count, precondition.is_exact)
         count.finished = count.finished or count.steps >= limit

@@ -19,7 +19,7 @@ from dacv._math.types import Array, Totals
 #: Relative to the sum of d1² p, to which the optimism is about proportional.
 _TIGHT_BRACKET = 1e-3
 _TOLERANCE = 5e-3
-_MOST_STEPS = 40
+_STEPS_BEFORE_TREND, _MOST_STEPS = 6, 60
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def _solve_tails(
 
     predictor = problem.coordinates.predictors(theta[:, None])
     direction, norms = deflated(residual), column_dots(residual, residual)
-    gain = step_gain = unfinished = np.zeros(len(d2))
+    gains, radau = [np.zeros(len(d2))], np.full(len(d2), 1 / problem.alpha)
     for _ in range(_MOST_STEPS):
         # Unit directions cannot underflow in float32.
         length = np.sqrt(np.maximum(column_dots(direction[1:], direction[1:]), 1e-300))
@@ -134,13 +134,18 @@ def _solve_tails(
         size = norms / np.maximum(column_dots(direction, product), problem.alpha * norms + 1e-300)
         residual = residual - size * product[1:]
         earlier_norms, norms = norms, column_dots(residual, residual)
-        earlier_gain, step_gain = step_gain, size * earlier_norms
-        gain = gain + step_gain
+        gains.append(gains[-1] + size * earlier_norms)
+        shrinkage = norms / np.maximum(earlier_norms, 1e-300)
 
-        unfinished = norms / problem.alpha  # a bound; a geometric series is usually far closer
-        if (rate := (importance @ step_gain) / (importance @ earlier_gain)) < 0.95:
-            unfinished = np.minimum(unfinished, step_gain * rate / (1 - rate))
-        if importance @ unfinished <= _TOLERANCE * (head + importance @ gain):
+        # The Gauss-Radau rule bounds what is left, given that no eigenvalue is below alpha.
+        spare = np.maximum(radau - size, EPS * radau)
+        radau = spare / (problem.alpha * spare + shrinkage)
+        unfinished = radau * norms
+        if len(gains) > _STEPS_BEFORE_TREND:
+            # It is far too cautious when alpha is tiny. Single steps are too erratic to
+            # extrapolate, but the later half of them together gained more than is left.
+            unfinished = np.minimum(unfinished, gains[-1] - gains[(len(gains) - 1) // 2])
+        if importance @ unfinished <= _TOLERANCE * (head + importance @ gains[-1]):
             break
-        direction = deflated(residual) + norms / np.maximum(earlier_norms, 1e-300) * direction
-    return gain, unfinished
+        direction = deflated(residual) + shrinkage * direction
+    return gains[-1], unfinished

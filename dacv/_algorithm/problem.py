@@ -43,6 +43,12 @@ class Problem:
     def is_float32(self) -> bool:
         return bool(self.coordinates.precision.dtype == np.float32)
 
+    @property
+    def has_extreme_responses(self) -> bool:
+        """Whether weights or responses could take d1 and d2 out of the range of float32."""
+        size = abs(self.y.mean) + np.sqrt(self.y.scatter / self.total_weight)
+        return not all(1e-8 < scale < 1e8 for scale in (self.total_weight / self.n_rows, size))
+
     def in_float64(self) -> Self:
         return replace(self, coordinates=self.coordinates.in_float64())
 

@@ -1,7 +1,6 @@
 """The first pass: check X, and measure what the working coordinates need."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -54,16 +53,22 @@ class _Measure:
     def __call__(self, band: Band) -> Totals:
         X, sparse = band.X, blocks.is_sparse(band.X)
         moments = Moments.of_columns(X, band.weight, np.float64 if self.exact else X.dtype)
-        if not (moments.weight and np.isfinite(moments.scatter).all()):
+        failed = not np.isfinite(moments.scatter).all()
+        if failed or not moments.weight:
             check_finite(X, int(band.row[0]), self.feature_names)
             moments = Moments.of_columns(X, band.weight, np.float64)
         return {
             "moments": moments,
             "nonzeros": X.nnz if sparse else X.size,
             "sparse": Maximum(sparse),
-            "itemsize": Maximum(X.dtype.itemsize),
+            "needs_float64": Maximum(X.dtype != np.float32 or failed or _has_huge_spare_rows(band)),
             "checksum": checksum(X, int(band.row[0])) if self.wants_checksum else 0,
         }
+
+
+def _has_huge_spare_rows(band: Band) -> bool:
+    """Rows of zero weight are in no moment, and may hold a marker for missing data."""
+    return bool(np.abs(band.X[band.weight == 0]).max(initial=0) > 1e10)
 
 
 def survey(
@@ -78,24 +83,28 @@ def survey(
     moments, sparse = totals["moments"], bool(totals["sparse"].value)
     mean, spread = moments.mean, np.sqrt(moments.scatter / moments.weight)
     size = np.hypot(mean, spread)
-    if not (size < 1e100).all():
+    usable = (size < 1e100) & ((size > 1e-100) | (size == 0))
+    if not usable.all():
         raise InputError(
-            f"Column {np.argmin(size < 1e100)} of X holds values too large to square. Rescale it."
+            f"Column {np.argmin(usable)} of X holds values too large or too small to square. "
+            "Rescale it."
         )
 
-    constant = spread <= 1e-14 * np.abs(mean)
-    factor = 1 / np.where(constant, 1.0, spread) if standardize else np.ones(len(mean))
+    constant = spread == 0
+    factor = np.ones(len(mean))
+    if standardize:  # a spread that is only rounding is not blown up
+        np.divide(1, spread, out=factor, where=spread > 1e-14 * np.abs(mean))
     factor[constant & (fit_intercept | (mean == 0))] = 0.0
     centre = mean if fit_intercept else np.zeros(len(mean))
 
-    far = fit_intercept and not sparse and (np.abs(mean) > 30 * spread)[~constant].any()
+    far = fit_intercept & ~constant & (np.abs(mean) > 30 * spread)
+    origin = np.where(far, mean, 0.0)
     extreme = ((size > 1e10) | ((size > 0) & (size < 1e-10))).any()
-    single = totals["itemsize"].value == 4 and not (far or extreme)
-    dtype: np.dtype[Any] = np.dtype(np.float32 if single else np.float64)
-    if far:
-        precision, centre, size = Precision(dtype, centre), np.zeros(len(mean)), spread
-    else:
-        precision = Precision(dtype)
+    single = not (totals["needs_float64"].value or far.any() or extreme)
+    precision = Precision(
+        np.dtype(np.float32 if single else np.float64), origin if far.any() else None
+    )
+    centre, size = centre - origin, np.where(far, spread, size)
     return Survey(
         Coordinates(centre, factor, fit_intercept, precision),
         magnitude=size * factor,

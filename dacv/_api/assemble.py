@@ -49,6 +49,7 @@ def assemble(
         | asdict(method)
         | {
             "lam": problem.lam,
+            "first_index": session.data.first_index,
             "coef_given": given is not None,
             "has_offset": not {"offset", "exposure"}.isdisjoint(session.data.per_row),
         },

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from dacv._errors import InputError
-from dacv._locations import is_path
 from dacv._math.totals import Average, accumulate
 from dacv._results import summary
-from dacv._results.arrays import strict_json
 from dacv._results.reading import load
 from dacv._results.result import Result
 from dacv._results.scoring import MetricName, as_metric, resolve, score_part
 from dacv._results.tuning import Tuning
+from dacv._storage.arrays import strict_json
+from dacv._storage.locations import is_path
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,6 +8,7 @@ from dacv._api.options import GivenFit, Method, Model, check_lam
 from dacv._api.session import open_session
 from dacv._api.verify import refit
 from dacv._data.opening import open_dataset
+from dacv._data.options import options_for_fit
 from dacv._errors import InputError
 from dacv._math.types import Array
 
@@ -61,8 +62,7 @@ def exact_loo(
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
     method = Method.check("ns", hessian, rank, 0, 0, seed, max_iter)
     lam = check_lam(lam)
-    per_row = {"y": y, "sample_weight": sample_weight, "offset": offset}
-    data = open_dataset(X, per_row, storage_options)
+    data = open_dataset(X, options_for_fit(y, sample_weight, offset, storage_options))
     given = GivenFit.check(coef, intercept, model, data.X.shape[1])
     distinct, order = np.unique(_check_rows(rows, data.X.shape[0]), return_inverse=True)
     if not len(distinct):

@@ -8,6 +8,7 @@ from dacv._api.options import GivenFit, Method, Model, check_lam
 from dacv._api.session import describe_fit, open_session
 from dacv._api.verify import verify
 from dacv._data.opening import open_dataset
+from dacv._data.options import options_for_fit
 from dacv._results.reading import reopened
 from dacv._results.result import Result
 from dacv._results.writing import claim_output, write_result
@@ -118,8 +119,7 @@ def loo(
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
     method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
     lam = check_lam(lam)
-    per_row = {"y": y, "sample_weight": sample_weight, "offset": offset}
-    data = open_dataset(X, per_row, storage_options)
+    data = open_dataset(X, options_for_fit(y, sample_weight, offset, storage_options))
     given = GivenFit.check(coef, intercept, model, data.X.shape[1])
     claim = claim_output(output, overwrite, storage_options)
 

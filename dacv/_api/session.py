@@ -28,7 +28,7 @@ from dacv._math.hashing import checksum
 from dacv._math.linalg import EPS
 from dacv._math.types import Array
 from dacv._results.checkpoints import StoredCheckpoint
-from dacv._results.output import Output
+from dacv._storage.output import Output
 
 _NO_CHECKPOINT = Checkpoint()
 
@@ -98,6 +98,8 @@ class Session:
             self._responses["y"],
             self._responses["offset"],
         )
+        if self._problem.has_extreme_responses:
+            self._problem = self._problem.in_float64()
         # Only the full route is indifferent to columns whose scales dwarf the penalty.
         lopsided = least_lam is not None and EPS * found.row_energy > 1e-7 * least_lam
         size = Size(data.X.shape[0], data.X.shape[1], found.nonzeros)
@@ -125,6 +127,10 @@ class Session:
             raise InputError(
                 f"Leaving a row out needs at least two rows of positive weight, and there "
                 f"{'is 1' if rows else 'are none'}. Check the data and sample_weight."
+            )
+        if totals["y"].weight < 1e-100:
+            raise InputError(
+                "The weights are too small to square. Multiply them all by one factor."
             )
         if classes and nonzero in (0, rows):
             raise InputError("Only one class has positive weight. A logistic model needs two.")

@@ -13,6 +13,7 @@ from dacv._api.options import Method, Model, check_lam
 from dacv._api.session import Session, open_session
 from dacv._api.verify import verify
 from dacv._data.opening import open_dataset
+from dacv._data.options import options_for_fit
 from dacv._engine.program import Program
 from dacv._errors import ConvergenceWarning, DacvWarning, InputError
 from dacv._results.reading import reopened
@@ -75,8 +76,7 @@ def tune(
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
     method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
     grid = _check_grid(lams)
-    per_row = {"y": y, "sample_weight": sample_weight, "offset": offset}
-    data = open_dataset(X, per_row, storage_options)
+    data = open_dataset(X, options_for_fit(y, sample_weight, offset, storage_options))
     claim = claim_output(output, overwrite, storage_options)
 
     with open_session(data, model, method, min(grid) if grid else None, claim) as session:

@@ -2,7 +2,7 @@
 
 import click
 
-from dacv._cli import evaluate, results
+from dacv._cli import data, evaluate, results
 from dacv._cli.terminal import CommandGroup
 from dacv._version import __version__
 
@@ -17,5 +17,12 @@ def main() -> None:
     """
 
 
-for _command in (evaluate.run, evaluate.tune, results.compare, results.predict):
+for _command in (
+    evaluate.run,
+    evaluate.tune,
+    results.compare,
+    results.predict,
+    data.convert,
+    data.info,
+):
     main.add_command(_command)

@@ -1,10 +1,11 @@
 """The cluster that a command runs on."""
 
 import logging
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from dacv._errors import InputError, RunError
@@ -59,13 +60,34 @@ class ClusterOptions:
             yield
 
     @contextmanager
-    def _started(self, memory: int | None) -> Iterator[Any]:
-        import dask.config
+    def resources(self) -> Iterator[Any]:
+        """What the cluster has, or would have: a local one is not started to find out."""
+        from dacv._config import size_setting
+        from dacv._engine.cluster import cluster_resources
+        from dacv._engine.engine import current_backend
+
+        is_local = not self.scheduler and self.workers != 0
+        with (replace(self, workers=0) if is_local else self).running():
+            if is_local:
+                count, memory = self._local_size(size_setting("memory-limit"))
+                yield cluster_resources([(memory, self.threads_per_worker)] * count)
+            else:
+                yield current_backend().resources()
+
+    def _local_size(self, memory: int | None) -> tuple[int, int]:
+        """The number of workers, and the memory limit of each."""
         from dask.system import CPU_COUNT
-        from distributed import LocalCluster, Security
         from distributed.system import MEMORY_LIMIT
 
         count = self.workers or max(1, CPU_COUNT // self.threads_per_worker)
+        return count, memory or int(0.85 * MEMORY_LIMIT / count)  # the rest is the driver's
+
+    @contextmanager
+    def _started(self, memory: int | None) -> Iterator[Any]:
+        import dask.config
+        from distributed import LocalCluster, Security
+
+        count, memory = self._local_size(memory)
         encrypted = dask.config.get("distributed.comm.require-encryption", None)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
@@ -73,7 +95,7 @@ class ClusterOptions:
             cluster = LocalCluster(
                 n_workers=count,
                 threads_per_worker=self.threads_per_worker,
-                memory_limit=memory or int(0.85 * MEMORY_LIMIT / count),  # the rest is the driver's
+                memory_limit=memory,
                 host="127.0.0.1",
                 dashboard_address=f"127.0.0.1:{self.dashboard_port}",
                 security=Security() if encrypted else None,
@@ -99,8 +121,6 @@ def _kill_workers(cluster: Any) -> None:
 
 def _quieten_dask() -> None:
     # Dask logs a traceback for faults that dacv recovers from, or reports in its own words.
-    import os
-
     if not os.environ.get("DACV_DEBUG"):
         for name in ("distributed", "bokeh", "tornado", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -111,7 +131,7 @@ def _joined(address: Any) -> Iterator[Any]:
     from distributed import Client
 
     from dacv._config import time_setting
-    from dacv._locations import redact
+    from dacv._storage.locations import redact
 
     _quieten_dask()
     wait = time_setting("wait")

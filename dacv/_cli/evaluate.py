@@ -1,5 +1,7 @@
 """`dacv run` and `dacv tune`."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
@@ -21,8 +23,10 @@ from dacv._errors import InputError
 @flags.cluster
 def run(as_json: bool, **options: Any) -> None:
     """Cross-validate a model on DATA: a Zarr store, an AnnData file or a table."""
-    with ClusterOptions.take(options).running():
-        show(evaluate(options), as_json)
+    cluster = ClusterOptions.take(options)
+    job = prepare(options)
+    with cluster.running():
+        show(job(), as_json)
 
 
 def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
@@ -48,23 +52,27 @@ def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[fl
 @flags.cluster
 def tune(as_json: bool, **options: Any) -> None:
     """Choose the penalty for DATA by leave-one-out risk."""
-    with ClusterOptions.take(options).running():
-        show(evaluate(options), as_json)
+    cluster = ClusterOptions.take(options)
+    job = prepare(options)
+    with cluster.running():
+        show(job(), as_json)
 
 
-def evaluate(options: dict[str, Any]) -> Any:
-    """The result of one job: `loo` if it has a penalty, and otherwise `tune`."""
+def prepare(options: dict[str, Any]) -> Callable[[], Any]:
+    """A job to call, with its data open, so that bad input need not wait for a cluster."""
     import dacv
+    from dacv._api.data import read_options
+    from dacv._data.opening import open_dataset
 
     options = {name: value for name, value in options.items() if value is not None}
-    data = options.pop("data")
-    if "lam" not in options:
-        if "coef" in options or "intercept" in options:
-            raise InputError("--coef and --intercept need the --lam at which they were fitted.")
-        return dacv.tune(data, **options)
+    if "lam" not in options and ("coef" in options or "intercept" in options):
+        raise InputError("--coef and --intercept need the --lam at which they were fitted.")
     if isinstance(options.get("coef"), str):
         options["coef"] = _read_coef(options["coef"])
-    return dacv.loo(data, **options)
+    reading = read_options(**flags.take_reading(options), requires_y=True)
+    data = open_dataset(options.pop("data"), reading)
+    function: Callable[..., Any] = dacv.loo if "lam" in options else dacv.tune
+    return partial(function, data, storage_options=reading.storage_options, **options)
 
 
 def _read_coef(path: str) -> Any:

@@ -49,8 +49,35 @@ data = group(
     click.option("--y", "--target", metavar="NAME", help="The response.  [default: y]"),
     click.option("--sample-weight", "--weight", metavar="NAME", help="The weights."),
     click.option("--offset", metavar="NAME", help="A term added to the linear predictor."),
+    click.option("--exposure", metavar="NAME", help="Its logarithm is added to the offset."),
+    click.option("--matrix", "--layer", metavar="NAME", help="Which array is X, such as raw/X."),
+    click.option(
+        "--drop", metavar="NAME", multiple=True, help="A column to leave out; repeatable."
+    ),
+    click.option("--one-hot", is_flag=True, help="Encode every text column."),
+    click.option(
+        "--one-hot-column", metavar="NAME", multiple=True, help="Encode just this one; repeatable."
+    ),
+    click.option("--format", metavar="NAME", help="zarr, csv, parquet, libsvm, h5ad, npy or npz."),
+    click.option("--encoding", metavar="NAME", help="Of a text file, such as cp1251."),
+    click.option("--delimiter", metavar="CHAR", help="Between columns, or the word tab."),
+    click.option("--decimal", metavar=".|,", help="The decimal mark."),
+    click.option("--header-row", type=int, metavar="N", help="The header's line; 0 if none."),
     storage,
 )
+_READING = (
+    "y sample_weight offset exposure matrix drop one_hot format encoding delimiter decimal "
+    "header_row storage_options"
+)
+
+
+def take_reading(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the flags of `data` from a command's options, as keywords for `open_data`."""
+    reading = {name: options.pop(name) for name in _READING.split() if name in options}
+    if columns := options.pop("one_hot_column", None):
+        reading["one_hot"] = columns
+    return reading
+
 
 model = group(
     click.option(

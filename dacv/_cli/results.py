@@ -24,8 +24,8 @@ def compare(
     """Compare two stored results on the same rows, and list the rows worth a look."""
     import dacv
     from dacv._api.compare import as_result
-    from dacv._results.arrays import strict_json
     from dacv._results.summary import aligned, row_table
+    from dacv._storage.arrays import strict_json
 
     results = {"a": as_result(a, storage_options), "b": as_result(b, storage_options)}
     comparison = dacv.compare(*results.values(), metric=metric)
@@ -64,11 +64,15 @@ def compare(
 def predict(result: str, linear: bool, output: str | None, overwrite: bool, **options: Any) -> None:
     """Predict the rows of DATA with the model in RESULT."""
     from dacv._api.compare import as_result
+    from dacv._api.data import read_options
+    from dacv._data.opening import open_dataset
     from dacv._results.files import write_predictions
 
     cluster = ClusterOptions.take(options)
     model = as_result(result, options["storage_options"])
-    data = options["data"]
+    storage_options = options["storage_options"]
+    reading = read_options(**flags.take_reading(options), model_features=model.feature_names)
+    data = open_dataset(options["data"], reading)
     with cluster.running():
         predictions = model.predict(data, linear=linear)
-        write_predictions(predictions, output, overwrite, options["storage_options"])
+        write_predictions(predictions, output, overwrite, storage_options)

@@ -29,7 +29,7 @@ def _terminate(*_: Any) -> NoReturn:
 
 def describe_failure(error: Exception) -> tuple[int, str]:
     """The exit code and the message for an error."""
-    from dacv._locations import redact
+    from dacv._storage.locations import redact
 
     if isinstance(error, InputError | RunError):
         return BAD_INPUT if isinstance(error, InputError) else FAILED_RUN, str(error)
@@ -87,6 +87,9 @@ class CommandGroup(click.Group):
             signal.signal(signal.SIGTERM, earlier)
 
 
-def show(value: Any, as_json: bool) -> None:
-    """Print a result. Its warnings have already gone to standard error."""
-    click.echo(json.dumps(value.to_dict(), allow_nan=False) if as_json else value._text([]))
+def show(value: Any, as_json: bool, with_warnings: bool = False) -> None:
+    """Print a result. If it was just computed, its warnings have gone to standard error."""
+    if as_json:
+        click.echo(json.dumps(value.to_dict(), allow_nan=False))
+    else:
+        click.echo(value.summary() if with_warnings else value._text([]))

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from typing import Any
 
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError
@@ -29,10 +30,13 @@ def match_name(wanted: str, names: Iterable[str]) -> str | None:
 
 
 class Container(ABC):
-    """A store, an AnnData object or a table."""
+    """A store, a file or an object."""
 
     #: The inputs that are taken from columns of their own name, unless others are given.
     defaults: tuple[str, ...] = ("y",)
+
+    #: A temporary folder that its sources read from.
+    scratch: Any = None
 
     def __init__(self, description: str) -> None:
         self.description = description
@@ -48,14 +52,15 @@ class Container(ABC):
 
     @abstractmethod
     def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
-        """X and its column names. Called after `column`, so a table can leave those out."""
+        """X and its column names."""
 
     def has(self, name: str) -> bool:
         return match_name(name, self.names()) is not None
 
     def resolve(self, name: str, option: str) -> str:
         names = self.names()
-        found = match_name(name.strip("/") or name, names) or match_name(f"obs/{name}", names)
+        spellings = (name, f"obs/{name}", f"layers/{name}", f"obsm/{name}", f"{name}/X")
+        found = next(filter(None, (match_name(s.strip("/"), names) for s in spellings)), None)
         if found is None:
             raise InputError(
                 f"{self.description} has no {name!r}. It holds {listed(names)}. "

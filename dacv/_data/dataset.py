@@ -18,10 +18,10 @@ class Dataset:
     #: Where the data came from, free of credentials.
     origin: str | None = None
     warnings: list[DacvWarning] = field(default_factory=list)
-    #: Whether the format leaves out trailing columns that are all zero, as libsvm does.
-    width_is_open: bool = False
-    #: Whatever must outlive the reading, such as a temporary folder.
-    keep_alive: object = None
+    #: The index of the first column in a libsvm file, which leaves out trailing columns of zeros.
+    first_index: int | None = None
+    #: The temporary folder that X is in, which is removed with the last reference to it.
+    scratch: object = None
 
     def __post_init__(self) -> None:
         shape = self.X.shape

@@ -1,12 +1,15 @@
-"""AnnData's on-disk encodings, each made of plain arrays in a Zarr or HDF5 group."""
+"""Sources made of other sources, chiefly AnnData's encodings of what is not a plain array."""
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import psutil
 import scipy.sparse as sp
 
 from dacv._data.limits import check_shape
-from dacv._data.sources import Source
+from dacv._data.sources import MemorySource, Source, in_memory
 from dacv._errors import InputError
 
 
@@ -14,9 +17,16 @@ class CsrSource(Source):
     """A matrix stored as `data`, `indices` and `indptr`."""
 
     def __init__(
-        self, name: str, shape: tuple[int, int], data: Source, indices: Source, indptr: Source
+        self,
+        name: str,
+        shape: tuple[int, int],
+        data: Source,
+        indices: Source,
+        indptr: Source,
+        *,
+        is_transposed: bool = False,
     ) -> None:
-        check_shape(name, shape)
+        check_shape(name, shape[::-1] if is_transposed else shape)
         self._name, self._data, self._indices, self._indptr = name, data, indices, indptr
         self.shape, self.dtype, self.nonzeros = shape, data.dtype, data.shape[0]
         self.is_stored = data.is_stored
@@ -44,6 +54,53 @@ class CsrSource(Source):
 
     def _damaged(self, cause: str) -> InputError:
         return InputError(f"The sparse matrix {self._name} is damaged: {cause}. Write it again.")
+
+
+class CscSource(Source):
+    """The same arrays by columns. Its rows cannot be read until it has been converted."""
+
+    def __init__(
+        self, name: str, shape: tuple[int, int], data: Source, indices: Source, indptr: Source
+    ) -> None:
+        check_shape(name, shape)
+        if 16 * shape[0] > psutil.virtual_memory().available:
+            raise InputError(f"{name} has {shape[0]:,} rows, too many to convert from CSC here.")
+        self.shape, self.dtype, self.nonzeros = shape, data.dtype, data.shape[0]
+        self._indptr = indptr
+        self._columns = CsrSource(name, shape[::-1], data, indices, indptr, is_transposed=True)
+
+    def read(self, start: int, stop: int) -> Any:
+        raise InputError("Only X can be a CSC matrix. Store the other inputs as plain arrays.")
+
+    def column_runs(self, entries: int) -> Iterator[tuple[int, Any]]:
+        """Runs of columns, as rows, of about this many entries, each with its first column."""
+        pointers = self._indptr.read(0, self.shape[1] + 1)
+        cuts = np.searchsorted(pointers, np.arange(0, self.nonzeros or 0, entries))
+        for start, stop in pairwise(
+            np.unique([0, *cuts.clip(max=self.shape[1]), self.shape[1]]).tolist()
+        ):
+            yield start, self._columns.read(start, stop)
+
+
+class ColumnSubset(Source):
+    """Some of the columns of a matrix."""
+
+    def __init__(self, source: Source, columns: Any) -> None:
+        self._source, self._columns = source, columns
+        self.shape, self.dtype = (source.shape[0], len(columns)), source.dtype
+        self.nonzeros, self.is_stored = source.nonzeros, source.is_stored
+
+    def read(self, start: int, stop: int) -> Any:
+        return in_memory(self._source.read(start, stop))[:, self._columns]
+
+    def cut(self, start: int, stop: int) -> Source:
+        return self if self.is_stored else MemorySource(self.read(start, stop), start)
+
+    def chunk_edges(self) -> Any:
+        return self._source.chunk_edges()
+
+    def check_access(self) -> None:
+        self._source.check_access()
 
 
 class CategoricalSource(Source):

@@ -1,5 +1,6 @@
 """Groups of named arrays: plain Zarr, and the layouts that xarray and AnnData write."""
 
+import base64
 import zipfile
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -11,21 +12,11 @@ import zarr
 import zarr.storage
 
 from dacv._data.containers import Container
-from dacv._data.encodings import CategoricalSource, CsrSource, MaskedSource
+from dacv._data.encodings import CategoricalSource, CscSource, CsrSource, MaskedSource
 from dacv._data.sources import MemorySource, Source
 from dacv._data.zarr_arrays import ZarrSource
 from dacv._errors import DacvWarning, InputError, RunError
-from dacv._locations import Location
-
-
-class ColumnMajorError(InputError):
-    """The matrix is stored as CSC, whose rows cannot be read until it is converted."""
-
-    def __init__(
-        self, shape: tuple[int, int], data: Source, indices: Source, indptr: Source
-    ) -> None:
-        super().__init__("The matrix is stored as CSC. Rewrite it with `dacv convert`.")
-        self.transposed = CsrSource("X", shape[::-1], data, indices, indptr)
+from dacv._storage.locations import Location
 
 
 class GroupContainer(Container):
@@ -64,7 +55,13 @@ class GroupContainer(Container):
         return list(walk(self._group, "", 2))
 
     def has(self, name: str) -> bool:
-        return name in self._group
+        try:
+            return name in self._group
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"The metadata of {name} in {self.description} is not usable ({error}). "
+                "Store plain numbers or strings: dacv never unpickles objects."
+            ) from None
 
     def resolve(self, name: str, option: str) -> str:
         # An exact name needs no listing, which some stores cannot give.
@@ -76,7 +73,7 @@ class GroupContainer(Container):
         return self.element(self._group[name], name)
 
     def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
-        name = self.resolve(name or "X", "matrix")
+        name = self.resolve("raw/X" if name == "raw" else name or "X", "matrix")
         X = self.column(name)
         return X, self.feature_names(name, X.shape[-1] if X.shape else 0)
 
@@ -92,9 +89,8 @@ class GroupContainer(Container):
             if encoding in ("csr_matrix", "csc_matrix"):
                 rows, columns = map(int, node.attrs.get("shape", node.attrs.get("h5sparse_shape")))
                 arrays = [self.array(node[part]) for part in ("data", "indices", "indptr")]
-                if encoding == "csc_matrix":
-                    raise ColumnMajorError((rows, columns), *arrays)
-                return CsrSource(name, (rows, columns), *arrays)
+                kind = CsrSource if encoding == "csr_matrix" else CscSource
+                return kind(name, (rows, columns), *arrays)
             if encoding == "categorical":
                 categories = self.element(node["categories"], f"{name}/categories")
                 return CategoricalSource(self.array(node["codes"]), categories)
@@ -111,7 +107,7 @@ class GroupContainer(Container):
 
     def feature_names(self, matrix: str, count: int) -> list[str] | None:
         group, var = self._group, "raw/var" if matrix.startswith("raw/") else "var"
-        candidates = ["feature_names", *_dimensions(group[matrix])[1:2]]
+        candidates = ["feature_names", "feature", *_dimensions(group[matrix])[1:2]]
         if var in group and not matrix.startswith("obsm/"):
             candidates.insert(0, f"{var}/{group[var].attrs.get('_index', '_index')}")
         for name in candidates:
@@ -149,8 +145,6 @@ def zarr_source(array: zarr.Array[Any], warnings: list[DacvWarning]) -> Source:
     if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs:
         marker = array.fill_value if array.metadata.fill_value is not None else marker
     elif isinstance(marker, str) and array.dtype.kind == "f":  # xarray's base64 of a double
-        import base64
-
         marker = np.frombuffer(base64.b64decode(marker), "<f8")[0]
     if array.dtype.kind in "iuf" and marker is not None and marker == marker:
         return MaskedSource(source, marker=marker)
@@ -161,7 +155,8 @@ class ZarrContainer(GroupContainer):
     """A Zarr group."""
 
     def array(self, node: Any) -> Source:
-        return zarr_source(node, self.warnings)
+        # A mask with nothing masked is all fill value, and so is never written.
+        return zarr_source(node, [] if node.basename == "mask" else self.warnings)
 
     def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
         name = self.resolve(name or "X", "matrix")

@@ -82,7 +82,7 @@ def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else np.float64)
 
 
-def in_memory(values: Any) -> Any:
+def in_memory(values: Any, dtype: Any = None) -> Any:
     """A NumPy or CSR array from anything array-like, with masked values made missing."""
     if type(values).__module__.partition(".")[0] == "sparse":
         if values.fill_value != 0 or values.ndim != 2:
@@ -95,7 +95,7 @@ def in_memory(values: Any) -> Any:
         filled = np.array(values, working_dtype(values.dtype) if numeric else object)
         filled[np.ma.getmaskarray(values)] = np.nan
         return filled
-    return np.asarray(values)
+    return np.asarray(values, dtype)
 
 
 def standard_block(values: Any, first_row: int) -> Block:

@@ -11,17 +11,15 @@ import zarr
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.core.sync import sync
-from zarr.storage import StorePath, WrapperStore
+from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from dacv._config import setting
 from dacv._data.limits import check_chunks
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError, RunError
-from dacv._locations import redact
 from dacv._math.types import Array
-
-#: An attribute on arrays whose writer stored every chunk, all-zero ones included.
-EVERY_CHUNK_WRITTEN = "dacv_every_chunk_written"
+from dacv._storage.arrays import EVERY_CHUNK_WRITTEN
+from dacv._storage.locations import redact
 
 
 class _WatchedStore(WrapperStore[Store]):
@@ -81,10 +79,18 @@ class ZarrSource(Source):
 
     def __init__(self, array: zarr.Array[Any]) -> None:
         self.shape, self.dtype = array.shape, array.dtype
+        if "pickle" in repr(array.metadata.to_dict() | {"attributes": None}):
+            raise InputError(
+                f"{array.path or 'The array'} is stored with a pickle codec, and dacv never "
+                "unpickles. Store numbers or strings."
+            )
         self._complete = bool(array.attrs.get(EVERY_CHUNK_WRITTEN))
         self._prefix = f"{array.path}/" if array.path else ""
         metadata = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
-        self._store = _WatchedStore(array.store, self._prefix + metadata, self._complete)
+        store = array.store
+        if isinstance(store, LocalStore):  # a worker has another working directory
+            store = LocalStore(store.root.absolute(), read_only=True)
+        self._store = _WatchedStore(store, self._prefix + metadata, self._complete)
         document: Any = array.metadata
         self._array = zarr.Array(zarr.AsyncArray(document, StorePath(self._store, array.path)))
         self._file_shape = array.shards or array.chunks

@@ -19,7 +19,7 @@ from dacv._data.sources import Source
 from dacv._engine.backend import Backend, Graph, available_memory
 from dacv._engine.plan import Resources
 from dacv._errors import InputError, RunError
-from dacv._locations import redact
+from dacv._storage.locations import redact
 from dacv._version import __version__
 
 T = TypeVar("T")
@@ -42,6 +42,18 @@ def pickled_size(value: Any) -> int:
     return len(header) + sum(memoryview(buffer).nbytes for buffer in buffers)
 
 
+def cluster_resources(workers: list[tuple[int | None, int]]) -> Resources:
+    """From each worker's memory limit and number of threads."""
+    # Dask starts to spill at this share of a worker's limit.
+    share = dask.config.get("distributed.worker.memory.target", None) or 0.6
+    memory = available_memory()
+    thread_memory = min(
+        ((limit or memory / len(workers)) * share - _WORKER_BASELINE) / threads
+        for limit, threads in workers
+    )
+    return Resources(sum(threads for _, threads in workers), thread_memory, 0.6 * memory, True)
+
+
 class ClusterBackend(Backend):
     """Runs on a client's workers. No call waits for ever on a cluster that has gone."""
 
@@ -52,16 +64,7 @@ class ClusterBackend(Backend):
 
     def resources(self) -> Resources:
         workers = self.persevere(self._workers).values()
-        # Dask starts to spill at this share of a worker's limit.
-        share = dask.config.get("distributed.worker.memory.target", None) or 0.6
-        memory = available_memory()
-        thread_memory = min(
-            ((worker["memory_limit"] or memory / len(workers)) * share - _WORKER_BASELINE)
-            / worker["nthreads"]
-            for worker in workers
-        )
-        threads = sum(worker["nthreads"] for worker in workers)
-        return Resources(threads, thread_memory, 0.6 * memory, True)
+        return cluster_resources([(w["memory_limit"], w["nthreads"]) for w in workers])
 
     def check(self, sources: list[Source]) -> None:
         def installed_version() -> str:  # nested, so that it travels by value

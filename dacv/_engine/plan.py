@@ -125,7 +125,7 @@ def _keeps(X: Source, resources: Resources, size: float, free: float, reserve: f
             f"X cannot be kept on the workers: it takes {format_bytes(int(size))} for each thread, "
             f"and {format_bytes(int(free))} is free. Write it to Zarr and let it stream."
         )
-    return must or (choice == "auto" and (size == 0 or 1.1 * size + reserve < free))
+    return must or bool(choice == "auto" and (size == 0 or 1.1 * size + reserve < free))
 
 
 def _read_edges(chunk_edges: Array, wanted: int, tallest: int) -> Array:

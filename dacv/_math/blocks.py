@@ -35,6 +35,13 @@ def stack(pieces: list[Block]) -> Block:
     return np.concatenate(pieces)
 
 
+def minus(X: Block, row: Array) -> Block:
+    """X less a row. A sparse X fills in only where the row is not zero."""
+    if is_sparse(X):
+        return sp.csr_array(X - sp.csr_array(np.ones((X.shape[0], 1))) @ sp.csr_array(row[None]))
+    return X - row
+
+
 def tiles(X: Block, least_rows: int = 1) -> Iterator[slice]:
     """Row slices of about a cache's worth."""
     height = max(least_rows, _TILE_ELEMENTS // X.shape[1])

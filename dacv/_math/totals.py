@@ -65,16 +65,24 @@ class Moments:
             tile = X[rows] - origin
             first += share[rows] @ tile
             second += share[rows] @ np.square(tile, out=tile)
+        # Squares that underflow would make a column look constant, so they are marked as failed.
+        second[(second < 1e8 * float(np.finfo(dtype).tiny)) & (first != 0)] = np.nan
         return cls(total, origin + first, total * np.maximum(second - first**2, 0))
 
     @classmethod
     def _of_sparse(cls, X: Block, weight: Array, total: float) -> Self:
         width = X.shape[1]
-        mean = X.T @ weight / total
         entry_weight = np.repeat(weight, np.diff(X.indptr))
-        scatter = np.bincount(X.indices, entry_weight * (X.data - mean[X.indices]) ** 2, width)
-        zeros_weight = total - np.bincount(X.indices, entry_weight, width)
-        filled = np.bincount(X.indices, entry_weight > 0, width) == np.count_nonzero(weight)
+
+        def column_sums(values: Array) -> Array:
+            return np.bincount(X.indices, values, width).astype(np.float64)
+
+        filled = column_sums(entry_weight > 0) == np.count_nonzero(weight)
+        mean = column_sums(entry_weight * X.data) / total
+        # One correction makes the mean of a constant column exact, and so its spread zero.
+        mean += filled * column_sums(entry_weight * (X.data - mean[X.indices])) / total
+        scatter = column_sums(entry_weight * (X.data - mean[X.indices]) ** 2)
+        zeros_weight = total - column_sums(entry_weight)
         return cls(total, mean, scatter + np.where(filled, 0, zeros_weight.clip(0)) * mean**2)
 
     @classmethod

@@ -11,7 +11,7 @@ import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint
 from dacv._config import time_setting
-from dacv._results.output import Output
+from dacv._storage.output import Output
 
 logger = logging.getLogger("dacv")
 

@@ -12,8 +12,8 @@ from dask.task_spec import Task
 from dacv._data.sources import Source
 from dacv._engine.tables import Table
 from dacv._math.types import Columns, Totals
-from dacv._results.arrays import CHUNK_ROWS
 from dacv._results.record import PER_ROW
+from dacv._storage.arrays import CHUNK_ROWS
 
 #: Up to this many rows (64 MiB) a result is held in memory, and so outlives its cluster and store.
 MOST_ROWS_IN_MEMORY = 2**20

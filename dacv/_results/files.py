@@ -10,10 +10,10 @@ from typing import Any, TextIO
 
 from dacv._engine.engine import current_backend
 from dacv._errors import InputError, RunError
-from dacv._locations import Location
 from dacv._math.types import Array
-from dacv._results.arrays import seal, write_columns
-from dacv._results.output import Output
+from dacv._storage.arrays import seal, write_columns
+from dacv._storage.locations import Location
+from dacv._storage.output import Output
 
 
 @contextmanager

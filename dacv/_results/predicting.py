@@ -1,6 +1,7 @@
 """Predictions for new rows, as a Dask array that streams X when it is computed."""
 
 import uuid
+import weakref
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from dacv._results.result import Result
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Predictor:
     #: None for the linear predictor.
     family: Family | None
@@ -50,6 +51,10 @@ class _Predictor:
             return self.family.mean(z) if self.family else z
 
 
+#: Converted files must last as long as a graph that reads them.
+_SCRATCH: weakref.WeakKeyDictionary[_Predictor, object] = weakref.WeakKeyDictionary()
+
+
 def _align(result: "Result", data: Dataset) -> tuple[Array | None, Array]:
     """Which columns of the data the model uses, and their coefficients."""
     fitted, given, width = result.feature_names, data.feature_names, data.X.shape[1]
@@ -64,9 +69,11 @@ def _align(result: "Result", data: Dataset) -> tuple[Array | None, Array]:
             raise InputError("Column names repeat, so X must have the model's columns in order.")
         used = np.array([index for index, name in enumerate(given) if name in position], int)
         return used, result.coef[[position[given[index]] for index in used]]
-    if data.width_is_open:  # unseen columns have no coefficient, and absent ones are zero
-        shared = min(width, result.n_features)
-        return np.arange(shared), result.coef[:shared]
+    if data.first_index is not None:  # unseen columns have no coefficient, and absent ones are zero
+        fitted_first = result.settings["first_index"]
+        places = np.arange(width) + (0 if fitted_first is None else data.first_index - fitted_first)
+        known = (places >= 0) & (places < result.n_features)
+        return np.flatnonzero(known), result.coef[places[known]]
     if width != result.n_features:
         raise InputError(
             f"X has {width:,} columns, and the model was fitted on {result.n_features:,}."
@@ -102,4 +109,5 @@ def predict(result: "Result", data: Dataset, linear: bool) -> Any:
     graph = {key: task for table in tables for key, task in table.graph.items()}
     for index, nodes in enumerate(zip(*(t.nodes(range(len(ranges))) for t in tables), strict=True)):
         graph[name, index] = Task((name, index), predictor, *nodes)
+    _SCRATCH[predictor] = data.scratch
     return da.Array(graph, name, (tuple(stop - start for start, stop in ranges),), meta=np.empty(0))

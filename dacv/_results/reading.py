@@ -9,14 +9,14 @@ import zarr
 from dacv._data.groups import open_zarr
 from dacv._data.zarr_arrays import ZarrSource
 from dacv._errors import InputError
-from dacv._locations import Location
 from dacv._results.audit import Audit
 from dacv._results.columns import MOST_ROWS_IN_MEMORY, RowValues
-from dacv._results.output import KIND
 from dacv._results.record import PER_ROW, Record, from_json_number
 from dacv._results.result import Result
 from dacv._results.tuning import Tuning
 from dacv._results.writing import CURVE, FORMAT_VERSION
+from dacv._storage.locations import Location
+from dacv._storage.output import KIND
 
 
 def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Any:

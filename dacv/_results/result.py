@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from dacv._data.opening import open_dataset
-from dacv._locations import Location
+from dacv._data.options import ReadOptions
 from dacv._math.types import Array
 from dacv._results import summary
-from dacv._results.arrays import strict_json
 from dacv._results.audit import Audit
 from dacv._results.columns import RowValues
-from dacv._results.output import Output
 from dacv._results.predicting import predict
 from dacv._results.record import Record
 from dacv._results.scoring import Metric, MetricName, score, top_rows
 from dacv._results.writing import RESULT_KINDS, write_result
+from dacv._storage.arrays import strict_json
+from dacv._storage.locations import Location
+from dacv._storage.output import Output
 
 
 class Result:
@@ -202,7 +203,10 @@ class Result:
         dask.array.Array
             It streams X when it is computed.
         """
-        return predict(self, open_dataset(X, {"offset": offset}, storage_options), linear)
+        options = ReadOptions(
+            {"offset": offset}, storage_options=storage_options, model_features=self.feature_names
+        )
+        return predict(self, open_dataset(X, options), linear)
 
     def summary(self) -> str:
         """Describe the result, and how far it can be trusted.

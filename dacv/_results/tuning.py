@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from dacv._locations import Location
 from dacv._math.types import Array
 from dacv._results import summary
-from dacv._results.arrays import strict_json
-from dacv._results.output import Output
 from dacv._results.result import Result
 from dacv._results.writing import CURVE, RESULT_KINDS, write_tuning
+from dacv._storage.arrays import strict_json
+from dacv._storage.locations import Location
+from dacv._storage.output import Output
 
 
 class Tuning:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import zarr
 
 from dacv._errors import InputError
-from dacv._locations import Location, is_path
-from dacv._results.arrays import seal, write_array, write_columns
-from dacv._results.output import Output
 from dacv._results.record import PER_ROW
+from dacv._storage.arrays import seal, write_array, write_columns
+from dacv._storage.locations import Location, is_path
+from dacv._storage.output import Output
 
 if TYPE_CHECKING:
     from dacv._results.result import Result

@@ -37,21 +37,22 @@ class Gram(Full):
         return 8 * self.size.rows**2
 
     def task_bytes(self) -> float:
-        return 2 * self.operand_bytes() + 48 * self.size.columns
+        return 2 * self.operand_bytes() + 128 * self.size.columns
 
     def driver_bytes(self) -> float:
-        return 10 * self.operand_bytes() + 96 * self.size.columns
+        return 10 * self.operand_bytes() + 256 * self.size.columns
 
     def build_cost(self, problem: Problem) -> float:
         return problem.n_columns / 100
 
 
 def _inner_products(coordinates: Coordinates, left: Any, right: Any, pair: Any) -> Totals:
-    first = blocks.stack(list(left))
-    second = first if pair[0] == pair[1] else blocks.stack(list(right))
-    origin = coordinates.precision.origin
-    centre = coordinates.centre if origin is None else origin
-    return {"blocks": [(pair, blocks.inner_products(first, second, centre, coordinates.factor))]}
+    first = coordinates.precision.shifted(blocks.stack(list(left)))
+    second = (
+        first if pair[0] == pair[1] else coordinates.precision.shifted(blocks.stack(list(right)))
+    )
+    products = blocks.inner_products(first, second, coordinates.centre, coordinates.factor)
+    return {"blocks": [(pair, products)]}
 
 
 def _predict(precision: Precision, predictor: Linear, band: Band) -> Totals:
@@ -69,9 +70,11 @@ class RowSpace:
         self._engine, self._coordinates = engine, problem.coordinates
         gram = self._gram(problem.n_rows)
         # Pivoting stops at the rank, so dependent rows do no harm.
-        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, lower=True)
+        norms = np.sqrt(np.maximum(np.diag(gram), 1e-300 + EPS * np.median(np.diag(gram))))
+        scaled = gram / norms / norms[:, None]  # or one huge row would make the others look null
+        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(scaled.T, lower=True, overwrite_a=True)
         self._pivots = order[:rank] - 1
-        lower = np.tril(factor[:, :rank])
+        lower = np.tril(factor[:, :rank]) * norms[order - 1, None]
         self._triangle = lower[:rank]
         self.factor = np.zeros((len(gram), max(rank, 1)))
         self.factor[order - 1, :rank] = lower

@@ -13,7 +13,7 @@ import filelock
 import psutil
 
 from dacv._errors import RunError
-from dacv._locations import Location
+from dacv._storage.locations import Location
 
 _RENEW_SECONDS = 10
 _EXPIRY_SECONDS = 60

@@ -14,8 +14,8 @@ from typing import Self
 import zarr
 
 from dacv._errors import InputError, RunError
-from dacv._locations import Location
-from dacv._results.lock import FileLock, Lease
+from dacv._storage.locations import Location
+from dacv._storage.lock import FileLock, Lease
 
 #: The attribute of a root group that says what dacv stored there.
 KIND = "dacv_format"
@@ -26,7 +26,14 @@ def stored_kind(location: Location) -> str | None:
     fs, path = location.filesystem()
     try:
         return str(json.loads(fs.cat_file(f"{path}/{_ROOT}"))["attributes"][KIND])
-    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+    except (
+        FileNotFoundError,
+        NotADirectoryError,
+        PermissionError,
+        ValueError,
+        KeyError,
+        TypeError,
+    ):
         return None
 
 

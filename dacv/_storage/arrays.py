@@ -9,12 +9,13 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
-from dacv._data.zarr_arrays import EVERY_CHUNK_WRITTEN
 from dacv._math.types import Array
-from dacv._results.output import KIND
+from dacv._storage.output import KIND
 from dacv._version import __version__
 
 CHUNK_ROWS = 2**18
+#: An attribute on arrays whose writer stored every chunk, all-zero ones included.
+EVERY_CHUNK_WRITTEN = "dacv_every_chunk_written"
 
 
 def create_array(

@@ -70,6 +70,25 @@ class Location:
         fs, path = self.filesystem()
         return bool(fs.exists(path))
 
+    def is_file(self) -> bool:
+        fs, path = self.filesystem()
+        # Over HTTP a folder's index page would pass for a file.
+        return (
+            not path.endswith(".zarr") and bool(fs.isfile(path))
+            if not self.is_local
+            else Path(path).is_file()
+        )
+
+    def open(self) -> Any:
+        """The file, for reading bytes."""
+        fs, path = self.filesystem()
+        try:
+            return fs.open(path, "rb")
+        except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+            raise InputError(
+                f"Cannot read {self} ({self.explain(error)}). Check the path."
+            ) from None
+
     def store(self, *, read_only: bool = True) -> Store:
         if self.is_local:
             return zarr.storage.LocalStore(self.url, read_only=read_only)

@@ -1,0 +1,161 @@
+"""Opening data with options, and converting it to Zarr."""
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from dacv._algorithm.survey import check_finite
+from dacv._data.batches import Batch, Stream, stream_of, write_stream
+from dacv._data.dataset import Dataset
+from dacv._data.opening import open_dataset, open_source
+from dacv._data.options import ReadOptions, names_of
+from dacv._errors import InputError, warn
+from dacv._storage.locations import Location
+from dacv._storage.output import Output
+
+
+def read_options(
+    *,
+    drop: Any = None,
+    one_hot: Any = False,
+    delimiter: str | None = None,
+    **options: Any,
+) -> ReadOptions:
+    """The keywords of `open_data`, in working form."""
+    per_row = {
+        name: options.pop(name, None) for name in ("y", "sample_weight", "offset", "exposure")
+    }
+    return ReadOptions(
+        per_row,
+        drop=names_of(drop),
+        one_hot=one_hot if isinstance(one_hot, bool) else names_of(one_hot),
+        delimiter="\t" if delimiter in ("tab", "\\t") else delimiter,
+        **options,
+    )
+
+
+def open_data(
+    source: Any,
+    *,
+    y: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    matrix: str | None = None,
+    drop: str | Iterable[str] | None = None,
+    one_hot: bool | str | Iterable[str] = False,
+    format: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> Dataset:
+    """Open data with more options than :func:`loo` has, to be passed as its ``X``.
+
+    A text, Parquet or CSC source is converted into a temporary folder, once, and the folder lasts
+    as long as the returned object.
+
+    Parameters
+    ----------
+    source : array-like, path or URL
+        Anything that :func:`loo` takes as ``X``.
+    y, sample_weight, offset : array-like or str, optional
+        The values; the name of an array or a column in `source`; or the path of a ``.npy`` file or
+        a Zarr array.
+    exposure : array-like or str, optional
+        Likewise. Its logarithm is added to the offset.
+    matrix : str, optional
+        Which array is X, such as "raw/X" or "layers/counts". By default "X".
+    drop : str or list of str, optional
+        Columns to leave out.
+    one_hot : bool, str or list of str, default False
+        Columns of a table to encode with one indicator for each value. True takes all of text.
+    format : {"zarr", "csv", "parquet", "libsvm", "h5ad", "npy", "npz"}, optional
+        By default it is told from the content.
+    encoding, delimiter, decimal : str, optional
+        Of a text file. By default they are detected, and a doubt is reported.
+    header_row : int, optional
+        The header's line, counting from 1, or 0 if there is none. By default it is detected.
+    storage_options : dict, optional
+        Passed to fsspec for URLs.
+
+    Returns
+    -------
+    object
+        An opaque handle for :func:`loo`, :func:`tune`, :func:`exact_loo`, :func:`convert` and
+        :meth:`Result.predict`.
+    """
+    options = read_options(
+        y=y,
+        sample_weight=sample_weight,
+        offset=offset,
+        exposure=exposure,
+        matrix=matrix,
+        drop=drop,
+        one_hot=one_hot,
+        format=format,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header_row=header_row,
+        storage_options=storage_options,
+    )
+    return open_dataset(source, options)
+
+
+def convert(
+    source: Any,
+    output: str | os.PathLike[str],
+    *,
+    dtype: str | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> tuple[int, int]:
+    """Stream data into a Zarr store that is quick to read, in bounded memory.
+
+    Sparse data stays sparse, and feature names are kept. Every chunk is written with a checksum
+    and the store is marked complete, so that later damage is an error.
+
+    Parameters
+    ----------
+    source : array-like, path or URL
+        Anything that :func:`open_data` takes.
+    output : str or path-like
+        A path or URL.
+    dtype : {"float32", "float64"}, optional
+        For dense X. float32 halves the time of every pass. By default X keeps its own.
+    overwrite : bool, default False
+        Whether to replace converted data that is already at `output`.
+    **options
+        The keywords of :func:`open_data`.
+
+    Returns
+    -------
+    tuple of int
+        The shape of X.
+    """
+    if dtype not in (None, "float32", "float64"):
+        raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
+    reading = read_options(**options)
+    with Output(Location.of(output, reading.storage_options), overwrite, ("data",)) as claim:
+        opened, given = open_source(source, reading)
+        if isinstance(opened, Stream) and given:  # only a store can be read in step with them
+            opened, given = open_dataset(source, reading), {}
+        if not isinstance(opened, Stream):
+            opened = stream_of(replace(opened, per_row=opened.per_row | given))
+        with claim.new_group() as group:
+            shape = write_stream(group, replace(opened, batches=_checked(opened, dtype)))
+    for warning in opened.warnings:
+        warn(warning)
+    return shape
+
+
+def _checked(stream: Stream, dtype: str | None) -> Iterator[Batch]:
+    row = 0
+    for batch in stream.batches:
+        X = batch.X if dtype is None else batch.X.astype(dtype, copy=False)
+        check_finite(X, row, stream.feature_names)
+        row += X.shape[0]
+        yield replace(batch, X=X)

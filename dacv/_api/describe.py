@@ -1,0 +1,75 @@
+"""What a data set is, and what a run on it would take. X is not read."""
+
+from typing import Any
+
+from dask.utils import format_bytes
+
+from dacv._api.options import Method
+from dacv._api.session import plan_job
+from dacv._data.containers import listed
+from dacv._data.dataset import Dataset
+from dacv._engine.plan import Resources
+from dacv._errors import InputError
+from dacv._results.summary import as_text
+
+#: Typical passes with the fit, and with `coef` given.
+_PASSES = {"sketch": (25, 7), "nystrom": (26, 7), "full": (13, 3), "gram": (3, 3)}
+
+
+def describe(data: Dataset, resources: Resources, hessian: str, rank: int | None) -> dict[str, Any]:
+    X, method = data.X, Method.check("ns", hessian, rank, 0, 0, 0, 1)
+    edges = X.chunk_edges()
+    description = {
+        "source": data.origin,
+        "n_rows": X.shape[0],
+        "n_features": X.shape[1],
+        "dtype": str(X.dtype),
+        "nonzeros": X.nonzeros,
+        "bytes_per_pass": round(X.shape[0] * X.row_bytes),
+        "chunk_rows": None if edges is None else int(edges[1]),
+        "inputs": list(data.per_row),
+        "first_feature_names": data.feature_names and data.feature_names[:8],
+        "threads": resources.threads,
+    }
+    try:
+        plan, route = plan_job(data, method, resources, None)
+    except InputError as refusal:
+        return description | {"refusal": str(refusal)}
+    return description | {
+        "hessian": route.name,
+        "rank": route.rank if route.is_sketched else None,
+        "keeps_x": plan.keeps_x,
+        "thread_memory": round(plan.data_memory + route.task_bytes()),
+        "thread_memory_available": round(resources.thread_memory),
+        "driver_memory": round(route.driver_bytes()),
+        "passes": _PASSES[route.name][0],
+        "passes_with_coef": _PASSES[route.name][1],
+    }
+
+
+def describe_in_words(found: dict[str, Any]) -> str:
+    kind = f"dense {found['dtype']}"
+    if found["nonzeros"] is not None:
+        kind = f"sparse, {found['nonzeros']:,} stored values"
+    rows = [
+        ("X", f"{found['n_rows']:,} rows × {found['n_features']:,} columns, {kind}"),
+        ("size once read", format_bytes(found["bytes_per_pass"])),
+        ("per-row inputs", ", ".join(found["inputs"]) or "none found: name the response with --y"),
+    ]
+    if found["chunk_rows"]:
+        rows.append(("chunk height", f"{found['chunk_rows']:,} rows"))
+    if names := found["first_feature_names"]:
+        rows.append(("features", listed(names) + ", ..." * (found["n_features"] > len(names))))
+    if "refusal" in found:
+        return as_text(found["source"], rows, [found["refusal"]])
+    needed, available = (
+        format_bytes(found[k]) for k in ("thread_memory", "thread_memory_available")
+    )
+    rows += [
+        ("route", found["hessian"] + (f", from rank {found['rank']}" if found["rank"] else "")),
+        ("X is", "read once and kept in memory" if found["keeps_x"] else "streamed on every pass"),
+        ("worker memory", f"{needed} of {available} on each of {found['threads']} threads"),
+        ("driver memory", format_bytes(found["driver_memory"])),
+        ("passes", f"about {found['passes']}, or {found['passes_with_coef']} with coef given"),
+    ]
+    return as_text(found["source"], rows, [])

@@ -1,0 +1,58 @@
+"""`dacv convert` and `dacv info`."""
+
+import json
+from typing import Any
+
+import click
+
+from dacv._cli import flags
+from dacv._cli.cluster import ClusterOptions
+from dacv._cli.terminal import show
+
+
+@click.command()
+@flags.data
+@click.argument("destination", required=False)
+@click.option("--out", "--output", "output", metavar="PATH", help="The same as DESTINATION.")
+@click.option("--dtype", type=click.Choice(["float32", "float64"]), help="For dense X.")
+@flags.overwrite
+def convert(data: str, destination: str | None, output: str | None, **options: Any) -> None:
+    """Stream DATA into a Zarr store at DESTINATION, in bounded memory."""
+    import dacv
+    from dacv._storage.locations import redact
+
+    if bool(destination) == bool(output):
+        raise click.UsageError("Name one place to write to.")
+    path = destination or output or ""
+    reading = flags.take_reading(options)
+    rows, columns = dacv.convert(data, path, **reading, **options)
+    click.echo(f"Wrote {rows:,} rows × {columns:,} columns to {redact(path)}")
+
+
+@click.command()
+@flags.data
+@flags.route
+@flags.as_json
+@flags.cluster
+def info(data: str, hessian: str, rank: int | None, as_json: bool, **options: Any) -> None:
+    """Describe a result, or describe DATA and what a run on it would take."""
+    import dacv
+    from dacv._api.data import read_options
+    from dacv._api.describe import describe, describe_in_words
+    from dacv._data.opening import open_dataset
+    from dacv._errors import warn
+    from dacv._results.writing import RESULT_KINDS
+    from dacv._storage.locations import Location
+    from dacv._storage.output import stored_kind
+
+    cluster, reading = ClusterOptions.take(options), read_options(**flags.take_reading(options))
+    location = Location.of(data, reading.storage_options)
+    if stored_kind(location) in RESULT_KINDS:
+        stored = dacv.load(data, storage_options=reading.storage_options)
+        return show(stored, as_json, with_warnings=True)
+    opened = open_dataset(data, reading)
+    for warning in opened.warnings:
+        warn(warning)
+    with cluster.resources() as resources:
+        description = describe(opened, resources, hessian, rank)
+    click.echo(json.dumps(description) if as_json else describe_in_words(description))

@@ -1,0 +1,206 @@
+"""Data that is read from top to bottom, and writing it to a store that can be read at will."""
+
+import itertools
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import dask.config
+import numpy as np
+import scipy.sparse as sp
+import zarr
+
+from dacv._data.dataset import Dataset
+from dacv._data.encodings import CscSource
+from dacv._data.limits import check_shape
+from dacv._data.responses import read_responses
+from dacv._data.sources import Source, in_memory, is_missing, standard_block
+from dacv._errors import DacvWarning, InputError
+from dacv._math import blocks
+from dacv._math.types import Array, Block, Columns
+from dacv._storage.arrays import CHUNK_ROWS, Appender, create_array, seal, write_array
+
+FORMAT_VERSION = 1
+BATCH_BYTES = 2**24
+_CHUNK_ENTRIES = 2**20
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some rows. Sparse batches may differ in width."""
+
+    X: Block
+    per_row: Columns
+
+
+@dataclass
+class Stream:
+    """Batches in order, with what is known about their columns."""
+
+    batches: Iterator[Batch]
+    feature_names: list[str] | None = None
+    first_index: int | None = None
+    #: A reader may add to these as it goes.
+    warnings: list[DacvWarning] = field(default_factory=list)
+
+
+class Scratch:
+    """A temporary folder that is removed with the last reference to this object."""
+
+    def __init__(self) -> None:
+        self.name = tempfile.mkdtemp(
+            prefix="dacv-", dir=dask.config.get("temporary-directory", None)
+        )
+        weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
+
+
+def stream_of(data: Dataset) -> Stream:
+    def batches() -> Iterator[Batch]:
+        start = 0
+        for X in _transposed(data.X) if isinstance(data.X, CscSource) else _bands(data.X):
+            span = start, start + X.shape[0]
+            per_row = read_responses(tuple(data.per_row), span, *data.per_row.values())
+            yield Batch(X, {name: per_row[name] for name in data.per_row})
+            start = span[1]
+
+    return Stream(batches(), data.feature_names, data.first_index, data.warnings)
+
+
+def _bands(X: Source) -> Iterator[Block]:
+    height, edges = max(1, int(BATCH_BYTES / X.row_bytes)), X.chunk_edges()
+    if edges is not None:  # whole chunks, so that none is decoded twice, if they are not too tall
+        tall = int(edges[1])
+        height = min(tall * max(1, height // tall), 8 * height)
+    for start in range(0, X.shape[0], height):
+        block = in_memory(X.read(start, min(start + height, X.shape[0])))
+        is_plain = not sp.issparse(block) and block.dtype.kind in "biuf" and block.dtype.isnative
+        yield block if is_plain else standard_block(block, start)
+
+
+def _transposed(X: CscSource) -> Iterator[Block]:
+    """The rows of a CSC matrix in bounded memory, by sorting its entries into files by row."""
+    counts = np.zeros(X.shape[0], np.int64)
+    for _, columns in X.column_runs(BATCH_BYTES // 12):
+        counts += np.bincount(columns.indices, minlength=len(counts))
+    running = np.cumsum(counts + 1)
+    cuts = np.searchsorted(running, np.arange(0, running[-1], BATCH_BYTES // 6))
+    edges = np.unique([0, *cuts, len(counts)])
+    entry = np.dtype([("row", np.int64), ("column", np.int32), ("value", np.float64)])
+    folder = Scratch()
+    files = [Path(folder.name) / str(band) for band in range(len(edges) - 1)]
+    for first, columns in X.column_runs(BATCH_BYTES // 12):
+        found = columns.T.tocsr().tocoo()
+        entries = np.empty(found.nnz, entry)
+        entries["row"], entries["column"], entries["value"] = (
+            found.row,
+            found.col + first,
+            found.data,
+        )
+        for path, piece in zip(
+            files, np.split(entries, found.row.searchsorted(edges[1:-1])), strict=True
+        ):
+            with path.open("ab") as file:
+                piece.tofile(file)
+    for path, (start, stop) in zip(files, itertools.pairwise(edges), strict=True):
+        entries = np.fromfile(path, entry)
+        where = entries["row"] - start, entries["column"]
+        yield sp.csr_array((entries["value"], where), shape=(stop - start, X.shape[1]))
+
+
+class _SparseWriter:
+    def __init__(self, group: zarr.Group, chunk: int) -> None:
+        self._group, self._entries, self.width = group.create_group("X"), 0, 0
+        kinds = {"data": np.float64, "indices": np.int32, "indptr": np.int64}
+        self._arrays = {
+            name: Appender(create_array(self._group, name, (0,), kind, [name], (chunk,)))
+            for name, kind in kinds.items()
+        }
+        self._arrays["indptr"].append(np.zeros(1))
+
+    def append(self, X: Block) -> None:
+        X = standard_block(sp.csr_array(X), 0)
+        self._arrays["data"].append(X.data)
+        self._arrays["indices"].append(X.indices)
+        self._arrays["indptr"].append(X.indptr[1:].astype(np.int64) + self._entries)
+        self._entries, self.width = self._entries + X.nnz, max(self.width, X.shape[1])
+
+    def finish(self, n_rows: int) -> None:
+        for appender in self._arrays.values():
+            appender.flush()
+        encoding = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0"}
+        self._group.update_attributes(encoding | {"shape": [n_rows, self.width]})
+
+
+class _DenseWriter:
+    def __init__(self, group: zarr.Group, first: Array, most_rows: int) -> None:
+        self.width = first.shape[1]
+        height = max(1, min(most_rows, BATCH_BYTES // (self.width * max(first.itemsize, 4))))
+        shape, chunks = (0, self.width), (height, self.width)
+        self._rows = Appender(
+            create_array(group, "X", shape, first.dtype, ["row", "feature"], chunks)
+        )
+
+    def append(self, X: Block) -> None:
+        self._rows.append(X.toarray() if blocks.is_sparse(X) else X)
+
+    def finish(self, n_rows: int) -> None:
+        self._rows.flush()
+
+
+def _storable(values: Array, as_text: bool) -> Array:
+    if as_text:
+        spelled = (
+            v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.tolist()
+        )
+        return np.array(["" if is_missing(v) else str(v) for v in spelled], object)
+    return (
+        np.array([np.nan if is_missing(v) else v for v in values], float)
+        if values.dtype == object
+        else values
+    )
+
+
+def write_stream(group: zarr.Group, stream: Stream) -> tuple[int, int]:
+    """Write every chunk, mark the store complete, and return the shape of X."""
+    batches = (batch for batch in stream.batches if batch.X.shape[0])
+    head = list(itertools.islice(batches, 2))
+    if not head:
+        raise InputError("The data has no rows. Check the file.")
+    first, is_small = head[0], len(head) == 1
+    most_rows = first.X.shape[0] if is_small else CHUNK_ROWS
+    matrix: _SparseWriter | _DenseWriter
+    if blocks.is_sparse(first.X):
+        matrix = _SparseWriter(
+            group, min(first.X.nnz + most_rows, _CHUNK_ENTRIES) if is_small else _CHUNK_ENTRIES
+        )
+    else:
+        matrix = _DenseWriter(group, first.X, most_rows)
+    is_text = {
+        k: any(isinstance(v, str | bytes) for v in values[:1000].tolist())
+        for k, values in first.per_row.items()
+    }
+    columns = {
+        name: Appender(
+            create_array(group, name, (0,), str if text else np.float64, ["row"], (most_rows,))
+        )
+        for name, text in is_text.items()
+    }
+    n_rows = 0
+    for batch in itertools.chain(head, batches):
+        matrix.append(batch.X)
+        for name, column in columns.items():
+            column.append(_storable(batch.per_row[name], is_text[name]))
+        n_rows += batch.X.shape[0]
+        check_shape("X", (n_rows, matrix.width))
+    matrix.finish(n_rows)
+    for column in columns.values():
+        column.flush()
+    if stream.feature_names is not None:
+        write_array(group, "feature", stream.feature_names, "feature")
+    attributes: dict[str, Any] = {"first_index": stream.first_index, "inputs": list(columns)}
+    seal(group, "data", FORMAT_VERSION, attributes)
+    return n_rows, matrix.width

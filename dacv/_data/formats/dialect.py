@@ -1,0 +1,222 @@
+"""What the first lines of a delimited file say about the rest."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from dacv._data.formats.numbers import could_be_number, find_decimal, is_blank, parse
+from dacv._data.options import ReadOptions
+from dacv._errors import DacvWarning, InputError
+
+_SAMPLE_ROWS, _SAMPLE_CELLS = 500, 200_000
+_UNNAMED = re.compile(r"(unnamed: \d+)?", re.IGNORECASE)
+
+#: A line number from 1, the number of the line that the record ends on, and its cells.
+_Record = tuple[int, int, list[str]]
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How to split a file, and what its columns are."""
+
+    delimiter: str
+    decimal: str | None
+    #: The lines above the first row of data.
+    skipped_lines: int
+    width: int
+    #: The named columns by position. The others are an index, or `blank`.
+    names: dict[int, str]
+    blank: list[int]
+    #: An example from each column that is mostly not numbers.
+    text: dict[int, str]
+
+
+def single_spaced(text: str) -> str:
+    """Columns that were lined up with spaces, with one space between them."""
+    return re.sub(
+        r'("[^"]*")|^[ \t]+|[ \t]+$|([ \t])[ \t]*',
+        lambda m: m[1] or " " * bool(m[2]),
+        text,
+        flags=re.M,
+    )
+
+
+def _records(sample: str, delimiter: str) -> list[_Record]:
+    reader = csv.reader(
+        io.StringIO(single_spaced(sample) if delimiter == " " else sample),
+        delimiter=delimiter,
+        skipinitialspace=True,
+    )
+    records: list[_Record] = []
+    last = cells = 0
+    try:
+        for row in reader:
+            if any(cell.strip() for cell in row):
+                records.append((last + 1, reader.line_num, row))
+            last, cells = reader.line_num, cells + len(row)
+            if len(records) >= _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and len(records) > 20):
+                break
+    except csv.Error:  # a field too long for this to be the delimiter
+        pass
+    return records
+
+
+def _usual_width(records: list[_Record]) -> tuple[int, float]:
+    widths = Counter(len(cells) for _, _, cells in reversed(records))
+    width, count = widths.most_common(1)[0] if records else (0, 0)
+    return width, count / max(len(records), 1)
+
+
+def _find_delimiter(sample: str, description: str) -> str:
+    if declared := re.match(r'"?sep=(.)"?\n', sample):  # Excel's hint
+        return declared[1]
+    # Commas come late, because decimal commas can be just as regular as the real delimiter.
+    shares = {}
+    for delimiter in "\t;|, ":
+        width, share = _usual_width(_records(sample, delimiter))
+        shares[delimiter] = share * (width > 1)
+    best = max(shares.values())
+    if not best:
+        raise InputError(
+            f"{description} has no rows of several columns. Check --delimiter and --format."
+        )
+    return next(delimiter for delimiter, share in shares.items() if share >= 0.6 * best)
+
+
+def _find_header(
+    records: list[_Record], width: int, options: ReadOptions, description: str
+) -> _Record | None:
+    if options.header_row is not None:
+        found = [record for record in records if record[0] == options.header_row]
+        if options.header_row and not found:
+            raise InputError(
+                f"Line {options.header_row} of {description} is blank. Check --header-row."
+            )
+        return found[0] if found else None
+
+    body = [cells for _, _, cells in records if len(cells) == width]
+    late = body[len(body) // 2 :][:50]
+    numeric = [
+        i
+        for i in range(width)
+        if 2 * sum(could_be_number(row[i]) and not is_blank(row[i]) for row in late) > len(late)
+    ]
+    wanted = {
+        name.strip().casefold()
+        for name in options.per_row.values()
+        if isinstance(name, str) and not name.isdecimal()
+    }
+
+    def is_data(cells: list[str]) -> bool:
+        filled = [cell.strip() for cell in cells if cell.strip()]
+        counts_up = len(filled) > 2 and filled == [str(i) for i in range(len(filled))]
+        if len(cells) != width or counts_up or not wanted.isdisjoint(map(str.casefold, filled)):
+            return False
+        values = [cells[i] for i in numeric]
+        return all(map(could_be_number, values)) and not all(map(is_blank, values))
+
+    above = (
+        list(itertools.takewhile(lambda record: not is_data(record[2]), records))
+        if numeric
+        else records[:1]
+    )
+    in_use = sum(any(row[i].strip() for row in late) for i in range(width))
+    full = [
+        r
+        for r in above
+        if len(r[2]) >= width - 1 and sum(map(bool, map(str.strip, r[2]))) > max(in_use / 2, 1)
+    ]
+    # A title may have as many commas as the header, and a damaged first row looks like neither.
+    named = [r for r in full if not wanted.isdisjoint(cell.strip().casefold() for cell in r[2])]
+    full = named or full
+    if len(full) > 1:
+        raise InputError(
+            f"Lines {full[0][0]} and {full[1][0]} of {description} could both be its header. "
+            "Name one with header_row= (--header-row); every line below it must be data."
+        )
+    if above and not full:
+        raise InputError(
+            f"Line {above[-1][0]} of {description} is neither a header nor {width} values. "
+            "Correct it, or name the header's line with header_row= (--header-row)."
+        )
+    return full[0] if full else None
+
+
+def find_dialect(
+    sample: str, options: ReadOptions, description: str, warnings: list[DacvWarning]
+) -> Dialect:
+    delimiter = options.delimiter or _find_delimiter(sample, description)
+    records = [r for r in _records(sample, delimiter) if not r[2][0].startswith("sep=")]
+    width = _usual_width(records)[0]
+    header = _find_header(records, width, options, description)
+    skipped = header[1] if header else records[0][0] - 1 if records else 0
+    rows = [cells for line, _, cells in records if line > skipped and len(cells) == width]
+    if not rows:
+        raise InputError(f"{description} has no rows of data. Check the file.")
+    columns = list(zip(*rows, strict=True))
+    is_empty = [not "".join(column).strip() for column in columns]
+
+    labels = (
+        [" ".join(cell.split()) for cell in header[2]]
+        if header
+        else [str(i) * (not is_empty[i]) for i in range(width)]
+    )
+    if not header and options.header_row is None:
+        warnings.append(
+            DacvWarning(
+                f"{description} seems to have no header, so its columns are named from 0. "
+                "If it has one, pass --header-row; if not, --header-row 0."
+            )
+        )
+    if labels and labels[0].startswith("#") and header:  # as numpy.savetxt writes it
+        labels[0] = labels[0].removeprefix("#").strip() or "#"
+    while len(labels) > width and not labels[-1]:
+        labels.pop()
+    if (
+        len(labels) == width - 1
+    ):  # R names no column for row names; others end rows with a delimiter
+        labels = [*labels, ""] if is_empty[-1] else ["", *labels]
+    if len(labels) != width:
+        raise InputError(
+            f"The header of {description} has {len(labels)} columns, and its rows have "
+            f"{width}. Check --delimiter and --header-row."
+        )
+
+    names = {i: label for i, label in enumerate(labels) if not _UNNAMED.fullmatch(label)}
+    blank = [i for i in range(width) if i not in names and is_empty[i]]
+    for i in sorted(set(range(width)) - names.keys() - set(blank)):
+        if i > min(names, default=0) or not _is_index(columns[i]):
+            names[i] = f"column {i}"
+            if names[i] not in (
+                *options.drop,
+                *(v for v in options.per_row.values() if isinstance(v, str)),
+            ):
+                raise InputError(
+                    f"Column {i} of {description} (counting from 0) has no name, and does not look "
+                    f"like row labels. Name it in the header, or pass --drop 'column {i}'."
+                )
+
+    mostly = {
+        i: 2 * sum(map(could_be_number, columns[i][:50])) > len(columns[i][:50]) for i in names
+    }
+    cells = itertools.chain.from_iterable(columns[i] for i in names if mostly[i])
+    decimal = options.decimal or find_decimal(cells, delimiter, description)
+    text = {}
+    for i in names:
+        filled = [cell for cell in columns[i][:200] if not is_blank(cell)]
+        words = [cell for cell in filled if not could_be_number(cell)]
+        if 2 * len(words) > len(filled):
+            text[i] = words[0].strip()
+    return Dialect(delimiter, decimal, skipped, width, dict(sorted(names.items())), blank, text)
+
+
+def _is_index(cells: tuple[str, ...]) -> bool:
+    """Whether a column holds whole numbers or words that mostly differ, as row labels do."""
+    values = [parse(cell, None) for cell in cells]
+    measured = any(v is not None and not v.is_integer() for v in values) or any(
+        re.fullmatch(r"\s*-?\d+,\d+\s*", c) for c in cells
+    )
+    return not measured and 2 * len(set(cells)) > len(cells)

@@ -1,0 +1,152 @@
+"""`.npy` and `.npz`, mapped and never unpickled."""
+
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dacv._data.batches import Scratch
+from dacv._data.containers import Container
+from dacv._data.encodings import CscSource, CsrSource
+from dacv._data.limits import check_shape
+from dacv._data.sources import MemorySource, Source
+from dacv._errors import InputError
+from dacv._storage.locations import Location
+
+
+class NpySource(Source):
+    """A local `.npy` file, mapped afresh for each read so that its pages do not pile up."""
+
+    is_stored = True
+
+    def __init__(self, path: str, description: str) -> None:
+        self._path, self._description = path, description
+        mapped = self.mapped()
+        self.shape, self.dtype = mapped.shape, mapped.dtype
+
+    def mapped(self) -> Any:
+        try:
+            return np.load(self._path, mmap_mode="r", allow_pickle=False)
+        except (OSError, ValueError, EOFError, OverflowError) as error:
+            if "object" in str(error) or "pickle" in str(error):
+                raise InputError(
+                    f"{self._description} holds Python objects, which dacv never unpickles. "
+                    "Save numbers, or labels with .astype(str)."
+                ) from None
+            raise InputError(
+                f"{self._description} is truncated, damaged or out of sight ({error})."
+            ) from None
+
+    def read(self, start: int, stop: int) -> Any:
+        return np.array(self.mapped()[start:stop], order="C")
+
+    def check_access(self) -> None:
+        self.mapped()
+
+
+class _Unpacked(Container):
+    """Arrays that are copied to a scratch folder when they are asked for."""
+
+    defaults = ("y", "sample_weight", "offset")
+
+    def __init__(self, location: Location, members: dict[str, Any]) -> None:
+        super().__init__(str(location))
+        self._members = members
+        self.scratch = Scratch()
+
+    def names(self) -> list[str]:
+        return list(self._members)
+
+    def column(self, name: str) -> NpySource:
+        size, opener = self._members[name]
+        # Named by position: a member's own name could point outside the folder.
+        path = Path(self.scratch.name) / f"{self.names().index(name)}.npy"
+        if size > shutil.disk_usage(path.parent).free:
+            raise InputError(
+                f"{name} in {self.description} unpacks to {size:,} bytes, more than "
+                f"{path.parent.parent} has free. Set TMPDIR."
+            )
+        try:
+            with opener() as packed, path.open("wb") as unpacked:
+                shutil.copyfileobj(packed, unpacked, 2**22)
+        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+            raise InputError(f"{name} in {self.description} is corrupt ({error}).") from None
+        return NpySource(str(path), f"{name} in {self.description}")
+
+    def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
+        names = set(self.names())
+        X = (
+            self._sparse()
+            if name is None and "X" not in names and {"data", "shape"} <= names
+            else None
+        )
+        X = X or self.column(
+            self.resolve(name or ("arr_0" if names == {"arr_0"} else "X"), "matrix")
+        )
+        labels = self.column("feature_names").mapped() if "feature_names" in names else None
+        return X, None if labels is None or labels.shape != X.shape[1:] else labels.astype(
+            str
+        ).tolist()
+
+    def _sparse(self) -> Source:
+        rows, columns = map(int, self.column("shape").mapped())
+        check_shape(self.description, (rows, columns))
+        kind = self.column("format").mapped().astype(str).item() if self.has("format") else None
+        if kind == "coo":
+            where = (
+                self.column("coords").mapped()
+                if self.has("coords")
+                else [self.column(k).mapped() for k in ("row", "col")]
+            )
+            return MemorySource(
+                sp.csr_array((self.column("data").mapped(), tuple(where)), shape=(rows, columns))
+            )
+        if kind not in (None, "csr", "csc"):
+            raise InputError(f"{self.description} holds a {kind} matrix. Save it as CSR.")
+        arrays = [
+            self.column(self.resolve(part, "matrix")) for part in ("data", "indices", "indptr")
+        ]
+        is_csc = kind == "csc" or (kind is None and arrays[2].shape != (rows + 1,))
+        return (CscSource if is_csc else CsrSource)(self.description, (rows, columns), *arrays)
+
+
+@contextmanager
+def open_npz(location: Location) -> Iterator[Container]:
+    with location.open() as file, zipfile.ZipFile(file) as archive:
+        members = {
+            e.filename.removesuffix(".npy"): (e.file_size, partial(archive.open, e))
+            for e in archive.infolist()
+        }
+        yield _Unpacked(location, members)
+
+
+class _Single(Container):
+    def __init__(self, location: Location) -> None:
+        super().__init__(str(location))
+        self._location = location
+
+    def names(self) -> list[str]:
+        return ["X"]
+
+    def column(self, name: str) -> Source:
+        return NpySource(self._location.url, self.description)
+
+    def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
+        return self.column(self.resolve(name or "X", "matrix")), None
+
+
+@contextmanager
+def open_npy(location: Location) -> Iterator[Container]:
+    fs, path = location.filesystem()
+    yield (
+        _Single(location)
+        if location.is_local
+        else _Unpacked(location, {"X": (fs.size(path), location.open)})
+    )

@@ -1,0 +1,1 @@
+"""Paths, locks, and stores that are written whole or not at all."""
