@@ -1,7 +1,14 @@
-"""What the benchmarks share: the data folder's argument, and Markdown tables."""
+"""What the benchmarks share: arguments, measured processes, and Markdown tables."""
 
 import argparse
+import subprocess
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+
+import psutil
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -18,3 +25,28 @@ def print_table(rows: list[dict[str, object]]) -> None:
         end="\n\n",
         flush=True,
     )
+
+
+@dataclass
+class Run:
+    """A finished process."""
+
+    seconds: float
+    #: The most resident memory seen in the process and its children together.
+    peak: int
+    output: str
+
+
+def run_measured(command: list[str], **options: object) -> Run:
+    started, peak = time.perf_counter(), 0
+    with tempfile.TemporaryFile("w+") as output:
+        process = psutil.Popen(command, stdout=output, **options)
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            time.sleep(0.05)
+        if process.returncode:
+            raise subprocess.CalledProcessError(process.returncode, command)
+        output.seek(0)
+        return Run(time.perf_counter() - started, peak, output.read())

@@ -22,7 +22,7 @@ def quadratic_forms(X: np.ndarray | sp.csr_array, d2: np.ndarray, alpha: float) 
     """Every q_n by Cholesky, in the precision of X, through the smaller of the two matrices."""
     root = np.sqrt(d2).astype(X.dtype)[:, None]
     scaled = sp.csr_array(X.multiply(root)) if sp.issparse(X) else X * root
-    wide = X.shape[0] < X.shape[1] / 1.2
+    wide = X.shape[0] <= X.shape[1]
     matrix = scaled @ scaled.T if wide else scaled.T @ scaled
     matrix = matrix.toarray() if sp.issparse(matrix) else matrix
     del scaled

@@ -2,7 +2,7 @@
 
 import click
 
-from dacv._cli import data, evaluate, results
+from dacv._cli import batch, data, evaluate, results
 from dacv._cli.terminal import CommandGroup
 from dacv._version import __version__
 
@@ -24,5 +24,6 @@ for _command in (
     results.predict,
     data.convert,
     data.info,
+    batch.batch,
 ):
     main.add_command(_command)

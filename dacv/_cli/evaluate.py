@@ -8,7 +8,8 @@ import click
 
 from dacv._cli import flags
 from dacv._cli.cluster import ClusterOptions
-from dacv._cli.terminal import show
+from dacv._cli.gates import Gates
+from dacv._cli.terminal import MISSED_GATE, show
 from dacv._errors import InputError
 
 
@@ -20,13 +21,11 @@ from dacv._errors import InputError
 @click.option("--intercept", type=float, help="The intercept that goes with --coef.")
 @flags.method
 @flags.output
+@flags.gates
 @flags.cluster
 def run(as_json: bool, **options: Any) -> None:
     """Cross-validate a model on DATA: a Zarr store, an AnnData file or a table."""
-    cluster = ClusterOptions.take(options)
-    job = prepare(options)
-    with cluster.running():
-        show(job(), as_json)
+    _evaluate(options, as_json)
 
 
 def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
@@ -49,13 +48,23 @@ def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[fl
 )
 @flags.method
 @flags.output
+@flags.gates
 @flags.cluster
 def tune(as_json: bool, **options: Any) -> None:
     """Choose the penalty for DATA by leave-one-out risk."""
-    cluster = ClusterOptions.take(options)
+    _evaluate(options, as_json)
+
+
+def _evaluate(options: dict[str, Any], as_json: bool) -> None:
+    cluster, gates = ClusterOptions.take(options), Gates.take(options)
     job = prepare(options)
     with cluster.running():
-        show(job(), as_json)
+        outcome = job()
+        show(outcome, as_json)
+        missed = gates.misses(outcome)
+    if missed:
+        click.echo(f"Missed a quality gate. {' '.join(missed)}", err=True)
+        raise click.exceptions.Exit(MISSED_GATE)
 
 
 def prepare(options: dict[str, Any]) -> Callable[[], Any]:

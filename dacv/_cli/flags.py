@@ -123,6 +123,11 @@ output = group(
     as_json,
 )
 
+gates = group(
+    click.option("--max-risk", type=float, help="Exit with 3 if the risk is above this."),
+    click.option("--baseline", metavar="RESULT", help="Exit with 3 if clearly worse than this."),
+)
+
 cluster = group(
     click.option("--scheduler", metavar="ADDRESS", help="Join this cluster; else one is started."),
     click.option(

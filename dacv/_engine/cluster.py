@@ -5,13 +5,15 @@ import concurrent.futures
 import itertools
 import logging
 import pickle
+import random
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import dask.config
 from dask.task_spec import DataNode
-from distributed import Client, Future, KilledWorker, span
+from distributed import Client, Future, KilledWorker, span, wait
 from distributed.comm.core import CommClosedError
 
 from dacv._config import setting, time_setting
@@ -97,17 +99,24 @@ class ClusterBackend(Backend):
         if pickled_size(values) <= _INLINE_BYTES:
             return [DataNode(None, value) for value in values]
         # One at a time, so that the scheduler never relays more than a part.
-        workers = itertools.cycle(sorted(self._workers()))
-        return [self._scatter(value, workers=[next(workers)]) for value in values]
+        workers = itertools.cycle(self._running())
+        return [self._scatter(value, next(workers)) for value in values]
 
     def share(self, value: Any, users: int) -> Any:
         if pickled_size(value) * users <= _INLINE_BYTES:
             return DataNode(None, value)
-        return self._scatter(value, broadcast=True)
+        # The other workers fetch it from this one, and then from each other. Dask's broadcast
+        # would do the same, but it can hang for good if a worker dies meanwhile.
+        return self._scatter(value, random.choice(self._running()))
 
-    def _scatter(self, value: Any, **where: Any) -> Any:
+    def _running(self) -> list[str]:
+        workers = self._workers()
+        return sorted([a for a, w in workers.items() if w["status"] == "running"] or workers)
+
+    def _scatter(self, value: Any, worker: str) -> Any:
+        scatter = partial(self._client.scatter, [value], [worker], hash=False, timeout=self._wait)
         try:
-            return self._call(self._client.scatter, [value], hash=False, timeout=2, **where)[0]
+            return self._call(scatter, needs=worker)[0]
         except (KeyError, AssertionError, ValueError) as error:  # Dask's words for a lost worker
             raise CommClosedError(f"a worker left while data was being sent: {error!r}") from error
 
@@ -193,12 +202,13 @@ class ClusterBackend(Backend):
         loop: Any = self._client.loop
         return asyncio.run_coroutine_threadsafe(call(), loop.asyncio_loop)
 
-    def _call(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def _call(self, method: Callable[..., Any], *args: Any, needs: str = "", **kwargs: Any) -> Any:
         """Call a method of the client, for as long as the cluster shows signs of life."""
         answer = self._start(method, *args, **kwargs)
         try:
             while not concurrent.futures.wait([answer], timeout=1.0).done:
-                self._workers()
+                if needs not in [*self._workers(), ""]:
+                    raise CommClosedError(f"worker {needs} left")
             return answer.result()
         finally:
             answer.cancel()
@@ -210,8 +220,6 @@ def _check_access(sources: list[Source]) -> None:
 
 
 async def _all_finished(futures: list[Any], asynchronous: bool) -> None:
-    from distributed import wait
-
     await wait(futures)
     for future in futures:
         if future.status == "error":

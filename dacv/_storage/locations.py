@@ -12,7 +12,7 @@ from zarr.abc.store import Store
 
 from dacv._errors import InputError
 
-_USER_INFO = re.compile(r"(?<=://)[^/\s@]*:[^\s@]*@|(?<=://)[^/\s@]+@")
+_USER_INFO = re.compile(r"(?<=://)([^/\s:]*:\S*|[^/\s]*)@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
 _SECRET_NAME = re.compile(r"key|secret|token|pass|credential|auth|sas|connection", re.IGNORECASE)
 

@@ -1,0 +1,63 @@
+"""A receipt beside each result says what it was computed from, so that it is not done twice."""
+
+import hashlib
+import json
+from contextlib import suppress
+from typing import Any
+
+import dacv
+from dacv._cli.evaluate import prepare
+from dacv._errors import InputError
+from dacv._results.files import new_text_file
+from dacv._storage.locations import Location
+
+_CHANGE_MARKS = ("size", "mtime", "created", "ETag", "etag", "LastModified", "updated")
+_MAY_BE_FILES = ("data", "coef", "y", "sample_weight", "offset", "exposure")
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _fingerprint(options: dict[str, Any]) -> str:
+    """Of the settings, and of the size and time of every file that they name."""
+    files = []
+    for key in _MAY_BE_FILES:
+        if isinstance(options.get(key), str):
+            fs, path = Location.of(options[key], options["storage_options"]).filesystem()
+            for name, facts in sorted(fs.find(path, detail=True).items()):
+                facts = fs.info(name) if facts.get("islink") else facts
+                files.append([name, *(facts.get(mark) for mark in _CHANGE_MARKS)])
+    settings = {k: v for k, v in options.items() if k not in ("storage_options", "overwrite")}
+    return _digest([dacv.__version__, settings, files])
+
+
+def _content(location: Location) -> Any:
+    fs, path = location.filesystem()
+    with suppress(FileNotFoundError, NotADirectoryError, ValueError):
+        return json.loads(fs.cat_file(path))
+    return None
+
+
+def run_unless_done(options: dict[str, Any], output: Location, overwrite: bool) -> tuple[Any, bool]:
+    """The job's result, and whether it had to be computed."""
+    place, fingerprint = output.with_ending(".receipt.json"), _fingerprint(options)
+    receipt, root = _content(place) or {}, _content(output / "zarr.json")
+    is_ours = receipt.get("result") == _digest(root)
+    if is_ours and receipt["job"] == fingerprint and not overwrite:
+        with suppress(InputError):  # a damaged result is computed again
+            return dacv.load(output.url, storage_options=output.storage_options), False
+
+    # A result that this batch did not write is the user's, and is replaced only on request.
+    replace = overwrite or is_ours or options.get("overwrite", False)
+    outcome = prepare(options | {"overwrite": replace})()
+    with new_text_file(place, overwrite=True) as file:
+        json.dump(
+            {
+                "format_version": 1,
+                "job": fingerprint,
+                "result": _digest(_content(output / "zarr.json")),
+            },
+            file,
+        )
+    return outcome, True

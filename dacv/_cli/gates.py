@@ -1,0 +1,53 @@
+"""Quality gates, by which a scheduled job fails on a model that ran well and is not good enough."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from dacv._errors import InputError
+
+
+@dataclass(frozen=True)
+class Gates:
+    """The limits that a result must meet."""
+
+    max_risk: float | None
+    baseline: Any
+
+    @classmethod
+    def take(cls, options: dict[str, Any]) -> Self:
+        """Remove the gates from a job's options, and open the baseline before any work is done."""
+        from dacv._api.compare import as_result
+        from dacv._storage.locations import Location
+
+        max_risk, baseline = options.pop("max_risk", None), options.pop("baseline", None)
+        if max_risk is not None and not (isinstance(max_risk, int | float) and max_risk >= 0):
+            raise InputError(f"max_risk must be a number, zero or more, not {max_risk!r}.")
+        if baseline is None:
+            return cls(max_risk, None)
+        if options.get("output") and Location.of(baseline, None) == Location.of(
+            options["output"], None
+        ):
+            raise InputError(
+                "The baseline is also the output, which would replace it. Copy it first."
+            )
+        return cls(max_risk, as_result(baseline, options.get("storage_options")))
+
+    def misses(self, outcome: Any) -> list[str]:
+        from dacv._api.compare import as_result, compare
+
+        result, missed = as_result(outcome), []
+        risk = max(result.risk, result.audit.risk) if result.audit else result.risk
+        if self.max_risk is not None and not risk <= self.max_risk:
+            missed.append(f"The risk, {risk:.5g}, is above the limit of {self.max_risk:g}.")
+        if self.baseline is not None:
+            gap = compare(result, self.baseline)
+            # The slack keeps rounding from failing a model against its own earlier run.
+            if (
+                gap.difference == float("inf")
+                or gap.difference > 2 * gap.difference_se + 1e-6 * gap.risk_b
+            ):
+                missed.append(
+                    f"The risk, {gap.risk_a:.5g}, is worse than the baseline's {gap.risk_b:.5g} "
+                    f"by over two paired standard errors of {gap.difference_se:.2g}."
+                )
+        return missed

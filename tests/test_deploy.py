@@ -1,0 +1,55 @@
+"""The deployment files, against their schemas and against the command that they call."""
+
+import configparser
+import subprocess
+import sys
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from dacv._cli import main
+from tests.conftest import ROOT
+
+DEPLOY = ROOT / "deploy"
+
+
+def manifest(name):
+    return yaml.safe_load((DEPLOY / name).read_text())
+
+
+def test_compose_is_valid_and_publishes_only_on_loopback():
+    check = ["check_jsonschema", "--builtin-schema", "vendor.compose-spec", DEPLOY / "compose.yaml"]
+    subprocess.run([sys.executable, "-m", *check], check=True)
+    ports = [
+        port
+        for service in manifest("compose.yaml")["services"].values()
+        for port in service.get("ports", [])
+    ]
+    assert ports == ["127.0.0.1:8787:8787", "127.0.0.1:8888:8888"]
+
+
+def test_kubernetes_manifests_are_valid_and_stay_inside_the_cluster():
+    spec = manifest("kubernetes/cluster.yaml")["spec"]
+    parts = [("Pod", spec[role]["spec"]) for role in ("worker", "scheduler")]
+    parts.append(("Service", spec["scheduler"]["service"]))
+    resources = [
+        {"apiVersion": "v1", "kind": kind, "metadata": {"name": "a"}, "spec": part}
+        for kind, part in parts
+    ]
+    resources += [manifest("kubernetes/cronjob.yaml"), manifest("kubernetes/network-policy.yaml")]
+    for resource in resources:
+        kubernetes_validate.validate(resource, kubernetes_validate.latest_version(), strict=True)
+    assert spec["scheduler"]["service"]["type"] == "ClusterIP"
+
+
+@pytest.mark.parametrize("source", ["kubernetes", "systemd"])
+def test_the_commands_parse(source):
+    if source == "kubernetes":
+        pod = manifest("kubernetes/cronjob.yaml")["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+        words = pod["containers"][0]["args"]
+    else:
+        unit = configparser.ConfigParser()
+        unit.read(DEPLOY / "systemd/dacv-batch.service")
+        words = unit["Service"]["ExecStart"].split()
+    assert main.commands[words[1]].make_context("dacv", words[2:]).params["jobs"].endswith(".toml")
