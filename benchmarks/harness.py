@@ -4,11 +4,14 @@ import argparse
 import subprocess
 import tempfile
 import time
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
+
+from dacv._engine.engine import Engine
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -45,8 +48,27 @@ def run_measured(command: list[str], **options: object) -> Run:
             with suppress(psutil.NoSuchProcess):
                 family = [process, *process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_info().rss for member in family))
-            time.sleep(0.05)
+            time.sleep(0.2)
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, command)
         output.seek(0)
         return Run(time.perf_counter() - started, peak, output.read())
+
+
+class PassClock:
+    """Within its block, records the seconds of each pass by phase."""
+
+    def __enter__(self) -> "PassClock":
+        self.seconds, self._pass = defaultdict(list), Engine._pass
+
+        def timed(engine: Engine, scans: list) -> list:
+            started = time.perf_counter()
+            totals = self._pass(engine, scans)
+            self.seconds[scans[0].phase].append(time.perf_counter() - started)
+            return totals
+
+        Engine._pass = timed
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        Engine._pass = self._pass

@@ -8,7 +8,7 @@ from dask.utils import parse_bytes, parse_timedelta
 from dacv._errors import InputError
 
 DEFAULTS = {
-    "band-size": "32 MiB",
+    "band-size": None,
     "checkpoint-interval": "2s",
     "keep": "auto",
     "memory-limit": None,

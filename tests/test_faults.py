@@ -126,7 +126,7 @@ def test_workers_that_are_retired_added_and_killed_for_good(real_cluster, undist
     assert processes.started[-1].wait(30) == -signal.SIGKILL
 
 
-@pytest.mark.parametrize("moment", ["pass 6: fit", ": audit"])
+@pytest.mark.parametrize("moment", ["pass 4: fit", ": audit"])
 def test_a_killed_driver_continues(real_cluster, store, undisturbed, tmp_path, moment):
     address = real_cluster[0].address
     command = ["run", store, *FLAGS, "--scheduler", address, "--out", tmp_path / "r.zarr", "--json"]

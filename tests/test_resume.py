@@ -160,7 +160,7 @@ def test_a_full_disk_damages_no_earlier_result(tmp_path, monkeypatch, writes_lef
 @pytest.mark.parametrize("failures", [2, 99])
 def test_passing_read_errors_are_retried_a_bounded_number_of_times(tmp_path, monkeypatch, failures):
     store, get, tries = (
-        write_store(tmp_path / "d.zarr", CASE.X, (50, 60)),
+        write_store(tmp_path / "d.zarr", CASE.X, (50, 30)),
         zarr.storage.LocalStore.get,
         [],
     )

@@ -28,9 +28,9 @@ class Sample:
 
 
 def _candidates(
-    estimator: Estimator, taken: Array, brackets: Columns, responses: Columns
+    estimator: Estimator, taken: Array, columns: Columns, responses: Columns
 ) -> Columns:
-    columns, rows = estimator(brackets, responses), responses["row"]
+    rows = responses["row"]
     eligible = responses["weight"] > 0
     eligible[locate(np.append(estimator.refits.rows, taken), rows)[1]] = False
     score = np.where(eligible, optimism(estimator.family, columns), 0.0)
@@ -55,11 +55,11 @@ def _draw(
     taken: Array,
     per_row: float,
     per_score: float,
-    brackets: Columns,
+    columns: Columns,
     responses: Columns,
     positions: Array,
 ) -> Totals:
-    found = _candidates(estimator, taken, brackets, responses)
+    found = _candidates(estimator, taken, columns, responses)
     chance = found["eligible"] * per_row + found["score"] * per_score
     running = np.cumsum(chance)
     at = np.searchsorted(running, np.clip(positions, 1e-300, running[-1]))
@@ -73,8 +73,8 @@ def draw_sample(evaluation: Evaluation, responses: Table, size: int, seed: int) 
     most of it. Taking those for certain removes the tail that a small sample would miss. For the
     others, half of the chance is uniform and half follows the correction.
     """
-    estimator, brackets = evaluation.estimator, evaluation.brackets.table
-    top = brackets.reduce("audit", partial(_suspects, estimator, size + 1), responses)["top"]
+    estimator, columns = evaluation.estimator, evaluation.columns
+    top = columns.reduce("audit", partial(_suspects, estimator, size + 1), responses)["top"]
     is_census = len(top.rows) <= size
     taken = top.rows if is_census else top.rows[: size // 4]
     certain = {name: values[: len(taken)] for name, values in top.fields.items()}
@@ -82,9 +82,7 @@ def draw_sample(evaluation: Evaluation, responses: Table, size: int, seed: int) 
     if is_census:
         return Sample(certain)
 
-    parts = np.array(
-        brackets.reduce("audit", partial(_tally, estimator, taken), responses)["parts"]
-    )
+    parts = np.array(columns.reduce("audit", partial(_tally, estimator, taken), responses)["parts"])
     count, score = parts.sum(axis=0)
     rates = (0.5 / count, 0.5 / score) if score > 0 else (1 / count, 0.0)
     edges = np.append(0, np.cumsum(parts @ rates))
@@ -92,7 +90,7 @@ def draw_sample(evaluation: Evaluation, responses: Table, size: int, seed: int) 
     part_of = np.searchsorted(edges, points, "right") - 1
     positions = [points[part_of == part] - edges[part] for part in range(len(parts))]
     draw = partial(_draw, estimator, taken, *rates)
-    drawn = brackets.reduce("audit", draw, responses, Table.of(brackets.backend, positions))
+    drawn = columns.reduce("audit", draw, responses, Table.of(columns.backend, positions))
     return Sample(concatenate([certain, *drawn["draws"]]))
 
 

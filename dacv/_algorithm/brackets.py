@@ -26,7 +26,7 @@ class Brackets:
     q_max: float
     #: The most that leaving a row out magnifies an error in its q_n.
     magnification: float
-    #: A priority sample of the rows, and the sums of d1² head and d1² tail. None if exact.
+    #: A priority sample of the rows, and the sums of stake × head and stake × tail.
     sample: Top | None
     head_total: float
     tail_total: float
@@ -58,11 +58,16 @@ class _Bracket:
             "magnification": Maximum(1 + product(d2, columns.get("head", columns["p"])).max()),
         }
         if "tail" in columns:
-            importance = product(d1**2, columns["tail"])
+            # What a unit of p does to the loss. That is d1² while the step is short, but the
+            # rows that can ruin an estimate are those whose long step makes the loss steeper.
+            likely = z + product(d1, np.minimum(columns["p"], 2 * columns["head"]))
+            slope = weighted_derivatives(self.family, likely, band.y, band.weight)[0]
+            stake = np.minimum(np.abs(product(d1, slope)), 1e6 * d1**2)
+            importance = product(stake, columns["tail"])
             priority = np.log(importance) - np.log(row_uniforms(band.row, self.seed))
-            fields = {name: columns[name] for name in ("z", "p", "head", "tail")}
+            fields = {name: columns[name] for name in ("z", "p", "head", "tail")} | {"stake": stake}
             totals |= {
-                "head": float(product(d1**2, columns["head"]).sum()),
+                "head": float(product(stake, columns["head"]).sum()),
                 "tail": float(importance.sum()),
                 # One more than is probed: the first row left out sets the sampling threshold.
                 "sample": Top.of(

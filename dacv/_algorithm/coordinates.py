@@ -65,9 +65,9 @@ class Coordinates:
         self, directions: Array, constants: Array | float = 0.0, dtype: Any = None
     ) -> Linear:
         """Products of working rows with D×B directions, as functions of shifted rows."""
-        matrix = np.multiply(directions, self.factor[:, None], order="C")
-        shift = constants - self.centre @ matrix
-        return Linear(matrix.astype(dtype or self.precision.dtype, copy=False), shift)
+        matrix = np.empty(directions.shape, dtype or self.precision.dtype)
+        np.multiply(directions, self.factor[:, None], out=matrix, casting="same_kind")
+        return Linear(matrix, constants - (self.centre * self.factor) @ directions)
 
     def predictors(self, theta: Array, dtype: Any = None) -> Linear:
         """The predictors, without offsets, of (D + 1)×B parameters."""
@@ -77,7 +77,10 @@ class Coordinates:
         """The working X.T @ V, from the shifted X.T @ V and the column sums of V."""
         working = np.empty((len(products) + 1, len(sums)))
         working[0] = sums * self.has_intercept
-        working[1:] = (products - np.outer(self.centre, sums)) * self.factor[:, None]
+        for rows in blocks.tiles(products):  # in cache: these matrices can be large
+            tile = np.multiply.outer(self.centre[rows], -sums, out=working[1:][rows])
+            tile += products[rows]
+            tile *= self.factor[rows, None]
         return working
 
     def rows_as_columns(self, X: Block) -> Array:

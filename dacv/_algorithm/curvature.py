@@ -84,11 +84,11 @@ class _Measure:
         totals = {
             "back": blocks.transpose_times(X, both.astype(self.predictor.matrix.dtype)),
             "sums": both.sum(axis=0),
-            "squares": blocks.weighted_squares(X, d2),
             "slopes": float(d1 @ (d1 / np.where(weight > 0, weight, 1.0))),
             "loss": float(weight @ self.family.loss(z, band.y)),
         }
         if isinstance(self.probe, Linear):
+            totals["squares"] = blocks.weighted_squares(X, d2)
             return totals | weighted_product(X, d2, self.probe)
         return totals | {"product": blocks.weighted_gram(X, d2, self.probe)}
 
@@ -122,6 +122,9 @@ def measure_curvature(
     mean = (centre - coordinates.centre) * factor
     product = totals["product"]
     if basis is None:
+        about = coordinates.centre
+        squares = np.diag(product) + about * (2 * totals["back"][:, 1] - mass * about)
+        totals["squares"] = np.maximum(squares, np.diag(product))
         product *= factor
         product *= factor[:, None]
         product -= np.outer(mass * mean, mean)

@@ -113,12 +113,8 @@ def _add_up(family: Family, columns: Columns) -> Totals:
     }
 
 
-def _estimate_and_add_up(estimator: Estimator, brackets: Columns, responses: Columns) -> Totals:
-    return _add_up(estimator.family, estimator(brackets, responses))
-
-
-def summarize_risk(estimator: Estimator, brackets: Table, responses: Table) -> Risk:
-    totals = brackets.reduce("bounds", partial(_estimate_and_add_up, estimator), responses)
+def summarize_risk(family: Family, columns: Table) -> Risk:
+    totals = columns.reduce("bounds", partial(_add_up, family))
     loss = totals["loss"]
     return Risk(
         loss.mean,

@@ -33,7 +33,17 @@ class Evaluation:
     hessian: Hessian
     brackets: Brackets
     estimator: Estimator
+    #: The per-row values of a result.
+    columns: Table
     risk: Risk
+
+    @classmethod
+    def of(
+        cls, fit: Fit, hessian: Hessian, brackets: Brackets, estimator: Estimator, responses: Table
+    ) -> "Evaluation":
+        columns = brackets.table.map("bounds", estimator, responses)
+        risk = summarize_risk(estimator.family, columns)
+        return cls(fit, hessian, brackets, estimator, columns, risk)
 
     @property
     def problem(self) -> Problem:
@@ -98,8 +108,7 @@ def evaluate(
         estimator = Estimator(
             problem.family, approx, certify(hessian, theta, brackets), calibration
         )
-        risk = summarize_risk(estimator, brackets.table, responses)
-        evaluation = Evaluation(fit, hessian, brackets, estimator, risk)
+        evaluation = Evaluation.of(fit, hessian, brackets, estimator, responses)
         if evaluation.has_enough_rank or hessian.rank >= greatest_rank:
             return evaluation
 

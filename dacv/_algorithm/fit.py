@@ -15,9 +15,8 @@ from dacv._engine.program import Program, together
 from dacv._errors import InputError
 from dacv._math.types import Array
 
-#: The error sought in every predictor. Where the Hessian is exact, the last digits come cheap.
+#: A fit has converged if the estimated error in every predictor is under this.
 _TOLERANCE = 1e-4
-_EXACT_TOLERANCE = 1e-10
 _PATIENCE = 25  # steps without progress before the fit is taken to have stalled
 _UNPENALISED_STEPS = 60  # Newton's method needs no more, unless there is no optimum
 
@@ -49,6 +48,7 @@ class _Counters:
     drift: float = 0.0
     #: The estimated error in the predictors, in `Problem.predictor_unit`s.
     error: float = np.inf
+    earlier_error: float = np.inf
     best_error: float = np.inf
     stalled_steps: int = 0
     widened: bool = False
@@ -112,8 +112,9 @@ def fit_model(
             ratio = np.sqrt(remaining / curved) if curved > 0 else float(remaining > 0)
             # The longer a fit takes, the more of its way lies beyond the next step.
             ratio *= max(1.0, count.steps / 20) ** 2
+            count.earlier_error = count.error
             count.error = trial.move[0] * ratio / problem.predictor_unit(trial.loss[0])
-        _judge(problem, count, precondition.is_exact)
+        _judge(problem, count, _target(problem, precondition))
         count.finished = count.finished or count.steps >= limit
         if count.finished or checkpoint.is_due():
             state = {f"descent.{k}": v for k, v in descent.to_arrays().items()}
@@ -126,22 +127,40 @@ def _wants_rebuild(
     problem: Problem, route: Route, count: _Counters, descent: Descent, step: Array, mass: float
 ) -> bool:
     nu, build_cost = problem.family.nu, route.build_cost(problem)
-    if route.is_sketched and count.builds == 1 and (count.steps or not nu):
-        return True  # the first basis is random, and the second is far better
-    if build_cost <= 1:
-        return nu > 0
-    # Each build must be earned by more drift, or by more steps, than the last.
     ahead = nu * np.sqrt(abs(float(np.vdot(descent.gradient, step))) / mass)
-    settling = count.steps > 0 and ahead < count.drift / 2
+    if build_cost <= 1 and not route.is_sketched:
+        return bool(count.drift + ahead > 1e-4)  # Newton's method, while the Hessian still moves
+    if count.steps_since_build < 2 + (count.builds == 1) or _steps_left(count) < min(
+        2 * build_cost, 8
+    ):
+        return False
+    if route.is_sketched and count.builds == 1:
+        return True  # the first basis is random, and the second is far better
+    # Each build must be earned by more drift, or by more steps, than the last.
     slow = count.steps_since_build > 10 * count.builds and count.drift > 0.01
-    return bool(slow or (settling and count.drift > 0.25 and count.steps_since_build > 1))
+    return bool(slow or (ahead < count.drift / 2 and count.drift > 0.25))
 
 
-def _judge(problem: Problem, count: _Counters, is_exact: bool) -> None:
+def _steps_left(count: _Counters) -> float:
+    """To the tolerance, at the rate of the last step."""
+    rate = count.error / count.earlier_error if count.earlier_error else 0.0
+    if not 0 < rate < 1:
+        return 0.0 if count.error <= _TOLERANCE else np.inf
+    return float(np.log(_TOLERANCE / count.error) / np.log(rate))
+
+
+def _target(problem: Problem, precondition: Preconditioner) -> float:
+    """The error sought in every predictor."""
+    if precondition.is_exact and not problem.is_float32:
+        return 1e-10  # the last digits come cheap
+    # The fit's error widens every interval, so it is held to a hundredth of a typical correction.
+    return float(np.clip(0.01 * precondition.freedom / problem.n_rows, 1e-6, _TOLERANCE))
+
+
+def _judge(problem: Problem, count: _Counters, target: float) -> None:
     """Decide whether to stop, or to go on in float64."""
     count.stalled_steps = 0 if count.error < 0.9 * count.best_error else count.stalled_steps + 1
     count.best_error = min(count.best_error, count.error)
-    target = _EXACT_TOLERANCE if is_exact and not problem.is_float32 else _TOLERANCE
     if count.error <= target or (count.error <= _TOLERANCE and count.stalled_steps > 1):
         count.finished = True
     elif count.stalled_steps >= _PATIENCE and problem.is_float32:

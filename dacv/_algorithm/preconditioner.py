@@ -57,6 +57,7 @@ class LowRankInverse:
         self._root = root * self._scale
         values, vectors = np.linalg.eigh(self._root.T @ self._root)
         values = np.maximum(values, 1e-12)
+        self.freedom = float(np.sum(values / (1 + values)))
         # Directions outside the sketch are taken to be as curved as the least curved inside it.
         self._tail = 1 / (1 + values[0]) if kept.all() and len(root) > len(values) else 1.0
         self._core = (vectors * ((1 / (1 + values) - self._tail) / values)) @ vectors.T
@@ -75,9 +76,11 @@ class Preconditioner:
         self._inner: Callable[[Array], Array]
         if curvature.basis is None:
             self._inner, self.is_exact = ScaledCholesky(problem, curvature), True
+            #: The effective number of parameters, roughly.
+            self.freedom = float(problem.n_columns)
         else:
             self._inner = inverse = LowRankInverse(problem, curvature)
-            self.is_exact = inverse.is_exact
+            self.is_exact, self.freedom = inverse.is_exact, inverse.freedom
 
     def __call__(self, vectors: Array) -> Array:
         curvature = self._curvature

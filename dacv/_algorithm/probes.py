@@ -16,7 +16,7 @@ from dacv._math.families import Family
 from dacv._math.linalg import EPS, column_dots
 from dacv._math.types import Array, Totals
 
-#: Relative to the sum of d1² p, to which the optimism is about proportional.
+#: Relative to the sum of stake × p, to which the optimism is about proportional.
 _TIGHT_BRACKET = 1e-3
 _TOLERANCE = 5e-3
 _STEPS_BEFORE_TREND, _MOST_STEPS = 6, 60
@@ -61,14 +61,14 @@ def calibrate(
 
     count = sample.limit - 1
     probe = {name: values[:count] for name, values in sample.fields.items()}
-    head, tail = probe["head"], probe["tail"]
+    head, tail, stake = probe["head"], probe["tail"], probe["stake"]
     d1, d2 = weighted_derivatives(problem.family, probe["z"], probe["y"], probe["weight"])
     # Priority sampling: a row above the threshold is certain to be drawn, and stands for itself.
     threshold = np.exp(sample.keys[count]) if len(sample.keys) > count else 0.0
-    stands_for = np.maximum(threshold / (d1**2 * tail), 1.0)
+    stands_for = np.maximum(threshold / (stake * tail), 1.0)
     x = hessian.coordinates.rows_as_columns(probe["X"])
     gain, unfinished = yield from _solve_tails(
-        hessian, theta, x, d2, stands_for * d1**2, brackets.head_total
+        hessian, theta, x, d2, stake, stands_for, brackets.head_total
     )
 
     def weighted_loss(p: Array) -> Array:
@@ -83,7 +83,7 @@ def calibrate(
         miss = weighted_loss(probe["p"]) - weighted_loss(measured)
         return Calibration(risk_error=_rms(stands_for @ miss, miss, stands_for, truncation))
 
-    share = d1**2 * (others if others.any() else 1.0)
+    share = stake * (others if others.any() else 1.0)
     kappa = float(np.clip(share @ gain / (share @ tail), 0, 1 / problem.alpha))
     miss = np.where(others > 0, weighted_loss(head + kappa * tail) - weighted_loss(measured), 0.0)
     order = np.argsort(sample.rows[:count])
@@ -97,7 +97,13 @@ def _rms(bias: float, miss: Array, stands_for: Array, truncation: float) -> floa
 
 
 def _solve_tails(
-    hessian: SketchedHessian, theta: Array, x: Array, d2: Array, importance: Array, head: float
+    hessian: SketchedHessian,
+    theta: Array,
+    x: Array,
+    d2: Array,
+    stake: Array,
+    stands_for: Array,
+    head: float,
 ) -> Program[tuple[Array, Array]]:
     """p - head for the rows x, and an estimate of what the last step left of it.
 
@@ -106,33 +112,42 @@ def _solve_tails(
     """
     problem, coordinates = hessian.problem, hessian.coordinates
     whitened, image = hessian.whitened, hessian.image
-    mass, root_base = hessian.curvature.mass, np.sqrt(hessian.base)
-    inside = np.vstack([root_base * x[0], whitened.T @ x[1:]])
+    root_base, x = np.sqrt(hessian.base), x[1:]
+    # In the sketch's coordinates, of which the first is the intercept's.
+    inside = np.vstack([np.full(len(d2), root_base), whitened.T @ x])
     rest = np.maximum(1 - d2 * column_dots(inside, inside), EPS)
-    residual = (x[1:] - image @ inside[1:]) / rest
+    residual = (x - image @ inside[1:]) / rest
 
-    def deflated(residual: Array) -> Array:
-        overlap = -d2 * column_dots(x[1:], residual) * inside
+    def deflated(residual: Array) -> tuple[Array, Array]:
+        """The residual, made conjugate to the sketch: its intercept, and the rest."""
+        overlap = -d2 * column_dots(x, residual) * inside
         overlap[1:] += image.T @ residual
         overlap += d2 * column_dots(inside, overlap) / rest * inside
-        return np.vstack([-root_base * overlap[0], residual - whitened @ overlap[1:]])
+        outside = whitened @ overlap[1:]
+        return -root_base * overlap[0], np.subtract(residual, outside, out=outside)
 
     predictor = problem.coordinates.predictors(theta[:, None])
-    direction, norms = deflated(residual), column_dots(residual, residual)
+    (constant, direction), norms = deflated(residual), column_dots(residual, residual)
     gains, radau = [np.zeros(len(d2))], np.full(len(d2), 1 / problem.alpha)
+    importance, first_norms = stake * stands_for, np.maximum(norms, 1e-300)
     for _ in range(_MOST_STEPS):
         # Unit directions cannot underflow in float32.
-        length = np.sqrt(np.maximum(column_dots(direction[1:], direction[1:]), 1e-300))
-        directions = coordinates.linear(direction[1:] / length)
-        kernel = _HessianProduct(problem.family, coordinates.precision, predictor, directions)
+        length = np.sqrt(np.maximum(column_dots(direction, direction), 1e-300))
+        unit = direction / length
+        kernel = _HessianProduct(
+            problem.family, coordinates.precision, predictor, coordinates.linear(unit)
+        )
         totals = yield from scan("probes", kernel)
-        product = coordinates.pull_back(totals["product"], totals["product_sums"]) * length
-        product += problem.penalty_gradient(direction) - d2 * column_dots(x, direction) * x
-        product[0] = mass * direction[0] - d2 * column_dots(x, direction) * x[0]
+        along = (constant + column_dots(x, direction)) / length
+        product = coordinates.pull_back(totals["product"], totals["product_sums"])[1:]
+        curvature = column_dots(unit, product) + problem.alpha - d2 * along**2
+        curvature += hessian.curvature.mass * (constant / length) ** 2
+        product += np.multiply(unit, problem.alpha, out=unit)
+        product -= np.multiply(x, d2 * along, out=unit)
 
         # Rounding cannot be allowed to suggest less curvature than the penalty alone gives.
-        size = norms / np.maximum(column_dots(direction, product), problem.alpha * norms + 1e-300)
-        residual = residual - size * product[1:]
+        size = norms / np.maximum(curvature * length**2, problem.alpha * norms + 1e-300)
+        residual -= np.multiply(product, size * length, out=product)
         earlier_norms, norms = norms, column_dots(residual, residual)
         gains.append(gains[-1] + size * earlier_norms)
         shrinkage = norms / np.maximum(earlier_norms, 1e-300)
@@ -145,7 +160,15 @@ def _solve_tails(
             # It is far too cautious when alpha is tiny. Single steps are too erratic to
             # extrapolate, but the later half of them together gained more than is left.
             unfinished = np.minimum(unfinished, gains[-1] - gains[(len(gains) - 1) // 2])
-        if importance @ unfinished <= _TOLERANCE * (head + importance @ gains[-1]):
+        # Nothing is gained by solving the sample more finely than it can speak for the rest.
+        ratios = gains[-1] / first_norms
+        spread = stake * first_norms * (ratios - np.median(ratios))
+        noise = np.sqrt((stands_for * (stands_for - 1)) @ spread**2)
+        total = head + importance @ gains[-1]
+        if importance @ unfinished <= np.clip(noise, _TOLERANCE * total, 4 * _TOLERANCE * total):
             break
-        direction = deflated(residual) + shrinkage * direction
+        more_constant, more = deflated(residual)
+        constant = more_constant + shrinkage * constant
+        direction *= shrinkage
+        direction += more
     return gains[-1], unfinished

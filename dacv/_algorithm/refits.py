@@ -9,7 +9,7 @@ from dacv._algorithm.brackets import Noise
 from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.coordinates import Coordinates
 from dacv._algorithm.descent import HISTORY, Descent, Trial
-from dacv._algorithm.estimates import Estimator, Refits, locate, summarize_risk
+from dacv._algorithm.estimates import Estimator, Refits, locate
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.preconditioner import Preconditioner
 from dacv._algorithm.problem import weighted_derivatives
@@ -19,6 +19,7 @@ from dacv._engine.tables import Table
 from dacv._engine.tasks import concatenate
 from dacv._math import blocks
 from dacv._math.bounds import optimum_radius, product
+from dacv._math.families import Family
 from dacv._math.linalg import column_dots
 from dacv._math.metrics import LOSS, optimism
 from dacv._math.totals import Maximum, Top
@@ -172,23 +173,22 @@ def _refit_batch(
 def with_refits(evaluation: Evaluation, refits: Refits, responses: Table) -> Evaluation:
     """The evaluation with these rows' estimates replaced, and its risk summed again."""
     estimator = replace(evaluation.estimator, refits=refits)
-    risk = summarize_risk(estimator, evaluation.brackets.table, responses)
-    return replace(evaluation, estimator=estimator, risk=risk)
+    return Evaluation.of(
+        evaluation.fit, evaluation.hessian, evaluation.brackets, estimator, responses
+    )
 
 
-def _rank_rows(estimator: Estimator, count: int, brackets: Columns, responses: Columns) -> Totals:
-    columns, weight = estimator(brackets, responses), responses["weight"]
-    least, greatest = LOSS.over_interval(estimator.family, columns)
+def _rank_rows(family: Family, count: int, columns: Columns, responses: Columns) -> Totals:
+    weight = responses["weight"]
+    least, greatest = LOSS.over_interval(family, columns)
     width = np.minimum(weight * (greatest - least), 1e300)
     # Among rows with no bound at all, those whose estimates move most come first.
-    keys = np.log1p(width) + np.where(
-        width < 1e300, 0, np.log1p(optimism(estimator.family, columns))
-    )
+    keys = np.log1p(width) + np.where(width < 1e300, 0, np.log1p(optimism(family, columns)))
     keys = np.where(weight > 0, np.nan_to_num(keys, nan=1e4), -np.inf)
     return {"top": Top.of(count, keys, responses["row"])}
 
 
 def least_certain_rows(evaluation: Evaluation, responses: Table, count: int) -> Array:
     """The rows that widen the risk's bounds most, in row order."""
-    rank = partial(_rank_rows, evaluation.estimator, count)
-    return np.sort(evaluation.brackets.table.reduce("refit", rank, responses)["top"].rows)
+    rank = partial(_rank_rows, evaluation.problem.family, count)
+    return np.sort(evaluation.columns.reduce("refit", rank, responses)["top"].rows)

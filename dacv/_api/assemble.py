@@ -69,8 +69,7 @@ def assemble(
 
 
 def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
-    engine = session.engine
-    table = evaluation.brackets.table.map("bounds", evaluation.estimator, engine.responses)
+    table = evaluation.columns
     if evaluation.problem.n_rows <= MOST_ROWS_IN_MEMORY:
         return RowValues(concatenate(table.gather("collect")))
-    return RowValues.of_table(table, spans(engine.plan.parts))
+    return RowValues.of_table(table, spans(session.engine.plan.parts))

@@ -170,7 +170,7 @@ class Session:
     def models_at_once(self) -> int:
         """How many penalties can share a pass."""
         plan, route = self.engine.plan, self.route
-        rows = self._problem.n_rows * ROW_STATE_BYTES / 2 / plan.resources.threads
+        rows = self._problem.n_rows * ROW_STATE_BYTES / plan.resources.threads
         by_task = plan.operand_memory / (route.task_bytes() + rows)
         return max(1, int(min(by_task, plan.resources.driver_memory / route.driver_bytes()) - 1))
 

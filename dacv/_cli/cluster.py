@@ -89,7 +89,14 @@ class ClusterOptions:
 
         count, memory = self._local_size(memory)
         encrypted = dask.config.get("distributed.comm.require-encryption", None)
-        with warnings.catch_warnings():
+        # Dask has its workers return every freed block to the system. Mapping them again doubles
+        # the time of a read, so a few bands' worth is let stay.
+        allocator = {"MALLOC_TRIM_THRESHOLD_": 2**25, "MALLOC_MMAP_THRESHOLD_": 2**23}
+        environment = dask.config.get("distributed.nanny.pre-spawn-environ") | allocator
+        with (
+            warnings.catch_warnings(),
+            dask.config.set({"distributed.nanny.pre-spawn-environ": environment}),
+        ):
             warnings.filterwarnings("ignore", "Port .* is already in use")
             _quieten_dask()
             cluster = LocalCluster(

@@ -14,6 +14,7 @@ from zarr.core.sync import sync
 from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from dacv._config import setting
+from dacv._data.direct import DirectReader
 from dacv._data.limits import check_chunks
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError, RunError
@@ -88,11 +89,12 @@ class ZarrSource(Source):
         self._prefix = f"{array.path}/" if array.path else ""
         metadata = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
         store = array.store
-        if isinstance(store, LocalStore):  # a worker has another working directory
+        if type(store) is LocalStore:  # a worker has another working directory
             store = LocalStore(store.root.absolute(), read_only=True)
         self._store = _WatchedStore(store, self._prefix + metadata, self._complete)
         document: Any = array.metadata
         self._array = zarr.Array(zarr.AsyncArray(document, StorePath(self._store, array.path)))
+        self._direct = DirectReader.of(array)
         self._file_shape = array.shards or array.chunks
         check_chunks(array.path or self._store.name, array.shape, array.chunks, array.dtype)
 
@@ -100,6 +102,8 @@ class ZarrSource(Source):
         return np.append(np.arange(0, self.shape[0], self._array.chunks[0]), self.shape[0])
 
     def read(self, start: int, stop: int) -> Any:
+        if self._direct and (rows := self._direct.read(start, stop)) is not None:
+            return rows
         try:
             return self._array[start:stop]
         except (InputError, RunError, MemoryError):

@@ -1,8 +1,11 @@
 """Where tasks run: the interface, and the backend that needs no set-up."""
 
-import os
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import dask.config
@@ -51,15 +54,20 @@ class Backend(ABC):
         """Raise unless the workers can do the job."""
 
 
+@cache
+def _container_limit() -> float:
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            return int((Path("/sys/fs/cgroup") / name).read_text())
+    return math.inf
+
+
 def available_memory() -> float:
-    """Free memory, within the limit of this process's container or batch job."""
-    free = float(psutil.virtual_memory().available)
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        if os.access(path, os.R_OK):
-            with open(path) as file:  # noqa: PTH123
-                if (limit := file.read().strip()).isdigit():
-                    free = min(free, int(limit) - psutil.Process().memory_info().rss)
-    return free
+    """Free memory, within the limit of this process's container."""
+    memory = psutil.virtual_memory()
+    if _container_limit() >= memory.total:
+        return float(memory.available)
+    return float(min(memory.available, _container_limit() - psutil.Process().memory_info().rss))
 
 
 class LocalBackend(Backend):

@@ -12,8 +12,8 @@ from dacv._data.sources import MemorySource, Source
 from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array
 
-#: Per-row values held during a run: the inputs, and the brackets of one model.
-ROW_STATE_BYTES = 8 * 14
+#: Per-row values held during a run: the inputs, and the brackets and results of one model.
+ROW_STATE_BYTES = 8 * 17
 _MOST_PART_ROWS = 2**18  # per-row work takes a whole part at once
 _MOST_PART_BYTES = 2**29  # kept parts may have to move between workers
 _BAND_COPIES = 4  # as read, decoded, widened to float64, and as a residual
@@ -66,7 +66,9 @@ def make_plan(X: Source, resources: Resources, reserve: float = 0.0, lazily: boo
     """
     n_rows, row_bytes, threads = X.shape[0], X.row_bytes, resources.threads
     memory, total_bytes = resources.thread_memory, X.shape[0] * X.row_bytes
-    band_bytes = min(size_setting("band-size") or 2**25, max(memory, 0) / (3 * _BAND_COPIES))
+    # Matrix products need about a thousand rows to outweigh the handling of their other operand.
+    wanted = size_setting("band-size") or np.clip(1024 * row_bytes, 2**25, 2**27)
+    band_bytes = min(float(wanted), max(memory, 0) / (3 * _BAND_COPIES))
     # Products with a band are a few hundred values wide, however narrow X is.
     band_rows = max(1, int(band_bytes / max(row_bytes, 2048)))
     read_rows = max(1, min(int(band_bytes / row_bytes), _MOST_PART_ROWS))

@@ -112,7 +112,7 @@ def scan_part(scans: list[Scan], part: Reader | Kept, responses: Columns) -> Out
             result = scan.kernel(band)
             if scan.keeps_rows:
                 kept[index].append(result.pop(PER_ROW))
-            totals[index] = accumulate(totals[index], result)
+            totals[index] = accumulate(totals[index], result, copy=None)
             del result
         del block, band  # before the next read, not after it
     return totals, [concatenate(pieces) for pieces in kept if pieces]

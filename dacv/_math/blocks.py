@@ -4,14 +4,17 @@ A dense product runs in the precision of its small operand, so the operand decid
 float32 block is multiplied as it is or widened a tile at a time.
 """
 
+import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from dacv._math.types import Array, Block
 
-_TILE_ELEMENTS = 2**17  # stays in a core's own cache
+_TILE_ELEMENTS = 2**18  # a widened copy stays in cache, and threads seldom wait for the GIL
+_SHARED_CACHE_ELEMENTS = 2**22
 _FEW_COLUMNS = 4  # up to here, matrix-vector products beat the packing that BLAS does for matrices
 
 
@@ -35,6 +38,11 @@ def stack(pieces: list[Block]) -> Block:
     return np.concatenate(pieces)
 
 
+def with_data(X: Block, data: Array) -> Block:
+    """A sparse block with the same pattern and other values."""
+    return sp.csr_array((data, X.indices, X.indptr), shape=X.shape)
+
+
 def minus(X: Block, row: Array) -> Block:
     """X less a row. A sparse X fills in only where the row is not zero."""
     if is_sparse(X):
@@ -48,6 +56,29 @@ def tiles(X: Block, least_rows: int = 1) -> Iterator[slice]:
     return (slice(start, start + height) for start in range(0, X.shape[0], height))
 
 
+def buffered_tiles(X: Array, dtype: np.dtype[Any]) -> Iterator[tuple[slice, Array]]:
+    """Row slices, each with scratch space of its shape.
+
+    The space is reused because Dask's workers return every large allocation to the system, and
+    mapping it again costs more than the arithmetic.
+    """
+    buffer = None
+    for rows in tiles(X, 16):
+        buffer = np.empty(X[rows].shape, dtype) if buffer is None else buffer[: len(X[rows])]
+        yield rows, buffer
+
+
+def _tiles_as(X: Array, dtype: np.dtype[Any]) -> Iterator[tuple[slice, Array]]:
+    """Tiles in this precision, small enough to be still in cache for a second product."""
+    if X.dtype == dtype:
+        for rows in tiles(X, max(16, min(_SHARED_CACHE_ELEMENTS // X.shape[1], 4096))):
+            yield rows, X[rows]
+    else:
+        for rows, buffer in buffered_tiles(X, dtype):
+            buffer[...] = X[rows]
+            yield rows, buffer
+
+
 def times(X: Block, M: Array) -> Array:
     """X @ M, for a matrix M."""
     if is_sparse(X) or (M.shape[1] > _FEW_COLUMNS and X.dtype == M.dtype):
@@ -56,8 +87,7 @@ def times(X: Block, M: Array) -> Array:
         return np.concatenate([X[rows].astype(M.dtype) @ M for rows in tiles(X, 256)])
     columns = np.ascontiguousarray(M.T)
     product = np.empty((len(columns), len(X)), M.dtype)
-    for rows in tiles(X, 4):
-        tile = X[rows].astype(M.dtype, copy=False)
+    for rows, tile in _tiles_as(X, M.dtype):
         for column, out in zip(columns, product, strict=True):
             np.matmul(tile, column, out=out[rows])
     return product.T
@@ -75,8 +105,7 @@ def transpose_times(X: Block, V: Array) -> Array:
         for rows in tiles(X, 256):
             product += columns[:, rows] @ X[rows].astype(V.dtype)
         return product.T
-    for rows in tiles(X, 16):
-        tile = X[rows].astype(V.dtype, copy=False)
+    for rows, tile in _tiles_as(X, V.dtype):
         for column, total in zip(columns, product, strict=True):
             total += column[rows] @ tile
     return product.T
@@ -85,11 +114,11 @@ def transpose_times(X: Block, V: Array) -> Array:
 def weighted_squares(X: Block, weight: Array) -> Array:
     """The sum over rows of weight * x**2, for each column."""
     if is_sparse(X):
-        return np.asarray(X.power(2).T @ weight)
+        return np.asarray(with_data(X, X.data**2).T @ weight)
     weight = weight.astype(X.dtype)
     total = np.zeros(X.shape[1])
-    for rows in tiles(X, 8):
-        total += weight[rows] @ np.square(X[rows])
+    for rows, buffer in buffered_tiles(X, X.dtype):
+        total += weight[rows] @ np.square(X[rows], out=buffer)
     return total
 
 
@@ -113,8 +142,10 @@ def squared_norms(X: Block, centre: Array, factor: Array) -> Array:
     """The squared norm of (x - centre) * factor, for each row."""
     if is_sparse(X):
         metric = factor**2
-        norms = X.power(2) @ metric - 2 * (X @ (metric * centre)) + metric @ centre**2
+        norms = with_data(X, X.data**2) @ metric - 2 * (X @ (metric * centre)) + metric @ centre**2
         return np.asarray(np.maximum(norms, 0))
+    if not centre.any() and (factor == factor[0]).all():
+        return np.asarray(np.vecdot(X, X) * factor[0] ** 2)
     norms = np.empty(len(X))
     for rows in tiles(X):
         tile = standardized(X[rows], centre, factor)
@@ -132,16 +163,20 @@ def standardized(X: Array, centre: Array, factor: Array) -> Array:
 
 def residual_norms(X: Array, centre: Array, factor: Array, inside: Array, image: Array) -> Array:
     """The squared norm of (x - centre) * factor - image @ u, for each dense row and its u."""
-    norms = np.empty(len(X))
+    norms = np.zeros(len(X))
     # The centre joins the product as one more column, which saves a sweep over the block.
-    ones = np.ones((len(X), 1), X.dtype)
-    inside, image = np.hstack([inside, ones]), np.column_stack([image, centre * factor])
-    image, scaled = image.astype(X.dtype, copy=False), bool((factor != 1).any())
-    for rows in tiles(X, 512):
-        tile, explained = X[rows], inside[rows] @ image.T
-        for few in tiles(tile):
-            explained[few] -= tile[few] * factor.astype(X.dtype) if scaled else tile[few]
-            norms[rows][few] = np.vecdot(explained[few], explained[few])
+    inside = np.hstack([inside, np.ones((len(X), 1), X.dtype)])
+    image = np.hstack([image, (centre * factor)[:, None]], dtype=X.dtype, casting="same_kind")
+    scale = factor.astype(X.dtype) if (factor != 1).any() else None
+    buffer = np.empty(min(len(X), 1024) * min(X.shape[1], 512), X.dtype)  # stays in cache
+    for top, left in itertools.product(range(0, len(X), 1024), range(0, X.shape[1], 512)):
+        rows, slab = slice(top, top + 1024), slice(left, left + 512)
+        tile = X[rows, slab]
+        residual = np.matmul(
+            inside[rows], image[slab].T, out=buffer[: tile.size].reshape(tile.shape)
+        )
+        residual -= tile if scale is None else tile * scale[slab]
+        norms[rows] += np.vecdot(residual, residual)
     return norms
 
 

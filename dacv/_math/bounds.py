@@ -24,7 +24,8 @@ class Certificate:
 
 def product(a: Array | float, b: Array | float) -> Array:
     """a * b for bounds, in which zero times infinity is zero."""
-    return np.where((a == 0) | (b == 0), 0.0, a * b)
+    plain = np.multiply(a, b)
+    return np.where((a == 0) | (b == 0), 0.0, plain) if np.isnan(plain).any() else np.asarray(plain)
 
 
 def leave_out(q: Array, d2: Array, least_rest: float = 0.0) -> Array:

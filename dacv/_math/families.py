@@ -98,8 +98,11 @@ class Logistic(Family):
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         # Through the margin, so that a confident row keeps its relative precision.
         sign = 1 - 2 * y
-        wrong = expit(sign * z)
-        return sign * wrong, wrong * expit(-sign * z)
+        margin = sign * z
+        odds = np.exp(-np.abs(margin))
+        greater = 1 / (1 + odds)
+        lesser = odds * greater
+        return sign * np.where(margin > 0, greater, lesser), greater * lesser
 
     def loss(self, z: Array, y: Array) -> Array:
         return _softplus((1 - 2 * y) * z)

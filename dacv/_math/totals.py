@@ -10,11 +10,11 @@ from dacv._math import blocks
 from dacv._math.types import Array, Block, Totals
 
 
-def accumulate(total: Totals | None, part: Totals) -> Totals:
-    """Add `part` to `total`, in place and in float64. `part` is left as it was."""
+def accumulate(total: Totals | None, part: Totals, copy: bool | None = True) -> Totals:
+    """Add `part` to `total`, in place and in float64. `copy=None` gives `part` away."""
     if total is None:
         return {
-            name: np.array(value, np.float64) if isinstance(value, np.ndarray) else value
+            name: np.array(value, np.float64, copy=copy) if isinstance(value, np.ndarray) else value
             for name, value in part.items()
         }
     for name, value in part.items():
@@ -61,8 +61,8 @@ class Moments:
         origin = X[np.argmax(weight)].astype(dtype)
         share = (weight / total).astype(dtype)
         first, second = np.zeros((2, X.shape[1]))
-        for rows in blocks.tiles(X, 8):
-            tile = X[rows] - origin
+        for rows, tile in blocks.buffered_tiles(X, np.dtype(dtype)):
+            np.subtract(X[rows], origin, out=tile)
             first += share[rows] @ tile
             second += share[rows] @ np.square(tile, out=tile)
         # Squares that underflow would make a column look constant, so they are marked as failed.

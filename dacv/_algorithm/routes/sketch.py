@@ -57,8 +57,8 @@ class SketchForms:
             return blocks.residual_norms(X, self.centre, self.factor, inside, self.image), 0.0
         # s is dense, so its norm is expanded in three terms, which only float64 can bear.
         norms = blocks.squared_norms(X, self.centre, self.factor)
-        image = self.image if (self.factor == 1).all() else self.image * self.factor[:, None]
-        cross = np.vecdot(X @ image - self.centre @ image, inside)
+        scaled = blocks.with_data(X, X.data * self.factor[X.indices])
+        cross = np.vecdot(scaled @ self.image - (self.centre * self.factor) @ self.image, inside)
         explained = np.vecdot(inside @ self.image_gram, inside)
         size = norms + np.sum((self.centre * self.factor) ** 2)
         size += (np.abs(inside) @ np.sqrt(np.diag(self.image_gram))) ** 2
@@ -76,7 +76,8 @@ class SketchedHessian(Hessian):
         super().__init__(problem, curvature)
         basis, alpha = curvature.basis, problem.alpha
         assert basis is not None
-        product = curvature.product + alpha * basis
+        product = alpha * basis
+        product += curvature.product
         values, vectors = np.linalg.eigh(symmetric(basis.T @ product))
         self._values = np.maximum(values, max(alpha, EPS * values[-1]))
         root = vectors / np.sqrt(self._values)
