@@ -108,3 +108,15 @@ def test_probes_that_converge_slowly_are_not_cut_short_in_silence():
     with ignoring_warnings():
         result = dacv.loo(hessian="sketch", rank=8, **options)
     assert abs(result.risk - dacv.loo(hessian="full", **options).risk) < 3 * result.sketch_error
+
+
+def test_more_probes_are_tried_before_a_higher_rank(monkeypatch):
+    case = make_case("gaussian", n=900, d=600, rank=300, noise=0.3, lam=0.01)
+    options = case.kwargs | {"hessian": "sketch"}
+    first = dacv.loo(case.X, case.y, rank=128, **options)
+    share = first.sketch_error / first.risk_se / 1.1
+    monkeypatch.setattr("dacv._algorithm.evaluate.SKETCH_ERROR_SHARE", share)
+    result = dacv.loo(case.X, case.y, **options)
+    assert result.rank == 128
+    assert result.sketch_error < first.sketch_error / 1.1
+    assert abs(result.risk - case.risk(case.approximate()[0])) < 3 * result.sketch_error

@@ -62,7 +62,5 @@ def estimate(
         loss, labels = ml.LogisticLoss(), 2 * y - 1
         mixed = labels * (d1 + z * d2)
     jacobian = _Jacobian(X, d2, mixed, lam * len(y))
-    alo = RandALO(
-        loss, jacobian, labels, z, dtype=torch.float64, rng=torch.Generator().manual_seed(0)
-    )
+    alo = RandALO(loss, jacobian, labels, z, rng=torch.Generator().manual_seed(0))
     return float(alo.evaluate(lambda _, eta: reference.risk(family, eta.detach().numpy(), y)))

@@ -67,7 +67,10 @@ class Coordinates:
         """Products of working rows with D×B directions, as functions of shifted rows."""
         matrix = np.empty(directions.shape, dtype or self.precision.dtype)
         np.multiply(directions, self.factor[:, None], out=matrix, casting="same_kind")
-        return Linear(matrix, constants - (self.centre * self.factor) @ directions)
+        shift = np.zeros(directions.shape[1]) + constants
+        if self.centre.any():
+            shift -= (self.centre * self.factor) @ directions
+        return Linear(matrix, shift)
 
     def predictors(self, theta: Array, dtype: Any = None) -> Linear:
         """The predictors, without offsets, of (D + 1)×B parameters."""

@@ -77,43 +77,49 @@ def evaluate(
     else:
         curvature = yield from route.measure(problem, theta, fit.curvature)
 
+    calibration, probes = Calibration(), None
     while True:
         if not (np.isfinite(curvature.product).all() and np.isfinite(curvature.gradient).all()):
             raise InputError(
                 "The model overflows at these coefficients. Check that coef and intercept were "
                 "fitted with this family, on X in these units, and with the same offset."
             )
-        if not saved:
-            checkpoint.save("hessian", curvature.to_arrays() | {"is_float32": problem.is_float32})
-        saved = None
-        hessian = route.factor(problem, curvature)
+        if probes is None:  # the curvature is new
+            if not saved:
+                state = curvature.to_arrays() | {"is_float32": problem.is_float32}
+                checkpoint.save("hessian", state)
+            hessian, calibration, saved = route.factor(problem, curvature), Calibration(), None
+            probes = min(_PROBES * hessian.rank // route.rank, _MOST_PROBES)
         brackets = None
         if not _needs_float64(hessian, 1.0):
-            # Much of the error is the probes' own sampling error, so they grow with the rank.
-            probes = _PROBES if hessian.rank <= route.rank else min(hessian.rank, _MOST_PROBES)
             brackets = yield from bracket_rows(hessian, theta, route.seed, probes)
         if brackets is None or _needs_float64(hessian, brackets.magnification):
-            problem, basis = problem.in_float64(), curvature.basis
+            problem, basis, probes = problem.in_float64(), curvature.basis, None
             curvature = yield from measure_curvature(problem, theta, basis, "hessian", exact=True)
             continue
 
-        calibration = Calibration()
         if isinstance(hessian, SketchedHessian):
-            name = f"probes-{hessian.rank}"
+            name = f"probes-{hessian.rank}-{probes}"
             if measured := checkpoint.load(name):
                 calibration = Calibration(**measured)
             else:
-                calibration = yield from calibrate(hessian, theta, brackets, approx)
+                calibration = yield from calibrate(hessian, theta, brackets, approx, calibration)
                 checkpoint.save(name, asdict(calibration))
-        estimator = Estimator(
-            problem.family, approx, certify(hessian, theta, brackets), calibration
-        )
+        certificate = certify(hessian, theta, brackets)
+        estimator = Estimator(problem.family, approx, certificate, calibration)
         evaluation = Evaluation.of(fit, hessian, brackets, estimator, responses)
         if evaluation.has_enough_rank or hessian.rank >= greatest_rank:
             return evaluation
 
+        # Much of the error is the probes' own sampling error. If a few more should be enough,
+        # they cost far less than a higher rank.
+        allowed = SKETCH_ERROR_SHARE * evaluation.risk.standard_error
+        wanted = 1.3 * probes * np.divide(evaluation.sketch_error, allowed) ** 2
+        if len(calibration.rows) == probes and 0 < wanted <= min(2 * hessian.rank, _MOST_PROBES):
+            probes = 32 * int(wanted // 32 + 1)
+            continue
         assert isinstance(route, Sketch)
-        rank = min(2 * hessian.rank, greatest_rank)
+        rank, probes = min(2 * hessian.rank, greatest_rank), None
         del evaluation, hessian, brackets
         curvature = yield from route.widen(problem, theta, curvature, rank)
 

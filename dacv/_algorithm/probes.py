@@ -31,6 +31,8 @@ class Calibration:
     #: Sorted rows whose p was measured, and those values.
     rows: Array = field(default_factory=lambda: np.zeros(0, int))
     p: Array = field(default_factory=lambda: np.zeros(0))
+    #: How far the solver may have left each from its value.
+    unfinished: Array = field(default_factory=lambda: np.zeros(0))
     #: The root mean square error in the risk that sketching leaves.
     risk_error: float = 0.0
 
@@ -50,8 +52,9 @@ class _HessianProduct:
 
 
 def calibrate(
-    hessian: SketchedHessian, theta: Array, brackets: Brackets, approx: str
+    hessian: SketchedHessian, theta: Array, brackets: Brackets, approx: str, earlier: Calibration
 ) -> Program[Calibration]:
+    """Rows that `earlier` measured are not solved again: a larger sample holds the smaller."""
     problem, sample = hessian.problem, brackets.sample
     assert sample is not None
     width = brackets.tail_total / problem.alpha
@@ -66,10 +69,16 @@ def calibrate(
     # Priority sampling: a row above the threshold is certain to be drawn, and stands for itself.
     threshold = np.exp(sample.keys[count]) if len(sample.keys) > count else 0.0
     stands_for = np.maximum(threshold / (stake * tail), 1.0)
-    x = hessian.coordinates.rows_as_columns(probe["X"])
-    gain, unfinished = yield from _solve_tails(
-        hessian, theta, x, d2, stake, stands_for, brackets.head_total
-    )
+    rows = sample.rows[:count]
+    gain, unfinished, new = np.zeros(len(rows)), np.zeros(len(rows)), ~np.isin(rows, earlier.rows)
+    known = np.searchsorted(earlier.rows, rows[~new])
+    gain[~new], unfinished[~new] = earlier.p[known] - head[~new], earlier.unfinished[known]
+    if new.any():
+        x = hessian.coordinates.rows_as_columns(probe["X"][np.flatnonzero(new)])
+        part = stands_for[new] @ (stake * tail)[new] / (stands_for @ (stake * tail))
+        gain[new], unfinished[new] = yield from _solve_tails(
+            hessian, theta, x, d2[new], stake[new], stands_for[new], part * brackets.head_total
+        )
 
     def weighted_loss(p: Array) -> Array:
         eta = probe["z"] + d1 * (p if approx == "ns" else put_back(p, d2))
@@ -86,9 +95,9 @@ def calibrate(
     share = stake * (others if others.any() else 1.0)
     kappa = float(np.clip(share @ gain / (share @ tail), 0, 1 / problem.alpha))
     miss = np.where(others > 0, weighted_loss(head + kappa * tail) - weighted_loss(measured), 0.0)
-    order = np.argsort(sample.rows[:count])
+    order = np.argsort(rows)
     error = _rms(others @ miss, miss, stands_for, truncation)
-    return Calibration(kappa, sample.rows[order], measured[order], error)
+    return Calibration(kappa, rows[order], measured[order], unfinished[order], error)
 
 
 def _rms(bias: float, miss: Array, stands_for: Array, truncation: float) -> float:
@@ -105,7 +114,7 @@ def _solve_tails(
     stands_for: Array,
     head: float,
 ) -> Program[tuple[Array, Array]]:
-    """p - head for the rows x, and an estimate of what the last step left of it.
+    """p - head for the rows x, and how far it may be off.
 
     Conjugate gradients on each row's own leave-one-out Hessian, deflated by the sketch: they start
     from the solution inside the sketch and search only outside it.
@@ -171,4 +180,4 @@ def _solve_tails(
         constant = more_constant + shrinkage * constant
         direction *= shrinkage
         direction += more
-    return gains[-1], unfinished
+    return gains[-1] + unfinished / 2, unfinished / 2
