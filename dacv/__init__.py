@@ -1,7 +1,7 @@
 """Leave-one-out cross-validation of regularised GLMs from one fit, with bounds.
 
-The names in ``__all__`` are the public interface. Every module whose name starts with an
-underscore is private, and may change in any release.
+The names in ``__all__`` are the public interface, with those of ``dacv.plot`` and
+``dacv.sklearn``. Every module whose name starts with an underscore is private.
 """
 
 import importlib as _importlib
@@ -60,6 +60,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name in ("plot", "sklearn"):
+        return _importlib.import_module(f"dacv.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'dacv' has no attribute {name!r}")
     globals()[name] = value = getattr(_importlib.import_module(f"dacv.{_HOMES[name]}"), name)

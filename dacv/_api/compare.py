@@ -8,13 +8,10 @@ import numpy as np
 
 from dacv._errors import InputError
 from dacv._math.totals import Average, accumulate
-from dacv._results import summary
-from dacv._results.reading import load
-from dacv._results.result import Result
+from dacv._results import markup, summary
+from dacv._results.reading import as_result
 from dacv._results.scoring import MetricName, as_metric, resolve, score_part
-from dacv._results.tuning import Tuning
 from dacv._storage.arrays import strict_json
-from dacv._storage.locations import is_path
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,6 +55,13 @@ class Comparison:
         -------
         str
         """
+        return summary.as_text(*self._words())
+
+    def _repr_html_(self) -> str:
+        title, rows, (verdict,) = self._words()
+        return markup.card(title, markup.fact_table(rows), markup.paragraph(verdict))
+
+    def _words(self) -> tuple[str, list[tuple[str, str]], list[str]]:
         rows = [
             ("a", summary.number(self.risk_a)),
             ("b", summary.number(self.risk_b)),
@@ -74,21 +78,10 @@ class Comparison:
             verdict = f"Model {better} is better, by more than two standard errors."
             if self.difference_bounds and self.difference_bounds[0] < 0 < self.difference_bounds[1]:
                 verdict += " The bounds do not prove the sign, so audit both before relying on it."
-        return summary.as_text(f"Leave-one-out {self.metric.replace('_', ' ')}", rows, [verdict])
+        return f"Leave-one-out {self.metric.replace('_', ' ')}", rows, [verdict]
 
     def __repr__(self) -> str:
         return self.summary()
-
-
-def as_result(value: Any, storage_options: dict[str, Any] | None = None) -> Result:
-    """A result, from itself, a tuning, or the path of either."""
-    value = load(value, storage_options=storage_options) if is_path(value) else value
-    value = value.best if isinstance(value, Tuning) else value
-    if not isinstance(value, Result):
-        raise InputError(
-            f"Expected a dacv result or the path of one, not a {type(value).__name__}."
-        )
-    return value
 
 
 def compare(

@@ -126,7 +126,8 @@ class Session:
         if rows < 2:
             raise InputError(
                 f"Leaving a row out needs at least two rows of positive weight, and there "
-                f"{'is 1' if rows else 'are none'}. Check the data and sample_weight."
+                f"{'is 1' if rows else 'are none'}. Check the data, and that sample_weight is "
+                "not zero."
             )
         if totals["y"].weight < 1e-100:
             raise InputError(

@@ -17,13 +17,11 @@ def main() -> None:
     """
 
 
-for _command in (
-    evaluate.run,
-    evaluate.tune,
-    results.compare,
-    results.predict,
-    data.convert,
-    data.info,
-    batch.batch,
-):
-    main.add_command(_command)
+main.add_command(evaluate.run)
+main.add_command(evaluate.tune)
+main.add_command(batch.batch)
+main.add_command(results.compare)
+main.add_command(results.predict)
+main.add_command(results.report)
+main.add_command(data.convert)
+main.add_command(data.info)

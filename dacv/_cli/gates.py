@@ -16,7 +16,7 @@ class Gates:
     @classmethod
     def take(cls, options: dict[str, Any]) -> Self:
         """Remove the gates from a job's options, and open the baseline before any work is done."""
-        from dacv._api.compare import as_result
+        from dacv._results.reading import as_result
         from dacv._storage.locations import Location
 
         max_risk, baseline = options.pop("max_risk", None), options.pop("baseline", None)
@@ -33,7 +33,8 @@ class Gates:
         return cls(max_risk, as_result(baseline, options.get("storage_options")))
 
     def misses(self, outcome: Any) -> list[str]:
-        from dacv._api.compare import as_result, compare
+        from dacv._api.compare import compare
+        from dacv._results.reading import as_result
 
         result, missed = as_result(outcome), []
         risk = max(result.risk, result.audit.risk) if result.audit else result.risk

@@ -23,7 +23,7 @@ def compare(
 ) -> None:
     """Compare two stored results on the same rows, and list the rows worth a look."""
     import dacv
-    from dacv._api.compare import as_result
+    from dacv._results.reading import as_result
     from dacv._results.summary import aligned, row_table
     from dacv._storage.arrays import strict_json
 
@@ -63,10 +63,10 @@ def compare(
 @flags.cluster
 def predict(result: str, linear: bool, output: str | None, overwrite: bool, **options: Any) -> None:
     """Predict the rows of DATA with the model in RESULT."""
-    from dacv._api.compare import as_result
     from dacv._api.data import read_options
     from dacv._data.opening import open_dataset
     from dacv._results.files import write_predictions
+    from dacv._results.reading import as_result
 
     cluster = ClusterOptions.take(options)
     model = as_result(result, options["storage_options"])
@@ -76,3 +76,26 @@ def predict(result: str, linear: bool, output: str | None, overwrite: bool, **op
     with cluster.running():
         predictions = model.predict(data, linear=linear)
         write_predictions(predictions, output, overwrite, storage_options)
+
+
+@click.command()
+@click.argument("result")
+@click.option(
+    "--out", "--output", "output", metavar="PATH", help="[default: RESULT, ending in .html]"
+)
+@flags.overwrite
+@flags.storage
+def report(result: str, output: str | None, overwrite: bool, storage_options: Any) -> None:
+    """Write one self-contained HTML page about a stored RESULT."""
+    import dacv
+    from dacv._results.files import new_text_file
+    from dacv._results.report import render_report
+    from dacv._storage.locations import Location
+
+    page = render_report(dacv.load(result, storage_options=storage_options))
+    place = Location.of(
+        output or result.rstrip("/").removesuffix(".zarr") + ".html", storage_options
+    )
+    with new_text_file(place, overwrite) as file:
+        file.write(page)
+    click.echo(f"Wrote {place}")

@@ -118,9 +118,8 @@ class AnnDataContainer(Container):
     def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
         name = self.resolve(name or "X", "matrix")
         owner = self._adata.raw if name == "raw/X" else self._adata
-        return self.column(name), None if name.startswith("obs") else list(
-            map(str, owner.var_names)
-        )
+        names = None if name.startswith("obs") else list(map(str, owner.var_names))
+        return self.column(name), names
 
 
 class XarrayContainer(Container):

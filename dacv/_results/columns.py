@@ -75,6 +75,17 @@ class RowValues:
             values = _Sliceable(values)
         return da.from_array(values, CHUNK_ROWS, name=False, fancy=False, meta=meta)
 
+    def loaded(self) -> Columns:
+        """Every column, on the driver."""
+        return {
+            name: values.read(0, self._length) if isinstance(values, Source) else values
+            for name, values in self._columns.items()
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle must outlive the cluster and the store.
+        return type(self), (self.loaded(),)
+
     def parts(self, *names: str) -> Iterator[Columns]:
         """Runs of rows on the driver, one at a time, each with its `row` numbers.
 

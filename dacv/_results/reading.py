@@ -15,7 +15,7 @@ from dacv._results.record import PER_ROW, Record, from_json_number
 from dacv._results.result import Result
 from dacv._results.tuning import Tuning
 from dacv._results.writing import CURVE, FORMAT_VERSION
-from dacv._storage.locations import Location
+from dacv._storage.locations import Location, is_path
 from dacv._storage.output import KIND
 
 
@@ -55,6 +55,17 @@ def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None
         return _READERS[kind](group)
     except KeyError as error:
         raise InputError(f"{location} is damaged: {error} is missing. Restore it.") from None
+
+
+def as_result(value: Any, storage_options: dict[str, Any] | None = None) -> Result:
+    """A result, from itself, a tuning, or the path of either."""
+    value = load(value, storage_options=storage_options) if is_path(value) else value
+    value = value.best if isinstance(value, Tuning) else value
+    if not isinstance(value, Result):
+        raise InputError(
+            f"Expected a dacv result or the path of one, not a {type(value).__name__}."
+        )
+    return value
 
 
 def reopened(result: Result, location: Location) -> Result:

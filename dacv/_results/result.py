@@ -8,12 +8,13 @@ import numpy as np
 
 from dacv._data.opening import open_dataset
 from dacv._data.options import ReadOptions
+from dacv._errors import require
 from dacv._math.types import Array
-from dacv._results import summary
+from dacv._results import markup, summary
 from dacv._results.audit import Audit
 from dacv._results.columns import RowValues
 from dacv._results.predicting import predict
-from dacv._results.record import Record
+from dacv._results.record import PER_ROW, Record
 from dacv._results.scoring import Metric, MetricName, score, top_rows
 from dacv._results.writing import RESULT_KINDS, write_result
 from dacv._storage.arrays import strict_json
@@ -240,6 +241,33 @@ class Result:
         }
         return dict(strict_json(scalars | {"verdict": summary.verdict(self)}))
 
+    def to_pandas(self) -> Any:
+        """Load the per-row values.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With a column for each per-row array, indexed by row number.
+        """
+        pandas = require("pandas", "tables", "to_pandas")
+        columns = self._rows.loaded()
+        frame = pandas.DataFrame({name: columns[name] for name in PER_ROW})
+        frame.insert(2, "prediction_loo", self._family.mean(columns["eta_loo"]))
+        return frame.rename_axis("row")
+
+    def to_xarray(self) -> Any:
+        """Give the per-row values, still lazy, with the coefficients and the scalars.
+
+        Returns
+        -------
+        xarray.Dataset
+            With dimensions ``row`` and ``feature``, and the scalars as attributes.
+        """
+        xarray = require("xarray", "tables", "to_xarray")
+        arrays = {name: ("row", getattr(self, name)) for name in (*PER_ROW, "prediction_loo")}
+        names = {"feature": self.feature_names} if self.feature_names else None
+        return xarray.Dataset(arrays | {"coef": ("feature", self.coef)}, names, self.to_dict())
+
     def save(
         self,
         output: str | os.PathLike[str],
@@ -264,3 +292,7 @@ class Result:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        notes = markup.notes(summary.verdict(self), self.warnings)
+        return markup.card(summary.headline(self), markup.fact_table(summary.facts(self)), notes)

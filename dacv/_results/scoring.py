@@ -133,6 +133,17 @@ def _auc(rows: RowValues) -> Metric:
     )
 
 
+def listed_fields(family: Family, part: Columns) -> Columns:
+    return {
+        "y": part["y"],
+        "prediction": family.mean(part["eta"]),
+        "prediction_loo": family.mean(part["eta_loo"]),
+        "loss": part["loss"],
+        "leverage": part["leverage"],
+        "influence": optimism(family, part),
+    }
+
+
 @np.errstate(all="ignore")
 def top_rows(rows: RowValues, family: Family, by: str, count: int) -> Array:
     """The rows of greatest `by`, as a structured array."""
@@ -140,14 +151,7 @@ def top_rows(rows: RowValues, family: Family, by: str, count: int) -> Array:
         raise InputError(f"count must be a whole number, zero or more, not {count!r}.")
 
     def best(part: Columns) -> Totals:
-        fields = {
-            "y": part["y"],
-            "prediction": family.mean(part["eta"]),
-            "prediction_loo": family.mean(part["eta_loo"]),
-            "loss": part["loss"],
-            "leverage": part["leverage"],
-            "influence": optimism(family, part),
-        }
+        fields = listed_fields(family, part)
         keys = np.where(part["sample_weight"] > 0, fields[by], -np.inf)
         return {"top": Top.of(count, keys, part["row"], **fields)}
 

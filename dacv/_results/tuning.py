@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dacv._errors import require
 from dacv._math.types import Array
-from dacv._results import summary
+from dacv._results import markup, summary
 from dacv._results.result import Result
 from dacv._results.writing import CURVE, RESULT_KINDS, write_tuning
 from dacv._storage.arrays import strict_json
@@ -91,6 +92,29 @@ class Tuning:
         curve = {name: getattr(self, name) for name in (*CURVE, "lam_1se")}
         return self.best.to_dict() | dict(strict_json(curve))
 
+    def to_pandas(self) -> Any:
+        """Give the curve.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns ``risk``, ``risk_se``, ``train_risk`` and ``effective_df``, indexed by
+            ``lam``.
+        """
+        columns = {name.removesuffix("s"): getattr(self, name) for name in CURVE}
+        return require("pandas", "tables", "to_pandas").DataFrame(columns).set_index("lam")
+
+    def to_xarray(self) -> Any:
+        """Give the curve.
+
+        Returns
+        -------
+        xarray.Dataset
+            The columns of :meth:`to_pandas`, along the dimension ``lam``.
+        """
+        require("xarray", "tables", "to_xarray")
+        return self.to_pandas().to_xarray().assign_attrs(best_lam=self.lam, lam_1se=self.lam_1se)
+
     def save(
         self,
         output: str | os.PathLike[str],
@@ -111,3 +135,8 @@ class Tuning:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        title = f"The best of {len(self.lams)} penalties is {self.lam:.3g}"
+        title += f"; by the one-standard-error rule, {self.lam_1se:.3g}"
+        return self.best._repr_html_() + markup.folded(title, markup.table(self._table()))

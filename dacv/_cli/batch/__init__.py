@@ -84,8 +84,8 @@ def batch(
 
 def _attempt(job: Any, overwrite: bool) -> dict[str, Any]:
     """One job's row of the summary. Its failure stops no other job."""
-    from dacv._api.compare import as_result
     from dacv._cli.batch.receipts import run_unless_done
+    from dacv._results.reading import as_result
 
     logger.info("Job %s", job.name)
     row: dict[str, Any] = {"name": job.name}

@@ -1,0 +1,303 @@
+"""Estimators that choose their penalty by leave-one-out risk."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy.special import expit, log_expit
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from dacv._api.tune import tune
+from dacv._errors import InputError
+from dacv._sklearn.fitted import row_weights, with_class_weights
+
+_DOCUMENTATION = """
+
+    Parameters
+    ----------
+    lams : array-like, optional
+        The penalties to try, on the scale of :func:`dacv.loo`. By default a range is found from
+        the data.{}
+    fit_intercept, standardize, hessian, rank, refit, audit, seed, max_iter
+        As for :func:`dacv.loo`.
+
+    Attributes
+    ----------
+    coef_, intercept_
+        The model at the best penalty, shaped as scikit-learn's own would be.
+    lam_ : float
+        The best penalty.
+    result_ : dacv.Result
+        Its leave-one-out estimates and bounds.
+    tuning_ : dacv.Tuning
+        The whole curve.
+    n_iter_ : int
+        The passes over X that the fit took.
+
+    Notes
+    -----
+    X may be dense, sparse or a Dask array. A Dask array is streamed, and gives Dask predictions.
+    """
+
+
+def _is_lazy(X: Any) -> bool:
+    return hasattr(X, "__dask_graph__") and type(X).__module__.startswith("dask")
+
+
+class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
+    _family: ClassVar[str]
+
+    def __init__(
+        self,
+        lams: Any = None,
+        *,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        hessian: str = "auto",
+        rank: int | None = None,
+        refit: int = 0,
+        audit: int = 0,
+        seed: int = 0,
+        max_iter: int = 500,
+    ) -> None:
+        self.lams = lams
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.hessian = hessian
+        self.rank = rank
+        self.refit = refit
+        self.audit = audit
+        self.seed = seed
+        self.max_iter = max_iter
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _checked(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
+        if _is_lazy(X):  # scikit-learn's checks would load it; dacv's own run as it streams
+            self._check_columns(X, reset=True)
+            return X, y
+        kinds = [np.float64, np.float32]
+        checked = validate_data(
+            self, X, y, accept_sparse="csr", dtype=kinds, ensure_min_samples=2, **rules
+        )
+        return checked[0], checked[1]
+
+    def _check_columns(self, lazy: Any, reset: bool) -> None:
+        stand_in = (
+            lazy._meta_nonempty if hasattr(lazy, "columns") else np.empty((1, lazy.shape[-1]))
+        )
+        validate_data(self, stand_in, skip_check_array=True, reset=reset)
+
+    def _tune(self, X: Any, y: Any, sample_weight: Any) -> None:
+        options = self.get_params()
+        options.pop("class_weight", None)
+        weight = row_weights(sample_weight, y)
+        self.tuning_ = path = tune(X, y, family=self._family, sample_weight=weight, **options)
+        self.result_, self.lam_, self.n_iter_ = path.best, path.lam, path.passes
+        self.coef_: Any = self.result_.coef
+        self.intercept_: Any = self.result_.intercept
+
+    def _linear(self, X: Any) -> Any:
+        check_is_fitted(self)
+        if _is_lazy(X):
+            self._check_columns(X, reset=False)
+            return self.result_.predict(X, linear=True)
+        X = validate_data(self, X, accept_sparse="csr", reset=False)
+        return X @ np.ravel(self.coef_) + self.intercept_
+
+
+class _Regressor(RegressorMixin, _TunedByLOO):  # type: ignore[misc]
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose the penalty, and fit the model with it.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+        y, sample_weight : array-like of shape (n_samples,)
+
+        Returns
+        -------
+        self
+        """
+        self._tune(*self._checked(X, y, y_numeric=True), sample_weight)
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Predict the mean response.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+
+        Returns
+        -------
+        array of shape (n_samples,)
+        """
+        linear = self._linear(X)
+        return linear if self._family == "gaussian" else np.exp(linear)
+
+
+class RidgeLOO(_Regressor):
+    __doc__ = "Ridge regression, tuned by leave-one-out error." + _DOCUMENTATION.format("")
+    _family = "gaussian"
+
+
+class PoissonRegressorLOO(_Regressor):
+    __doc__ = "Poisson regression, tuned by leave-one-out deviance." + _DOCUMENTATION.format("")
+    _family = "poisson"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Give the share of the deviance that is explained, as ``PoissonRegressor`` does.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        float
+        """
+        return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
+
+
+class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
+    __doc__ = (
+        "Binary logistic regression, tuned by leave-one-out log loss."
+        + _DOCUMENTATION.format(
+            '\n    class_weight : dict or "balanced", optional\n'
+            "        Multiplies the weights, in the fit and in the risk."
+        )
+    )
+    _family = "logistic"
+
+    def __init__(
+        self,
+        lams: Any = None,
+        *,
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        hessian: str = "auto",
+        rank: int | None = None,
+        refit: int = 0,
+        audit: int = 0,
+        seed: int = 0,
+        max_iter: int = 500,
+    ) -> None:
+        super().__init__(
+            lams,
+            fit_intercept=fit_intercept,
+            standardize=standardize,
+            hessian=hessian,
+            rank=rank,
+            refit=refit,
+            audit=audit,
+            seed=seed,
+            max_iter=max_iter,
+        )
+        self.class_weight = class_weight
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose the penalty, and fit the model with it.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+        y, sample_weight : array-like of shape (n_samples,)
+            Labels of two classes, and weights. These are loaded, even from Dask arrays.
+
+        Returns
+        -------
+        self
+        """
+        X, y = self._checked(X, y)
+        y = np.asarray(y).reshape(-1)
+        check_classification_targets(y)
+        self.classes_ = np.unique(y)
+        if len(self.classes_) != 2:
+            raise InputError(
+                f"Only binary classification is supported. y has {len(self.classes_)} class"
+                f"{'es' * (len(self.classes_) > 1)}; for more than two, use OneVsRestClassifier."
+            )
+        weight = with_class_weights(self.class_weight, self.classes_, y, sample_weight)
+        self._tune(X, y == self.classes_[1], weight)
+        self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
+        return self
+
+    def decision_function(self, X: Any) -> Any:
+        """Give the log odds of ``classes_[1]``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+
+        Returns
+        -------
+        array of shape (n_samples,)
+        """
+        return self._linear(X)
+
+    def _map(self, function: Any, X: Any) -> Any:
+        linear = self._linear(X)
+        if not _is_lazy(linear):
+            return function(linear)
+        meta = function(np.zeros(0))
+        wide = {"new_axis": 1, "chunks": (*linear.chunks, 2)} if meta.ndim == 2 else {}
+        return linear.map_blocks(function, meta=meta, **wide)
+
+    def predict(self, X: Any) -> Any:
+        """Predict the likelier class.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+
+        Returns
+        -------
+        array of shape (n_samples,)
+        """
+        check_is_fitted(self)
+        classes = self.classes_
+        return self._map(lambda z: classes[(z > 0).astype(int)], X)
+
+    def predict_proba(self, X: Any) -> Any:
+        """Give the probability of each of ``classes_``.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+
+        Returns
+        -------
+        array of shape (n_samples, 2)
+        """
+        return self._map(lambda z: expit(np.column_stack([-z, z])), X)
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """Give the logarithms of :meth:`predict_proba`.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
+
+        Returns
+        -------
+        array of shape (n_samples, 2)
+        """
+        return self._map(lambda z: log_expit(np.column_stack([-z, z])), X)

@@ -1,0 +1,147 @@
+"""Leave-one-out for a model that scikit-learn has fitted."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn import linear_model
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.validation import check_is_fitted
+
+from dacv._api.loo import loo as cross_validate
+from dacv._errors import InputError
+from dacv._results.result import Result
+
+_FROM_THE_MODEL = {
+    "family",
+    "lam",
+    "coef",
+    "intercept",
+    "fit_intercept",
+    "standardize",
+    "offset",
+    "power",
+    "size",
+    "positive",
+}
+
+
+def row_weights(sample_weight: Any, y: Any) -> Any:
+    """scikit-learn also takes one number for all the rows."""
+    return np.full(len(y), sample_weight) if isinstance(sample_weight, Real) else sample_weight
+
+
+def with_class_weights(class_weight: Any, classes: Any, y: Any, sample_weight: Any) -> Any:
+    sample_weight = row_weights(sample_weight, y)
+    if class_weight is None:
+        return sample_weight
+    weight = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, np.float64)
+    by_class = compute_class_weight(class_weight, classes=classes, y=y, sample_weight=weight)
+    return weight * by_class[np.searchsorted(classes, y)]
+
+
+def _cannot(model: Any, reason: str) -> InputError:
+    return InputError(f"dacv cannot represent this {type(model).__name__}: {reason}.")
+
+
+def _logistic_alpha(model: Any) -> float:
+    # scikit-learn 1.8 replaced `penalty` with l1_ratio, and with an infinite C.
+    penalty = getattr(model, "penalty", "deprecated")
+    if penalty is None or np.isinf(model.C):
+        return 0.0
+    if penalty == "l1" or (penalty != "l2" and model.l1_ratio):
+        raise _cannot(model, "it has an L1 penalty. Fit it with a pure L2 penalty")
+    if model.solver == "liblinear" and model.fit_intercept:
+        raise _cannot(model, "liblinear penalises the intercept. Fit it with another solver")
+    if getattr(model, "multi_class", None) == "multinomial":
+        raise _cannot(model, "it is multinomial. Leave multi_class out")
+    return 1 / float(model.C)
+
+
+def _tweedie_family(model: Any) -> dict[str, Any]:
+    power, is_log = model.power, model.link == "log" or (model.link == "auto" and model.power > 0)
+    if power == 0 and not is_log:
+        return {"family": "gaussian"}
+    if not (is_log and 1 <= power <= 2):
+        raise _cannot(model, "use power 0 with the identity link, or 1 to 2 with the log link")
+    named = {1: "poisson", 2: "gamma"}.get(power)
+    return {"family": named} if named else {"family": "tweedie", "power": power}
+
+
+def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any) -> Result:
+    """Cross-validate a fitted scikit-learn model, with its own coefficients and penalty.
+
+    Parameters
+    ----------
+    model : LogisticRegression, Ridge, PoissonRegressor, GammaRegressor or TweedieRegressor
+        Fitted to these `X` and `y`. Class weights multiply the weights, in the risk as in the
+        fit, and "balanced" ones are not recomputed for each fold.
+    X, y, sample_weight : array-like
+        What the model was fitted to.
+    **options
+        Keywords of :func:`dacv.loo` that do not describe the model, such as ``audit``.
+
+    Returns
+    -------
+    dacv.Result
+
+    Raises
+    ------
+    dacv.InputError
+        If the model is of another kind, or has a penalty or a constraint that dacv lacks.
+    """
+    kind = type(model)
+    regressors = (
+        linear_model.PoissonRegressor,
+        linear_model.GammaRegressor,
+        linear_model.TweedieRegressor,
+    )
+    if kind not in (linear_model.LogisticRegression, linear_model.Ridge, *regressors):
+        raise _cannot(
+            model,
+            "pass a LogisticRegression, Ridge, PoissonRegressor, GammaRegressor or "
+            "TweedieRegressor. For a Pipeline, pass its last step and the transformed X",
+        )
+    if clash := _FROM_THE_MODEL & options.keys():
+        raise InputError(f"{min(clash)} is decided by the model. Leave it out, or use dacv.loo.")
+    check_is_fitted(model)
+    if model.coef_.size != model.n_features_in_:
+        raise _cannot(model, "it has several targets, or more than two classes. Fit one at a time")
+    if hasattr(X, "columns") and list(X.columns) != list(
+        getattr(model, "feature_names_in_", X.columns)
+    ):
+        raise InputError("The columns of X are not those the model was fitted to, in that order.")
+
+    y = np.asarray(y).reshape(-1)
+    if kind is linear_model.LogisticRegression:
+        if not np.isin(y, model.classes_).all():
+            raise InputError(f"y has labels other than the model's, {model.classes_.tolist()}.")
+        sample_weight = with_class_weights(model.class_weight, model.classes_, y, sample_weight)
+        alpha, family = (
+            _logistic_alpha(model),
+            {"family": "logistic", "positive": model.classes_[1]},
+        )
+    elif kind is linear_model.Ridge:
+        if model.positive:
+            raise _cannot(model, "its coefficients are constrained. Fit it with positive=False")
+        alpha, family = float(np.squeeze(model.alpha)), {"family": "gaussian"}
+    elif kind is linear_model.TweedieRegressor:
+        family = _tweedie_family(model)
+    else:
+        family = {"family": "poisson" if kind is linear_model.PoissonRegressor else "gamma"}
+
+    # The regressors penalise the mean loss, as dacv does. The others penalise the sum.
+    sample_weight = row_weights(sample_weight, y)
+    total = len(y) if sample_weight is None else float(np.sum(sample_weight))
+    coef = model.coef_.toarray() if hasattr(model.coef_, "toarray") else model.coef_
+    return cross_validate(
+        X,
+        y,
+        lam=model.alpha if kind in regressors else alpha / total,
+        sample_weight=sample_weight,
+        fit_intercept=model.fit_intercept,
+        coef=coef,
+        intercept=model.intercept_,
+        **family,
+        **options,
+    )

@@ -1,0 +1,9 @@
+"""Plots of results, drawn with Matplotlib.
+
+Each reads the per-row values a chunk at a time and draws a bounded number of marks, so it stays
+quick and readable however many rows there are.
+"""
+
+from dacv._results.plots import calibration, influence, predictions, spectrum, tuning
+
+__all__ = ["calibration", "influence", "predictions", "spectrum", "tuning"]

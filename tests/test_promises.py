@@ -1,0 +1,114 @@
+"""What was public stays public, what was stored still opens, and imports point down."""
+
+import ast
+import inspect
+import json
+import re
+import shutil
+
+import numpy as np
+import pytest
+
+import dacv
+from dacv._cli import main
+from tests.conftest import ROOT, assert_same_result
+
+RELEASED = ROOT / "tests/released"
+LAYERS = [
+    "_math",
+    "_storage",
+    "_data",
+    "_engine",
+    "_algorithm",
+    "_results",
+    "_api",
+    "_sklearn",
+    "_cli",
+]
+
+
+def public_surface():
+    """Every public name, member, argument and flag, one to a line."""
+
+    def arguments(name, value):
+        parameters = inspect.signature(value).parameters.values()
+        return {f"{name}({p.name})" for p in parameters if p.name != "self"}
+
+    def members(name, kind):
+        documented = re.search(r"Attributes\n-+\n(.*?)(\n\n|$)", inspect.getdoc(kind), re.DOTALL)
+        headings = re.findall(r"^\w[\w, ]*", documented[1], re.MULTILINE) if documented else []
+        lines = {f"{name}.{word}" for word in re.findall(r"\w+", " ".join(headings))}
+        for owner in (owner for owner in kind.__mro__ if owner.__module__.startswith("dacv")):
+            for member, item in vars(owner).items():
+                if not member.startswith(("_", "set_")):  # scikit-learn generates the setters
+                    lines.add(f"{name}.{member}")
+                    if inspect.isfunction(item):
+                        lines |= arguments(f"{name}.{member}", item)
+        return lines
+
+    lines = set()
+    for module in (dacv, dacv.plot, dacv.sklearn):
+        for short in module.__all__:
+            name, value = f"{module.__name__}.{short}", getattr(module, short)
+            lines.add(name)
+            if inspect.isfunction(value) or short.endswith("LOO"):
+                lines |= arguments(name, value)
+            if inspect.isclass(value):
+                lines |= members(name, value)
+    for name, command in main.commands.items():
+        lines |= {
+            f"dacv {name} {flag}" for p in command.params for flag in (*p.opts, *p.secondary_opts)
+        }
+    return lines
+
+
+def test_the_public_surface_is_the_recorded_one():
+    """A line may be added to the record. None may ever leave it."""
+    assert public_surface() == set((RELEASED / "surface.txt").read_text().splitlines())
+    assert {path.stem for path in (ROOT / "dacv").iterdir() if path.name[0] != "_"} == {
+        "plot",
+        "sklearn",
+        "py",
+    }
+
+
+def test_imports_point_down():
+    for path in (ROOT / "dacv").glob("_*/**/*.py"):
+        layer = path.relative_to(ROOT / "dacv").parts[0]
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = (
+                [a.name for a in node.names]
+                if isinstance(node, ast.Import)
+                else [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else []
+            )
+            for parts in (name.split(".") for name in names):
+                if parts[0] == "dacv" and parts[1:2] and parts[1] in LAYERS:
+                    assert LAYERS.index(parts[1]) <= LAYERS.index(layer), path
+                assert layer != "_math" or parts[0] not in ("dask", "distributed", "zarr"), path
+
+
+@pytest.fixture
+def version_1(tmp_path):
+    """Converted data, a result, a tuning and a killed job, as format version 1 stored them."""
+    shutil.unpack_archive(RELEASED / "format-1.tar.gz", tmp_path, filter="data")
+    return tmp_path
+
+
+def test_results_of_format_1_open_whole(version_1):
+    expected = json.loads((version_1 / "expected.json").read_text())
+    result, tuning = dacv.load(version_1 / "result.zarr"), dacv.load(version_1 / "tuning.zarr")
+    for opened, name in ((result, "result"), (tuning, "tuning")):
+        scalars = opened.to_dict()
+        assert {key: scalars[key] for key in expected[name]} == expected[name]
+    np.testing.assert_array_equal(result.eta_loo, expected["eta_loo"])
+    assert result.feature_names == expected["feature_names"]
+
+
+def test_data_and_checkpoints_of_format_1_are_used(version_1, caplog):
+    options = json.loads((version_1 / "expected.json").read_text())["options"]
+    with caplog.at_level("INFO", "dacv"):
+        resumed = dacv.loo(version_1 / "data.zarr", output=version_1 / "killed.zarr", **options)
+    assert "Continuing from the checkpoint 'fit'" in caplog.text
+    assert_same_result(resumed, dacv.load(version_1 / "result.zarr"), 1e-6)
