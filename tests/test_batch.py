@@ -1,6 +1,7 @@
 import csv
 import json
 
+import numpy as np
 import pytest
 import zarr
 
@@ -111,3 +112,17 @@ def test_gates_on_a_single_run_keep_the_result(folder):
     )
     assert invoke(*run, "--lam", 0.01, "--baseline", folder / "a.zarr").exit_code == 0
     assert invoke(*run, "--lam", 50, "--baseline", folder / "a.zarr").exit_code == 3
+
+
+def test_one_wild_row_does_not_hide_a_model_from_the_baseline(tmp_path):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((80, 2))
+    y = rng.poisson(np.exp(X[:, 0]))
+    X[0, 0], y[0] = 12, 0
+    np.savez(tmp_path / "d.npz", X=X, y=y)
+    run = ["run", tmp_path / "d.npz", "--family", "poisson", "--lam", 0.01, "--refit", 4, "--out"]
+    assert invoke(*run, tmp_path / "a.zarr", "--drop", 0).exit_code == 0
+    assert invoke(*run, tmp_path / "b.zarr", "--baseline", tmp_path / "a.zarr").exit_code == 3
+    gap = dacv.compare(tmp_path / "b.zarr", tmp_path / "a.zarr")
+    assert gap.difference < 2 * gap.difference_se
+    assert "Model a is more than twice as high" in gap.summary()

@@ -110,3 +110,9 @@ def test_tasks_and_spans_are_named_after_phases(client):
         ]
     )
     assert {f"dacv {phase}" for phase in phases} <= set(spans)
+
+
+def test_the_tuning_curve_shows_no_penalty():
+    with ignoring_warnings():
+        path = dacv.tune(CASE.X, CASE.y, family="logistic", lams=[0, 0.1, 1])
+    assert drawn(dacv.plot.tuning, path)[1].get_xlim()[0] <= 0

@@ -156,3 +156,16 @@ def test_the_commands(tmp_path, result):
         0,
         2,
     ]
+
+
+def test_a_users_metric_is_not_taken_for_a_loss(result):
+    other = dacv.loo(CASE.X, CASE.y, **CASE.kwargs | {"lam": 9})
+    assert "a is better" in dacv.compare(result, other).summary()
+    assert (
+        "b is lower" in dacv.compare(result, other, metric=lambda y, p: -((y - p) ** 2)).summary()
+    )
+
+
+def test_a_store_is_not_given_the_name_of_another_format(result, tmp_path):
+    with pytest.raises(dacv.InputError, match="would be a Zarr store"):
+        result.save(tmp_path / "r.parquet")

@@ -139,7 +139,8 @@ def test_frames_name_their_columns_and_encode_text_on_request(lazy):
     source = dd.from_pandas(frame, npartitions=3) if lazy else frame
     with pytest.raises(dacv.InputError, match=r"'town' \(such as 'Ely'\)"):
         run(source, "label")
-    result = run(dacv.open_data(source, y="label", drop="id", one_hot=True), None)
+    with pytest.warns(dacv.DacvWarning, match="one level"):
+        result = run(dacv.open_data(source, y="label", drop="id", one_hot=True), None)
     dummies = pd.get_dummies(np.char.lower(np.char.strip(town)))
     assert_same_result(result, run(np.hstack([X, dummies])))
     assert result.feature_names == [*NAMES, "town=ely", "town=rye", "town=wem"]

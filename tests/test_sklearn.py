@@ -2,6 +2,7 @@ import pickle
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
@@ -136,3 +137,23 @@ def test_models_that_cannot_be_represented_are_refused(model, message):
     case = make_case()
     with pytest.raises(dacv.InputError, match=message):
         dacv.sklearn.loo(model.fit(case.X, case.y), case.X, case.y)
+
+
+def test_the_result_keeps_the_names_of_columns_and_classes():
+    case = make_case(d=3)
+    frame, words = pd.DataFrame(case.X, columns=list("abc")), np.where(case.y > 0, "yes", "no")
+    model = LogisticRegressionLOO([0.1]).fit(frame, words)
+    assert (model.result_.feature_names, model.result_.positive) == (list("abc"), "yes")
+    assert_allclose(model.result_.predict(frame[list("cba")]), model.predict_proba(frame)[:, 1])
+
+
+def test_weights_may_be_lazy_or_a_column():
+    case = make_case(extras=True)
+    model = lm.LogisticRegression(class_weight="balanced", **TIGHT).fit(case.X, case.y, case.w)
+    risks = [
+        dacv.sklearn.loo(model, case.X, case.y, sample_weight=weight).risk
+        for weight in (case.w, case.w[:, None], da.from_array(case.w, 7))
+    ]
+    assert len(set(risks)) == 1
+    with pytest.raises(dacv.InputError, match="one weight for each row"):
+        dacv.sklearn.loo(model, case.X, case.y, sample_weight=case.w[1:])

@@ -50,6 +50,7 @@ def assemble(
         | {
             "lam": problem.lam,
             "first_index": session.data.first_index,
+            "one_hot": session.data.encoded,
             "coef_given": given is not None,
             "has_offset": not {"offset", "exposure"}.isdisjoint(session.data.per_row),
         },

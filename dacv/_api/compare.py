@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dacv._errors import InputError
+from dacv._math.metrics import ROW_METRICS
 from dacv._math.totals import Average, accumulate
 from dacv._results import markup, summary
 from dacv._results.reading import as_result
@@ -25,7 +26,7 @@ class Comparison:
     risk_a, risk_b : float
         Its leave-one-out mean under each model.
     difference : float
-        ``risk_a - risk_b``: negative when `a` is better.
+        ``risk_a - risk_b``: negative when `a` has the lower loss.
     difference_se : float
         The standard error of the mean of the rows' paired differences.
     difference_bounds : tuple of float, or None
@@ -72,13 +73,25 @@ class Comparison:
         ]
         if self.difference_bounds:
             rows.append(("bounds", summary.span(self.difference_bounds)))
-        verdict = "Neither is clearly better: the difference is within two standard errors."
+        return f"Leave-one-out {self.metric.replace('_', ' ')}", rows, [self._verdict()]
+
+    def _verdict(self) -> str:
+        if math.isnan(self.difference):
+            return "Both are infinite, so they cannot be compared. Use refit=, or raise lam."
+        lower, higher = "ab" if self.difference < 0 else "ba"
         if abs(self.difference) > 2 * self.difference_se or math.isinf(self.difference):
-            better = "a" if self.difference < 0 else "b"
-            verdict = f"Model {better} is better, by more than two standard errors."
+            # Only dacv's own metrics are known to be losses.
+            word = "better" if self.metric.replace(" ", "_") in ROW_METRICS else "lower"
+            verdict = f"Model {lower} is {word}, by more than two standard errors."
             if self.difference_bounds and self.difference_bounds[0] < 0 < self.difference_bounds[1]:
                 verdict += " The bounds do not prove the sign, so audit both before relying on it."
-        return f"Leave-one-out {self.metric.replace('_', ' ')}", rows, [verdict]
+            return verdict
+        if abs(self.difference) > min(self.risk_a, self.risk_b) > 0:
+            return (
+                f"Model {higher} is more than twice as high, but a few rows account for that, so "
+                "the standard error is large too. Look at them with worst_rows()."
+            )
+        return "Neither is clearly better: the difference is within two standard errors."
 
     def __repr__(self) -> str:
         return self.summary()
@@ -125,8 +138,9 @@ def compare(
             "in the same order, with the same y, positive class and weights."
         )
     if a._family != b._family and metric in (None, "loss", "deviance"):
+        kinds = f"{a.family} and {b.family}" if a.family != b.family else "differently shaped"
         raise InputError(
-            f"The {a.family} and {b.family} models measure loss differently. Choose a common "
+            f"The {kinds} models measure loss differently. Choose a common "
             'measure, such as metric="squared_error" (--metric).'
         )
     if metric == "auc":

@@ -1,5 +1,6 @@
 """Quality gates, by which a scheduled job fails on a model that ran well and is not good enough."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -33,7 +34,6 @@ class Gates:
         return cls(max_risk, as_result(baseline, options.get("storage_options")))
 
     def misses(self, outcome: Any) -> list[str]:
-        from dacv._api.compare import compare
         from dacv._results.reading import as_result
 
         result, missed = as_result(outcome), []
@@ -41,14 +41,23 @@ class Gates:
         if self.max_risk is not None and not risk <= self.max_risk:
             missed.append(f"The risk, {risk:.5g}, is above the limit of {self.max_risk:g}.")
         if self.baseline is not None:
-            gap = compare(result, self.baseline)
-            # The slack keeps rounding from failing a model against its own earlier run.
-            if (
-                gap.difference == float("inf")
-                or gap.difference > 2 * gap.difference_se + 1e-6 * gap.risk_b
-            ):
-                missed.append(
-                    f"The risk, {gap.risk_a:.5g}, is worse than the baseline's {gap.risk_b:.5g} "
-                    f"by over two paired standard errors of {gap.difference_se:.2g}."
-                )
+            missed += _shortfall(result, self.baseline)
         return missed
+
+
+def _shortfall(result: Any, baseline: Any) -> list[str]:
+    from dacv._api.compare import compare
+
+    # A few wild losses inflate the paired error as much as the difference, and would hide in it.
+    paired_error = min(compare(result, baseline).difference_se, baseline.risk_se)
+    tests = [("risk", result.risk, baseline.risk, paired_error)]
+    if result.audit and baseline.audit:
+        tests.append(("audited risk", result.audit.risk, baseline.audit.risk, baseline.risk_se))
+    for name, ours, theirs, error in tests:
+        # The slack keeps rounding from failing a model against its own earlier run.
+        if ours == math.inf or ours - theirs > 2 * error + 1e-6 * theirs:
+            return [
+                f"The {name}, {ours:.5g}, is worse than the baseline's {theirs:.5g} by over two "
+                f"standard errors of {error:.2g}."
+            ]
+    return []

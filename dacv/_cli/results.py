@@ -71,7 +71,7 @@ def predict(result: str, linear: bool, output: str | None, overwrite: bool, **op
     cluster = ClusterOptions.take(options)
     model = as_result(result, options["storage_options"])
     storage_options = options["storage_options"]
-    reading = read_options(**flags.take_reading(options), model_features=model.feature_names)
+    reading = read_options(**flags.take_reading(options), model=model._columns)
     data = open_dataset(options["data"], reading)
     with cluster.running():
         predictions = model.predict(data, linear=linear)
@@ -92,6 +92,8 @@ def report(result: str, output: str | None, overwrite: bool, storage_options: An
     from dacv._results.report import render_report
     from dacv._storage.locations import Location
 
+    if output and output.lower().endswith((".pdf", ".png", ".docx", ".md")):
+        raise click.UsageError("The report is HTML. Name a .html file; a browser can print it.")
     page = render_report(dacv.load(result, storage_options=storage_options))
     place = Location.of(
         output or result.rstrip("/").removesuffix(".zarr") + ".html", storage_options

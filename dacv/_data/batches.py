@@ -7,7 +7,6 @@ import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import dask.config
 import numpy as np
@@ -46,6 +45,7 @@ class Stream:
     first_index: int | None = None
     #: A reader may add to these as it goes.
     warnings: list[DacvWarning] = field(default_factory=list)
+    encoded: list[str] = field(default_factory=list)
 
 
 class Scratch:
@@ -67,7 +67,7 @@ def stream_of(data: Dataset) -> Stream:
             yield Batch(X, {name: per_row[name] for name in data.per_row})
             start = span[1]
 
-    return Stream(batches(), data.feature_names, data.first_index, data.warnings)
+    return Stream(batches(), data.feature_names, data.first_index, data.warnings, data.encoded)
 
 
 def _bands(X: Source) -> Iterator[Block]:
@@ -201,6 +201,10 @@ def write_stream(group: zarr.Group, stream: Stream) -> tuple[int, int]:
         column.flush()
     if stream.feature_names is not None:
         write_array(group, "feature", stream.feature_names, "feature")
-    attributes: dict[str, Any] = {"first_index": stream.first_index, "inputs": list(columns)}
+    attributes = {
+        "first_index": stream.first_index,
+        "inputs": list(columns),
+        "one_hot": stream.encoded,
+    }
     seal(group, "data", FORMAT_VERSION, attributes)
     return n_rows, matrix.width

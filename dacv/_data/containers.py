@@ -14,15 +14,15 @@ def listed(names: Iterable[object], most: int = 30) -> str:
     return (", ".join(repr(str(name)) for name in names[:most]) or "nothing") + rest
 
 
+def plain(text: str) -> str:
+    return " ".join(text.split()).casefold()
+
+
 def match_name(wanted: str, names: Iterable[str]) -> str | None:
     """The name as it is spelled, or the only one that differs in spaces and letter case."""
     names = list(names)
     if wanted in names:
         return wanted
-
-    def plain(name: str) -> str:
-        return " ".join(name.split()).casefold()
-
     close = [name for name in names if plain(name) == plain(wanted)]
     if len(close) > 1:
         raise InputError(f"{wanted!r} could mean {listed(close)}. Spell it exactly.")

@@ -22,6 +22,8 @@ class Dataset:
     first_index: int | None = None
     #: The temporary folder that X is in, which is removed with the last reference to it.
     scratch: object = None
+    #: The columns of a table that were one-hot encoded, as features named "column=level".
+    encoded: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         shape = self.X.shape

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dacv._data.dataset import Dataset
 from dacv._data.lazy import DaskSource
 from dacv._data.options import ReadOptions
 from dacv._data.sources import MemorySource, Source
@@ -73,8 +74,8 @@ def _matrix(layout: Layout, frame: Any) -> Block:
     return layout.matrix(numbers, [series_values(frame.iloc[:, i]) for i in layout.levels])
 
 
-def read_frame(frame: Any, options: ReadOptions) -> tuple[Source, dict[str, Source], list[str]]:
-    """X, the per-row inputs that are named columns, and the feature names."""
+def read_frame(frame: Any, options: ReadOptions) -> Dataset:
+    """X, with the per-row inputs that are named columns."""
     is_lazy = hasattr(frame, "__dask_graph__")
     sample = frame.partitions[0].compute() if is_lazy else frame
     examples = {
@@ -96,4 +97,6 @@ def read_frame(frame: Any, options: ReadOptions) -> tuple[Source, dict[str, Sour
         X = _by_partition(frame, partial(_matrix, layout), _matrix(layout, sample.iloc[:0]))
     else:
         X = MemorySource(_matrix(layout, frame))
-    return X, per_row, layout.feature_names
+    return Dataset(
+        X, per_row, layout.feature_names, warnings=layout.warnings, encoded=layout.encoded
+    )

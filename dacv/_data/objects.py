@@ -36,7 +36,7 @@ def array_source(values: Any, name: str, warnings: list[DacvWarning]) -> Source:
     if is_frame(values):
         if len(values.columns) == 1:
             return series_source(values[values.columns[0]])
-        return read_frame(values, ReadOptions())[0]
+        return read_frame(values, ReadOptions()).X
     if hasattr(values, "isna") and getattr(values, "ndim", None) == 1:
         return series_source(values)
     if hasattr(values, "__dask_graph__") and hasattr(values, "chunks"):

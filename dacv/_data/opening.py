@@ -104,8 +104,7 @@ def _open(source: Any, options: ReadOptions) -> Dataset | Stream:
     if comes_from(source, "xarray") and hasattr(source, "data_vars"):
         return _from_container(XarrayContainer(source), options)
     if is_frame(source):
-        X, per_row, names = read_frame(source, options)
-        return Dataset(X, per_row, names)
+        return read_frame(source, options)
     for name, value in options.per_row.items():
         if value is not None:
             raise InputError(
@@ -130,7 +129,9 @@ def _from_group(group: zarr.Group, description: str, options: ReadOptions) -> Da
     data = _from_container(
         ZarrContainer(group, description), options, attributes.get("inputs", []) if kind else []
     )
-    return replace(data, first_index=attributes.get("first_index") if kind else None)
+    if not kind:
+        return data
+    return replace(data, first_index=attributes["first_index"], encoded=attributes["one_hot"])
 
 
 def _from_container(container: Container, options: ReadOptions, promised: Any = ()) -> Dataset:

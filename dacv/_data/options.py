@@ -7,6 +7,17 @@ from dacv._errors import InputError
 
 
 @dataclass(frozen=True)
+class ModelColumns:
+    """The features of a fitted model, and the columns of a table that were encoded for it."""
+
+    features: list[str]
+    encoded: list[str]
+
+    def column_of(self, feature: str) -> str:
+        return next((name for name in self.encoded if feature.startswith(f"{name}=")), feature)
+
+
+@dataclass(frozen=True)
 class ReadOptions:
     """The arguments of `open_data`."""
 
@@ -22,8 +33,8 @@ class ReadOptions:
     decimal: str | None = None
     header_row: int | None = None
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
-    #: A fitted model's features. A table then gives only the columns that those come from.
-    model_features: list[str] | None = None
+    #: A table then gives only the columns that this model's features come from.
+    model: ModelColumns | None = None
     #: Whether a source without a response is an error.
     requires_y: bool = False
 

@@ -87,7 +87,10 @@ class Classes:
         names = [min(group, key=lambda label: len(str(label))) for group in groups.values()]
         listing = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
         if len(names) == 1:
-            raise InputError(f"y has only one class, {listing}. A logistic model needs two.")
+            merged = ", but for spaces and letter case" * (len(labels.values) > 1)
+            raise InputError(
+                f"y has only one class, {listing}{merged}. A logistic model needs two."
+            )
         if len(labels.values) > _MOST_LABELS or (positive is None and len(names) > 2):
             count = f"{len(names):,}" if len(labels.values) <= _MOST_LABELS else "thousands of"
             raise InputError(

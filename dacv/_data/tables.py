@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from dacv._data.containers import listed, match_name
+from dacv._data.containers import listed, match_name, plain
 from dacv._data.options import ReadOptions
 from dacv._data.sources import is_missing
-from dacv._errors import InputError
+from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array, Block
 
 MAX_LEVELS = 100_000
@@ -21,7 +21,7 @@ def _level(value: Any) -> str:
     """One spelling for a category, whatever its spaces, letter case or numeric type."""
     if is_missing(value):
         return "(missing)"
-    text = " ".join(str(value).split()).casefold()
+    text = plain(str(value))
     return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdecimal() else text
 
 
@@ -34,6 +34,8 @@ class Layout:
     numeric: list[int]
     #: The sorted levels of each column that is one-hot encoded, once `learn_levels` has run.
     levels: dict[int, list[str]] = field(default_factory=dict)
+    #: The spellings seen of each level of each of those columns.
+    _spellings: dict[tuple[int, str], set[str]] = field(default_factory=dict)
 
     @classmethod
     def choose(
@@ -60,12 +62,13 @@ class Layout:
             wanted["y"] = "y"
         roles = {role: position(name, role) for role, name in wanted.items()}
         unused = {*roles.values(), *(position(name, "drop") for name in options.drop)}
-        if options.model_features is not None:
-            plain = set(options.model_features)
-            stems = {name.partition("=")[0] for name in plain if "=" in name}
-            encoded = {i for i, name in enumerate(names) if name in stems and name not in plain}
-            if encoded or plain.intersection(names):
-                unused |= {i for i, name in enumerate(names) if name not in plain} - encoded
+        if model := options.model:
+            needed = set(map(model.column_of, model.features))
+            spelling = {plain(name): name for name in needed.difference(names)}
+            names = [n if n in needed else spelling.get(plain(n), n) for n in names]
+            encoded = {i for i, name in enumerate(names) if name in model.encoded}
+            if needed.intersection(names):
+                unused |= {i for i, name in enumerate(names) if name not in needed}
         elif isinstance(options.one_hot, bool):
             encoded = set(text) if options.one_hot else set()
         else:
@@ -83,13 +86,32 @@ class Layout:
         return cls(names, roles, numeric, {i: [] for i in sorted(encoded - unused)})
 
     def learn_levels(self, position: int, values: Iterable[Any]) -> None:
-        levels = {*self.levels[position], *map(_level, set(values))}
+        levels = set(self.levels[position])
+        for value in set(values):
+            levels.add(level := _level(value))
+            if isinstance(value, str) and not is_missing(value):
+                self._spellings.setdefault((position, level), set()).add(" ".join(value.split()))
         if len(levels) > MAX_LEVELS:
             raise InputError(
                 f"Column {self.names[position]!r} has over {MAX_LEVELS:,} different values, too "
                 "many to encode. If it is an identifier, leave it out with --drop."
             )
         self.levels[position] = sorted(levels)
+
+    @property
+    def warnings(self) -> list[DacvWarning]:
+        merged = {at: seen for (at, _), seen in sorted(self._spellings.items()) if len(seen) > 1}
+        return [
+            DacvWarning(
+                f"In column {self.names[at]!r}, values such as {listed(sorted(seen))} are taken "
+                "as one level. If they differ in meaning, recode them."
+            )
+            for at, seen in merged.items()
+        ]
+
+    @property
+    def encoded(self) -> list[str]:
+        return [self.names[i] for i in self.levels]
 
     @property
     def feature_names(self) -> list[str]:

@@ -66,10 +66,14 @@ def tuning(path: Tuning, ax: Any = None) -> Any:
     if not isinstance(path, Tuning):
         raise InputError("A tuning curve needs the result of dacv.tune.")
     ax = _axes(ax, "Tuning", "lam", path.best._family.loss_name)
-    shown = (path.lams > 0) & np.isfinite(path.risks + path.risk_ses)
+    shown = np.isfinite(path.risks + path.risk_ses)
     lams, risks, errors = path.lams[shown], path.risks[shown], path.risk_ses[shown]
     ax.fill_between(lams, risks - errors, risks + errors, color=_BLUE, alpha=0.18, lw=0)
-    ax.semilogx(lams, risks, "o-", color=_BLUE, ms=4, label="leave-one-out ± 1 s.e.")
+    if path.lams[0] > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=path.lams[1] if len(path.lams) > 1 else 1)
+    ax.plot(lams, risks, "o-", color=_BLUE, ms=4, label="leave-one-out ± 1 s.e.")
     ax.plot(lams, path.train_risks[shown], color=_GREY, label="training")
     ax.axvline(path.lam, color=_ORANGE, label=f"best, {path.lam:.2g}")
     ax.axvline(path.lam_1se, color=_ORANGE, ls=":", label=f"1 s.e. rule, {path.lam_1se:.2g}")
@@ -241,6 +245,10 @@ def influence(result: Result | Tuning, ax: Any = None) -> Any:
     if label != "rows":
         ax.plot(
             top["leverage"], top["influence"], "x", color=_BLUE, ms=3, label="the most influential"
+        )
+    if (infinite := top["row"][np.isinf(top["influence"])]).size:
+        ax.plot(
+            [], [], " ", label=f"infinite, and not drawn: row {', '.join(map(str, infinite[:5]))}"
         )
     top = top[np.isfinite(top["influence"])][:5]
     ax.plot(

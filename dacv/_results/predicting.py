@@ -57,14 +57,16 @@ _SCRATCH: weakref.WeakKeyDictionary[_Predictor, object] = weakref.WeakKeyDiction
 
 def _align(result: "Result", data: Dataset) -> tuple[Array | None, Array]:
     """Which columns of the data the model uses, and their coefficients."""
-    fitted, given, width = result.feature_names, data.feature_names, data.X.shape[1]
-    if fitted and given and fitted != given:
+    model, given, width = result._columns, data.feature_names, data.X.shape[1]
+    if model and given and (fitted := model.features) != given:
         position = {name: index for index, name in enumerate(fitted)}
         # A level of a one-hot column is rightly absent when no new row has it.
-        encoded = {name.partition("=")[0] for name in given if "=" in name}
-        absent = set(fitted).difference(given)
-        if missing := [n for n in fitted if n in absent and n.partition("=")[0] not in encoded]:
+        present = set(given)
+        absent = (model.column_of(name) for name in fitted if name not in present)
+        if missing := [name for name in dict.fromkeys(absent) if name not in data.encoded]:
             raise InputError(f"The model needs columns that X lacks: {listed(missing, 10)}.")
+        if unseen := [n for n in given if n not in position and model.column_of(n) != n]:
+            warn(DacvWarning(f"The model never saw {listed(unseen, 5)}, and gives them no effect."))
         if len(position) < len(fitted) or len(set(given)) < len(given):
             raise InputError("Column names repeat, so X must have the model's columns in order.")
         used = np.array([index for index, name in enumerate(given) if name in position], int)
@@ -90,9 +92,12 @@ def predict(result: "Result", data: Dataset, linear: bool) -> Any:
     if result.settings["has_offset"] and not offsets:
         warn(
             DacvWarning(
-                "The model was fitted with an offset, and these rows have none: it is taken as 0."
+                "The model was fitted with an offset, and these rows have none: it is taken as 0. "
+                "Give it with --offset or --exposure; in Python, with offset= or dacv.open_data."
             )
         )
+    elif offsets and not result.settings["has_offset"]:
+        warn(DacvWarning("The model was fitted without an offset, and these rows have one added."))
     used, coef = _align(result, data)
     names = data.feature_names
     names = [names[index] for index in used] if names and used is not None else names

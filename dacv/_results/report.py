@@ -87,7 +87,9 @@ def _coefficients(result: Result) -> list[list[str]]:
 
 
 def _settings(result: Result) -> list[tuple[str, str]]:
-    return [(name, str(value)) for name, value in result.settings.items() if value is not None]
+    return [
+        (name, str(value)) for name, value in result.settings.items() if value not in (None, [])
+    ]
 
 
 def _part(title: str, fragment: str, note: str = "") -> str:

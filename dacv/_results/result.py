@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dacv._data.opening import open_dataset
-from dacv._data.options import ReadOptions
+from dacv._data.options import ModelColumns, ReadOptions
 from dacv._errors import require
 from dacv._math.types import Array
 from dacv._results import markup, summary
@@ -182,6 +182,11 @@ class Result:
         """
         return top_rows(self._rows, self._family, "loss", count)
 
+    @property
+    def _columns(self) -> ModelColumns | None:
+        names = self.feature_names
+        return ModelColumns(names, self.settings["one_hot"]) if names else None
+
     def predict(
         self,
         X: Any,
@@ -205,7 +210,7 @@ class Result:
             It streams X when it is computed.
         """
         options = ReadOptions(
-            {"offset": offset}, storage_options=storage_options, model_features=self.feature_names
+            {"offset": offset}, storage_options=storage_options, model=self._columns
         )
         return predict(self, open_dataset(X, options), linear)
 

@@ -68,6 +68,8 @@ def verdict(result: "Result") -> str:
             "which is less than its standard error."
         )
     remedies = _remedies(result)
+    if math.isinf(risk):
+        return f"Not certified. An infinite estimate cannot be audited. To mend it, {remedies}."
     if audit is None:
         return (
             "Not certified. The bounds are wider than the standard error, so they do not vouch "

@@ -1,5 +1,6 @@
 """Estimators that choose their penalty by leave-one-out risk."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.metrics import d2_tweedie_score
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from dacv._api.data import open_data
 from dacv._api.tune import tune
 from dacv._errors import InputError
 from dacv._sklearn.fitted import row_weights, with_class_weights
@@ -93,10 +95,12 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
         )
         validate_data(self, stand_in, skip_check_array=True, reset=reset)
 
-    def _tune(self, X: Any, y: Any, sample_weight: Any) -> None:
-        options = self.get_params()
+    def _tune(self, X: Any, y: Any, sample_weight: Any, **more: Any) -> None:
+        options = self.get_params() | more
         options.pop("class_weight", None)
         weight = row_weights(sample_weight, y)
+        if hasattr(self, "feature_names_in_"):  # scikit-learn's checks have stripped them from X
+            X = replace(open_data(X), feature_names=self.feature_names_in_.tolist())
         self.tuning_ = path = tune(X, y, family=self._family, sample_weight=weight, **options)
         self.result_, self.lam_, self.n_iter_ = path.best, path.lam, path.passes
         self.coef_: Any = self.result_.coef
@@ -236,7 +240,7 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
                 f"{'es' * (len(self.classes_) > 1)}; for more than two, use OneVsRestClassifier."
             )
         weight = with_class_weights(self.class_weight, self.classes_, y, sample_weight)
-        self._tune(X, y == self.classes_[1], weight)
+        self._tune(X, y, weight, positive=self.classes_[1])
         self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
         return self
 

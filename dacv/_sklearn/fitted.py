@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dacv._api.loo import loo as cross_validate
 from dacv._errors import InputError
+from dacv._math.types import Array
 from dacv._results.result import Result
 
 _FROM_THE_MODEL = {
@@ -31,11 +32,20 @@ def row_weights(sample_weight: Any, y: Any) -> Any:
     return np.full(len(y), sample_weight) if isinstance(sample_weight, Real) else sample_weight
 
 
+def _loaded_weights(sample_weight: Any, y: Any) -> Array:
+    weight = np.asarray(row_weights(1.0 if sample_weight is None else sample_weight, y), np.float64)
+    if weight.shape not in ((len(y),), (len(y), 1)):
+        raise InputError(
+            f"sample_weight has shape {weight.shape}, and y has {len(y):,} rows. "
+            "Pass one weight for each row."
+        )
+    return weight.reshape(-1)
+
+
 def with_class_weights(class_weight: Any, classes: Any, y: Any, sample_weight: Any) -> Any:
-    sample_weight = row_weights(sample_weight, y)
     if class_weight is None:
         return sample_weight
-    weight = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, np.float64)
+    weight = _loaded_weights(sample_weight, y)
     by_class = compute_class_weight(class_weight, classes=classes, y=y, sample_weight=weight)
     return weight * by_class[np.searchsorted(classes, y)]
 
@@ -89,6 +99,12 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
     ------
     dacv.InputError
         If the model is of another kind, or has a penalty or a constraint that dacv lacks.
+
+    Notes
+    -----
+    Each fold keeps the whole fit's penalty on the summed loss, as ``LogisticRegression`` and
+    ``Ridge`` do when they are refitted. The other three penalise the mean loss, so their own
+    refits use a penalty that is weaker by one part in N, and may fall just outside the bounds.
     """
     kind = type(model)
     regressors = (
@@ -131,8 +147,8 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
         family = {"family": "poisson" if kind is linear_model.PoissonRegressor else "gamma"}
 
     # The regressors penalise the mean loss, as dacv does. The others penalise the sum.
-    sample_weight = row_weights(sample_weight, y)
-    total = len(y) if sample_weight is None else float(np.sum(sample_weight))
+    sample_weight = _loaded_weights(sample_weight, y)
+    total = float(sample_weight.sum()) or 1.0  # weights that are all zero are refused below
     coef = model.coef_.toarray() if hasattr(model.coef_, "toarray") else model.coef_
     return cross_validate(
         X,

@@ -20,6 +20,7 @@ from dacv._storage.lock import FileLock, Lease
 #: The attribute of a root group that says what dacv stored there.
 KIND = "dacv_format"
 _ROOT = "zarr.json"
+_OTHER_FORMATS = (".csv", ".tsv", ".gz", ".zip", ".parquet", ".json", ".npy", ".npz", ".h5ad")
 
 
 def stored_kind(location: Location) -> str | None:
@@ -41,6 +42,8 @@ class Output:
     """An exclusive claim on a path, for the length of a `with` block."""
 
     def __init__(self, location: Location, overwrite: bool, replaces: tuple[str, ...]) -> None:
+        if str(location).lower().endswith(_OTHER_FORMATS):
+            raise InputError(f"{location} would be a Zarr store. Give it a name ending in .zarr.")
         self.location, self.work = location, location.with_ending(".partial")
         self._overwrite, self._replaces = overwrite, replaces
         self._fs, self._path = location.filesystem()

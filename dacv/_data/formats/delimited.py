@@ -44,7 +44,8 @@ def read(location: Location, options: ReadOptions) -> Stream:
                 X, {role: piece.column(role, positions[i]) for role, i in layout.roles.items()}
             )
 
-    return Stream(batches(), layout.feature_names, warnings=warnings)
+    warnings += layout.warnings
+    return Stream(batches(), layout.feature_names, warnings=warnings, encoded=layout.encoded)
 
 
 @dataclass(frozen=True)
@@ -164,6 +165,6 @@ class _Piece:
                 f"Column {self.file.dialect.names[position]!r} of {self.file.location} holds "
                 f"{strings[row][:40]!r} at row {self.first_row + row} (counting from 0 below the "
                 f"header), which is not a number with {decimal or '.'!r} for its decimal mark. "
-                "Correct it, or use --decimal, --one-hot or --drop."
+                "Correct it, or use --decimal, --one-hot-column or --drop."
             )
         return np.array(values)

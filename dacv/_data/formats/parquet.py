@@ -114,4 +114,4 @@ def read(location: Location, options: ReadOptions) -> Stream:
             X = layout.matrix(numbers.T, [_values(table[names[i]]) for i in layout.levels])
             yield Batch(X, {role: _values(table[names[i]]) for role, i in layout.roles.items()})
 
-    return Stream(batches(), layout.feature_names)
+    return Stream(batches(), layout.feature_names, warnings=layout.warnings, encoded=layout.encoded)
