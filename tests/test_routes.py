@@ -80,7 +80,7 @@ def test_sketches_never_form_a_square_or_dense_matrix(hessian):
     ("family", "hessian", "given", "passes"),
     [
         ("gaussian", "full", False, 5),
-        ("logistic", "full", False, 9),
+        ("logistic", "full", False, 10),
         ("logistic", "full", True, 3),
         ("logistic", "sketch", True, 4),
         ("logistic", "gram", False, 3),
@@ -120,3 +120,8 @@ def test_more_probes_are_tried_before_a_higher_rank(monkeypatch):
     assert result.rank == 128
     assert result.sketch_error < first.sketch_error / 1.1
     assert abs(result.risk - case.risk(case.approximate()[0])) < 3 * result.sketch_error
+
+
+def test_pass_count_of_newtons_method_on_data_too_large_for_the_cache():
+    case = make_case(n=40_000, d=30)
+    assert dacv.loo(case.X, case.y, **case.kwargs).passes == 8

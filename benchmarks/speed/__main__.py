@@ -14,8 +14,8 @@ from benchmarks.harness import parser, print_table, run_measured
 from benchmarks.speed import workloads
 from benchmarks.speed.contenders import CONTENDERS
 
-#: A contender is repeated five times, or until it has had this long.
-PATIENCE_SECONDS = 25
+#: A contender runs with five seeds, or with three if it has had this long.
+PATIENCE_SECONDS = 100
 
 Results = dict[tuple[str, str], dict[str, float]]
 
@@ -23,13 +23,23 @@ Results = dict[tuple[str, str], dict[str, float]]
 def time_contender(key: tuple[str, str], scratch: Path) -> dict[str, float]:
     make, arguments = CONTENDERS[key]
     job, runs, began = make(key[0], scratch, **arguments), [], time.perf_counter()
-    while len(runs) < 5 and time.perf_counter() - began < PATIENCE_SECONDS:
+    while len(runs) < (5 if time.perf_counter() - began < PATIENCE_SECONDS else 3):
         started = time.perf_counter()
-        found = job()
+        found = job(len(runs))
         runs.append({"seconds": time.perf_counter() - started} | found)
-    return {name: float(np.median([run[name] for run in runs])) for name in runs[0]} | {
-        "runs": len(runs)
-    }
+    medians = {name: float(np.median([run.get(name, 0) for run in runs])) for name in runs[0]}
+    return medians | {"runs": len(runs), "risks": [float(run.get("risk", 0)) for run in runs]}
+
+
+def print_profiles(results: Results) -> None:
+    print_table(
+        [
+            {"workload": name, "contender": label}
+            | {key[3:]: f"{value:.2f}" for key, value in found.items() if key.startswith("in ")}
+            for (name, label), found in results.items()
+            if "in the driver" in found
+        ]
+    )
 
 
 def print_results(results: Results, scratch: Path) -> None:
@@ -49,9 +59,8 @@ def print_results(results: Results, scratch: Path) -> None:
         if name in workloads.MODELS and "risk" in found and "folds" not in label:
             known = json.loads((scratch / f"{name}.json").read_text())
             exact = known.get("exact") or results[name, "exact NS by LAPACK"]["risk"]
-            row["error in optimism"] = (
-                f"{abs(found['risk'] - exact) / (exact - known['train']):.2%}"
-            )
+            error = np.median(np.abs(np.array(found["risks"]) - exact))
+            row["error in optimism"] = f"{error / (exact - known['train']):.2%}"
         rows.append(row)
     print_table(rows)
 
@@ -161,3 +170,4 @@ if __name__ == "__main__":
             print(*key, results[key], file=sys.stderr, flush=True)
         print_results(results, scratch)
         print_targets(results)
+        print_profiles(results)

@@ -20,7 +20,8 @@ from benchmarks import datasets, reference
 from benchmarks.harness import PassClock
 from benchmarks.speed.workloads import GRID, MODELS, load
 
-Job = Callable[[], dict[str, float]]
+#: From a seed, to what was found.
+Job = Callable[[int], dict[str, float]]
 
 
 def _cluster(workers: int) -> Client:
@@ -34,14 +35,23 @@ def _outcome(result: dacv.Result) -> dict[str, float]:
     return {"risk": result.risk, "passes": result.passes}
 
 
+def _profiled(*data: object, **options: object) -> tuple[dict[str, float], PassClock]:
+    started = time.perf_counter()
+    with PassClock() as clock:
+        result = dacv.loo(*data, **options)
+    spent = {f"in {phase}": sum(seconds) for phase, seconds in clock.seconds.items()}
+    spent["in the driver"] = time.perf_counter() - started - sum(spent.values())
+    return _outcome(result) | spent, clock
+
+
 def dacv_from_zarr(name: str, scratch: Path, workers: int = 2, keep: str | bool = "auto") -> Job:
     client = _cluster(workers)
 
-    def job() -> dict[str, float]:
-        with client.as_current(), dask.config.set({"dacv.keep": keep}), PassClock() as clock:
-            result = dacv.loo(scratch / "A.zarr", **MODELS[name])
+    def job(seed: int) -> dict[str, float]:
+        with client.as_current(), dask.config.set({"dacv.keep": keep}):
+            found, clock = _profiled(scratch / "A.zarr", seed=seed, **MODELS[name])
         # The quickest pass of the fit has no sketch in it.
-        return _outcome(result) | {
+        return found | {
             "sketch pass": clock.seconds["hessian"][0],
             "gradient pass": np.median(sorted(clock.seconds["fit"])[:3]),
         }
@@ -57,7 +67,7 @@ def _read(path: Path, starts: range) -> None:
 
 def bare_read(name: str, scratch: Path) -> Job:
     client, halves = _cluster(2), [range(0, 10_000, 1000), range(10_000, 20_000, 1000)]
-    return lambda: (
+    return lambda seed: (
         client.gather(client.map(_read, [scratch / "A.zarr"] * 2, halves, pure=False)) and {}
     )
 
@@ -67,7 +77,7 @@ def bare_product(name: str, scratch: Path) -> Job:
         load(name, scratch)[0],
         np.random.default_rng(0).standard_normal((8000, 128), np.float32),
     )
-    return lambda: {"rank": len((X @ basis).T @ X)}
+    return lambda seed: {"rank": len((X @ basis).T @ X)}
 
 
 def dask_ml_folds(name: str, scratch: Path) -> Job:
@@ -75,7 +85,7 @@ def dask_ml_folds(name: str, scratch: Path) -> Job:
 
     client = _cluster(2)
 
-    def job() -> dict[str, float]:
+    def job(seed: int) -> dict[str, float]:
         # It is given the best of it: X is read once, and folds are whole chunks, with no copying.
         X, y = client.persist([da.from_zarr(scratch / "A.zarr" / part) for part in "Xy"])
         risks = []
@@ -93,20 +103,22 @@ def dask_ml_folds(name: str, scratch: Path) -> Job:
 def dacv_in_memory(name: str, scratch: Path, given: bool = False) -> Job:
     X, y, coef = load(name, scratch)
     options = MODELS[name] | ({"coef": coef, "hessian": "sketch"} if given else {})
-    return lambda loo=dacv.loo: _outcome(loo(X, y, **options))
+    return lambda seed, _imported=dacv.loo: _profiled(X, y, seed=seed, **options)[0]
 
 
 def sklearn_folds(name: str, scratch: Path) -> Job:
     X, y, _ = load(name, scratch)
     model = LogisticRegression(C=1 / (MODELS[name]["lam"] * 0.8 * len(y)))
-    return lambda: {
+    return lambda seed: {
         "risk": -cross_val_score(model, X, y, cv=KFold(5), scoring="neg_log_loss").mean()
     }
 
 
 def dacv_tune(name: str, scratch: Path) -> Job:
     data = datasets.fashion_pixels()
-    return lambda tune=dacv.tune: _outcome(tune(data.X, data.y, family="logistic", lams=GRID).best)
+    return lambda seed, tune=dacv.tune: _outcome(
+        tune(data.X, data.y, family="logistic", lams=GRID).best
+    )
 
 
 def sklearn_tune(name: str, scratch: Path, solver: str) -> Job:
@@ -120,12 +132,12 @@ def sklearn_tune(name: str, scratch: Path, solver: str) -> Job:
     model = LogisticRegressionCV(
         Cs=1 / (GRID[::-1] * 0.8 * len(data.y)), cv=5, solver=solver, **options
     )
-    return lambda: {"risk": -model.fit(data.X, data.y).scores_[1].mean(axis=0).max()}
+    return lambda seed: {"risk": -model.fit(data.X, data.y).scores_[1].mean(axis=0).max()}
 
 
 def lapack(name: str, scratch: Path) -> Job:
     (X, y, coef), family = load(name, scratch), MODELS[name]["family"]
-    return lambda: {
+    return lambda seed: {
         "risk": reference.risk(
             family, reference.exact_estimates(X, y, family, MODELS[name]["lam"], coef)["ns"], y
         )
@@ -136,7 +148,9 @@ def randalo(name: str, scratch: Path) -> Job:
     from benchmarks.speed.randalo_adapter import estimate
 
     X, y, coef = load(name, scratch)
-    return lambda: {"risk": estimate(X, y, coef, MODELS[name]["family"], MODELS[name]["lam"])}
+    return lambda seed: {
+        "risk": estimate(X, y, coef, MODELS[name]["family"], MODELS[name]["lam"], seed)
+    }
 
 
 def bbai(name: str, scratch: Path) -> Job:
@@ -148,7 +162,7 @@ def bbai(name: str, scratch: Path) -> Job:
         BbaiLogisticRegression(fit_intercept=False, C=1 / (MODELS[name]["lam"] * len(y))),
     )
     BbaiLogisticRegression(C=1).fit(X[:50, :5], y[:50])  # starts its server
-    return lambda: {"risk": abs(model.fit(X, y).aloocv_)}
+    return lambda seed: {"risk": abs(model.fit(X, y).aloocv_)}
 
 
 def small(name: str, scratch: Path, peer: bool) -> Job:
@@ -156,7 +170,7 @@ def small(name: str, scratch: Path, peer: bool) -> Job:
     X = rng.standard_normal((1000, 50))
     y = X @ rng.standard_normal(50) / 5 + rng.logistic(size=1000) > 0
 
-    def job() -> dict[str, float]:
+    def job(seed: int) -> dict[str, float]:
         seconds = []
         for _ in range(200):
             started = time.perf_counter()

@@ -53,7 +53,12 @@ class _Jacobian(linops.LinearOperator):
 
 
 def estimate(
-    X: np.ndarray | sp.csr_array, y: np.ndarray, coef: np.ndarray, family: str, lam: float
+    X: np.ndarray | sp.csr_array,
+    y: np.ndarray,
+    coef: np.ndarray,
+    family: str,
+    lam: float,
+    seed: int,
 ) -> float:
     z = X @ coef.astype(X.dtype)
     d1, d2 = reference.derivatives(family, z, y)
@@ -62,5 +67,5 @@ def estimate(
         loss, labels = ml.LogisticLoss(), 2 * y - 1
         mixed = labels * (d1 + z * d2)
     jacobian = _Jacobian(X, d2, mixed, lam * len(y))
-    alo = RandALO(loss, jacobian, labels, z, rng=torch.Generator().manual_seed(0))
+    alo = RandALO(loss, jacobian, labels, z, rng=torch.Generator().manual_seed(seed))
     return float(alo.evaluate(lambda _, eta: reference.risk(family, eta.detach().numpy(), y)))

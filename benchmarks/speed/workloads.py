@@ -41,9 +41,10 @@ def prepare(name: str, data: Path, scratch: Path) -> None:
     if name not in MODELS or (scratch / f"{name}.json").exists():
         return
     X, y = _make(name, data)
-    sp.save_npz(scratch / f"{name}.npz", X) if sp.issparse(X) else np.save(
-        scratch / f"{name}.npy", X
-    )
+    if sp.issparse(X):
+        sp.save_npz(scratch / f"{name}.npz", X)
+    else:
+        np.save(scratch / f"{name}.npy", X)
     np.save(scratch / f"{name}-y.npy", y)
     if name == "A":
         group = zarr.create_group(scratch / "A.zarr", overwrite=True)

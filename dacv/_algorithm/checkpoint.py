@@ -18,3 +18,12 @@ class Checkpoint:
 
     def within(self, scope: str) -> "Checkpoint":
         return self
+
+
+def as_section(arrays: dict[str, Any], name: str) -> dict[str, Any]:
+    """The arrays, renamed to share a checkpoint with others."""
+    return {f"{name}.{key}": value for key, value in arrays.items()}
+
+
+def section(arrays: dict[str, Any], name: str) -> dict[str, Any]:
+    return {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith(f"{name}.")}

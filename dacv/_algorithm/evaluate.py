@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from dacv._algorithm.brackets import Brackets, bracket_rows, certify
-from dacv._algorithm.checkpoint import Checkpoint
+from dacv._algorithm.checkpoint import Checkpoint, as_section, section
 from dacv._algorithm.curvature import Curvature, measure_curvature
 from dacv._algorithm.estimates import Estimator, Risk, summarize_risk
 from dacv._algorithm.fit import Fit
@@ -70,14 +70,15 @@ def evaluate(
     checkpoint: Checkpoint,
 ) -> Program[Evaluation]:
     """Estimate at the route's rank, and double it, up to `greatest_rank`, until it is enough."""
-    theta = fit.theta
+    theta, calibration = fit.theta, Calibration()
     if saved := checkpoint.load("hessian"):
         problem = problem if saved["is_float32"] else problem.in_float64()
         curvature = Curvature.from_arrays(saved)
+        calibration = Calibration(**section(saved, "probes"))
     else:
         curvature = yield from route.measure(problem, theta, fit.curvature)
 
-    calibration, probes = Calibration(), None
+    probes = None
     while True:
         if not (np.isfinite(curvature.product).all() and np.isfinite(curvature.gradient).all()):
             raise InputError(
@@ -87,14 +88,15 @@ def evaluate(
         if probes is None:  # the curvature is new
             if not saved:
                 state = curvature.to_arrays() | {"is_float32": problem.is_float32}
-                checkpoint.save("hessian", state)
-            hessian, calibration, saved = route.factor(problem, curvature), Calibration(), None
+                checkpoint.save("hessian", state | as_section(asdict(calibration), "probes"))
+            hessian, saved = route.factor(problem, curvature), None
             probes = min(_PROBES * hessian.rank // route.rank, _MOST_PROBES)
         brackets = None
         if not _needs_float64(hessian, 1.0):
             brackets = yield from bracket_rows(hessian, theta, route.seed, probes)
         if brackets is None or _needs_float64(hessian, brackets.magnification):
             problem, basis, probes = problem.in_float64(), curvature.basis, None
+            calibration = Calibration()
             curvature = yield from measure_curvature(problem, theta, basis, "hessian", exact=True)
             continue
 

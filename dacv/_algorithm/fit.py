@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
+from dacv._algorithm.checkpoint import Checkpoint, as_section, section
 from dacv._algorithm.curvature import Curvature, measure_curvature
 from dacv._algorithm.descent import Descent
 from dacv._algorithm.preconditioner import Preconditioner
@@ -60,8 +60,8 @@ def fit_model(
 ) -> Program[Fit]:
     """Minimise the objective, from a neighbouring fit if there is one."""
     if saved := checkpoint.load("fit"):
-        descent = Descent.from_arrays(_section(saved, "descent"))
-        curvature = Curvature.from_arrays(_section(saved, "curvature"))
+        descent = Descent.from_arrays(section(saved, "descent"))
+        curvature = Curvature.from_arrays(section(saved, "curvature"))
         count = _Counters(**{entry.name: saved[entry.name] for entry in fields(_Counters)})
     elif start:
         # Only the penalty has changed, so the first step along the path needs no pass.
@@ -117,8 +117,8 @@ def fit_model(
         _judge(problem, count, _target(problem, precondition))
         count.finished = count.finished or count.steps >= limit
         if count.finished or checkpoint.is_due():
-            state = {f"descent.{k}": v for k, v in descent.to_arrays().items()}
-            state |= {f"curvature.{k}": v for k, v in curvature.to_arrays().items()}
+            state = as_section(descent.to_arrays(), "descent")
+            state |= as_section(curvature.to_arrays(), "curvature")
             checkpoint.save("fit", state | asdict(count))
     return Fit(descent.theta[:, 0], curvature, converged=bool(count.error <= _TOLERANCE))
 
@@ -129,7 +129,10 @@ def _wants_rebuild(
     nu, build_cost = problem.family.nu, route.build_cost(problem)
     ahead = nu * np.sqrt(abs(float(np.vdot(descent.gradient, step))) / mass)
     if build_cost <= 1 and not route.is_sketched:
-        return bool(count.drift + ahead > 1e-4)  # Newton's method, while the Hessian still moves
+        # Newton's method, while the Hessian still moves. On data that sits in cache, one more
+        # pass is cheaper than the last builds; in float32 they buy digits that it cannot.
+        is_cheap = route.size.entries < 1e6 and not problem.is_float32
+        return bool(count.drift + ahead > (1e-1 if is_cheap else 1e-4))
     if count.steps_since_build < 2 + (count.builds == 1) or _steps_left(count) < min(
         2 * build_cost, 8
     ):
@@ -165,7 +168,3 @@ def _judge(problem: Problem, count: _Counters, target: float) -> None:
         count.finished = True
     elif count.stalled_steps >= _PATIENCE and problem.is_float32:
         count.widened = True
-
-
-def _section(arrays: dict[str, Any], prefix: str) -> dict[str, Any]:
-    return {k.partition(".")[2]: v for k, v in arrays.items() if k.startswith(f"{prefix}.")}

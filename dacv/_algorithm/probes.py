@@ -54,7 +54,7 @@ class _HessianProduct:
 def calibrate(
     hessian: SketchedHessian, theta: Array, brackets: Brackets, approx: str, earlier: Calibration
 ) -> Program[Calibration]:
-    """Rows that `earlier` measured are not solved again: a larger sample holds the smaller."""
+    """Rows that `earlier` measured are not solved again: p depends on neither sample nor rank."""
     problem, sample = hessian.problem, brackets.sample
     assert sample is not None
     width = brackets.tail_total / problem.alpha
@@ -72,7 +72,8 @@ def calibrate(
     rows = sample.rows[:count]
     gain, unfinished, new = np.zeros(len(rows)), np.zeros(len(rows)), ~np.isin(rows, earlier.rows)
     known = np.searchsorted(earlier.rows, rows[~new])
-    gain[~new], unfinished[~new] = earlier.p[known] - head[~new], earlier.unfinished[known]
+    gain[~new] = np.maximum(earlier.p[known] - head[~new], 0)
+    unfinished[~new] = earlier.unfinished[known]
     if new.any():
         x = hessian.coordinates.rows_as_columns(probe["X"][np.flatnonzero(new)])
         part = stands_for[new] @ (stake * tail)[new] / (stands_for @ (stake * tail))
@@ -125,14 +126,19 @@ def _solve_tails(
     # In the sketch's coordinates, of which the first is the intercept's.
     inside = np.vstack([np.full(len(d2), root_base), whitened.T @ x])
     rest = np.maximum(1 - d2 * column_dots(inside, inside), EPS)
-    residual = (x - image @ inside[1:]) / rest
+    residual = image @ inside[1:]
+    np.subtract(x, residual, out=residual)
+    residual /= rest
 
-    def deflated(residual: Array) -> tuple[Array, Array]:
+    # Reused, because mapping a new matrix of this size costs more than filling it.
+    unit = np.empty_like(residual)
+
+    def deflated(residual: Array, out: Array | None = None) -> tuple[Array, Array]:
         """The residual, made conjugate to the sketch: its intercept, and the rest."""
         overlap = -d2 * column_dots(x, residual) * inside
         overlap[1:] += image.T @ residual
         overlap += d2 * column_dots(inside, overlap) / rest * inside
-        outside = whitened @ overlap[1:]
+        outside = np.matmul(whitened, overlap[1:], out=out)
         return -root_base * overlap[0], np.subtract(residual, outside, out=outside)
 
     predictor = problem.coordinates.predictors(theta[:, None])
@@ -142,7 +148,7 @@ def _solve_tails(
     for _ in range(_MOST_STEPS):
         # Unit directions cannot underflow in float32.
         length = np.sqrt(np.maximum(column_dots(direction, direction), 1e-300))
-        unit = direction / length
+        np.divide(direction, length, out=unit)
         kernel = _HessianProduct(
             problem.family, coordinates.precision, predictor, coordinates.linear(unit)
         )
@@ -176,7 +182,7 @@ def _solve_tails(
         total = head + importance @ gains[-1]
         if importance @ unfinished <= np.clip(noise, _TOLERANCE * total, 4 * _TOLERANCE * total):
             break
-        more_constant, more = deflated(residual)
+        more_constant, more = deflated(residual, out=unit)
         constant = more_constant + shrinkage * constant
         direction *= shrinkage
         direction += more

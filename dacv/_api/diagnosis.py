@@ -16,8 +16,11 @@ def check_convergence(evaluation: Evaluation, is_given: bool) -> ConvergenceWarn
     problem, curvature = evaluation.problem, evaluation.hessian.curvature
     if is_given:
         gradient = curvature.gradient[:, None]
-        decrement = abs(float(np.vdot(gradient, Preconditioner(problem, curvature)(gradient))))
-        error = np.sqrt(decrement / curvature.mass) / problem.predictor_unit(curvature.loss)
+        unit = np.sqrt(curvature.mass) * problem.predictor_unit(curvature.loss)
+        error = evaluation.estimator.certificate.gamma / unit
+        if not error <= _GIVEN_TOLERANCE:  # that is only a bound, and often a loose one
+            step = Preconditioner(problem, curvature)(gradient)
+            error = np.sqrt(abs(float(np.vdot(gradient, step)))) / unit
         if error <= _GIVEN_TOLERANCE:
             return None
         return ConvergenceWarning(

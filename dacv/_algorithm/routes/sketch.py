@@ -81,7 +81,9 @@ class SketchedHessian(Hessian):
         values, vectors = np.linalg.eigh(symmetric(basis.T @ product))
         self._values = np.maximum(values, max(alpha, EPS * values[-1]))
         root = vectors / np.sqrt(self._values)
-        self.whitened, self.image = basis @ root, product @ root
+        for rows in blocks.tiles(product, 1024):  # in place: these matrices can be large
+            product[rows] = product[rows] @ root
+        self.whitened, self.image = basis @ root, product
         self._image_gram = self.image.T @ self.image
 
         # The image sees further up the spectrum than a poor basis does.
