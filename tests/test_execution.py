@@ -89,8 +89,7 @@ def test_persisted_arrays_and_large_operands_on_a_cluster(client):
 def test_large_results_stay_where_they_were_computed(
     tmp_path, expected, monkeypatch, request, on_cluster
 ):
-    for module in ("_api.assemble", "_results.reading"):
-        monkeypatch.setattr(f"dacv.{module}.MOST_ROWS_IN_MEMORY", 10)
+    monkeypatch.setattr("dacv._results.columns._MOST_ROWS_HELD", 10)
     monkeypatch.setattr(columns, "CHUNK_ROWS", 64)
     scheduler = request.getfixturevalue("client") if on_cluster else "threads"
     result = evaluate(CASE.X)

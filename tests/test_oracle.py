@@ -127,3 +127,13 @@ def test_whole_weights_fit_as_repeated_rows_do():
     repeated = dacv.loo(case.X.repeat(counts, axis=0), case.y.repeat(counts), **options)
     assert_allclose(weighted.coef, repeated.coef, atol=1e-9)
     assert weighted.train_risk == pytest.approx(repeated.train_risk)
+
+
+def test_long_parts_equal_the_closed_form_of_ridge_regression():
+    case = make_case("gaussian", n=70_000, d=3, fit_intercept=False)
+    X, y, alpha = case.X, case.y, case.lam * 70_000
+    solved = np.linalg.solve(X.T @ X + alpha * np.eye(3), X.T)
+    residual = (y - X @ (solved @ y)) / (1 - np.einsum("ij,ji->i", X, solved))
+    result = dacv.loo(X, y, **case.kwargs)
+    assert_allclose(result.eta_loo, y - residual, atol=1e-10)
+    assert_allclose([result.risk, *result.risk_bounds], np.mean(residual**2), rtol=1e-8)

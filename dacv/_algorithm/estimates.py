@@ -11,7 +11,7 @@ from dacv._engine.tables import Table
 from dacv._math.bounds import Certificate, loo_interval, product, put_back
 from dacv._math.families import Family
 from dacv._math.metrics import LOSS
-from dacv._math.totals import Average, Maximum
+from dacv._math.totals import Average, Maximum, add_up
 from dacv._math.types import Array, Columns, Totals
 
 
@@ -28,6 +28,15 @@ def locate(wanted: Array, rows: Array) -> tuple[Array, Array]:
     """Which of `wanted` lie among the consecutive `rows`, and where."""
     here = (wanted >= rows[0]) & (wanted <= rows[-1])
     return here, wanted[here] - rows[0]
+
+
+def _runs(length: int) -> list[slice]:
+    """The bounds take dozens of temporaries, which over a whole part would outweigh its values."""
+    return [slice(start, start + 2**14) for start in range(0, length, 2**14)]
+
+
+def _cut(columns: Columns, rows: slice) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,16 @@ class Estimator:
         return np.asarray(np.minimum(p, brackets["p_hi"]))
 
     def __call__(self, brackets: Columns, responses: Columns) -> Columns:
+        columns = {"eta": brackets["z"], "y": responses["y"], "sample_weight": responses["weight"]}
+        length = len(responses["y"])
+        for rows in _runs(length):
+            for name, values in self._estimate(_cut(brackets, rows), _cut(responses, rows)).items():
+                if name not in columns:
+                    columns[name] = np.empty(length)
+                columns[name][rows] = values
+        return columns
+
+    def _estimate(self, brackets: Columns, responses: Columns) -> Columns:
         z, y, weight = brackets["z"], responses["y"], responses["weight"]
         d1, d2 = weighted_derivatives(self.family, z, y, weight)
         p = self.p(brackets, responses["row"])
@@ -73,14 +92,11 @@ class Estimator:
         upper[at] = np.minimum(upper[at], refitted + radius)
         eta[at] = np.clip(refitted, lower[at], upper[at])
         return {
-            "eta": z,
             "eta_loo": eta,
             "eta_lower": lower,
             "eta_upper": upper,
             "leverage": product(d2, q),
             "loss": self.family.loss(eta, y),
-            "y": y,
-            "sample_weight": weight,
         }
 
 
@@ -100,6 +116,10 @@ class Risk:
 
 
 def _add_up(family: Family, columns: Columns) -> Totals:
+    return add_up(_totals(family, _cut(columns, rows)) for rows in _runs(len(columns["y"])))
+
+
+def _totals(family: Family, columns: Columns) -> Totals:
     y, weight = columns["y"], columns["sample_weight"]
     least, greatest = LOSS.over_interval(family, columns)
     return {

@@ -9,7 +9,7 @@ from dacv._api.session import Session
 from dacv._engine.plan import spans
 from dacv._engine.tasks import concatenate
 from dacv._results.audit import Audit
-from dacv._results.columns import MOST_ROWS_IN_MEMORY, RowValues
+from dacv._results.columns import RowValues, is_held_in_memory
 from dacv._results.record import Record
 from dacv._results.result import Result
 
@@ -71,6 +71,6 @@ def assemble(
 
 def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
     table = evaluation.columns
-    if evaluation.problem.n_rows <= MOST_ROWS_IN_MEMORY:
+    if is_held_in_memory(evaluation.problem.n_rows, session.output is not None):
         return RowValues(concatenate(table.gather("collect")))
     return RowValues.of_table(table, spans(session.engine.plan.parts))

@@ -15,8 +15,12 @@ from dacv._math.types import Columns, Totals
 from dacv._results.record import PER_ROW
 from dacv._storage.arrays import CHUNK_ROWS
 
-#: Up to this many rows (64 MiB) a result is held in memory, and so outlives its cluster and store.
-MOST_ROWS_IN_MEMORY = 2**20
+_MOST_ROWS_HELD = 2**20  # 64 MiB
+
+
+def is_held_in_memory(n_rows: int, is_stored: bool) -> bool:
+    """A small result outlives its cluster and its store. One with no store has more need to."""
+    return n_rows <= (_MOST_ROWS_HELD // 4 if is_stored else _MOST_ROWS_HELD)
 
 
 class _Sliceable:

@@ -10,7 +10,7 @@ from dacv._data.groups import open_zarr
 from dacv._data.zarr_arrays import ZarrSource
 from dacv._errors import InputError
 from dacv._results.audit import Audit
-from dacv._results.columns import MOST_ROWS_IN_MEMORY, RowValues
+from dacv._results.columns import RowValues, is_held_in_memory
 from dacv._results.record import PER_ROW, Record, from_json_number
 from dacv._results.result import Result
 from dacv._results.tuning import Tuning
@@ -70,7 +70,7 @@ def as_result(value: Any, storage_options: dict[str, Any] | None = None) -> Resu
 
 def reopened(result: Result, location: Location) -> Result:
     """A result that was just stored, made independent of the cluster that computed it."""
-    return result if result.n_rows <= MOST_ROWS_IN_MEMORY else _read_result(open_zarr(location))
+    return result if is_held_in_memory(result.n_rows, True) else _read_result(open_zarr(location))
 
 
 def _source(group: Any, name: str) -> ZarrSource:
@@ -86,7 +86,7 @@ def _whole(group: zarr.Group, name: str) -> Any:
 
 def _read_result(group: Any) -> Result:
     record = Record.from_json(dict(group.attrs))
-    read = _whole if record.n_rows <= MOST_ROWS_IN_MEMORY else _source
+    read = _whole if is_held_in_memory(record.n_rows, True) else _source
     audit = None
     if found := group.attrs.get("audit"):
         low, high = map(from_json_number, found["interval"])
