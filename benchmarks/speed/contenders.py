@@ -59,17 +59,20 @@ def dacv_from_zarr(name: str, scratch: Path, workers: int = 2, keep: str | bool 
     return job
 
 
-def _read(path: Path, starts: range) -> None:
+def _read(path: Path, starts: np.ndarray) -> None:
     X = zarr.open_array(path / "X", mode="r")
     for start in starts:
         X[start : start + 1000]
 
 
-def bare_read(name: str, scratch: Path) -> Job:
-    client, halves = _cluster(2), [range(0, 10_000, 1000), range(10_000, 20_000, 1000)]
-    return lambda seed: (
-        client.gather(client.map(_read, [scratch / "A.zarr"] * 2, halves, pure=False)) and {}
-    )
+def bare_read(name: str, scratch: Path, workers: int = 2) -> Job:
+    client, shares = _cluster(workers), np.split(np.arange(0, 20_000, 1000), workers)
+
+    def job(seed: int) -> dict[str, float]:
+        client.gather(client.map(_read, [scratch / "A.zarr"] * workers, shares, pure=False))
+        return {}
+
+    return job
 
 
 def bare_product(name: str, scratch: Path) -> Job:
@@ -100,9 +103,9 @@ def dask_ml_folds(name: str, scratch: Path) -> Job:
     return job
 
 
-def dacv_in_memory(name: str, scratch: Path, given: bool = False) -> Job:
+def dacv_in_memory(name: str, scratch: Path, given: bool = False, **settings: object) -> Job:
     X, y, coef = load(name, scratch)
-    options = MODELS[name] | ({"coef": coef, "hessian": "sketch"} if given else {})
+    options = MODELS[name] | settings | ({"coef": coef, "hessian": "sketch"} if given else {})
     return lambda seed, _imported=dacv.loo: _profiled(X, y, seed=seed, **options)[0]
 
 
@@ -192,14 +195,17 @@ CONTENDERS = {
     ("A", "dacv, streaming, one worker"): (dacv_from_zarr, {"keep": False, "workers": 1}),
     ("A", "dask-ml, 5 folds"): (dask_ml_folds, {}),
     ("A", "bare read"): (bare_read, {}),
+    ("A", "bare read, one worker"): (bare_read, {"workers": 1}),
     ("A", "bare product"): (bare_product, {}),
     ("A", "dacv in memory"): (dacv_in_memory, {}),
     ("A", "scikit-learn, 5 folds"): (sklearn_folds, {}),
     ("B", "dacv, coef given"): (dacv_in_memory, {"given": True}),
     ("B", "randalo"): (randalo, {}),
     ("B-small", "dacv with its fit"): (dacv_in_memory, {}),
+    ("B-small", "dacv with its fit, full"): (dacv_in_memory, {"hessian": "full"}),
     ("B-small", "bbai"): (bbai, {}),
     ("C", "dacv, coef given"): (dacv_in_memory, {"given": True}),
+    ("C", "dacv, coef given, rank 512"): (dacv_in_memory, {"given": True, "rank": 512}),
     ("C", "exact NS by LAPACK"): (lapack, {}),
     ("C", "randalo"): (randalo, {}),
     ("D", "dacv.tune"): (dacv_tune, {}),

@@ -1,12 +1,14 @@
 """Approximate inverses of the Hessian, for the solvers."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 import scipy.linalg
 
 from dacv._algorithm.curvature import Curvature
 from dacv._algorithm.problem import Problem
+from dacv._engine.tasks import single_threaded_blas
 from dacv._math.linalg import EPS, symmetric
 from dacv._math.types import Array
 
@@ -64,7 +66,9 @@ class LowRankInverse:
 
     def __call__(self, vectors: Array) -> Array:
         scaled = self._scale * vectors
-        inside = self._root @ (self._core @ (self._root.T @ scaled))
+        # BLAS threads spin for a while after a call, on cores that the next pass may need.
+        with single_threaded_blas() if self._root.size * scaled.shape[1] < 2**25 else nullcontext():
+            inside = self._root @ (self._core @ (self._root.T @ scaled))
         return np.asarray(self._scale * (self._tail * scaled + inside))
 
 
