@@ -11,7 +11,7 @@ from typing import Any, TextIO
 from dacv._engine.engine import current_backend
 from dacv._errors import InputError, RunError
 from dacv._math.types import Array
-from dacv._storage.arrays import seal, write_columns
+from dacv._storage.arrays import seal, write_column
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
 
@@ -72,6 +72,5 @@ def write_predictions(
         with new_text_file(location, overwrite) as file:
             return as_csv(file)
     with Output(location, overwrite, ("predictions",)) as claim, claim.new_group() as group:
-        parts = ({"prediction": values} for values in _computed(predictions))
-        write_columns(group, ["prediction"], len(predictions), parts)
+        write_column(group, "prediction", len(predictions), _computed(predictions))
         seal(group, "predictions", 1, {})

@@ -7,7 +7,7 @@ import zarr
 
 from dacv._errors import InputError
 from dacv._results.record import PER_ROW
-from dacv._storage.arrays import seal, write_array, write_columns
+from dacv._storage.arrays import seal, write_array, write_column
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import Output
 
@@ -33,7 +33,8 @@ def claim_output(
 
 def write_result(group: zarr.Group, result: "Result") -> None:
     # The driver writes, a chunk at a time: workers then need neither the path nor its credentials.
-    write_columns(group, PER_ROW, result.n_rows, result._rows.parts())
+    for name in PER_ROW:
+        write_column(group, name, result.n_rows, (part[name] for part in result._rows.parts(name)))
     write_array(group, "coef", result.coef, "feature")
     write_array(group, "spectrum", result.spectrum, "component")
     write_array(group, "refit_rows", result.refit_rows, "refitted")

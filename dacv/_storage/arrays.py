@@ -71,15 +71,11 @@ class Appender:
         self._written, self._filled = stop, 0
 
 
-def write_columns(
-    group: zarr.Group, names: Iterable[str], length: int, parts: Iterable[dict[str, Array]]
-) -> None:
-    appenders = {n: Appender(create_array(group, n, (length,), np.float64, ["row"])) for n in names}
+def write_column(group: zarr.Group, name: str, length: int, parts: Iterable[Array]) -> None:
+    appender = Appender(create_array(group, name, (length,), np.float64, ["row"]))
     for part in parts:
-        for name, appender in appenders.items():
-            appender.append(part[name])
-    for appender in appenders.values():
-        appender.flush()
+        appender.append(part)
+    appender.flush()
 
 
 def seal(group: zarr.Group, kind: str, version: int, attributes: dict[str, Any]) -> None:
