@@ -1,0 +1,1 @@
+"""The experiments of Stephenson, Udell and Broderick (2020). docs/paper.md reports them."""

@@ -1,0 +1,163 @@
+"""Data bigger than memory, very many chunks, and the cost model. Its data is removed afterwards."""
+
+import argparse
+import json
+import os
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import zarr
+from distributed import Client
+from threadpoolctl import threadpool_limits
+
+import dacv
+from benchmarks import datasets
+from benchmarks.harness import PassClock, print_table, run_measured
+from dacv._cli.cluster import ClusterOptions
+from dacv._engine.cluster import ClusterBackend, pickled_size
+from dacv._storage.arrays import create_array
+
+COLUMNS, CHUNK, RANK = 4000, 1000, 128
+
+
+def write(path: Path, rows: int, columns: int, chunk: int) -> Path:
+    group = zarr.create_group(path)
+    X = create_array(group, "X", (rows, columns), np.float32, ["row", "feature"], (chunk, columns))
+    y = create_array(group, "y", (rows,), np.float32, ["row"], (chunk,))
+
+    def fill(start: int) -> None:
+        stop = min(start + chunk * max(1, 1000 // columns), rows)
+        X[start:stop], y[start:stop] = datasets.low_rank_rows(start, stop, columns)
+
+    with ThreadPoolExecutor(2) as pool, threadpool_limits(1):
+        list(pool.map(fill, range(0, rows, chunk * max(1, 1000 // columns))))
+    return path
+
+
+def _peak() -> int:
+    """On Linux. getrusage would also count the parent's memory at the fork."""
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
+def job(path: Path, workers: int, memory: str) -> dict[str, object]:
+    """The whole job, streaming, on the cluster that the command would start."""
+    graphs, run = [], ClusterBackend.run
+
+    def measuring(backend: ClusterBackend, phase: str, graph: dict, *rest: object) -> object:
+        graphs.append((len(graph), pickled_size(graph)))
+        return run(backend, phase, graph, *rest)
+
+    def state(dask_worker: object) -> tuple[int, int, float]:
+        written = dask_worker.data.cumulative_metrics.get(("disk-write", "bytes"), 0)
+        return os.getpid(), _peak(), written
+
+    ClusterBackend.run = measuring
+    with ClusterOptions(None, workers, 1, memory, 0, None, stream=True, quiet=True).running():
+        client = Client.current()
+        dacv.loo(np.eye(4), np.arange(4), family="gaussian", lam=1)  # the workers' imports
+        before, started = client.run(state), time.perf_counter()
+        with PassClock() as clock, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = dacv.loo(
+                path, family="logistic", lam=0.1, output=path.with_name("r.zarr"), overwrite=True
+            )
+        seconds, after = time.perf_counter() - started, client.run(state)
+    return {
+        "rows": result.n_rows,
+        "passes": result.passes,
+        "seconds": seconds,
+        "phases": clock.seconds,
+        "worker": max(peak for _, peak, _ in after.values()),
+        "driver": _peak(),
+        "spilled": sum(written for *_, written in after.values()),
+        "restarts": len({s[0] for s in before.values()} - {s[0] for s in after.values()}),
+        "graph": np.max(graphs, axis=0).tolist(),
+        "warnings": [str(warning.message)[:60] for warning in caught],
+    }
+
+
+def isolated(path: Path, workers: int, memory: str) -> dict:
+    command = [sys.executable, "-m", "benchmarks.scale", "--job", str(path), str(workers), memory]
+    return json.loads(run_measured(command).output)
+
+
+def describe(found: dict) -> dict[str, object]:
+    return {
+        "rows": f"{found['rows']:,}",
+        "passes": found["passes"],
+        "seconds": f"{found['seconds']:.0f}",
+        "µs a row": f"{1e6 * found['seconds'] / found['rows']:.3g}",
+        "worker peak": f"{found['worker'] / 1e6:.0f} MB",
+        "driver peak": f"{found['driver'] / 1e6:.0f} MB",
+        "spilled": found["spilled"],
+        "restarts": found["restarts"],
+        "largest graph": f"{found['graph'][0]} tasks, {found['graph'][1] / 1e3:.0f} kB",
+        "warnings": "; ".join(found["warnings"]) or "none",
+    }
+
+
+def rates(path: Path) -> tuple[float, float, float]:
+    """For one thread: bytes read, bytes swept in memory, and flops, each per second."""
+    X, basis = dacv.open_data(path).X, np.ones((COLUMNS, RANK), np.float32)
+    spent = np.zeros(3)
+    with threadpool_limits(1):
+        for start in range(0, 40 * CHUNK, 2 * CHUNK):
+            marks = [time.perf_counter()]
+            band = X.read(start, start + 2 * CHUNK)
+            marks.append(time.perf_counter())
+            (band @ basis[:, 0].copy()) @ band
+            marks.append(time.perf_counter())
+            (band @ basis).T @ band
+            spent += np.diff([*marks, time.perf_counter()])
+    entries = 40 * CHUNK * COLUMNS
+    return 4 * entries / spent[0], 8 * entries / spent[1], 4 * entries * RANK / spent[2]
+
+
+def cost_model(path: Path, runs: dict[int, dict]) -> None:
+    read, sweep, flops = rates(path)
+    print(
+        f"One thread reads {read / 1e9:.1f} GB/s, sweeps {sweep / 1e9:.0f} GB/s, "
+        f"and does {flops / 1e9:.0f} GFLOP/s.\n"
+    )
+    rows = []
+    for workers, found in runs.items():
+        entries, phases = found["rows"] * COLUMNS, found["phases"]
+        kinds = {"gradient": (4, 0, min(phases["fit"])), "sketch": (8, RANK, phases["hessian"][0])}
+        for kind, (sweeps, rank, measured) in kinds.items():
+            model = entries * (4 / read + 4 * sweeps / sweep + 4 * rank / flops) / workers
+            rows.append(
+                {
+                    "pass": kind,
+                    "workers": workers,
+                    "model": f"{model:.2f} s",
+                    "measured": f"{measured:.2f} s",
+                }
+            )
+    print_table(rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--gigabytes", type=float, default=15.0)
+    parser.add_argument("--job", nargs=3, help="run one job, and print JSON")
+    options = parser.parse_args()
+    if options.job:
+        print(json.dumps(job(Path(options.job[0]), int(options.job[1]), options.job[2])))
+        sys.exit()
+    rows = CHUNK * int(np.ceil(options.gigabytes * 1e9 / (4 * COLUMNS * CHUNK * 10)))
+    with tempfile.TemporaryDirectory() as folder:
+        tenth = write(Path(folder) / "tenth.zarr", rows, COLUMNS, CHUNK)
+        runs = {workers: isolated(tenth, workers, "750MB") for workers in (1, 2)}
+        cost_model(tenth, runs)
+        whole = isolated(write(Path(folder) / "whole.zarr", 10 * rows, COLUMNS, CHUNK), 2, "750MB")
+        print_table([describe(runs[2]), describe(whole)])
+    with tempfile.TemporaryDirectory() as folder:
+        tall = {n: write(Path(folder) / f"{n}.zarr", 2000 * n, 10, 2000) for n in (1000, 10_000)}
+        print_table(
+            [{"chunks": f"{n:,}"} | describe(isolated(path, 2, "6GB")) for n, path in tall.items()]
+        )
