@@ -50,7 +50,7 @@ def real(folder: Path) -> Figure:
     errors, seconds = {}, {}
     for name, (make, rank) in SETS.items():
         data = make(folder)
-        lams = data.lam * np.logspace(-1, 0.5, 4)
+        lams = data.lam * np.logspace(-1.5, 0.5, 5)
         tuned = dacv.tune(
             data.X,
             data.y,
