@@ -59,9 +59,11 @@ class Ranking:
     def place(self, scores: Array, weight: Array) -> Array:
         """The share of this class below each score, with ties counted as half."""
         share = np.zeros(len(scores))
-        for at in (self._scores.searchsorted(scores), self._scores.searchsorted(scores, "right")):
-            share += self._running[at] / 2
-            np.add.at(self._passed, at, weight / 2)
+        order = np.argsort(scores)  # searching in order stays in the cache
+        for side in ("left", "right"):
+            at = self._scores.searchsorted(scores[order], side)
+            share[order] += self._running[at] / 2
+            np.add.at(self._passed, at, weight[order] / 2)
         return share
 
     def share_above(self) -> Array:
