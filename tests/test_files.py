@@ -289,3 +289,17 @@ def test_real_files_each_run_in_one_command(real_data):
     cells = ["--y", "bulk_labels", "--positive", "Dendritic", "--family", "logistic", "--lam", 1]
     done = invoke("run", real_data / "pbmc68k_reduced.h5ad", *cells)
     assert "700 rows × 765 columns" in done.stdout
+
+
+def test_an_accent_is_one_letter_however_it_is_encoded(tmp_path):
+    def run(name, spellings):
+        lines = [f"{i % 5},{spellings[i % 4]},{spellings[i // 3 % 4]}" for i in range(24)]
+        (tmp_path / name).write_text("\n".join(["x,town,y", *lines]), encoding="utf-8")
+        data = dacv.open_data(tmp_path / name, one_hot=True)
+        return dacv.loo(data, family="logistic", lam=0.1)
+
+    clean = run("clean.csv", ["K\u00f6ln", "Bern"] * 2)
+    with pytest.warns(dacv.DacvWarning, match="taken as one level"):
+        mixed = run("mixed.csv", ["K\u00f6ln", "Bern", "Ko\u0308ln", "Bern"])
+    assert mixed.feature_names == clean.feature_names
+    assert_same_result(mixed, clean)

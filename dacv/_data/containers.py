@@ -1,5 +1,6 @@
 """Things that hold X together with named columns, and the rules for finding a name."""
 
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
@@ -15,7 +16,7 @@ def listed(names: Iterable[object], most: int = 30) -> str:
 
 
 def plain(text: str) -> str:
-    return " ".join(text.split()).casefold()
+    return unicodedata.normalize("NFC", " ".join(text.split()).casefold())
 
 
 def match_name(wanted: str, names: Iterable[str]) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
+from dacv._data.containers import plain
 from dacv._data.sources import Source, as_numbers, in_memory, is_missing
 from dacv._errors import InputError
 from dacv._math.families import Family
@@ -62,7 +63,7 @@ def _is_unusable(label: Any) -> bool:
 
 def _meaning(label: Any) -> tuple[int, Any]:
     """A key under which 1, "1.0" and True are one class, and so are "Yes" and " yes"."""
-    text = str(label).strip().casefold()
+    text = plain(str(label))
     try:
         return 0, float({"true": "1", "false": "0"}.get(text, text).replace("nan", "?"))
     except ValueError:
