@@ -98,9 +98,12 @@ def test_a_worker_killed_in_any_phase_changes_nothing(
     # Scattered data has no recipe on the scheduler, so it is the harder case.
     monkeypatch.setattr("dacv._engine.cluster._INLINE_BYTES", 0)
     with client.as_current(), dask.config.set({"dacv.keep": PHASES.index(phase) % 2 == 0}):
-        result = dacv.loo(store, **OPTIONS)
+        # Dask may give all of a phase's tiny tasks to the other worker, so that none is killed.
+        for _ in range(10):
+            assert_undisturbed(dacv.loo(store, **OPTIONS), undisturbed)
+            if victim(client) != doomed:
+                break
     assert victim(client) != doomed
-    assert_undisturbed(result, undisturbed)
 
 
 def test_workers_that_are_retired_added_and_killed_for_good(real_cluster, undisturbed, monkeypatch):
