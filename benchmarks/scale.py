@@ -29,13 +29,14 @@ def write(path: Path, rows: int, columns: int, chunk: int) -> Path:
     group = zarr.create_group(path)
     X = create_array(group, "X", (rows, columns), np.float32, ["row", "feature"], (chunk, columns))
     y = create_array(group, "y", (rows,), np.float32, ["row"], (chunk,))
+    step = chunk * max(1, 1000 // columns)
 
     def fill(start: int) -> None:
-        stop = min(start + chunk * max(1, 1000 // columns), rows)
+        stop = min(start + step, rows)
         X[start:stop], y[start:stop] = datasets.low_rank_rows(start, stop, columns)
 
     with ThreadPoolExecutor(2) as pool, threadpool_limits(1):
-        list(pool.map(fill, range(0, rows, chunk * max(1, 1000 // columns))))
+        list(pool.map(fill, range(0, rows, step)))
     return path
 
 

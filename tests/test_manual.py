@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import nbclient
 import nbformat
@@ -49,7 +50,7 @@ def test_an_example_runs(command, expected, tmp_path):
 
 
 def test_the_notebook_runs_and_shows_progress(monkeypatch, tmp_path):
-    monkeypatch.setenv("PATH", f"{os.path.dirname(sys.executable)}{os.pathsep}{os.environ['PATH']}")  # noqa: PTH120
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     notebook = nbformat.read(ROOT / "examples/digits.ipynb", 4)
     shown = []
 

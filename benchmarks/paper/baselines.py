@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from benchmarks import reference
+
 
 def theorem_1(
     X: np.ndarray,
@@ -13,7 +15,7 @@ def theorem_1(
 ) -> np.ndarray:
     """The bound on the error of each predictor, as printed, but for q_n on the scale of sums."""
     n, norms = len(X), np.linalg.norm(X, axis=1)
-    d1, d2 = np.abs(np.exp(z) - y), np.exp(z)
+    d1, d2 = np.abs(reference.derivatives("poisson", z, y))
     with np.errstate(over="ignore"):
         third = np.exp(np.abs(z) + d1 * norms**2 / (n * lam))
     lipschitz = third * (np.sum(norms**2) - norms**2) / n

@@ -65,6 +65,11 @@ def _squared_error_range(y: np.ndarray, lower: np.ndarray, upper: np.ndarray) ->
         return np.array([np.clip(0, low, high) ** 2, np.maximum(low**2, high**2)])
 
 
+def _rows_outside(result: dacv.Result, exact: np.ndarray) -> int:
+    lower, upper = np.asarray(result.eta_lower), np.asarray(result.eta_upper)
+    return int(np.sum((exact < lower) | (exact > upper)))
+
+
 def _bounds_trial(seed: int) -> dict[str, object]:
     X, y = problem(800, 500, 50, seed, noise=0.01)
     options = POISSON | {"lam": 1.0, "approx": "ij", "hessian": "nystrom", "rank": 60}
@@ -72,24 +77,24 @@ def _bounds_trial(seed: int) -> dict[str, object]:
     exact = dacv.exact_loo(
         X, y, range(800), lam=1.0, coef=plain.coef, hessian="sketch", rank=60, **POISSON
     )
-    z, d2 = np.asarray(plain.eta), np.exp(np.asarray(plain.eta))
+    z = np.asarray(plain.eta)
+    d1, d2 = reference.derivatives("poisson", z, y)
     omega = baselines.choose_omega(
         "paper", X, X.T @ (d2[:, None] * X), 800, 60, np.random.default_rng(0)
     )
     q, q_error = baselines.nystrom_forms(X, d2, 800, omega)
-    ij, radius = z + (d2 - y) * q, baselines.theorem_1(X, y, z, 1.0, q_error, "ij")
+    ij, radius = z + d1 * q, baselines.theorem_1(X, y, z, 1.0, q_error, "ij")
     printed = _squared_error_range(y, ij - radius, ij + radius)
     mended, worst = printed.copy(), np.argsort(printed[0] - printed[1])[:2]
     mended[:, worst] = (np.exp(exact[worst]) - y[worst]) ** 2
-    lower, upper = np.asarray(plain.eta_lower), np.asarray(plain.eta_upper)
     return {
         "exact": np.mean((np.exp(exact) - y) ** 2),
         "Theorem 1": printed.mean(axis=1),
         "Theorem 1, two refits": mended.mean(axis=1),
         "dacv": np.array(plain.metric("squared_error").bounds),
         "dacv, two refits": np.array(refitted.metric("squared_error").bounds),
-        "width ratio": np.median(2 * radius / (upper - lower)),
-        "outside": np.sum((exact < lower) | (exact > upper)),
+        "width ratio": np.median(2 * radius / np.asarray(plain.eta_upper - plain.eta_lower)),
+        "outside": _rows_outside(plain, exact),
     }
 
 
@@ -100,11 +105,10 @@ def counterexample(scale: float) -> dict[str, object]:
     result = dacv.loo(X, y, lam=lam, **POISSON)
     exact = dacv.exact_loo(X, y, range(30), lam=lam, **POISSON)
     radius = baselines.theorem_1(X, y, np.asarray(result.eta), lam, 0.0, "ns")
-    outside = (exact < np.asarray(result.eta_lower)) | (exact > np.asarray(result.eta_upper))
     return {
         "X times": scale,
         "rows outside Theorem 1": int(np.sum(np.abs(np.asarray(result.eta_loo) - exact) > radius)),
-        "rows outside dacv's interval": int(outside.sum()),
+        "rows outside dacv's interval": _rows_outside(result, exact),
     }
 
 
@@ -222,13 +226,14 @@ def neumann() -> Figure:
                     percent_error(np.asarray(result.eta_loo)[:40], exact),
                 )
             )
-        row = {"N × D": f"{n} × {d}", "no correction": f"{percent_error(z[:40], exact):.1f}%"}
+        uncorrected = percent_error(z[:40], exact)
+        row = {"N × D": f"{n} × {d}", "no correction": f"{uncorrected:.1f}%"}
         for name, found in points.items():
             ax.loglog(*np.array(found).T, "o", label=name)
             seconds, error = min(found, key=lambda point: point[1])
             row[f"best {name}"] = f"{error:.1f}% in {seconds:.2g} s"
         rows.append(row)
-        ax.axhline(percent_error(z[:40], exact), color="grey", ls=":", label="no correction")
+        ax.axhline(uncorrected, color="grey", ls=":", label="no correction")
         ax.set(title=row["N × D"], xlabel="seconds")
     figure.axes[0].set_ylabel("% error against exact refits")
     figure.axes[0].legend()

@@ -60,10 +60,11 @@ class Ranking:
         """The share of this class below each score, with ties counted as half."""
         share = np.zeros(len(scores))
         order = np.argsort(scores)  # searching in order stays in the cache
+        scores, weight = scores[order], weight[order]
         for side in ("left", "right"):
-            at = self._scores.searchsorted(scores[order], side)
+            at = self._scores.searchsorted(scores, side)
             share[order] += self._running[at] / 2
-            np.add.at(self._passed, at, weight[order] / 2)
+            np.add.at(self._passed, at, weight / 2)
         return share
 
     def share_above(self) -> Array:
