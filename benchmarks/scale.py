@@ -58,7 +58,8 @@ def job(path: Path, workers: int, memory: str) -> dict[str, object]:
         return os.getpid(), _peak(), written
 
     ClusterBackend.run = measuring
-    with ClusterOptions(None, workers, 1, memory, 0, None, stream=True, quiet=True).running():
+    cluster = ClusterOptions(None, workers, 1, memory, 0, None, stream=True, quiet=True)
+    with cluster.on_demand(), cluster.connected():
         client = Client.current()
         dacv.loo(np.eye(4), np.arange(4), family="gaussian", lam=1)  # the workers' imports
         before, started = client.run(state), time.perf_counter()

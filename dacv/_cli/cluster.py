@@ -1,16 +1,21 @@
-"""The cluster that a command runs on."""
+"""Where a command runs: in its own process, or on a cluster that it starts or joins."""
 
 import logging
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, Self
 
 from dacv._errors import InputError, RunError
 
+if TYPE_CHECKING:
+    from dacv._data.dataset import Dataset
+
 logger = logging.getLogger("dacv")
+
+_DASHBOARD_PORT = 8787
 
 
 @dataclass(frozen=True)
@@ -19,9 +24,9 @@ class ClusterOptions:
 
     scheduler: str | None
     workers: int | None
-    threads_per_worker: int
+    threads_per_worker: int | None
     memory_limit: str | None
-    dashboard_port: int
+    dashboard_port: int | None
     wait: str | None
     stream: bool
     quiet: bool
@@ -31,19 +36,28 @@ class ClusterOptions:
         """Remove these flags from a command's options."""
         return cls(**{field.name: options.pop(field.name) for field in fields(cls)})
 
+    def stays_in_process(self, data: "Dataset") -> bool:
+        """With `--workers 0`, or for small data if nothing asks for a cluster."""
+        from dacv._cli.small import is_small
+
+        if self.workers is not None:
+            return self.workers == 0
+        # --stream and --wait say how to run, not where, and hold in this process too.
+        asked = (self._address, self.threads_per_worker, self.memory_limit, self.dashboard_port)
+        return all(value is None for value in asked) and is_small(data)
+
     @contextmanager
-    def running(self) -> Iterator[None]:
-        """Make the cluster current for the block, and stop whatever was started for it."""
+    def on_demand(self) -> Iterator["Runner"]:
+        """Apply the settings for the block, and stop whatever its jobs started."""
         import dask.config
 
-        from dacv._config import size_setting
+        from dacv._config import size_setting, time_setting
 
         settings: dict[str, Any] = {"wait": self.wait, "memory-limit": self.memory_limit}
         settings |= {"keep": False} if self.stream else {}
         if self.quiet:
             logger.setLevel(logging.WARNING)
             settings["progress"] = False
-        address = self.scheduler or dask.config.get("scheduler-address", None)
         if self.scheduler and (self.workers is not None or self.memory_limit):
             raise InputError(
                 "--workers and --memory-limit are for a local cluster, not for --scheduler."
@@ -52,42 +66,69 @@ class ClusterOptions:
             stack.enter_context(
                 dask.config.set({f"dacv.{k}": v for k, v in settings.items() if v is not None})
             )
-            if self.workers != 0:
-                memory = size_setting("memory-limit")
-                joins = address and self.workers is None
-                client = stack.enter_context(_joined(address) if joins else self._started(memory))
-                logger.info("Dashboard: %s", client.dashboard_link)
+            # A bad value is refused now, whether or not a job comes to use it.
+            size_setting("memory-limit")
+            time_setting("wait")
+            yield Runner(self, stack)
+
+    @contextmanager
+    def running(self, data: "Dataset") -> Iterator[None]:
+        """Make the place for one job on `data` current for the block."""
+        with self.on_demand() as runner, runner.running(data):
             yield
 
     @contextmanager
-    def resources(self) -> Iterator[Any]:
-        """What the cluster has, or would have: a local one is not started to find out."""
-        from dacv._config import size_setting
-        from dacv._engine.cluster import cluster_resources
+    def resources(self, data: "Dataset") -> Iterator[Any]:
+        """What a job on `data` would have. A local cluster is not started to find out."""
         from dacv._engine.engine import current_backend
 
-        is_local = not self.scheduler and self.workers != 0
-        with (replace(self, workers=0) if is_local else self).running():
-            if is_local:
-                count, memory = self._local_size(size_setting("memory-limit"))
-                yield cluster_resources([(memory, self.threads_per_worker)] * count)
+        with self.on_demand() as runner:
+            if self._address or self.stays_in_process(data):
+                with runner.running(data):
+                    yield current_backend().resources()
             else:
-                yield current_backend().resources()
+                from dacv._engine.cluster import cluster_resources
 
-    def _local_size(self, memory: int | None) -> tuple[int, int]:
+                count, memory = self._local_size()
+                yield cluster_resources([(memory, self._threads)] * count)
+
+    @contextmanager
+    def connected(self) -> Iterator[None]:
+        """Join the cluster, or start one, and make it current for the block."""
+        with _joined(self._address) if self._address else self._started() as client:
+            logger.info("Dashboard: %s", client.dashboard_link)
+            yield
+
+    @property
+    def _address(self) -> str | None:
+        """The scheduler to join. `--workers` overrides one in Dask's configuration."""
+        import dask.config
+
+        configured = dask.config.get("scheduler-address", None) if self.workers is None else None
+        return self.scheduler or configured or None
+
+    @property
+    def _threads(self) -> int:
+        return self.threads_per_worker or 1
+
+    def _local_size(self) -> tuple[int, int]:
         """The number of workers, and the memory limit of each."""
         from dask.system import CPU_COUNT
         from distributed.system import MEMORY_LIMIT
 
-        count = self.workers or max(1, CPU_COUNT // self.threads_per_worker)
+        from dacv._config import size_setting
+
+        count = self.workers or max(1, CPU_COUNT // self._threads)
+        memory = size_setting("memory-limit")
         return count, memory or int(0.85 * MEMORY_LIMIT / count)  # the rest is the driver's
 
     @contextmanager
-    def _started(self, memory: int | None) -> Iterator[Any]:
+    def _started(self) -> Iterator[Any]:
         import dask.config
         from distributed import LocalCluster, Security
 
-        count, memory = self._local_size(memory)
+        count, memory = self._local_size()
+        port = _DASHBOARD_PORT if self.dashboard_port is None else self.dashboard_port
         encrypted = dask.config.get("distributed.comm.require-encryption", None)
         # Dask has its workers return every freed block to the system. Mapping them again doubles
         # the time of a read, so a few bands' worth is let stay.
@@ -101,10 +142,10 @@ class ClusterOptions:
             _quieten_dask()
             cluster = LocalCluster(
                 n_workers=count,
-                threads_per_worker=self.threads_per_worker,
+                threads_per_worker=self._threads,
                 memory_limit=memory,
                 host="127.0.0.1",
-                dashboard_address=f"127.0.0.1:{self.dashboard_port}",
+                dashboard_address=f"127.0.0.1:{port}",
                 security=Security() if encrypted else None,
                 silence_logs=logging.CRITICAL,
             )
@@ -117,6 +158,38 @@ class ClusterOptions:
         finally:
             with suppress(Exception):  # the result is safe, and the workers end with this process
                 cluster.close(timeout=10)
+
+
+class Runner:
+    """Places a command's jobs. The cluster is reached when one first needs it, and then kept."""
+
+    def __init__(self, options: ClusterOptions, stack: ExitStack) -> None:
+        self._options, self._stack = options, stack
+        self._is_connected = False
+        self._failure: RunError | None = None
+
+    @contextmanager
+    def running(self, data: "Dataset") -> Iterator[None]:
+        import dask.config
+
+        if not self._options.stays_in_process(data):
+            self._connect()
+            yield
+        else:
+            # An earlier job's client has made itself Dask's default.
+            with dask.config.set({"scheduler": "threads"} if self._is_connected else {}):
+                yield
+
+    def _connect(self) -> None:
+        if self._failure:  # a batch waits for an absent scheduler once, not once for each job
+            raise self._failure
+        if not self._is_connected:
+            try:
+                self._stack.enter_context(self._options.connected())
+            except RunError as failure:
+                self._failure = failure
+                raise
+            self._is_connected = True
 
 
 def _kill_workers(cluster: Any) -> None:

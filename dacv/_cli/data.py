@@ -53,6 +53,10 @@ def info(data: str, hessian: str, rank: int | None, as_json: bool, **options: An
     opened = open_dataset(data, reading)
     for warning in opened.warnings:
         warn(warning)
-    with cluster.resources() as resources:
+    with cluster.resources(opened) as resources:
         description = describe(opened, resources, hessian, rank)
-    click.echo(json.dumps(description) if as_json else describe_in_words(description))
+    if as_json:
+        click.echo(json.dumps(description | {"in_process": not resources.is_cluster}))
+    else:
+        place = "on a cluster" if resources.is_cluster else "in its own process, with no cluster"
+        click.echo(f"{describe_in_words(description)}\n\nThe command would run this {place}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,6 +11,9 @@ from dacv._cli.cluster import ClusterOptions
 from dacv._cli.gates import Gates
 from dacv._cli.terminal import MISSED_GATE, show
 from dacv._errors import InputError
+
+if TYPE_CHECKING:
+    from dacv._data.dataset import Dataset
 
 
 @click.command()
@@ -57,8 +60,8 @@ def tune(as_json: bool, **options: Any) -> None:
 
 def _evaluate(options: dict[str, Any], as_json: bool) -> None:
     cluster, gates = ClusterOptions.take(options), Gates.take(options)
-    job = prepare(options)
-    with cluster.running():
+    data, job = prepare(options)
+    with cluster.running(data):
         outcome = job()
         show(outcome, as_json)
         missed = gates.misses(outcome)
@@ -67,8 +70,8 @@ def _evaluate(options: dict[str, Any], as_json: bool) -> None:
         raise click.exceptions.Exit(MISSED_GATE)
 
 
-def prepare(options: dict[str, Any]) -> Callable[[], Any]:
-    """A job to call, with its data open, so that bad input need not wait for a cluster."""
+def prepare(options: dict[str, Any]) -> tuple["Dataset", Callable[[], Any]]:
+    """The open data and a job to call on it, so that bad input need not wait for a cluster."""
     import dacv
     from dacv._api.data import read_options
     from dacv._data.opening import open_dataset
@@ -81,7 +84,7 @@ def prepare(options: dict[str, Any]) -> Callable[[], Any]:
     reading = read_options(**flags.take_reading(options), requires_y=True)
     data = open_dataset(options.pop("data"), reading)
     function: Callable[..., Any] = dacv.loo if "lam" in options else dacv.tune
-    return partial(function, data, storage_options=reading.storage_options, **options)
+    return data, partial(function, data, storage_options=reading.storage_options, **options)
 
 
 def _read_coef(path: str) -> Any:

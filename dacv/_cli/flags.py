@@ -129,21 +129,22 @@ gates = group(
 )
 
 cluster = group(
-    click.option("--scheduler", metavar="ADDRESS", help="Join this cluster; else one is started."),
+    click.option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Join this cluster. By default one is started, unless the data is small.",
+    ),
     click.option(
         "--workers",
         type=click.IntRange(0),
         metavar="N",
-        help="Local workers; 0 runs in this process.  [default: one for each core]",
+        help="Local workers; 0 runs in this process.  [default: one a core, or 0 for small data]",
     ),
-    click.option(
-        "--threads-per-worker", type=click.IntRange(1), default=1, metavar="N", help="[default: 1]"
-    ),
+    click.option("--threads-per-worker", type=click.IntRange(1), metavar="N", help="[default: 1]"),
     click.option("--memory-limit", metavar="SIZE", help="For each local worker, such as 4GB."),
     click.option(
         "--dashboard-port",
         type=click.IntRange(0, 65535),
-        default=8787,
         metavar="PORT",
         help="On loopback.  [default: 8787]",
     ),

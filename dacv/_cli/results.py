@@ -73,7 +73,7 @@ def predict(result: str, linear: bool, output: str | None, overwrite: bool, **op
     storage_options = options["storage_options"]
     reading = read_options(**flags.take_reading(options), model=model._columns)
     data = open_dataset(options["data"], reading)
-    with cluster.running():
+    with cluster.running(data):
         predictions = model.predict(data, linear=linear)
         write_predictions(predictions, output, overwrite, storage_options)
 

@@ -1,4 +1,4 @@
-"""`dacv batch`: many jobs on one cluster."""
+"""`dacv batch`: many jobs, which share a cluster if they need one."""
 
 import json
 import logging
@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from dacv._cli import flags
-from dacv._cli.cluster import ClusterOptions
+from dacv._cli.cluster import ClusterOptions, Runner
 from dacv._cli.gates import Gates
 from dacv._cli.terminal import BAD_INPUT, FAILED_RUN, MISSED_GATE, describe_failure
 
@@ -62,8 +62,8 @@ def batch(
     from dacv._storage.arrays import strict_json
 
     listed, summary = read_jobs(jobs, storage_options)
-    with ClusterOptions(**options).running():
-        rows = [_attempt(job, overwrite) for job in listed]
+    with ClusterOptions(**options).on_demand() as runner:
+        rows = [_attempt(job, overwrite, runner) for job in listed]
     with new_text_file(summary, overwrite=True) as file:
         write_csv(file, [_COLUMNS, *([row.get(name) for name in _COLUMNS] for row in rows)])
 
@@ -82,7 +82,7 @@ def batch(
     ctx.exit(next((code for code, status in _STATUS.items() if status in statuses), 0))
 
 
-def _attempt(job: Any, overwrite: bool) -> dict[str, Any]:
+def _attempt(job: Any, overwrite: bool, runner: Runner) -> dict[str, Any]:
     """One job's row of the summary. Its failure stops no other job."""
     from dacv._cli.batch.receipts import run_unless_done
     from dacv._results.reading import as_result
@@ -93,7 +93,7 @@ def _attempt(job: Any, overwrite: bool) -> dict[str, Any]:
     try:
         options = job.checked_options()
         gates = Gates.take(options)
-        outcome, ran = run_unless_done(options, job.output, overwrite)
+        outcome, ran = run_unless_done(options, job.output, overwrite, runner)
         result = as_result(outcome)
         row |= {name: getattr(result, name) for name in _SCALARS}
         row |= dict(zip(("risk_lower", "risk_upper"), result.risk_bounds, strict=True))

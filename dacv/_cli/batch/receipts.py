@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import dacv
+from dacv._cli.cluster import Runner
 from dacv._cli.evaluate import prepare
 from dacv._errors import InputError
 from dacv._results.files import new_text_file
@@ -39,7 +40,9 @@ def _content(location: Location) -> Any:
     return None
 
 
-def run_unless_done(options: dict[str, Any], output: Location, overwrite: bool) -> tuple[Any, bool]:
+def run_unless_done(
+    options: dict[str, Any], output: Location, overwrite: bool, runner: Runner
+) -> tuple[Any, bool]:
     """The job's result, and whether it had to be computed."""
     place, fingerprint = output.with_ending(".receipt.json"), _fingerprint(options)
     receipt, root = _content(place) or {}, _content(output / "zarr.json")
@@ -50,7 +53,9 @@ def run_unless_done(options: dict[str, Any], output: Location, overwrite: bool) 
 
     # A result that this batch did not write is the user's, and is replaced only on request.
     replace = overwrite or is_ours or options.get("overwrite", False)
-    outcome = prepare(options | {"overwrite": replace})()
+    data, job = prepare(options | {"overwrite": replace})
+    with runner.running(data):
+        outcome = job()
     with new_text_file(place, overwrite=True) as file:
         json.dump(
             {
