@@ -6,16 +6,51 @@ import scipy.sparse as sp
 from scipy.special import expit, xlogy
 
 
-def derivatives(family: str, z: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if family == "logistic":
-        return expit(z) - y, expit(z) * expit(-z)
-    return np.exp(z) - y, np.exp(z)
+def derivatives(
+    family: str, z: np.ndarray, y: np.ndarray, shape: float = np.nan
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the negative log-likelihood. `shape` is a tweedie power or a negative binomial size."""
+    match family:
+        case "gaussian":
+            return z - y, np.ones_like(z)
+        case "logistic":
+            return (1 - y) * expit(z) - y * expit(-z), expit(z) * expit(-z)
+        case "poisson":
+            return np.exp(z) - y, np.exp(z)
+        case "gamma":
+            return 1 - y * np.exp(-z), y * np.exp(-z)
+        case "tweedie":
+            down, up = y * np.exp((1 - shape) * z), np.exp((2 - shape) * z)
+            return up - down, (shape - 1) * down + (2 - shape) * up
+        case "negative_binomial":
+            share, rest = expit(z - np.log(shape)), expit(np.log(shape) - z)
+            return shape * share - y * rest, (y + shape) * share * rest
+    raise ValueError(f"unknown family {family!r}")
+
+
+def losses(family: str, z: np.ndarray, y: np.ndarray, shape: float = np.nan) -> np.ndarray:
+    """Each row's squared error, log loss or deviance."""
+    match family:
+        case "gaussian":
+            return (z - y) ** 2
+        case "logistic":
+            return np.logaddexp(0, z) - y * z
+        case "poisson":
+            return 2 * (xlogy(y, y) - y * z - y + np.exp(z))
+        case "gamma":
+            return 2 * (y * np.exp(-z) + z - np.log(y) - 1)
+        case "tweedie":
+            fall, rise = shape - 1, 2 - shape
+            down = y * np.exp(-fall * np.where(y > 0, z, 0))  # not zero times an overflow
+            return 2 * (down / fall + np.exp(rise * z) / rise - y**rise / (fall * rise))
+        case "negative_binomial":
+            gap = np.logaddexp(np.log(shape), z) - np.log(shape + y)
+            return 2 * (xlogy(y, y) - y * z + (y + shape) * gap)
+    raise ValueError(f"unknown family {family!r}")
 
 
 def risk(family: str, z: np.ndarray, y: np.ndarray) -> float:
-    if family == "logistic":
-        return float(np.mean(np.logaddexp(0, z) - y * z))
-    return float(2 * np.mean(xlogy(y, y) - y * z - y + np.exp(z)))
+    return float(np.mean(losses(family, z, y)))
 
 
 def quadratic_forms(X: np.ndarray | sp.csr_array, d2: np.ndarray, alpha: float) -> np.ndarray:
@@ -48,3 +83,13 @@ def exact_estimates(
     d1, d2 = derivatives(family, z, y)
     q = quadratic_forms(X, d2, lam * len(y))
     return {"fit": z, "ns": z + d1 * q / (1 - d2 * q), "ij": z + d1 * q}
+
+
+def ridge_path(X: np.ndarray, y: np.ndarray, lams: np.ndarray) -> list[tuple[float, float]]:
+    """The exact leave-one-out and training risks at each penalty, with an intercept."""
+    X, y = X - X.mean(axis=0), y - y.mean()
+    left, values, _ = scipy.linalg.svd(X, full_matrices=False)
+    shrinkage = values[:, None] ** 2 / (values[:, None] ** 2 + lams * len(y))
+    residuals = y[:, None] - left @ (shrinkage * (y @ left)[:, None])
+    held_out = residuals / (1 - 1 / len(y) - left**2 @ shrinkage)
+    return list(zip(np.mean(held_out**2, axis=0), np.mean(residuals**2, axis=0), strict=True))
