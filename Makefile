@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DATA ?= data
+BENCH_FLAGS ?=
 
 .PHONY: demo test lint bench clean
 
@@ -19,7 +20,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 bench: $(VENV)/.all
 	$(BIN)/python -m pip install --quiet "pip>=25.1"
 	$(BIN)/python -m pip install --quiet --group bench
-	$(BIN)/python -m benchmarks.speed $(DATA)
+	$(BIN)/python -m benchmarks.speed $(DATA) $(BENCH_FLAGS)
 
 clean:
 	rm -rf $(VENV) build dist

@@ -1,62 +1,50 @@
-"""Time every contender in a process of its own, and print the results and the targets."""
+"""Time dacv and its peers, each in a process of its own, and print one table of ratios."""
 
-import json
-import subprocess
+import argparse
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
-import numpy as np
-
-from benchmarks.harness import parser, run_measured
+from benchmarks.harness import parser
 from benchmarks.speed import tables, workloads
-from benchmarks.speed.contenders import CONTENDERS
-
-#: A contender runs with five seeds, or with three if it has had this long.
-PATIENCE_SECONDS = 100
+from benchmarks.speed.lineup import COMPARISONS, CONTENDERS, LAPACK, WORKLOADS
+from benchmarks.speed.measuring import measure
 
 
-def time_contender(key: tuple[str, str], scratch: Path) -> dict[str, float]:
-    make, arguments = CONTENDERS[key]
-    job, runs, began = make(key[0], scratch, **arguments), [], time.perf_counter()
-    while len(runs) < (5 if time.perf_counter() - began < PATIENCE_SECONDS else 3):
-        started = time.perf_counter()
-        found = job(len(runs))
-        runs.append({"seconds": time.perf_counter() - started} | found)
-    medians = {name: float(np.median([run.get(name, 0) for run in runs])) for name in runs[0]}
-    return medians | {"runs": len(runs), "risks": [float(run.get("risk", 0)) for run in runs]}
+def _options() -> argparse.Namespace:
+    arguments = parser(__doc__)
+    add = arguments.add_argument
+    add("--only", nargs="+", choices=WORKLOADS, default=WORKLOADS, help="workloads")
+    labels = "; ".join(CONTENDERS)
+    add("--skip", nargs="+", choices=CONTENDERS, default=[], metavar="LABEL", help=labels)
+    add("--scratch", type=Path, help="keep the prepared data and exact answers here, for next time")
+    add("--profile", action="store_true", help="also print dacv's time by phase")
+    return arguments.parse_args()
+
+
+def _run(options: argparse.Namespace, scratch: Path) -> bool:
+    """Whether every contender finished."""
+    rows = [row for row in COMPARISONS if row.workload in options.only]
+    rows = [row for row in rows if row.ours not in options.skip]
+    pairs = ((row.workload, label) for row in rows for label in (row.ours, row.peer))
+    entrants, results = [pair for pair in dict.fromkeys(pairs) if pair[1] not in options.skip], {}
+    scratch.mkdir(parents=True, exist_ok=True)
+    for workload, label in entrants:
+        workloads.prepare(workload, options.data, scratch)
+        if found := measure(workload, label, scratch):
+            results[workload, label] = found
+            if label == LAPACK:
+                workloads.record_exact(workload, scratch, found.median("risk"))
+            print(f"{workload}: {label}: {tables.in_words(found, scratch)}", file=sys.stderr)
+    tables.print_comparisons(rows, results, scratch)
+    if options.profile:
+        tables.print_profiles(results)
+    return len(results) == len(entrants)
 
 
 if __name__ == "__main__":
-    arguments = parser(__doc__)
-    arguments.add_argument("--only", nargs="+", help="workloads, such as A or D")
-    arguments.add_argument(
-        "--scratch", type=Path, help="keep the prepared data here, for next time"
-    )
-    arguments.add_argument("--contender", nargs=2, help="time just this one, and print JSON")
-    options = arguments.parse_args()
+    options = _options()
     warnings.simplefilter("ignore")
-    if options.contender:
-        print("\n" + json.dumps(time_contender(tuple(options.contender), options.scratch)))
-        sys.exit()
     with tempfile.TemporaryDirectory() as folder:
-        scratch, results = options.scratch or Path(folder), {}
-        for key in (key for key in CONTENDERS if key[0] in (options.only or key)):
-            workloads.prepare(key[0], options.data, scratch)
-            command = [
-                sys.executable,
-                "-m",
-                "benchmarks.speed",
-                str(options.data),
-                "--scratch",
-                str(scratch),
-            ]
-            run = run_measured([*command, "--contender", *key], stderr=subprocess.DEVNULL)
-            results[key] = json.loads(run.output.splitlines()[-1]) | {"peak": run.peak}
-            print(*key, results[key], file=sys.stderr, flush=True)
-        tables.add_errors(results, scratch)
-    tables.print_results(results)
-    tables.print_targets(results)
-    tables.print_profiles(results)
+        sys.exit(0 if _run(options, options.scratch or Path(folder)) else 1)

@@ -12,13 +12,13 @@ import dask.array as da
 import numpy as np
 import zarr
 from distributed import Client
-from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, RidgeCV
 from sklearn.model_selection import KFold, cross_val_score
 
 import dacv
-from benchmarks import datasets, reference
+from benchmarks import reference
 from benchmarks.harness import PassClock
-from benchmarks.speed.workloads import GRID, MODELS, load
+from benchmarks.speed.workloads import GRIDS, MODELS, load, load_coef
 
 #: From a seed, to what was found.
 Job = Callable[[int], dict[str, float]]
@@ -32,16 +32,20 @@ def _cluster(workers: int) -> Client:
 
 
 def _outcome(result: dacv.Result) -> dict[str, float]:
-    return {"risk": result.risk, "passes": result.passes}
+    # Refits move the risk towards exact leave-one-out, so its distance from NS is then no error.
+    risk = {} if len(result.refit_rows) else {"risk": result.risk, "lam": result.lam}
+    return risk | {"passes": result.passes}
 
 
-def _profiled(*data: object, **options: object) -> tuple[dict[str, float], PassClock]:
+def _profiled(
+    call: Callable, *data: object, **options: object
+) -> tuple[dict[str, float], PassClock]:
     started = time.perf_counter()
     with PassClock() as clock:
-        result = dacv.loo(*data, **options)
+        result = call(*data, **options)
     spent = {f"in {phase}": sum(seconds) for phase, seconds in clock.seconds.items()}
     spent["in the driver"] = time.perf_counter() - started - sum(spent.values())
-    return _outcome(result) | spent, clock
+    return _outcome(getattr(result, "best", result)) | spent, clock
 
 
 def dacv_from_zarr(name: str, scratch: Path, workers: int = 2, keep: str | bool = "auto") -> Job:
@@ -49,12 +53,12 @@ def dacv_from_zarr(name: str, scratch: Path, workers: int = 2, keep: str | bool 
 
     def job(seed: int) -> dict[str, float]:
         with client.as_current(), dask.config.set({"dacv.keep": keep}):
-            found, clock = _profiled(scratch / "A.zarr", seed=seed, **MODELS[name])
-        # The quickest pass of the fit has no sketch in it.
-        return found | {
-            "sketch pass": clock.seconds["hessian"][0],
-            "gradient pass": np.median(sorted(clock.seconds["fit"])[:3]),
-        }
+            found, clock = _profiled(dacv.loo, scratch / "A.zarr", seed=seed, **MODELS[name])
+        if passes := clock.seconds.get("hessian"):
+            found["sketch pass"] = passes[0]
+        if passes := clock.seconds.get("fit"):  # the quickest of them have no sketch in them
+            found["gradient pass"] = np.median(sorted(passes)[:3])
+        return found
 
     return job
 
@@ -65,11 +69,11 @@ def _read(path: Path, starts: np.ndarray) -> None:
         X[start : start + 1000]
 
 
-def bare_read(name: str, scratch: Path, workers: int = 2) -> Job:
-    client, shares = _cluster(workers), np.split(np.arange(0, 20_000, 1000), workers)
+def bare_read(name: str, scratch: Path) -> Job:
+    client, shares = _cluster(2), np.split(np.arange(0, 20_000, 1000), 2)
 
     def job(seed: int) -> dict[str, float]:
-        client.gather(client.map(_read, [scratch / "A.zarr"] * workers, shares, pure=False))
+        client.gather(client.map(_read, [scratch / "A.zarr"] * 2, shares, pure=False))
         return {}
 
     return job
@@ -98,48 +102,58 @@ def dask_ml_folds(name: str, scratch: Path) -> Job:
             model.fit(X.blocks[rest], y.blocks[rest])
             z, truth = dask.compute(X.blocks[held] @ model.coef_ + model.intercept_, y.blocks[held])
             risks.append(reference.risk("logistic", z, truth))
-        return {"risk": np.mean(risks)}
+        return {"folds' risk": np.mean(risks)}
 
     return job
 
 
 def dacv_in_memory(name: str, scratch: Path, given: bool = False, **settings: object) -> Job:
-    X, y, coef = load(name, scratch)
-    options = MODELS[name] | settings | ({"coef": coef, "hessian": "sketch"} if given else {})
-    return lambda seed, _imported=dacv.loo: _profiled(X, y, seed=seed, **options)[0]
+    (X, y), options = load(name, scratch), MODELS[name] | settings
+    if given:
+        options |= {"coef": load_coef(name, scratch), "hessian": "sketch"}
+    return lambda seed, loo=dacv.loo: _profiled(loo, X, y, seed=seed, **options)[0]
 
 
-def sklearn_folds(name: str, scratch: Path) -> Job:
-    X, y, _ = load(name, scratch)
-    model = LogisticRegression(C=1 / (MODELS[name]["lam"] * 0.8 * len(y)))
+def _intercept(name: str) -> dict[str, bool]:
+    return {"fit_intercept": MODELS[name].get("fit_intercept", True)}
+
+
+def sklearn_folds(name: str, scratch: Path, **settings: object) -> Job:
+    X, y = load(name, scratch)
+    C = 1 / (MODELS[name]["lam"] * 0.8 * len(y))
+    model = LogisticRegression(C=C, **_intercept(name), **settings)
     return lambda seed: {
-        "risk": -cross_val_score(model, X, y, cv=KFold(5), scoring="neg_log_loss").mean()
+        "folds' risk": -cross_val_score(model, X, y, cv=KFold(5), scoring="neg_log_loss").mean()
     }
 
 
 def dacv_tune(name: str, scratch: Path) -> Job:
-    data = datasets.fashion_pixels()
-    return lambda seed, tune=dacv.tune: _outcome(
-        tune(data.X, data.y, family="logistic", lams=GRID).best
-    )
+    X, y = load(name, scratch)
+    options = {"family": MODELS[name]["family"], "lams": GRIDS[name]} | _intercept(name)
+    return lambda seed, tune=dacv.tune: _profiled(tune, X, y, seed=seed, **options)[0]
 
 
-def sklearn_tune(name: str, scratch: Path, solver: str) -> Job:
-    data = datasets.fashion_pixels()
+def sklearn_tune(name: str, scratch: Path, **settings: object) -> Job:
+    X, y = load(name, scratch)
+    options = {"scoring": "neg_log_loss", "l1_ratios": [0], "use_legacy_attributes": True}
     # Rising C lets each fit start from the last.
-    options = {
-        "scoring": "neg_log_loss",
-        "l1_ratios": [0],
-        "use_legacy_attributes": True,
-    }
-    model = LogisticRegressionCV(
-        Cs=1 / (GRID[::-1] * 0.8 * len(data.y)), cv=5, solver=solver, **options
-    )
-    return lambda seed: {"risk": -model.fit(data.X, data.y).scores_[1].mean(axis=0).max()}
+    Cs = 1 / (GRIDS[name][::-1] * 0.8 * len(y))
+    model = LogisticRegressionCV(Cs=Cs, cv=5, **options, **_intercept(name), **settings)
+    return lambda seed: {"folds' risk": -model.fit(X, y).scores_[1].mean(axis=0).max()}
+
+
+def ridge_cv(name: str, scratch: Path) -> Job:
+    X, y = load(name, scratch)
+
+    def job(seed: int) -> dict[str, float]:
+        model = RidgeCV(alphas=GRIDS[name] * len(y)).fit(X, y)
+        return {"risk": -model.best_score_, "lam": model.alpha_ / len(y)}
+
+    return job
 
 
 def lapack(name: str, scratch: Path) -> Job:
-    (X, y, coef), family = load(name, scratch), MODELS[name]["family"]
+    (X, y), coef, family = load(name, scratch), load_coef(name, scratch), MODELS[name]["family"]
     return lambda seed: {
         "risk": reference.risk(
             family, reference.exact_estimates(X, y, family, MODELS[name]["lam"], coef)["ns"], y
@@ -150,7 +164,7 @@ def lapack(name: str, scratch: Path) -> Job:
 def randalo(name: str, scratch: Path) -> Job:
     from benchmarks.speed.randalo_adapter import estimate
 
-    X, y, coef = load(name, scratch)
+    (X, y), coef = load(name, scratch), load_coef(name, scratch)
     return lambda seed: {
         "risk": estimate(X, y, coef, MODELS[name]["family"], MODELS[name]["lam"], seed)
     }
@@ -159,7 +173,7 @@ def randalo(name: str, scratch: Path) -> Job:
 def bbai(name: str, scratch: Path) -> Job:
     from bbai.glm import LogisticRegression as BbaiLogisticRegression
 
-    X, y, _ = load(name, scratch)
+    X, y = load(name, scratch)
     X, model = (
         X.toarray(),
         BbaiLogisticRegression(fit_intercept=False, C=1 / (MODELS[name]["lam"] * len(y))),
@@ -186,31 +200,3 @@ def small(name: str, scratch: Path, peer: bool) -> Job:
         return {"seconds": np.median(seconds)} | ({} if peer else _outcome(found))
 
     return job
-
-
-#: By workload and label: the contender, and its arguments.
-CONTENDERS = {
-    ("A", "dacv from Zarr"): (dacv_from_zarr, {}),
-    ("A", "dacv, streaming"): (dacv_from_zarr, {"keep": False}),
-    ("A", "dacv, streaming, one worker"): (dacv_from_zarr, {"keep": False, "workers": 1}),
-    ("A", "dask-ml, 5 folds"): (dask_ml_folds, {}),
-    ("A", "bare read"): (bare_read, {}),
-    ("A", "bare read, one worker"): (bare_read, {"workers": 1}),
-    ("A", "bare product"): (bare_product, {}),
-    ("A", "dacv in memory"): (dacv_in_memory, {}),
-    ("A", "scikit-learn, 5 folds"): (sklearn_folds, {}),
-    ("B", "dacv, coef given"): (dacv_in_memory, {"given": True}),
-    ("B", "randalo"): (randalo, {}),
-    ("B-small", "dacv with its fit"): (dacv_in_memory, {}),
-    ("B-small", "dacv with its fit, full"): (dacv_in_memory, {"hessian": "full"}),
-    ("B-small", "bbai"): (bbai, {}),
-    ("C", "dacv, coef given"): (dacv_in_memory, {"given": True}),
-    ("C", "dacv, coef given, rank 512"): (dacv_in_memory, {"given": True, "rank": 512}),
-    ("C", "exact NS by LAPACK"): (lapack, {}),
-    ("C", "randalo"): (randalo, {}),
-    ("D", "dacv.tune"): (dacv_tune, {}),
-    ("D", "LogisticRegressionCV, newton-cholesky"): (sklearn_tune, {"solver": "newton-cholesky"}),
-    ("D", "LogisticRegressionCV, lbfgs"): (sklearn_tune, {"solver": "lbfgs"}),
-    ("small", "dacv"): (small, {"peer": False}),
-    ("small", "one scikit-learn fit"): (small, {"peer": True}),
-}

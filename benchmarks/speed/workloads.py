@@ -1,6 +1,7 @@
 """The workloads, written once to a scratch folder from which every contender loads them."""
 
 import json
+import math
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,26 @@ import zarr
 import dacv
 from benchmarks import datasets, reference
 
+#: At one `lam`: the `train` risk, and the `exact` Newton-step risk.
+Known = dict[str, float]
+
 MODELS = {
     "A": {"family": "logistic", "lam": 0.1},
     "B": {"family": "logistic", "lam": 1e-5, "fit_intercept": False},
     "C": {"family": "poisson", "lam": 50.0, "fit_intercept": False},
     # Cut down to what bbai, which is dense and fits for itself, can run in seconds.
     "B-small": {"family": "logistic", "lam": 1e-5, "fit_intercept": False},
+    "D": {"family": "logistic"},
+    "mice": {"family": "gaussian"},
+    "fashion-10k": {"family": "gaussian"},
 }
-GRID = np.logspace(-6, -1, 10)
+#: The penalties of the workloads that are tuned.
+GRIDS = {
+    "B": np.logspace(-7, -3, 10),
+    "D": np.logspace(-6, -1, 10),
+    "mice": np.logspace(-2, 3, 20),
+    "fashion-10k": np.logspace(-6, 1, 20),
+}
 
 
 def _make(name: str, data: Path) -> tuple[np.ndarray | sp.csr_array, np.ndarray]:
@@ -29,6 +42,15 @@ def _make(name: str, data: Path) -> tuple[np.ndarray | sp.csr_array, np.ndarray]
     if name == "B":
         X, y = datasets.read_npz(data / "rcv1_binary.npz")
         return X.astype(np.float64), (y > 0) * 1.0
+    if name == "mice":
+        X, y = datasets.read_npz(data / "mice.npz")
+        return X.astype(np.float64), y
+    if name == "fashion-10k":
+        X, y = datasets.read_npz(data / "fashion_mnist_10k.npz")
+        return X / 255.0, (y == 6) * 1.0
+    if name == "D":
+        made = datasets.fashion_pixels()
+        return made.X, made.y
     made = (
         datasets.blog(data, 20_000, 20_000, np.float32)
         if name == "C"
@@ -38,7 +60,7 @@ def _make(name: str, data: Path) -> tuple[np.ndarray | sp.csr_array, np.ndarray]
 
 
 def prepare(name: str, data: Path, scratch: Path) -> None:
-    if name not in MODELS or (scratch / f"{name}.json").exists():
+    if name not in MODELS or (scratch / f"{name}-known.json").exists():
         return
     X, y = _make(name, data)
     if sp.issparse(X):
@@ -50,22 +72,55 @@ def prepare(name: str, data: Path, scratch: Path) -> None:
         group = zarr.create_group(scratch / "A.zarr", overwrite=True)
         group.create_array("X", data=X, chunks=(1000, 8000))
         group.create_array("y", data=y, chunks=(1000,))
-    fit = dacv.loo(X, y, hessian="sketch", rank=128, **MODELS[name])
+    _record(name, scratch, _solve(name, X, y, scratch))
+
+
+def _solve(name: str, X: np.ndarray | sp.csr_array, y: np.ndarray, scratch: Path) -> list[Known]:
+    """Keep the fit, and find the exact answers that errors are measured from."""
+    model = MODELS[name]
+    if model["family"] == "gaussian":
+        path = zip(GRIDS[name], reference.ridge_path(X, y, GRIDS[name]), strict=True)
+        return [{"lam": lam, "exact": exact, "train": train} for lam, (exact, train) in path]
+    if "lam" not in model:
+        return []
+    fit = dacv.loo(X, y, hessian="sketch", rank=128, **model)
     np.save(scratch / f"{name}-coef.npy", fit.coef)
-    known = {"train": fit.train_risk}
+    known = {"lam": model["lam"], "train": fit.train_risk}
     if name == "A":
-        known["exact"] = dacv.loo(
-            X, y, hessian="full", coef=fit.coef, intercept=fit.intercept, **MODELS[name]
-        ).risk
+        given = {"coef": fit.coef, "intercept": fit.intercept}
+        known["exact"] = dacv.loo(X, y, hessian="full", **given, **model).risk
     elif name != "C":  # there, exact NS is a contender
-        family = MODELS[name]["family"]
-        exact = reference.exact_estimates(X, y, family, MODELS[name]["lam"], fit.coef)
-        known["exact"] = reference.risk(family, exact["ns"], y)
-    (scratch / f"{name}.json").write_text(json.dumps(known))
+        exact = reference.exact_estimates(X, y, model["family"], model["lam"], fit.coef)
+        known["exact"] = reference.risk(model["family"], exact["ns"], y)
+    return [known]
 
 
-def load(name: str, scratch: Path) -> tuple[np.ndarray | sp.csr_array, np.ndarray, np.ndarray]:
-    """X, y, and the fitted coefficients."""
+def _record(name: str, scratch: Path, answers: list[Known]) -> None:
+    (scratch / f"{name}-known.json").write_text(json.dumps(answers))
+
+
+def _answers(name: str, scratch: Path) -> list[Known]:
+    return json.loads((scratch / f"{name}-known.json").read_text()) if name in MODELS else []
+
+
+def record_exact(name: str, scratch: Path, risk: float) -> None:
+    """Keep what an exact contender found, for the runs that skip it."""
+    _record(name, scratch, [known | {"exact": risk} for known in _answers(name, scratch)])
+
+
+def error(name: str, scratch: Path, found: dict[str, float]) -> float | None:
+    """One run's distance from exact NS as a share of the optimism, if that is known."""
+    for known in _answers(name, scratch) if "risk" in found else []:
+        if "exact" in known and math.isclose(known["lam"], found.get("lam", known["lam"])):
+            return abs(found["risk"] - known["exact"]) / (known["exact"] - known["train"])
+    return None
+
+
+def load(name: str, scratch: Path) -> tuple[np.ndarray | sp.csr_array, np.ndarray]:
     sparse = scratch / f"{name}.npz"
     X = sp.load_npz(sparse) if sparse.exists() else np.load(scratch / f"{name}.npy")
-    return X, np.load(scratch / f"{name}-y.npy"), np.load(scratch / f"{name}-coef.npy")
+    return X, np.load(scratch / f"{name}-y.npy")
+
+
+def load_coef(name: str, scratch: Path) -> np.ndarray:
+    return np.load(scratch / f"{name}-coef.npy")

@@ -1,0 +1,73 @@
+"""Who is timed on each workload, and who is compared with whom."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from benchmarks.speed import contenders as c
+
+LAPACK = "exact NS by LAPACK"
+_ZARR, _STREAM, _ALONE = "loo from Zarr", "loo, streaming", "loo, streaming, one worker"
+_GIVEN, _CHECKED = "loo, coef given", "loo, refit and audit auto"
+_FOLDS, _DASK_ML = "scikit-learn, 5 folds", "dask-ml, 5 folds"
+_TIGHT = {"tol": 1e-6, "max_iter": 10_000}
+
+#: By label. Each takes a workload's name and the scratch folder.
+CONTENDERS = {
+    "loo": c.dacv_in_memory,
+    _GIVEN: partial(c.dacv_in_memory, given=True),
+    _CHECKED: partial(c.dacv_in_memory, refit="auto", audit="auto"),
+    _ZARR: c.dacv_from_zarr,
+    _STREAM: partial(c.dacv_from_zarr, keep=False),
+    _ALONE: partial(c.dacv_from_zarr, keep=False, workers=1),
+    "one loo": partial(c.small, peer=False),
+    "tune": c.dacv_tune,
+    _FOLDS: c.sklearn_folds,
+    f"{_FOLDS}, tol 1e-6": partial(c.sklearn_folds, **_TIGHT),
+    "one scikit-learn fit": partial(c.small, peer=True),
+    "LogisticRegressionCV": c.sklearn_tune,
+    "LogisticRegressionCV, tol 1e-6": partial(c.sklearn_tune, **_TIGHT),
+    "RidgeCV": c.ridge_cv,
+    _DASK_ML: c.dask_ml_folds,
+    "randalo": c.randalo,
+    "bbai": c.bbai,
+    LAPACK: c.lapack,
+    "bare read": c.bare_read,
+    "bare product": c.bare_product,
+}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One row of the table."""
+
+    workload: str
+    ours: str
+    peer: str
+    #: The kind of pass that is compared, if it is not the whole call.
+    part: str | None = None
+
+
+COMPARISONS = [
+    Comparison("A", "loo", _FOLDS),
+    Comparison("A", _CHECKED, "loo"),
+    Comparison("A", _ZARR, _DASK_ML),
+    Comparison("A", _STREAM, _DASK_ML),
+    Comparison("A", _STREAM, _ALONE),
+    Comparison("A", _STREAM, "bare read", "gradient pass"),
+    Comparison("A", _STREAM, "bare read", "sketch pass"),
+    Comparison("A", _STREAM, "bare product", "sketch pass"),
+    Comparison("B", "tune", "LogisticRegressionCV, tol 1e-6"),
+    Comparison("B", "loo", _FOLDS),
+    Comparison("B", "loo", f"{_FOLDS}, tol 1e-6"),
+    Comparison("B", _GIVEN, "randalo"),
+    Comparison("B", _CHECKED, "loo"),
+    Comparison("B-small", "loo", "bbai"),
+    Comparison("C", _GIVEN, LAPACK),
+    Comparison("C", _GIVEN, "randalo"),
+    Comparison("C", _CHECKED, "loo"),
+    Comparison("D", "tune", "LogisticRegressionCV"),
+    Comparison("mice", "tune", "RidgeCV"),
+    Comparison("fashion-10k", "tune", "RidgeCV"),
+    Comparison("small", "one loo", "one scikit-learn fit"),
+]
+WORKLOADS = list(dict.fromkeys(row.workload for row in COMPARISONS))
