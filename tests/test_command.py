@@ -58,6 +58,22 @@ def test_warnings_are_plain_lines(store):
     assert "Warning: The fit at lam=0.05 did not converge" in done.stderr
 
 
+@pytest.mark.parametrize(
+    ("flags", "refit"), [([], "auto"), (["--refit", "auto"], "auto"), (["--refit", 2], 2)]
+)
+def test_refit_is_a_count_or_auto(store, monkeypatch, flags, refit):
+    loo, asked = dacv.loo, []
+    monkeypatch.setattr(
+        dacv, "loo", lambda data, **given: asked.append(given) or loo(data, **given)
+    )
+    assert invoke("run", store, *MODEL, *flags).exit_code == 0
+    assert [given["refit"] for given in asked] == [refit]
+
+
+def test_any_other_refit_is_refused(store):
+    assert invoke("run", store, *MODEL, "--refit", "some").exit_code == 2
+
+
 def test_progress_is_one_live_line_on_a_terminal(store):
     script = (
         "import dacv, dacv._engine.progress as p, sys; p._QUIET_SECONDS = -1;"

@@ -105,13 +105,21 @@ route = group(
 method = group(
     click.option("--approx", default="ns", metavar="ns|ij", help="Newton step, or jackknife."),
     route,
-    click.option("--refit", type=int, default=0, help="Refit the N least certain rows exactly."),
+    click.option(
+        "--refit",
+        default="auto",
+        metavar="N|auto",
+        callback=_count_or_auto,
+        help="Refit the N least certain rows exactly.  "
+        "[default: refit where that would certify the risk]",
+    ),
     click.option(
         "--audit",
         default="auto",
         metavar="N|auto",
         callback=_count_or_auto,
-        help="Refit N random rows to check the risk.  [default: 32 if the bounds are wide]",
+        help="Refit N random rows to check the risk.  "
+        "[default: if the bounds are wide, audit until the verdict is settled]",
     ),
     click.option("--seed", type=int, default=0, help="For the sketch, probes and audit."),
     click.option("--max-iter", type=int, default=500, help="The most steps of a fit."),

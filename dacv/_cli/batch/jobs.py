@@ -40,7 +40,7 @@ class Job:
                 raise InputError(f'The job needs {key} = "...", in its own table or in [defaults].')
         if "lam" in self.options and "lams" in self.options:
             raise InputError("The job has both lam and lams. Keep one.")
-        return {"audit": "auto"} | self.options | {"output": self.output.url}
+        return {"refit": "auto", "audit": "auto"} | self.options | {"output": self.output.url}
 
 
 def _file_name(name: str) -> str:
