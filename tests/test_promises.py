@@ -106,6 +106,30 @@ def test_results_of_format_1_open_whole(version_1):
     assert result.feature_names == expected["feature_names"]
 
 
+def test_a_tuning_of_format_1_has_no_error_on_an_exact_route(version_1):
+    tuning = dacv.load(version_1 / "tuning.zarr")
+    np.testing.assert_array_equal(tuning.sketch_errors, np.zeros(len(tuning.lams)))
+    assert "stopped" not in tuning.summary()
+
+
+@pytest.mark.parametrize("sample", ["format-1-sparse", "format-2"])
+def test_a_killed_tuning_of_sparse_data_with_empty_columns_continues(tmp_path, caplog, sample):
+    """With the command's present defaults, and with a sketch that now starts at a lower rank."""
+    shutil.unpack_archive(RELEASED / f"{sample}.tar.gz", tmp_path, filter="data")
+    options = json.loads((tmp_path / "options.json").read_text()) | {"refit": "auto"}
+    stored, fresh = (
+        dacv.load(tmp_path / "tuning.zarr"),
+        dacv.tune(tmp_path / "data.zarr", **options),
+    )
+    with caplog.at_level("INFO", "dacv"):
+        resumed = dacv.tune(tmp_path / "data.zarr", output=tmp_path / "killed.zarr", **options)
+    assert caplog.text.count("-fit'") == len(options["lams"])
+    assert "afresh" not in caplog.text
+    assert resumed.passes < fresh.passes
+    np.testing.assert_allclose(resumed.best.coef, stored.best.coef, atol=1e-4)
+    assert np.isnan(stored.sketch_errors).all() == (sample != "format-2")
+
+
 def test_data_and_checkpoints_of_format_1_are_used(version_1, caplog):
     options = json.loads((version_1 / "expected.json").read_text())["options"]
     with caplog.at_level("INFO", "dacv"):

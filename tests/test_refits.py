@@ -102,7 +102,7 @@ def audit_coverage(seeds):
 
 def test_the_audit_covers_the_exact_risk():
     coverage, width_in_standard_errors = audit_coverage(range(200))
-    assert coverage >= 0.9
+    assert coverage >= 0.95
     assert width_in_standard_errors < 0.5
 
 

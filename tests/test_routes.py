@@ -11,6 +11,7 @@ import dacv
 from benchmarks import datasets
 from benchmarks.accuracy import measure
 from dacv._algorithm.routes import Size, choose_route
+from dacv._math import blocks
 from tests.conftest import ignoring_warnings
 from tests.oracle import make_case
 
@@ -40,19 +41,36 @@ def lumpy():
     return X, rng.standard_normal(600)
 
 
-def test_rank_grows_until_the_sketch_error_is_small():
+def test_effort_grows_until_the_sketch_error_is_small():
     X, y = lumpy()
     exact = dacv.loo(X, y, family="gaussian", lam=0.01, hessian="full")
     result = dacv.loo(X, y, family="gaussian", lam=0.01, hessian="sketch")
-    assert 128 < result.rank < 500
-    assert result.sketch_error <= 0.2 * result.risk_se
+    assert result.rank < 500
+    assert 0 < result.sketch_error <= 0.2 * result.risk_se
     assert abs(result.risk - exact.risk) < 0.3 * result.risk_se
 
 
-def test_rank_that_cannot_grow_enough_warns(monkeypatch):
-    monkeypatch.setattr("dacv._algorithm.routes._MOST_RANK", 128)
+def test_rank_grows_when_probes_cannot_and_warns_when_neither_can(monkeypatch):
+    monkeypatch.setattr("dacv._algorithm.effort._MOST_PROBES", 64)
+    monkeypatch.setattr("dacv._algorithm.routes.sketch._STEEP_RANK", 0)
+    case = make_case("gaussian", n=500, d=450, rank=400, noise=0.01)
+    X = case.X * np.random.default_rng(0).lognormal(size=450)
+    options = {"family": "gaussian", "lam": 3e-3}
+    exact = dacv.loo(X, case.y, hessian="full", **options)
+    options |= {"hessian": "sketch", "coef": exact.coef, "intercept": exact.intercept}
+    result = dacv.loo(X, case.y, **options)
+    assert result.rank > 32
+    assert result.sketch_error <= 0.2 * result.risk_se
+    monkeypatch.setattr("dacv._algorithm.routes._MOST_RANK", 32)
     with pytest.warns(dacv.DacvWarning, match="error from sketching"):
-        dacv.loo(*lumpy(), family="gaussian", lam=0.01, hessian="sketch")
+        dacv.loo(X, case.y, **options)
+
+
+def test_rank_grows_for_the_sake_of_the_bounds_when_it_can_hold_the_whole_model():
+    case = make_case(n=4000, d=300, rank=60, lam=0.01)
+    result = dacv.loo(case.X, case.y, hessian="sketch", **case.kwargs)
+    assert 60 <= result.rank <= 128
+    assert "Certified" in result.summary()
 
 
 def test_sketch_error_describes_the_real_error():
@@ -105,21 +123,42 @@ def test_probes_that_converge_slowly_are_not_cut_short_in_silence():
     X = rng.standard_normal((60, 150))
     y = X @ rng.standard_normal(150) / 150**0.5 + rng.standard_normal(60)
     options = {"X": X * np.logspace(0, -4, 150), "y": y, "family": "gaussian", "lam": 1e-5}
+    exact = dacv.loo(hessian="full", **options)
     with ignoring_warnings():
-        result = dacv.loo(hessian="sketch", rank=8, **options)
-    assert abs(result.risk - dacv.loo(hessian="full", **options).risk) < 3 * result.sketch_error
+        result = dacv.loo(
+            hessian="sketch", rank=8, coef=exact.coef, intercept=exact.intercept, **options
+        )
+    assert abs(result.risk - exact.risk) < 3 * result.sketch_error + 1e-8
 
 
-def test_more_probes_are_tried_before_a_higher_rank(monkeypatch):
-    case = make_case("gaussian", n=900, d=600, rank=300, noise=0.3, lam=0.01)
-    options = case.kwargs | {"hessian": "sketch"}
-    first = dacv.loo(case.X, case.y, rank=128, **options)
-    share = first.sketch_error / first.risk_se / 1.1
-    monkeypatch.setattr("dacv._algorithm.evaluate.SKETCH_ERROR_SHARE", share)
-    result = dacv.loo(case.X, case.y, **options)
-    assert result.rank == 128
-    assert result.sketch_error < first.sketch_error / 1.1
+def test_probes_are_added_where_a_higher_rank_would_buy_little():
+    case = make_case("gaussian", n=1500, d=1200, lam=0.01)
+    result = dacv.loo(case.X, case.y, hessian="sketch", **case.kwargs)
+    assert result.rank == 32
+    assert result.sketch_error <= 0.2 * result.risk_se
     assert abs(result.risk - case.risk(case.approximate()[0])) < 3 * result.sketch_error
+
+
+@pytest.mark.parametrize("keep", [True, False])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("hessian", ["sketch", "full", "gram"])
+def test_empty_columns_are_in_no_operand(monkeypatch, hessian, form, keep):
+    case = make_case("poisson", n=160, d=140, rank=20, noise=0.2, extras=True)
+    places = np.sort(np.random.default_rng(0).choice(2000, 140, replace=False))
+    X = np.zeros((160, 2000))
+    X[:, places] = case.X
+    X[5, places[0] + 1] = 7  # in a row of no weight
+    options = case.kwargs | {"hessian": hessian, "refit": 2}
+    expected, widths, times = dacv.loo(form(case.X), case.y, **options), [], blocks.times
+    monkeypatch.setattr(blocks, "times", lambda X, M: widths.append(len(M)) or times(X, M))
+    with dask.config.set({"dacv.keep": keep}):
+        result = dacv.loo(form(X), case.y, **options)
+        again = dacv.loo(form(X), case.y, coef=result.coef, intercept=result.intercept, **options)
+    assert hessian == "gram" or max(widths) == 140
+    np.testing.assert_allclose(result.coef[places], expected.coef, atol=1e-8)
+    assert not np.delete(result.coef, places).any()
+    np.testing.assert_allclose(result.eta_loo, expected.eta_loo, atol=1e-7)
+    np.testing.assert_allclose(again.eta, expected.eta, atol=1e-7)
 
 
 def test_pass_count_of_newtons_method_on_data_too_large_for_the_cache():

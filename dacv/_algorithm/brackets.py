@@ -12,24 +12,21 @@ from dacv._engine.tables import Table
 from dacv._math import blocks
 from dacv._math.bounds import Certificate, product, put_back
 from dacv._math.families import Family
-from dacv._math.hashing import row_uniforms
 from dacv._math.linalg import EPS
-from dacv._math.totals import Maximum, Top
+from dacv._math.totals import Maximum
 from dacv._math.types import Array, Totals
 
 
 @dataclass(frozen=True)
 class Brackets:
-    """Per-row `z`, `p`, `p_lo`, `p_hi` and more, with what was learnt across rows."""
+    """Per-row `z` and what the route says of p, with what was learnt across rows."""
 
     table: Table
     q_max: float
     #: The most that leaving a row out magnifies an error in its q_n.
     magnification: float
-    #: A priority sample of the rows, and the sums of stake × head and stake × tail.
-    sample: Top | None
-    head_total: float
-    tail_total: float
+    #: The sum of the leverages that lie inside a sketch.
+    inside_freedom: float
 
 
 @dataclass(frozen=True)
@@ -40,50 +37,26 @@ class _Bracket:
     forms: RowForms
     #: The factors that turn a row into one with squared norm |x|²/alpha; None with an intercept.
     ridge_factor: Array | None
-    seed: int
-    probes: int
 
     def __call__(self, band: Band) -> Totals:
         X, weighted = self.precision.prepared(band.X), band.weight > 0
         z = self.predictor(X)[:, 0] + band.offset
-        d1, d2 = weighted_derivatives(self.family, z, band.y, band.weight)
+        d2 = weighted_derivatives(self.family, z, band.y, band.weight)[1]
         columns = self.forms(X, d2) | {"z": z}
         if self.ridge_factor is not None:
             norms = blocks.squared_norms(X, np.zeros(X.shape[1]), self.ridge_factor)
             columns["p_ridge"] = norms * (1 + self.precision.rounding * np.sqrt(X.shape[1]))
             columns["p_hi"] = np.minimum(columns["p_hi"], columns["p_ridge"])
-        totals: Totals = {
+        odds = product(d2, columns["head" if "head" in columns else "p"])
+        return {
             PER_ROW: columns,
             "q_max": Maximum(put_back(columns["p_hi"], d2).max(initial=0, where=weighted)),
-            "magnification": Maximum(1 + product(d2, columns.get("head", columns["p"])).max()),
+            "magnification": Maximum(1 + odds.max()),
+            "freedom": float((1 - 1 / (1 + odds)).sum()),
         }
-        if "tail" in columns:
-            # What a unit of p does to the loss. That is d1² while the step is short, but the
-            # rows that can ruin an estimate are those whose long step makes the loss steeper.
-            likely = z + product(d1, np.minimum(columns["p"], 2 * columns["head"]))
-            slope = weighted_derivatives(self.family, likely, band.y, band.weight)[0]
-            stake = np.minimum(np.abs(product(d1, slope)), 1e6 * d1**2)
-            importance = product(stake, columns["tail"])
-            priority = np.log(importance) - np.log(row_uniforms(band.row, self.seed))
-            fields = {name: columns[name] for name in ("z", "p", "head", "tail")} | {"stake": stake}
-            totals |= {
-                "head": float(product(stake, columns["head"]).sum()),
-                "tail": float(importance.sum()),
-                # One more than is probed: the first row left out sets the sampling threshold.
-                "sample": Top.of(
-                    self.probes + 1,
-                    priority,
-                    band.row,
-                    X=band.X,
-                    y=band.y,
-                    weight=band.weight,
-                    **fields,
-                ),
-            }
-        return totals
 
 
-def bracket_rows(hessian: Hessian, theta: Array, seed: int, probes: int) -> Program[Brackets]:
+def bracket_rows(hessian: Hessian, theta: Array) -> Program[Brackets]:
     problem = hessian.problem
     coordinates = problem.coordinates
     has_ridge = problem.alpha > 0 and not coordinates.has_intercept
@@ -93,17 +66,13 @@ def bracket_rows(hessian: Hessian, theta: Array, seed: int, probes: int) -> Prog
         coordinates.predictors(theta[:, None], np.float64),
         hessian.row_forms(),
         coordinates.factor / np.sqrt(problem.alpha) if has_ridge else None,
-        seed,
-        probes,
     )
     totals = yield from scan("estimates", kernel, keeps_rows=True)
     return Brackets(
         totals[PER_ROW],
         float(totals["q_max"].value),
         float(totals["magnification"].value),
-        totals.get("sample"),
-        totals.get("head", 0.0),
-        totals.get("tail", 0.0),
+        totals["freedom"],
     )
 
 

@@ -1,6 +1,37 @@
 """Where a program leaves its state, so that a job that is killed can continue."""
 
-from typing import Any
+from dataclasses import MISSING, dataclass, fields
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from dacv._engine.program import Program
+from dacv._math.types import Array
+
+
+def no_rows() -> Array:
+    return np.zeros(0, int)
+
+
+def no_values() -> Array:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A value whose fields are arrays, numbers or None. A field added later needs a default."""
+
+    def to_arrays(self) -> dict[str, Any]:
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
+        needed = (f for f in fields(cls) if f.default is MISSING and f.default_factory is MISSING)
+        return cls(**dict.fromkeys(entry.name for entry in needed) | arrays)
+
+
+S = TypeVar("S", bound=Saved)
 
 
 class Checkpoint:
@@ -18,6 +49,14 @@ class Checkpoint:
 
     def within(self, scope: str) -> "Checkpoint":
         return self
+
+    def remember(self, name: str, kind: type[S], step: Program[S]) -> Program[S]:
+        """What the step gave last time, or else what it gives now."""
+        if saved := self.load(name):
+            return kind.from_arrays(saved)
+        value = yield from step
+        self.save(name, value.to_arrays())
+        return value
 
 
 def as_section(arrays: dict[str, Any], name: str) -> dict[str, Any]:

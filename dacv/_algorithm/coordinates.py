@@ -37,6 +37,8 @@ class Precision:
     dtype: np.dtype[Any]
     #: Subtracted from each block: the means of the columns whose means dwarf their spread.
     origin: Array | None = None
+    #: Whether the values are in a range that float32 can multiply.
+    suits_float32: bool = False
 
     @property
     def rounding(self) -> float:
@@ -48,7 +50,7 @@ class Precision:
 
     def prepared(self, X: Block) -> Block:
         """Shifted, and in the working precision."""
-        return self.shifted(X).astype(self.dtype, copy=False)
+        return blocks.in_precision(self.shifted(X), self.dtype)
 
 
 @dataclass(frozen=True)
@@ -60,51 +62,84 @@ class Coordinates:
     factor: Array
     has_intercept: bool
     precision: Precision
+    #: Which of the user's columns the blocks still have; None for all.
+    kept: Array | None = None
 
     def linear(
         self, directions: Array, constants: Array | float = 0.0, dtype: Any = None
     ) -> Linear:
         """Products of working rows with D×B directions, as functions of shifted rows."""
-        matrix = np.empty(directions.shape, dtype or self.precision.dtype)
-        np.multiply(directions, self.factor[:, None], out=matrix, casting="same_kind")
+        dtype = dtype or self.precision.dtype
+        if (self.factor == 1).all():
+            matrix = np.ascontiguousarray(directions, dtype)
+        else:
+            matrix = np.empty(directions.shape, dtype)
+            np.multiply(directions, self.factor[:, None], out=matrix, casting="same_kind")
         shift = np.zeros(directions.shape[1]) + constants
         if self.centre.any():
-            shift -= (self.centre * self.factor) @ directions
+            shift -= (self.centre * self.factor).astype(directions.dtype) @ directions
         return Linear(matrix, shift)
 
     def predictors(self, theta: Array, dtype: Any = None) -> Linear:
         """The predictors, without offsets, of (D + 1)×B parameters."""
         return self.linear(theta[1:], theta[0], dtype)
 
-    def pull_back(self, products: Array, sums: Array) -> Array:
+    def pull_back(self, products: Array, sums: Array, dtype: Any = np.float64) -> Array:
         """The working X.T @ V, from the shifted X.T @ V and the column sums of V."""
-        working = np.empty((len(products) + 1, len(sums)))
+        working = np.empty((len(products) + 1, len(sums)), dtype)
         working[0] = sums * self.has_intercept
-        for rows in blocks.tiles(products):  # in cache: these matrices can be large
-            tile = np.multiply.outer(self.centre[rows], -sums, out=working[1:][rows])
-            tile += products[rows]
-            tile *= self.factor[rows, None]
+        self.pull_back_into(working[1:], products, sums)
         return working
 
-    def rows_as_columns(self, X: Block) -> Array:
-        """A few rows of the user's X as (D + 1)×B working vectors."""
-        return self.pull_back(self.precision.shifted(blocks.dense(X)).T, np.ones(X.shape[0]))
+    def pull_back_into(self, out: Array, products: Array, sums: Array) -> None:
+        """The same without the intercept's row. `out` may be `products` itself."""
+        dtype = out.dtype
+        centre, factor, less = (v.astype(dtype) for v in (self.centre, self.factor, -sums))
+        is_centred, is_scaled = centre.any(), (factor != 1).any()
+        for rows in blocks.tiles(products):  # in cache: these matrices can be large
+            tile = out[rows]
+            if is_centred:
+                np.add(products[rows], np.multiply.outer(centre[rows], less), out=tile)
+            elif out is not products:
+                tile[:] = products[rows]
+            if is_scaled:
+                tile *= factor[rows, None]
+
+    def rows_as_columns(self, X: Block, dtype: Any = np.float64) -> Array:
+        """A few rows of X as (D + 1)×B working vectors."""
+        columns = blocks.in_precision(self.precision.shifted(X), np.dtype(dtype)).T
+        columns = columns.toarray(order="C") if blocks.is_sparse(X) else columns
+        return self.pull_back(columns, np.ones(X.shape[0]), dtype)
 
     def centred_at(self, centre: Array) -> Self:
         return replace(self, centre=centre)
 
-    def in_float64(self) -> Self:
-        return replace(self, precision=replace(self.precision, dtype=np.dtype(np.float64)))
+    def in_precision(self, dtype: Any) -> Self:
+        return replace(self, precision=replace(self.precision, dtype=np.dtype(dtype)))
 
-    @property
-    def _user_centre(self) -> Array:
+    def narrowed(self, kept: Array) -> Self:
+        """Without the columns that a mask leaves out, which must carry nothing."""
         origin = self.precision.origin
-        return self.centre if origin is None else self.centre + origin
+        precision = replace(self.precision, origin=None if origin is None else origin[kept])
+        return type(self)(self.centre[kept], self.factor[kept], self.has_intercept, precision, kept)
+
+    def narrow(self, theta: Array) -> Array:
+        """From parameters for all the user's columns, those of the intercept and the kept ones."""
+        return theta if self.kept is None else theta[np.append(True, self.kept)]
 
     def to_user(self, theta: Array) -> tuple[Array, float]:
-        coef = theta[1:] * self.factor
-        return coef, float(theta[0] - self._user_centre @ coef)
+        coef, origin = theta[1:] * self.factor, self.precision.origin
+        intercept = float(
+            theta[0] - (self.centre if origin is None else self.centre + origin) @ coef
+        )
+        if self.kept is None:
+            return coef, intercept
+        whole = np.zeros(len(self.kept))
+        whole[self.kept] = coef
+        return whole, intercept
 
     def from_user(self, coef: Array, intercept: float) -> Array:
+        origin = self.precision.origin
+        centre = self.centre if origin is None else self.centre + origin
         scaled = np.divide(coef, self.factor, out=np.zeros(len(coef)), where=self.factor > 0)
-        return np.concatenate([[intercept + self._user_centre @ coef], scaled])
+        return np.concatenate([[intercept + centre @ coef], scaled])

@@ -4,21 +4,24 @@ The intercept is eliminated exactly. About the d2-weighted mean of the rows, H i
 the sum of d2 for the intercept, and B + alpha I for the rest. Every route works on that block.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy.linalg
 
+from dacv._algorithm.checkpoint import Saved
 from dacv._algorithm.coordinates import Coordinates, Linear, Precision
 from dacv._algorithm.problem import Problem, weighted_derivatives
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
 from dacv._math.families import Family
+from dacv._math.linalg import EPS
 from dacv._math.types import Array, Totals
 
 
 @dataclass(frozen=True)
-class Curvature:
+class Curvature(Saved):
     """B, in working coordinates about its own mean."""
 
     #: D×K with independent columns, or None where `product` is B itself.
@@ -36,6 +39,36 @@ class Curvature:
     #: The norm of d1 / sqrt(weight).
     slope_norm: float
     loss: float
+    #: Whether the product was formed in float32, and whether its basis was drawn at random.
+    is_float32: bool = True
+    is_random: bool = False
+    #: Of the whole matrix, in rising order, if they have been found.
+    eigenvalues: Array | None = None
+    eigenvectors: Array | None = None
+
+    @property
+    def rank(self) -> int:
+        return int(self.product.shape[1])
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.product).all() and np.isfinite(self.gradient).all())
+
+    def decomposed(self) -> Self:
+        if self.eigenvalues is not None:
+            return self
+        values, vectors = scipy.linalg.eigh(self.product, driver="evd", check_finite=False)
+        return replace(self, eigenvalues=np.maximum(values, 0), eigenvectors=vectors)
+
+    def eigenvalues_resolve(self, alpha: float) -> bool:
+        """They are only as precise as the greatest allows. Cholesky's factor may do better."""
+        values = self.eigenvalues
+        return values is not None and bool(EPS * values[-1] < 1e-8 * (values[0] + alpha))
+
+    def serves(self, problem: Problem) -> bool:
+        """Whether it is also the curvature at this problem's fit, as it is for least squares."""
+        is_precise = problem.is_float32 or not self.is_float32
+        return problem.family.nu == 0 and is_precise and not self.is_random
 
     def centred(self, coordinates: Coordinates) -> Coordinates:
         return coordinates.centred_at(self.centre)
@@ -58,23 +91,14 @@ class Curvature:
         basis, product = [self.basis, other.basis], [self.product, other.product]
         return replace(self, basis=np.hstack(basis), product=np.hstack(product))
 
-    def to_arrays(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
-
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
-        values: dict[str, Any] = {field.name: arrays.get(field.name) for field in fields(cls)}
-        return cls(**values)
-
 
 @dataclass(frozen=True)
 class _Measure:
     family: Family
     precision: Precision
     predictor: Linear
-    #: The basis, or else the centre about which to form the whole matrix.
-    probe: Linear | Array
+    #: The basis; or the centre about which to form the whole matrix; or None for the gradient.
+    probe: Linear | Array | None
 
     def __call__(self, band: Band) -> Totals:
         X, weight = self.precision.prepared(band.X), band.weight
@@ -87,6 +111,8 @@ class _Measure:
             "slopes": float(d1 @ (d1 / np.where(weight > 0, weight, 1.0))),
             "loss": float(weight @ self.family.loss(z, band.y)),
         }
+        if self.probe is None:
+            return totals
         if isinstance(self.probe, Linear):
             totals["squares"] = blocks.weighted_squares(X, d2)
             return totals | weighted_product(X, d2, self.probe)
@@ -130,7 +156,6 @@ def measure_curvature(
         product -= np.outer(mass * mean, mean)
     else:
         product = coordinates.centred_at(centre).pull_back(product, totals["product_sums"])[1:]
-    gradient = coordinates.pull_back(totals["back"], totals["sums"])[:, 0]
     return Curvature(
         basis,
         product,
@@ -138,7 +163,25 @@ def measure_curvature(
         centre,
         mean,
         gross_diagonal=totals["squares"] * factor**2,
-        gradient=gradient + problem.penalty_gradient(theta),
-        slope_norm=float(np.sqrt(totals["slopes"])),
-        loss=totals["loss"],
+        is_float32=problem.is_float32,
+        **_slope(problem, theta, totals),
     )
+
+
+def measure_gradient(problem: Problem, theta: Array, known: Curvature) -> Program[Curvature]:
+    """One light pass, for a point whose B is already known."""
+    coordinates = problem.coordinates
+    predictor = coordinates.predictors(theta[:, None], np.float64)
+    totals = yield from scan(
+        "hessian", _Measure(problem.family, coordinates.precision, predictor, None)
+    )
+    return replace(known, **_slope(problem, theta, totals))
+
+
+def _slope(problem: Problem, theta: Array, totals: Totals) -> dict[str, Any]:
+    gradient = problem.coordinates.pull_back(totals["back"], totals["sums"])[:, 0]
+    return {
+        "gradient": gradient + problem.penalty_gradient(theta),
+        "slope_norm": float(np.sqrt(totals["slopes"])),
+        "loss": totals["loss"],
+    }

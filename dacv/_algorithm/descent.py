@@ -36,7 +36,9 @@ class _Try:
     left_out: Array | None
 
     def __call__(self, band: Band) -> Totals:
-        X, y, weight = self.precision.shifted(band.X), band.y[:, None], band.weight[:, None]
+        # A dense block is widened a tile at a time, as it is multiplied.
+        prepare = self.precision.prepared if blocks.is_sparse(band.X) else self.precision.shifted
+        X, y, weight = prepare(band.X), band.y[:, None], band.weight[:, None]
         if self.left_out is not None:
             weight = weight * (band.row[:, None] != self.left_out)
         values, count = self.lines(X), weight.shape[1]

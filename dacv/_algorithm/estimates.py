@@ -1,79 +1,73 @@
 """From brackets to each row's estimate and interval, and from those to the risk. No pass over X."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
+from typing import Self
 
 import numpy as np
 
+from dacv._algorithm.checkpoint import Saved, no_rows, no_values
 from dacv._algorithm.probes import Calibration
-from dacv._algorithm.problem import weighted_derivatives
+from dacv._algorithm.probes.rows import Stepper
+from dacv._engine.program import locate
 from dacv._engine.tables import Table
+from dacv._engine.tasks import cut, runs
 from dacv._math.bounds import Certificate, loo_interval, product, put_back
 from dacv._math.families import Family
 from dacv._math.metrics import LOSS
-from dacv._math.totals import Average, Maximum, add_up
+from dacv._math.totals import Average, Maximum
 from dacv._math.types import Array, Columns, Totals
+from dacv._math.verdicts import is_within_error
 
 
 @dataclass(frozen=True)
-class Refits:
+class Refits(Saved):
     """Leave-one-out predictors found by refitting, each within `radius` of the exact one."""
 
-    rows: Array = field(default_factory=lambda: np.zeros(0, int))
-    eta: Array = field(default_factory=lambda: np.zeros(0))
-    radius: Array = field(default_factory=lambda: np.zeros(0))
+    rows: Array = field(default_factory=no_rows)
+    eta: Array = field(default_factory=no_values)
+    radius: Array = field(default_factory=no_values)
 
-
-def locate(wanted: Array, rows: Array) -> tuple[Array, Array]:
-    """Which of `wanted` lie among the consecutive `rows`, and where."""
-    here = (wanted >= rows[0]) & (wanted <= rows[-1])
-    return here, wanted[here] - rows[0]
-
-
-def _runs(length: int) -> list[slice]:
-    """The bounds take dozens of temporaries, which over a whole part would outweigh its values."""
-    return [slice(start, start + 2**14) for start in range(0, length, 2**14)]
-
-
-def _cut(columns: Columns, rows: slice) -> Columns:
-    return {name: values[rows] for name, values in columns.items()}
+    def __add__(self, other: Self) -> Self:
+        """With the findings for other rows, in row order."""
+        order = np.argsort(np.append(self.rows, other.rows))
+        joined = (np.append(getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        return type(self)(*(values[order] for values in joined))
 
 
 @dataclass(frozen=True)
 class Estimator:
     """Turns one part's brackets and responses into the columns of a result."""
 
-    family: Family
-    approx: str
+    stepper: Stepper
     certificate: Certificate
     calibration: Calibration
     refits: Refits = field(default_factory=Refits)
 
-    def p(self, brackets: Columns, rows: Array) -> Array:
-        calibration = self.calibration
-        if np.isnan(calibration.kappa):
-            return np.asarray(np.minimum(brackets["p"], brackets["p_hi"]))
-        p = brackets["head"] + calibration.kappa * brackets["tail"]
-        here, positions = locate(calibration.rows, rows)
-        p[positions] = calibration.p[here]
-        return np.asarray(np.minimum(p, brackets["p_hi"]))
+    @property
+    def family(self) -> Family:
+        return self.stepper.family
+
+    def with_p(self, rows: Columns) -> Columns:
+        """Consecutive rows' brackets and responses, with their slopes and the estimate `p`."""
+        rows = self.stepper.with_slopes(rows)
+        return rows | {"p": self.calibration.estimate(self.stepper, rows)}
 
     def __call__(self, brackets: Columns, responses: Columns) -> Columns:
         columns = {"eta": brackets["z"], "y": responses["y"], "sample_weight": responses["weight"]}
         length = len(responses["y"])
-        for rows in _runs(length):
-            for name, values in self._estimate(_cut(brackets, rows), _cut(responses, rows)).items():
+        for rows in runs(length):
+            for name, values in self._estimate(
+                self.with_p(cut(brackets | responses, rows))
+            ).items():
                 if name not in columns:
                     columns[name] = np.empty(length)
                 columns[name][rows] = values
         return columns
 
-    def _estimate(self, brackets: Columns, responses: Columns) -> Columns:
-        z, y, weight = brackets["z"], responses["y"], responses["weight"]
-        d1, d2 = weighted_derivatives(self.family, z, y, weight)
-        p = self.p(brackets, responses["row"])
-        q = put_back(p, d2)
-        eta = z + product(d1, p if self.approx == "ns" else q)
+    def _estimate(self, rows: Columns) -> Columns:
+        z, y, d1, d2 = (rows[name] for name in ("z", "y", "d1", "d2"))
+        eta = self.stepper.predictor(rows, rows["p"])
         lower, upper = loo_interval(
             self.family,
             self.certificate,
@@ -81,12 +75,12 @@ class Estimator:
             y=y,
             d1=d1,
             d2=d2,
-            p_lo=brackets["p_lo"],
-            p_hi=brackets["p_hi"],
-            p_ridge=brackets.get("p_ridge", np.full(len(z), np.inf)),
+            p_lo=rows["p_lo"],
+            p_hi=rows["p_hi"],
+            p_ridge=rows.get("p_ridge", np.full(len(z), np.inf)),
         )
 
-        here, at = locate(self.refits.rows, responses["row"])
+        here, at = locate(self.refits.rows, rows["row"])
         refitted, radius = self.refits.eta[here], self.refits.radius[here]
         lower[at] = np.maximum(lower[at], refitted - radius)
         upper[at] = np.minimum(upper[at], refitted + radius)
@@ -95,7 +89,7 @@ class Estimator:
             "eta_loo": eta,
             "eta_lower": lower,
             "eta_upper": upper,
-            "leverage": product(d2, q),
+            "leverage": product(d2, put_back(rows["p"], d2)),
             "loss": self.family.loss(eta, y),
         }
 
@@ -114,9 +108,9 @@ class Risk:
     #: The greatest share of the risk that one row holds.
     greatest_share: float
 
-
-def _add_up(family: Family, columns: Columns) -> Totals:
-    return add_up(_totals(family, _cut(columns, rows)) for rows in _runs(len(columns["y"])))
+    @property
+    def is_certified(self) -> bool:
+        return is_within_error(self.value, self.standard_error, self.bounds)
 
 
 def _totals(family: Family, columns: Columns) -> Totals:
@@ -134,7 +128,7 @@ def _totals(family: Family, columns: Columns) -> Totals:
 
 
 def summarize_risk(family: Family, columns: Table) -> Risk:
-    totals = columns.reduce("bounds", partial(_add_up, family))
+    totals = columns.reduce_rows("bounds", partial(_totals, family))
     loss = totals["loss"]
     return Risk(
         loss.mean,

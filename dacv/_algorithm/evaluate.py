@@ -1,28 +1,30 @@
 """Algorithm 1: from a fit to estimates and bounds for every row."""
 
-from dataclasses import asdict, dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
+from typing import Self
 
 from dacv._algorithm.brackets import Brackets, bracket_rows, certify
-from dacv._algorithm.checkpoint import Checkpoint, as_section, section
-from dacv._algorithm.curvature import Curvature, measure_curvature
-from dacv._algorithm.estimates import Estimator, Risk, summarize_risk
+from dacv._algorithm.checkpoint import Checkpoint
+from dacv._algorithm.curvature import Curvature, measure_curvature, measure_gradient
+from dacv._algorithm.estimates import Estimator, Refits, Risk, summarize_risk
 from dacv._algorithm.fit import Fit
+from dacv._algorithm.job import Job
 from dacv._algorithm.probes import Calibration, calibrate
+from dacv._algorithm.probes.rows import Stepper
 from dacv._algorithm.problem import Problem
-from dacv._algorithm.routes import Hessian, Route, Sketch
-from dacv._algorithm.routes.sketch import SketchedHessian
+from dacv._algorithm.routes import Hessian, Sketch
+from dacv._algorithm.routes.base import FLOAT32_ALLOWANCE
 from dacv._engine.program import Program
 from dacv._engine.tables import Table
 from dacv._errors import InputError
 
-#: The rank is enough once the error from sketching is this share of the risk's standard error,
-#: at which it lengthens the total error by 2%.
-SKETCH_ERROR_SHARE = 0.2
-_PROBES, _MOST_PROBES = 64, 512
-#: Past this allowance for rounding, float32 products give way to float64.
-_FLOAT32_ALLOWANCE = 0.05
+
+@dataclass(frozen=True)
+class Probing:
+    """How many rows to probe, and the error to solve them for, in standard errors."""
+
+    count: int
+    aim: float
 
 
 @dataclass(frozen=True)
@@ -39,92 +41,98 @@ class Evaluation:
 
     @classmethod
     def of(
-        cls, fit: Fit, hessian: Hessian, brackets: Brackets, estimator: Estimator, responses: Table
-    ) -> "Evaluation":
-        columns = brackets.table.map("bounds", estimator, responses)
-        risk = summarize_risk(estimator.family, columns)
-        return cls(fit, hessian, brackets, estimator, columns, risk)
+        cls, job: Job, fit: Fit, hessian: Hessian, brackets: Brackets, estimator: Estimator
+    ) -> Self:
+        columns = brackets.table.map("bounds", estimator, job.responses)
+        return cls(
+            fit, hessian, brackets, estimator, columns, summarize_risk(estimator.family, columns)
+        )
+
+    def with_refits(self, job: Job, refits: Refits) -> Self:
+        """With these rows' estimates replaced, and the risk summed again."""
+        estimator = replace(self.estimator, refits=refits)
+        return self.of(job, self.fit, self.hessian, self.brackets, estimator)
 
     @property
     def problem(self) -> Problem:
         return self.hessian.problem
 
     @property
-    def sketch_error(self) -> float:
-        return self.estimator.calibration.risk_error
+    def calibration(self) -> Calibration:
+        return self.estimator.calibration
 
     @property
-    def has_enough_rank(self) -> bool:
-        allowed = SKETCH_ERROR_SHARE * self.risk.standard_error
-        return self.sketch_error == 0 or self.sketch_error <= allowed < np.inf
+    def sketch_error(self) -> float:
+        return self.calibration.risk_error
 
 
-def evaluate(
-    problem: Problem,
-    route: Route,
-    fit: Fit,
-    responses: Table,
-    *,
-    approx: str,
-    greatest_rank: int,
-    checkpoint: Checkpoint,
-) -> Program[Evaluation]:
-    """Estimate at the route's rank, and double it, up to `greatest_rank`, until it is enough."""
-    theta, calibration = fit.theta, Calibration()
-    if saved := checkpoint.load("hessian"):
-        problem = problem if saved["is_float32"] else problem.in_float64()
-        curvature = Curvature.from_arrays(saved)
-        calibration = Calibration(**section(saved, "probes"))
-    else:
-        curvature = yield from route.measure(problem, theta, fit.curvature)
+@dataclass(frozen=True)
+class Evaluator:
+    """The steps for one fit. `effort` decides which to take after the first."""
 
-    probes = None
-    while True:
-        if not (np.isfinite(curvature.product).all() and np.isfinite(curvature.gradient).all()):
-            raise InputError(
-                "The model overflows at these coefficients. Check that coef and intercept were "
-                "fitted with this family, on X in these units, and with the same offset."
-            )
-        if probes is None:  # the curvature is new
-            if not saved:
-                state = curvature.to_arrays() | {"is_float32": problem.is_float32}
-                checkpoint.save("hessian", state | as_section(asdict(calibration), "probes"))
-            hessian, saved = route.factor(problem, curvature), None
-            probes = min(_PROBES * hessian.rank // route.rank, _MOST_PROBES)
-        brackets = None
-        if not _needs_float64(hessian, 1.0):
-            brackets = yield from bracket_rows(hessian, theta, route.seed, probes)
-        if brackets is None or _needs_float64(hessian, brackets.magnification):
-            problem, basis, probes = problem.in_float64(), curvature.basis, None
-            calibration = Calibration()
-            curvature = yield from measure_curvature(problem, theta, basis, "hessian", exact=True)
-            continue
+    job: Job
+    fit: Fit
+    checkpoint: Checkpoint
 
-        if isinstance(hessian, SketchedHessian):
-            name = f"probes-{hessian.rank}-{probes}"
-            if measured := checkpoint.load(name):
-                calibration = Calibration(**measured)
-            else:
-                calibration = yield from calibrate(hessian, theta, brackets, approx, calibration)
-                checkpoint.save(name, asdict(calibration))
-        certificate = certify(hessian, theta, brackets)
-        estimator = Estimator(problem.family, approx, certificate, calibration)
-        evaluation = Evaluation.of(fit, hessian, brackets, estimator, responses)
-        if evaluation.has_enough_rank or hessian.rank >= greatest_rank:
-            return evaluation
+    def evaluate(self, probing: Probing, known: Calibration | None = None) -> Program[Evaluation]:
+        hessian, brackets = yield from self._bracket(self.fit.problem, "curvature", self._measure())
+        known = (known or Calibration()).for_another_sketch()
+        return (yield from self._estimate(hessian, brackets, probing, known))
 
-        # Much of the error is the probes' own sampling error. If a few more should be enough,
-        # they cost far less than a higher rank.
-        allowed = SKETCH_ERROR_SHARE * evaluation.risk.standard_error
-        wanted = 1.3 * probes * np.divide(evaluation.sketch_error, allowed) ** 2
-        if len(calibration.rows) == probes and 0 < wanted <= min(2 * hessian.rank, _MOST_PROBES):
-            probes = 32 * int(wanted // 32 + 1)
-            continue
+    def with_more_probes(self, last: Evaluation, probing: Probing) -> Program[Evaluation]:
+        return self._estimate(last.hessian, last.brackets, probing, last.calibration)
+
+    def with_more_rank(self, last: Evaluation, rank: int, probing: Probing) -> Program[Evaluation]:
+        route, problem, known = self.job.route, last.problem, last.calibration.for_another_sketch()
         assert isinstance(route, Sketch)
-        rank, probes = min(2 * hessian.rank, greatest_rank), None
-        del evaluation, hessian, brackets
-        curvature = yield from route.widen(problem, theta, curvature, rank)
+        widen = route.widen(problem, self.fit.theta, last.hessian.curvature, rank)
+        del last
+        hessian, brackets = yield from self._bracket(problem, f"curvature-{rank}", widen)
+        return (yield from self._estimate(hessian, brackets, probing, known))
+
+    def _measure(self) -> Program[Curvature]:
+        problem, theta, earlier = self.fit.problem, self.fit.theta, self.fit.curvature
+        if earlier and earlier.serves(problem):
+            return measure_gradient(problem, theta, earlier)
+        return self.job.route.measure(problem, theta, earlier)
+
+    def _bracket(
+        self, problem: Problem, name: str, measure: Program[Curvature]
+    ) -> Program[tuple[Hessian, Brackets]]:
+        """Measure and factor the Hessian, and bracket every row; in float64 if it must be."""
+        theta = self.fit.theta
+        curvature = yield from self.checkpoint.remember(name, Curvature, _finite(measure))
+        hessian = self.job.route.factor(problem, curvature)
+        if not _needs_float64(hessian, 1.0):
+            brackets = yield from bracket_rows(hessian, theta)
+            if not _needs_float64(hessian, brackets.magnification):
+                return hessian, brackets
+        problem = problem.in_float64()
+        again = measure_curvature(problem, theta, curvature.basis, "hessian", exact=True)
+        return (yield from self._bracket(problem, f"{name}-float64", again))
+
+    def _estimate(
+        self, hessian: Hessian, brackets: Brackets, probing: Probing, known: Calibration
+    ) -> Program[Evaluation]:
+        job, calibration = self.job, Calibration()
+        if job.route.is_sketched:
+            name = f"calibration-{hessian.rank}-{probing.count}-{known.rounds}"
+            probe = calibrate(job, hessian, brackets, probing.count, probing.aim, known)
+            calibration = yield from self.checkpoint.remember(name, Calibration, probe)
+        certificate = certify(hessian, self.fit.theta, brackets)
+        estimator = Estimator(Stepper.of(hessian.problem, job.approx), certificate, calibration)
+        return Evaluation.of(job, self.fit, hessian, brackets, estimator)
+
+
+def _finite(measure: Program[Curvature]) -> Program[Curvature]:
+    curvature = yield from measure
+    if not curvature.is_finite:
+        raise InputError(
+            "The model overflows at these coefficients. Check that coef and intercept were "
+            "fitted with this family, on X in these units, and with the same offset."
+        )
+    return curvature
 
 
 def _needs_float64(hessian: Hessian, magnification: float) -> bool:
-    return hessian.problem.is_float32 and hessian.rounding * magnification > _FLOAT32_ALLOWANCE
+    return hessian.problem.is_float32 and hessian.rounding * magnification > FLOAT32_ALLOWANCE

@@ -1,13 +1,15 @@
 """Fit the model in few passes, rebuilding the preconditioner as the curvature settles."""
 
-from dataclasses import asdict, dataclass, fields
-from typing import Any
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint, as_section, section
+from dacv._algorithm.convergence import Convergence
 from dacv._algorithm.curvature import Curvature, measure_curvature
 from dacv._algorithm.descent import Descent
+from dacv._algorithm.job import Job
 from dacv._algorithm.preconditioner import Preconditioner
 from dacv._algorithm.problem import Problem
 from dacv._algorithm.routes import Route
@@ -15,9 +17,9 @@ from dacv._engine.program import Program, together
 from dacv._errors import InputError
 from dacv._math.types import Array
 
-#: A fit has converged if the estimated error in every predictor is under this.
-_TOLERANCE = 1e-4
-_PATIENCE = 25  # steps without progress before the fit is taken to have stalled
+#: Coefficients from elsewhere count as converged if a typical predictor is this near its optimum.
+NEAR_OPTIMUM = 0.02
+_FLAT_SPECTRUM = 2.5  # a sketch that evens out no more than this is not worth another
 _UNPENALISED_STEPS = 60  # Newton's method needs no more, unless there is no optimum
 
 
@@ -25,146 +27,149 @@ _UNPENALISED_STEPS = 60  # Newton's method needs no more, unless there is no opt
 class Fit:
     """Parameters, with the last curvature seen on the way to them."""
 
+    #: In the precision that the fit turned out to need.
+    problem: Problem
     theta: Array
     curvature: Curvature | None
     converged: bool = True
 
 
 @dataclass(frozen=True)
-class WarmStart:
-    """The fit at a neighbouring penalty, with the curvature and the gradient exactly there."""
+class Start:
+    """A point to fit from, with the curvature and the gradient exactly there."""
 
+    problem: Problem
     theta: Array
     curvature: Curvature
-    alpha: float
 
 
-@dataclass
-class _Counters:
-    steps: int = 0
-    builds: int = 1
-    steps_since_build: int = 0
-    #: Nu times the typical move of a predictor since the preconditioner was built.
-    drift: float = 0.0
-    #: The estimated error in the predictors, in `Problem.predictor_unit`s.
-    error: float = np.inf
-    earlier_error: float = np.inf
-    best_error: float = np.inf
-    stalled_steps: int = 0
-    widened: bool = False
-    finished: bool = False
+def start_at(route: Route, problem: Problem, theta: Array | None = None) -> Program[Start]:
+    """At the null model, by default."""
+    theta = problem.null_model() if theta is None else theta
+    curvature = yield from route.build(problem, theta, None)
+    if not curvature.is_finite and problem.is_float32:
+        curvature = yield from route.build(problem.in_float64(), theta, None)
+    if not curvature.is_finite:
+        raise InputError(
+            "The model overflows before it is fitted. An offset is added to the linear "
+            "predictor, so with a log link pass the logarithm of an exposure."
+        )
+    return Start(problem, theta, curvature)
 
 
 def fit_model(
-    problem: Problem, route: Route, max_iter: int, start: WarmStart | None, checkpoint: Checkpoint
+    job: Job, problem: Problem, start: Start | None, checkpoint: Checkpoint
 ) -> Program[Fit]:
     """Minimise the objective, from a neighbouring fit if there is one."""
-    if saved := checkpoint.load("fit"):
+    saved = checkpoint.load("fit")
+    if saved and len(saved["descent.theta"]) == problem.n_columns + 1:
+        fitter = _Fitter.from_arrays(job.route, problem, saved)
+    elif saved:  # format 1 kept a parameter for every empty column
+        theta = problem.coordinates.narrow(saved["descent.theta"][:, 0])
+        fitter = _Fitter.from_start(
+            job.route, problem, (yield from start_at(job.route, problem, theta))
+        )
+    else:
+        start = start or (yield from start_at(job.route, problem))
+        fitter = _Fitter.from_start(job.route, problem, start)
+
+    limit = job.max_iter if problem.alpha > 0 else min(job.max_iter, _UNPENALISED_STEPS)
+    while not fitter.state.finished:
+        yield from fitter.step(limit)
+        if fitter.state.finished or checkpoint.is_due():
+            checkpoint.save("fit", fitter.to_arrays())
+    theta, converged = fitter.descent.theta[:, 0], fitter.state.has_converged
+    return Fit(fitter.problem, theta, fitter.curvature, converged)
+
+
+class _Fitter:
+    def __init__(
+        self,
+        route: Route,
+        problem: Problem,
+        descent: Descent,
+        curvature: Curvature,
+        state: Convergence,
+    ) -> None:
+        self.route, self.descent, self.state = route, descent, state
+        self.problem = problem.in_float64() if state.widened else problem
+        self.curvature, self.precondition = curvature, Preconditioner(self.problem, curvature)
+        self.direction = descent.direction(self.precondition)
+
+    @classmethod
+    def from_start(cls, route: Route, problem: Problem, start: Start) -> Self:
+        # Only the penalty has changed, so the first step along a path needs no pass.
+        gradient = start.curvature.gradient.copy()
+        gradient[1:] += (problem.alpha - start.problem.alpha) * start.theta[1:]
+        state = Convergence(
+            builds=2 if start.theta[1:].any() else 1,
+            # What float32 could not do at one penalty, it cannot do at a smaller one.
+            widened=not start.problem.is_float32 and problem.lam <= start.problem.lam,
+        )
+        descent = Descent.at(start.theta[:, None], gradient[:, None])
+        return cls(route, problem, descent, start.curvature, state)
+
+    @classmethod
+    def from_arrays(cls, route: Route, problem: Problem, saved: dict[str, Any]) -> Self:
         descent = Descent.from_arrays(section(saved, "descent"))
         curvature = Curvature.from_arrays(section(saved, "curvature"))
-        count = _Counters(**{entry.name: saved[entry.name] for entry in fields(_Counters)})
-    elif start:
-        # Only the penalty has changed, so the first step along the path needs no pass.
-        curvature, gradient = start.curvature, start.curvature.gradient.copy()
-        gradient[1:] += (problem.alpha - start.alpha) * start.theta[1:]
-        descent, count = Descent.at(start.theta[:, None], gradient[:, None]), _Counters(builds=2)
-    else:
-        theta, basis = problem.null_model(), route.fit_basis(problem, None)
-        curvature = yield from measure_curvature(problem, theta, basis, "fit")
-        if not np.isfinite(curvature.product).all() and problem.is_float32:
-            curvature = yield from measure_curvature(problem.in_float64(), theta, basis, "fit")
-        if not np.isfinite(curvature.product).all():
-            raise InputError(
-                "The model overflows before it is fitted. An offset is added to the linear "
-                "predictor, so with a log link pass the logarithm of an exposure."
-            )
-        descent = Descent.at(theta[:, None], curvature.gradient[:, None])
-        count = _Counters()
+        state = Convergence(
+            **{f.name: saved[f.name] for f in fields(Convergence) if f.name in saved}
+        )
+        return cls(route, problem, descent, curvature, state)
 
-    precondition = Preconditioner(problem, curvature)
-    limit = max_iter if problem.alpha > 0 else min(max_iter, _UNPENALISED_STEPS)
-    direction = descent.direction(precondition)
-    while not count.finished:
-        problem = problem.in_float64() if count.widened else problem
-        step = direction * descent.damping
-        programs: list[Program[Any]] = [descent.attempt(problem, step, "fit")]
-        if _wants_rebuild(problem, route, count, descent, step, curvature.mass):
-            end, basis = (descent.theta + step)[:, 0], route.fit_basis(problem, curvature)
-            programs.append(measure_curvature(problem, end, basis, "fit"))
-        trial, *rebuilt = yield from together(programs)
+    def to_arrays(self) -> dict[str, Any]:
+        arrays = as_section(self.descent.to_arrays(), "descent")
+        return arrays | as_section(self.curvature.to_arrays(), "curvature") | asdict(self.state)
 
-        promised = -float(np.vdot(descent.gradient, step))
-        taken = descent.advance(trial, problem.family.nu)[0]
-        count.steps += 1
+    def step(self, limit: int) -> Program[None]:
+        problem, descent, state, nu = self.problem, self.descent, self.state, self.problem.family.nu
+        step, before = self.direction * descent.damping, descent.gradient
+        promised = max(-float(np.vdot(before, step)), 0.0)
+        trial, *rebuilt = yield from together(
+            [descent.attempt(problem, step, "fit"), *self._rebuilding(step, promised)]
+        )
+        taken = descent.advance(trial, nu)[0]
+        state.steps += 1
         if taken:
-            count.steps_since_build += 1
-            count.drift += problem.family.nu * np.sqrt(max(promised, 0) / trial.mass[0])
-            if rebuilt and np.isfinite(rebuilt[0].product).all():
-                curvature = rebuilt[0]
-                precondition = Preconditioner(problem, curvature)
-                descent.forget()
-                count.builds, count.steps_since_build, count.drift = count.builds + 1, 0, 0.0
-        direction = descent.direction(precondition)
+            state.steps_since_build += 1
+            state.drift += nu * np.sqrt(promised / trial.mass[0])
+            if problem.is_float32:
+                state.note_rounding(nu, trial, before, self.precondition)
+            if rebuilt and rebuilt[0].is_finite:
+                self._adopt(rebuilt[0])
+        self.direction = descent.direction(self.precondition)
         if taken:
-            # The next step would move the predictors as this one did, for its length.
-            remaining = abs(float(np.vdot(descent.gradient, direction)))
-            curved = float(np.vdot(step, trial.hessian_step))
-            ratio = np.sqrt(remaining / curved) if curved > 0 else float(remaining > 0)
-            # The longer a fit takes, the more of its way lies beyond the next step.
-            ratio *= max(1.0, count.steps / 20) ** 2
-            count.earlier_error = count.error
-            count.error = trial.move[0] * ratio / problem.predictor_unit(trial.loss[0])
-        _judge(problem, count, _target(problem, precondition))
-        count.finished = count.finished or count.steps >= limit
-        if count.finished or checkpoint.is_due():
-            state = as_section(descent.to_arrays(), "descent")
-            state |= as_section(curvature.to_arrays(), "curvature")
-            checkpoint.save("fit", state | asdict(count))
-    return Fit(descent.theta[:, 0], curvature, converged=bool(count.error <= _TOLERANCE))
+            state.note_step(problem, trial, abs(float(np.vdot(descent.gradient, self.direction))))
+        state.judge(problem, self.precondition, limit)
+        if state.is_held_back_by_float32(problem, self.precondition):
+            yield from self._widen()
 
+    def _rebuilding(self, step: Array, promised: float) -> list[Program[Any]]:
+        """A new curvature at the end of the step, from the same pass, if one is worth its cost."""
+        problem, route, state, curvature = self.problem, self.route, self.state, self.curvature
+        ahead, extra = problem.family.nu * np.sqrt(promised / curvature.mass), 0
+        if state.is_far and state.steps_since_build % 4 == 2:
+            extra = route.columns_worth_adding(problem, curvature, state.steps)
+        is_useful = self.precondition.condition > _FLAT_SPECTRUM
+        if not (extra or (is_useful and state.wants_rebuild(problem, route, curvature, ahead))):
+            return []
+        return [route.build(problem, (self.descent.theta + step)[:, 0], curvature, extra)]
 
-def _wants_rebuild(
-    problem: Problem, route: Route, count: _Counters, descent: Descent, step: Array, mass: float
-) -> bool:
-    nu, build_cost = problem.family.nu, route.build_cost(problem)
-    ahead = nu * np.sqrt(abs(float(np.vdot(descent.gradient, step))) / mass)
-    if build_cost <= 1 and not route.is_sketched:
-        # Newton's method, while the Hessian still moves. On data that sits in cache, one more
-        # pass is cheaper than the last builds; in float32 they buy digits that it cannot.
-        is_cheap = route.size.entries < 1e6 and not problem.is_float32
-        return bool(count.drift + ahead > (1e-1 if is_cheap else 1e-4))
-    if count.steps_since_build < 2 + (count.builds == 1) or _steps_left(count) < min(
-        2 * build_cost, 8
-    ):
-        return False
-    if route.is_sketched and count.builds == 1:
-        return True  # the first basis is random, and the second is far better
-    # Each build must be earned by more drift, or by more steps, than the last.
-    slow = count.steps_since_build > 10 * count.builds and count.drift > 0.01
-    return bool(slow or (ahead < count.drift / 2 and count.drift > 0.25))
+    def _adopt(self, curvature: Curvature) -> None:
+        self.curvature, self.precondition = curvature, Preconditioner(self.problem, curvature)
+        self.descent.forget()
+        self.state.note_build()
 
-
-def _steps_left(count: _Counters) -> float:
-    """To the tolerance, at the rate of the last step."""
-    rate = count.error / count.earlier_error if count.earlier_error else 0.0
-    if not 0 < rate < 1:
-        return 0.0 if count.error <= _TOLERANCE else np.inf
-    return float(np.log(_TOLERANCE / count.error) / np.log(rate))
-
-
-def _target(problem: Problem, precondition: Preconditioner) -> float:
-    """The error sought in every predictor."""
-    if precondition.is_exact and not problem.is_float32:
-        return 1e-10  # the last digits come cheap
-    # The fit's error widens every interval, so it is held to a hundredth of a typical correction.
-    return float(np.clip(0.01 * precondition.freedom / problem.n_rows, 1e-6, _TOLERANCE))
-
-
-def _judge(problem: Problem, count: _Counters, target: float) -> None:
-    """Decide whether to stop, or to go on in float64."""
-    count.stalled_steps = 0 if count.error < 0.9 * count.best_error else count.stalled_steps + 1
-    count.best_error = min(count.best_error, count.error)
-    if count.error <= target or (count.error <= _TOLERANCE and count.stalled_steps > 1):
-        count.finished = True
-    elif count.stalled_steps >= _PATIENCE and problem.is_float32:
-        count.widened = True
+    def _widen(self) -> Program[None]:
+        """Go on in float64, with nothing that float32 measured."""
+        self.problem, theta, basis = (
+            self.problem.in_float64(),
+            self.descent.theta,
+            self.curvature.basis,
+        )
+        curvature = yield from measure_curvature(self.problem, theta[:, 0], basis, "fit")
+        self._adopt(replace(curvature, is_random=self.curvature.is_random))
+        self.descent.gradient = curvature.gradient[:, None]
+        self.direction = self.descent.direction(self.precondition)
+        self.state.widened, self.state.best_error = True, np.inf

@@ -1,14 +1,12 @@
 """Approximate inverses of the Hessian, for the solvers."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 
 import numpy as np
 import scipy.linalg
 
 from dacv._algorithm.curvature import Curvature
 from dacv._algorithm.problem import Problem
-from dacv._engine.tasks import single_threaded_blas
 from dacv._math.linalg import EPS, symmetric
 from dacv._math.types import Array
 
@@ -36,6 +34,14 @@ class ScaledCholesky:
         return np.asarray(scale * scipy.linalg.lapack.dpotrs(self.upper, scale * vectors)[0])
 
 
+def nystrom_root(problem: Problem, curvature: Curvature) -> tuple[Array, Array]:
+    """R for which R @ R.T approximates B, and which directions of the basis rose above rounding."""
+    assert curvature.basis is not None
+    values, vectors = np.linalg.eigh(symmetric(curvature.basis.T @ curvature.product))
+    kept = values > problem.coordinates.precision.rounding * max(values[-1], 1e-300)
+    return curvature.product @ (vectors[:, kept] / np.sqrt(values[kept])), kept
+
+
 class LowRankInverse:
     """The Nyström approximation of B plus the penalty, inverted.
 
@@ -44,12 +50,8 @@ class LowRankInverse:
     """
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
-        assert curvature.basis is not None
-        coordinates = problem.coordinates
-        values, vectors = np.linalg.eigh(symmetric(curvature.basis.T @ curvature.product))
-        kept = values > coordinates.precision.rounding * max(values[-1], 1e-300)
-        root = curvature.product @ (vectors[:, kept] / np.sqrt(values[kept]))
-        diagonal = curvature.diagonal(coordinates)
+        root, kept = nystrom_root(problem, curvature)
+        diagonal = curvature.diagonal(problem.coordinates)
         rest = np.maximum(diagonal - np.vecdot(root, root), 0)
         #: Whether the sketch holds all of B that matters.
         self.is_exact = bool(rest.sum() < 1e-3 * problem.alpha or not kept.all())
@@ -62,13 +64,13 @@ class LowRankInverse:
         self.freedom = float(np.sum(values / (1 + values)))
         # Directions outside the sketch are taken to be as curved as the least curved inside it.
         self._tail = 1 / (1 + values[0]) if kept.all() and len(root) > len(values) else 1.0
+        #: The spread of curvatures that the sketch evens out.
+        self.condition = float((1 + values.max(initial=0)) * self._tail)
         self._core = (vectors * ((1 / (1 + values) - self._tail) / values)) @ vectors.T
 
     def __call__(self, vectors: Array) -> Array:
         scaled = self._scale * vectors
-        # BLAS threads spin for a while after a call, on cores that the next pass may need.
-        with single_threaded_blas() if self._root.size * scaled.shape[1] < 2**25 else nullcontext():
-            inside = self._root @ (self._core @ (self._root.T @ scaled))
+        inside = self._root @ (self._core @ (self._root.T @ scaled))
         return np.asarray(self._scale * (self._tail * scaled + inside))
 
 
@@ -79,12 +81,14 @@ class Preconditioner:
         self._curvature = curvature
         self._inner: Callable[[Array], Array]
         if curvature.basis is None:
-            self._inner, self.is_exact = ScaledCholesky(problem, curvature), True
+            self._inner = cholesky = ScaledCholesky(problem, curvature)
+            self.is_exact, self.is_singular = True, cholesky.jitter > 0
             #: The effective number of parameters, roughly.
-            self.freedom = float(problem.n_columns)
+            self.freedom, self.condition = float(problem.n_columns), np.inf
         else:
             self._inner = inverse = LowRankInverse(problem, curvature)
             self.is_exact, self.freedom = inverse.is_exact, inverse.freedom
+            self.is_singular, self.condition = False, inverse.condition
 
     def __call__(self, vectors: Array) -> Array:
         curvature = self._curvature
@@ -92,3 +96,10 @@ class Preconditioner:
         solved[1:] = self._inner(curvature.without_intercept(vectors))
         solved[0] = vectors[0] / curvature.mass - curvature.mean @ solved[1:]
         return solved
+
+
+def typical_error(problem: Problem, curvature: Curvature) -> float:
+    """About how far a predictor is from its optimum, given the gradient that is left."""
+    gradient = curvature.gradient[:, None]
+    step = Preconditioner(problem, curvature)(gradient)
+    return float(np.sqrt(abs(float(np.vdot(gradient, step))) / curvature.mass))

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from dacv._algorithm.coordinates import Coordinates
+from dacv._algorithm.survey import Survey
 from dacv._math.families import Family
 from dacv._math.totals import Moments
 from dacv._math.types import Array
@@ -26,6 +27,14 @@ class Problem:
     offset: Moments
     #: How far an entry of X @ X.T may be from the user's, where X was rebuilt from that product.
     gram_error: float = 0.0
+
+    @classmethod
+    def of(cls, family: Family, found: Survey, n_rows: int, y: Moments, offset: Moments) -> Self:
+        """Without a penalty, as yet."""
+        problem = cls(
+            family, 0.0, found.coordinates, found.magnitude, found.row_energy, n_rows, y, offset
+        )
+        return problem.in_float64() if problem.has_extreme_responses else problem
 
     @property
     def n_columns(self) -> int:
@@ -50,7 +59,14 @@ class Problem:
         return not all(1e-8 < scale < 1e8 for scale in (self.total_weight / self.n_rows, size))
 
     def in_float64(self) -> Self:
-        return replace(self, coordinates=self.coordinates.in_float64())
+        return self.in_precision(np.float64)
+
+    def in_precision(self, dtype: type) -> Self:
+        return replace(self, coordinates=self.coordinates.in_precision(dtype))
+
+    def narrowed(self, kept: Array) -> Self:
+        coordinates = self.coordinates.narrowed(kept)
+        return replace(self, coordinates=coordinates, magnitude=self.magnitude[kept])
 
     def penalty_gradient(self, theta: Array) -> Array:
         gradient = self.alpha * theta

@@ -26,6 +26,13 @@ class Survey:
     nonzeros: int | None
     checksum: int
 
+    def columns_to_keep(self) -> Array | None:
+        """A mask of the columns that carry something, if dropping the others is worth its cost."""
+        carries = self.coordinates.factor > 0
+        # Sparse rows need only new indices. Dense ones must be copied.
+        worth = (~carries).mean() > (0.25 if self.nonzeros is None else 0.01)
+        return carries if worth and carries.any() else None
+
 
 def check_finite(X: Block, first_row: int, feature_names: list[str] | None) -> None:
     bad = ~np.isfinite(X.data if blocks.is_sparse(X) else X.ravel())
@@ -61,14 +68,16 @@ class _Measure:
             "moments": moments,
             "nonzeros": X.nnz if sparse else X.size,
             "sparse": Maximum(sparse),
-            "needs_float64": Maximum(X.dtype != np.float32 or failed or _has_huge_spare_rows(band)),
+            "is_float64": Maximum(X.dtype != np.float32),
+            "out_of_range": Maximum(failed or _has_huge_spare_rows(band)),
             "checksum": checksum(X, int(band.row[0])) if self.wants_checksum else 0,
         }
 
 
 def _has_huge_spare_rows(band: Band) -> bool:
     """Rows of zero weight are in no moment, and may hold a marker for missing data."""
-    return bool(np.abs(band.X[band.weight == 0]).max(initial=0) > 1e10)
+    spare = band.X[np.flatnonzero(band.weight == 0)]
+    return bool(np.abs(spare.data if blocks.is_sparse(spare) else spare).max(initial=0) > 1e10)
 
 
 def survey(
@@ -100,10 +109,9 @@ def survey(
     far = fit_intercept & ~constant & (np.abs(mean) > 30 * spread)
     origin = np.where(far, mean, 0.0)
     extreme = ((size > 1e10) | ((size > 0) & (size < 1e-10))).any()
-    single = not (totals["needs_float64"].value or far.any() or extreme)
-    precision = Precision(
-        np.dtype(np.float32 if single else np.float64), origin if far.any() else None
-    )
+    suits_float32 = not (totals["out_of_range"].value or far.any() or extreme)
+    dtype = np.float32 if suits_float32 and not totals["is_float64"].value else np.float64
+    precision = Precision(np.dtype(dtype), origin if far.any() else None, suits_float32)
     centre, size = centre - origin, np.where(far, spread, size)
     return Survey(
         Coordinates(centre, factor, fit_intercept, precision),

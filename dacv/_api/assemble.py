@@ -3,7 +3,8 @@
 from dataclasses import asdict
 
 from dacv._algorithm.evaluate import Evaluation
-from dacv._api.diagnosis import check_convergence, diagnose
+from dacv._algorithm.refits.audit import Audited
+from dacv._api.diagnosis import check_convergence, check_refits, diagnose
 from dacv._api.options import GivenFit
 from dacv._api.session import Session
 from dacv._engine.plan import spans
@@ -15,16 +16,21 @@ from dacv._results.result import Result
 
 
 def assemble(
-    session: Session, evaluation: Evaluation, audit: Audit | None, given: GivenFit | None = None
+    session: Session, evaluation: Evaluation, audited: Audited | None, given: GivenFit | None = None
 ) -> Result:
-    method, problem, risk = session.method, evaluation.problem, evaluation.risk
+    model, method = session.request.model, session.request.method
+    problem, risk, classes = evaluation.problem, evaluation.risk, session.responses.classes
+    session.notes.add(check_refits(evaluation, evaluation.estimator.refits))
+    audit = None
+    if audited:
+        audit = Audit(audited.risk, audited.interval, audited.findings.rows, audited.findings.eta)
+        session.notes.add(check_refits(evaluation, audited.findings) if audited.is_exact else None)
     unconverged = check_convergence(evaluation, given is not None)
-    session.note(*[unconverged] if unconverged else [])
-    session.note(*diagnose(evaluation, rank_is_free=method.rank is None, audited=bool(audit)))
+    troubles = diagnose(evaluation, rank_is_free=method.rank is None, audited=bool(audit))
+    session.notes.add(unconverged, *troubles)
     coef, intercept = (
-        (given.coef, given.intercept) if given else session.coefficients(evaluation.fit)
+        (given.coef, given.intercept) if given else session.workspace.coefficients(evaluation.fit)
     )
-    classes = session.classes
     record = Record(
         family=problem.family.name,
         lam=problem.lam,
@@ -32,7 +38,7 @@ def assemble(
         risk_se=risk.standard_error,
         risk_bounds=risk.bounds,
         train_risk=risk.training,
-        hessian=session.route.name,
+        hessian=session.job.route.name,
         rank=evaluation.hessian.rank,
         passes=session.reader.passes,
         intercept=intercept,
@@ -45,7 +51,7 @@ def assemble(
         positive=classes and classes.positive,
         negative=classes and classes.negative,
         seed=method.seed,
-        settings=session.model.settings()
+        settings=model.settings()
         | asdict(method)
         | {
             "lam": problem.lam,
@@ -54,8 +60,8 @@ def assemble(
             "coef_given": given is not None,
             "has_offset": not {"offset", "exposure"}.isdisjoint(session.data.per_row),
         },
-        warnings=[str(warning) for warning in session.warnings],
-        response_checksum=session.response_checksum,
+        warnings=list(session.notes.texts),
+        response_checksum=session.responses.checksum,
         source=session.data.origin,
     )
     return Result(
@@ -73,4 +79,4 @@ def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
     table = evaluation.columns
     if is_held_in_memory(evaluation.problem.n_rows, session.output is not None):
         return RowValues(concatenate(table.gather("collect")))
-    return RowValues.of_table(table, spans(session.engine.plan.parts))
+    return RowValues.of_table(table, spans(session.job.plan.parts))

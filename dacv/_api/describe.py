@@ -5,7 +5,7 @@ from typing import Any
 from dask.utils import format_bytes
 
 from dacv._api.options import Method
-from dacv._api.session import plan_job
+from dacv._api.planning import plan_job
 from dacv._data.containers import listed
 from dacv._data.dataset import Dataset
 from dacv._engine.plan import Resources
@@ -13,7 +13,7 @@ from dacv._errors import InputError
 from dacv._results.summary import as_text
 
 #: Typical passes with the fit, and with `coef` given.
-_PASSES = {"sketch": (25, 7), "nystrom": (26, 7), "full": (13, 3), "gram": (3, 3)}
+_PASSES = {"sketch": (35, 10), "nystrom": (26, 8), "full": (13, 3), "gram": (3, 3)}
 
 
 def describe(data: Dataset, resources: Resources, hessian: str, rank: int | None) -> dict[str, Any]:

@@ -4,24 +4,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dacv._algorithm.effort import is_accurate
+from dacv._algorithm.estimates import Refits
 from dacv._algorithm.evaluate import Evaluation
-from dacv._algorithm.preconditioner import Preconditioner
+from dacv._algorithm.fit import NEAR_OPTIMUM
+from dacv._algorithm.preconditioner import typical_error
+from dacv._algorithm.routes.nystrom import NystromHessian
 from dacv._errors import ConvergenceWarning, DacvWarning
 
-#: Coefficients from elsewhere count as converged if a typical predictor is this near its optimum.
-_GIVEN_TOLERANCE = 0.02
+_PROMISED_RADIUS = 1e-5
 
 
 def check_convergence(evaluation: Evaluation, is_given: bool) -> ConvergenceWarning | None:
     problem, curvature = evaluation.problem, evaluation.hessian.curvature
     if is_given:
-        gradient = curvature.gradient[:, None]
-        unit = np.sqrt(curvature.mass) * problem.predictor_unit(curvature.loss)
-        error = evaluation.estimator.certificate.gamma / unit
-        if not error <= _GIVEN_TOLERANCE:  # that is only a bound, and often a loose one
-            step = Preconditioner(problem, curvature)(gradient)
-            error = np.sqrt(abs(float(np.vdot(gradient, step)))) / unit
-        if error <= _GIVEN_TOLERANCE:
+        unit = problem.predictor_unit(curvature.loss)
+        error = evaluation.estimator.certificate.gamma / np.sqrt(curvature.mass) / unit
+        if not error <= NEAR_OPTIMUM:  # that is only a bound, and often a loose one
+            error = typical_error(problem, curvature) / unit
+        if error <= NEAR_OPTIMUM:
             return None
         return ConvergenceWarning(
             f"coef is not the optimum for lam={problem.lam:g}: a typical predictor is about "
@@ -34,6 +35,17 @@ def check_convergence(evaluation: Evaluation, is_given: bool) -> ConvergenceWarn
     if problem.lam == 0:
         remedy = "With separable classes or all-zero counts there is no optimum: use lam > 0."
     return ConvergenceWarning(f"The fit at lam={problem.lam:g} did not converge. {remedy}")
+
+
+def check_refits(evaluation: Evaluation, refits: Refits) -> ConvergenceWarning | None:
+    unit = evaluation.problem.predictor_unit(evaluation.hessian.curvature.loss)
+    if not (loose := refits.radius > _PROMISED_RADIUS * unit).any():
+        return None
+    return ConvergenceWarning(
+        f"{loose.sum()} of {len(loose)} refits, the first without row {refits.rows[loose][0]}, are "
+        f"certified only to within {refits.radius.max():.2g}. Raise max_iter or lam; "
+        "without some rows a model may have no optimum."
+    )
 
 
 def diagnose(evaluation: Evaluation, *, rank_is_free: bool, audited: bool) -> Iterator[DacvWarning]:
@@ -51,8 +63,10 @@ def diagnose(evaluation: Evaluation, *, rank_is_free: bool, audited: bool) -> It
         )
         return
 
-    too_rough = evaluation.sketch_error > risk.standard_error
-    if too_rough or (rank_is_free and not evaluation.has_enough_rank):
+    # The error of the Nyström route is mostly a bias, which is known. Noise needs a margin.
+    margin = 1 if isinstance(hessian, NystromHessian) else 3
+    too_rough = not margin * evaluation.sketch_error <= risk.standard_error
+    if not is_accurate(evaluation) and (too_rough or rank_is_free):
         yield DacvWarning(
             f"At rank {hessian.rank} the risk's error from sketching, about "
             f"{evaluation.sketch_error:.2g}, is not small against its standard error of "
@@ -63,7 +77,7 @@ def diagnose(evaluation: Evaluation, *, rank_is_free: bool, audited: bool) -> It
     if unproved and problem.family.name == "logistic" and risk.training < 2e-3:
         yield DacvWarning(
             f"The classes are separable at lam={problem.lam:g}, where one Newton step can be far "
-            "from a refit. Check the risk with audit=32, or raise lam."
+            'from a refit. Check the risk with audit="auto", or raise lam.'
         )
     elif unproved and risk.greatest_share > 0.5 and problem.n_rows >= 50:
         yield DacvWarning(

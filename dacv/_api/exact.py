@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from dacv._api.options import GivenFit, Method, Model, check_lam
+from dacv._algorithm.effort import ROUGH_PROBING
+from dacv._algorithm.evaluate import Evaluator
+from dacv._algorithm.refits.exact import refit_rows
+from dacv._api.diagnosis import check_refits
+from dacv._api.options import GivenFit, Method, Model, Request, check_lam
 from dacv._api.session import open_session
-from dacv._api.verify import refit
 from dacv._data.opening import open_dataset
 from dacv._data.options import options_for_fit
 from dacv._errors import InputError
@@ -68,11 +71,14 @@ def exact_loo(
     if not len(distinct):
         return np.zeros(0)
 
-    with open_session(data, model, method, lam, None) as session:
-        run, checkpoint = session.engine.run, session.checkpoint()
-        fit = session.adopt(given) if given else run(session.fit(lam, checkpoint))
-        evaluation = run(session.evaluate(lam, fit, checkpoint, grow=False))
-        return np.asarray(refit(session, evaluation, distinct, checkpoint, "refit").eta[order])
+    with open_session(data, Request.at(model, method, lam, given), None) as session:
+        evaluator = Evaluator(session.job, session.fit(lam, given), session.checkpoint)
+        evaluation = session.run(evaluator.evaluate(ROUGH_PROBING))
+        refits = session.run(
+            refit_rows(session.job, evaluation, distinct, session.checkpoint, "refit")
+        )
+        session.notes.add(check_refits(evaluation, refits))
+        return np.asarray(refits.eta[order])
 
 
 def _check_rows(rows: Any, n_rows: int) -> Array:

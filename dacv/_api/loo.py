@@ -3,9 +3,11 @@
 import os
 from typing import Any, Literal
 
+from dacv._algorithm.effort import Effort
+from dacv._algorithm.evaluate import Evaluator
 from dacv._api.assemble import assemble
-from dacv._api.options import GivenFit, Method, Model, check_lam
-from dacv._api.session import describe_fit, open_session
+from dacv._api.options import GivenFit, Method, Model, Request, check_lam
+from dacv._api.session import open_session
 from dacv._api.verify import verify
 from dacv._data.opening import open_dataset
 from dacv._data.options import options_for_fit
@@ -32,7 +34,7 @@ def loo(
     approx: Literal["ns", "ij"] = "ns",
     hessian: str = "auto",
     rank: int | None = None,
-    refit: int = 0,
+    refit: int | Literal["auto"] = 0,
     audit: int | Literal["auto"] = 0,
     seed: int = 0,
     max_iter: int = 500,
@@ -81,13 +83,15 @@ def loo(
     hessian : {"auto", "sketch", "nystrom", "full", "gram"}, default "auto"
         The route to the Hessian. "auto" takes the cheapest that fits in memory.
     rank : int, optional
-        The rank of a sketch. By default it grows until the risk's error from sketching is under
-        a fifth of its standard error.
-    refit : int, default 0
-        How many of the rows that widen the risk's bounds most to replace by exact refits.
+        The rank of a sketch. Probes are added until the risk's error from sketching is under a
+        fifth of its standard error. By default the rank grows too, where that is cheaper.
+    refit : int or "auto", default 0
+        How many of the rows that widen the risk's bounds most to replace by exact refits. "auto"
+        refits the fewest that certify the risk, if that costs about a fit, and any row whose own
+        unproved step is most of the risk.
     audit : int or "auto", default 0
-        How many random rows to refit for a confidence interval on the exact risk. "auto" draws 32
-        if the bounds are wider than the standard error.
+        How many random rows to refit for a confidence interval on the exact risk. "auto" audits
+        unless the bounds certify the risk, and adds rows until its verdict is settled.
     seed : int, default 0
         Seeds the sketch, the probes and the audit.
     max_iter : int, default 500
@@ -123,12 +127,10 @@ def loo(
     given = GivenFit.check(coef, intercept, model, data.X.shape[1])
     claim = claim_output(output, overwrite, storage_options)
 
-    with open_session(data, model, method, lam, claim) as session:
-        run = session.engine.run
-        checkpoint = session.checkpoint(lam=lam, coef=describe_fit(given))
-        fit = session.adopt(given) if given else run(session.fit(lam, checkpoint))
-        evaluation = run(session.evaluate(lam, fit, checkpoint))
-        result = assemble(session, *verify(session, evaluation, checkpoint), given)
+    with open_session(data, Request.at(model, method, lam, given), claim) as session:
+        evaluator = Evaluator(session.job, session.fit(lam, given), session.checkpoint)
+        evaluation = session.run(Effort(evaluator).evaluate())
+        result = assemble(session, *session.run(verify(method, evaluator, evaluation)), given)
         if claim is None:
             return result
         with claim.new_group() as group:

@@ -11,6 +11,7 @@ import numpy as np
 from dacv._algorithm.routes import ROUTES
 from dacv._errors import InputError
 from dacv._math.families import FAMILIES, Family
+from dacv._math.hashing import checksum
 from dacv._math.types import Array
 
 
@@ -23,6 +24,14 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}.")
     return int(value)
+
+
+def _count_or_auto(name: str, value: Any) -> int | str:
+    if not isinstance(value, str):
+        return whole_number(name, value, 0)
+    if value != "auto":
+        raise InputError(f'{name} must be a whole number or "auto", not {value!r}.')
+    return value
 
 
 def _flag(name: str, value: Any) -> bool:
@@ -104,7 +113,7 @@ class Method:
     approx: str
     hessian: str
     rank: int | None
-    refit: int
+    refit: int | str
     audit: int | str
     seed: int
     max_iter: int
@@ -119,10 +128,8 @@ class Method:
             approx,
             hessian,
             None if rank is None else whole_number("rank", rank, 1),
-            whole_number("refit", refit, 0),
-            audit
-            if isinstance(audit, str) and audit == "auto"
-            else whole_number("audit", audit, 0),
+            _count_or_auto("refit", refit),
+            _count_or_auto("audit", audit),
             whole_number("seed", seed, 0),
             whole_number("max_iter", max_iter, 1),
         )
@@ -163,3 +170,27 @@ class GivenFit:
         if constant and not model.fit_intercept:
             raise InputError("intercept is not zero, but fit_intercept is False. Change either.")
         return cls(coef.ravel(), float(constant))
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that a call asks for, apart from its data and its output."""
+
+    model: Model
+    method: Method
+    #: `lam` and a checksum of any given `coef`; or `lams`, which is None for a search.
+    penalties: dict[str, Any]
+
+    @classmethod
+    def at(cls, model: Model, method: Method, lam: float, given: GivenFit | None) -> Self:
+        coef = checksum(np.append(given.coef, given.intercept), 0) if given else None
+        return cls(model, method, {"lam": lam, "coef": coef})
+
+    @property
+    def is_path(self) -> bool:
+        return "lams" in self.penalties
+
+    @property
+    def least_lam(self) -> float | None:
+        lams = self.penalties["lams"] if self.is_path else [self.penalties["lam"]]
+        return min(lams) if lams else None

@@ -2,228 +2,127 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, replace
-from functools import partial
-from typing import Any
+from dataclasses import asdict, dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.evaluate import Evaluation, evaluate
-from dacv._algorithm.fit import Fit, WarmStart, fit_model
+from dacv._algorithm.fit import Fit, fit_model
+from dacv._algorithm.job import Job
 from dacv._algorithm.problem import Problem
-from dacv._algorithm.routes import Gram, Route, Size, choose_route, greatest_rank
-from dacv._algorithm.routes.gram import RowSpace
-from dacv._algorithm.survey import survey
-from dacv._api.options import GivenFit, Method, Model
+from dacv._algorithm.routes import Size
+from dacv._algorithm.survey import Survey, survey
+from dacv._algorithm.workspace import Workspace
+from dacv._api.notes import Notes
+from dacv._api.options import GivenFit, Request
+from dacv._api.planning import plan_job, route_for
+from dacv._api.responses import Responses, prepare_responses
 from dacv._data.dataset import Dataset
-from dacv._data.responses import Classes, encode_responses, summarize_responses, survey_labels
-from dacv._data.sources import MemorySource
 from dacv._engine.engine import Engine, current_backend
-from dacv._engine.plan import ROW_STATE_BYTES, Plan, Resources, make_plan
 from dacv._engine.program import Program
 from dacv._engine.progress import Progress
-from dacv._errors import DacvWarning, InputError, warn
-from dacv._math.hashing import checksum
+from dacv._engine.tasks import blas_for
 from dacv._math.linalg import EPS
-from dacv._math.types import Array
 from dacv._results.checkpoints import StoredCheckpoint
 from dacv._storage.output import Output
 
-_NO_CHECKPOINT = Checkpoint()
+T = TypeVar("T")
+
+#: A path of least squares takes one decomposition, and about this many runs of probes.
+_RIDGE_REPEATS = 4.0
 
 
-def plan_job(
-    data: Dataset, method: Method, resources: Resources, least_lam: float | None
-) -> tuple[Plan, Route]:
-    """Decide from the shape alone, so that a job that cannot fit is refused before it starts."""
-    if least_lam == 0 and method.hessian not in ("auto", "full"):
-        raise InputError(f'lam=0 needs hessian="full": the {method.hessian} route needs a penalty.')
-    size = Size(data.X.shape[0], data.X.shape[1], data.X.nonzeros)
-    streaming = make_plan(data.X, resources, lazily=True)
-    route = _choose(method, size, streaming, needs_full=least_lam == 0)
-    # Leave the rank room to double before spending memory on X.
-    return make_plan(data.X, resources, reserve=2 * route.task_bytes()), route
-
-
-def _choose(method: Method, size: Size, plan: Plan, **preference: bool) -> Route:
-    return choose_route(
-        method.hessian,
-        method.rank,
-        method.seed,
-        size,
-        task_memory=plan.operand_memory,
-        driver_memory=plan.resources.driver_memory,
-        **preference,
-    )
-
-
+@dataclass(frozen=True)
 class Session:
-    """The steps that `loo`, `tune` and `exact_loo` share."""
+    """What `loo`, `tune` and `exact_loo` work with."""
 
-    def __init__(
-        self,
-        data: Dataset,
-        model: Model,
-        method: Method,
-        least_lam: float | None,
-        progress: Progress,
-        output: Output | None,
-    ) -> None:
-        self.data, self.model, self.method, self.output = data, model, method, output
-        self.warnings: list[DacvWarning] = []
-        backend = current_backend()
-        plan, _ = plan_job(data, method, backend.resources(), least_lam)
-        backend.check([s for s in (data.X, *data.per_row.values()) if s.is_stored])
-        self.note(*data.warnings, *plan.warnings)
+    data: Dataset
+    request: Request
+    output: Output | None
+    notes: Notes
+    responses: Responses
+    #: Reads X, and counts the passes.
+    reader: Engine
+    workspace: Workspace
+    job: Job
+    checkpoint: Checkpoint
 
-        #: Reads X. `engine` runs the programs, and is another only on the gram route.
-        self.reader = self.engine = Engine(data, backend, plan, progress)
-        self.classes, self._responses = self._prepare_responses()
-        self._survey = found = self.reader.run(
-            survey(
-                fit_intercept=model.fit_intercept,
-                standardize=model.standardize,
-                wants_checksum=output is not None,
-                feature_names=data.feature_names,
-            )
-        )
-        self._problem = Problem(
-            model.family,
-            0.0,
-            found.coordinates,
-            found.magnitude,
-            found.row_energy,
-            data.X.shape[0],
-            self._responses["y"],
-            self._responses["offset"],
-        )
-        if self._problem.has_extreme_responses:
-            self._problem = self._problem.in_float64()
-        # Only the full route is indifferent to columns whose scales dwarf the penalty.
-        lopsided = least_lam is not None and EPS * found.row_energy > 1e-7 * least_lam
-        size = Size(data.X.shape[0], data.X.shape[1], found.nonzeros)
-        self.route = _choose(method, size, plan, needs_full=least_lam == 0, prefers_full=lopsided)
-        self._row_space: RowSpace | None = None
-        if isinstance(self.route, Gram):
-            self._enter_row_space()
+    def run(self, program: Program[T]) -> T:
+        route, width = self.job.route, self.workspace.unpenalised.n_columns
+        with blas_for(2 * width * max(route.rank, 64) ** 2 if route.is_sketched else 2 * width**3):
+            return self.workspace.engine.run(program)
 
-    def note(self, *warnings: DacvWarning) -> None:
-        """Warn now, and remember it for the result."""
-        for warning in warnings:
-            self.warnings.append(warning)
-            warn(warning)
-
-    def _prepare_responses(self) -> tuple[Classes | None, dict[str, Any]]:
-        family, raw, classes = self.model.family, self.reader.raw_responses(), None
-        if family.name == "logistic":
-            classes = Classes.choose(
-                raw.reduce("check", survey_labels)["labels"], self.model.positive
-            )
-        self.reader.responses = raw.map("check", partial(encode_responses, family, classes))
-        totals = self.reader.responses.reduce("check", summarize_responses)
-        rows, nonzero = totals["weighted_rows"], totals["nonzero_y"]
-        if rows < 2:
-            raise InputError(
-                f"Leaving a row out needs at least two rows of positive weight, and there "
-                f"{'is 1' if rows else 'are none'}. Check the data, and that sample_weight is "
-                "not zero."
-            )
-        if totals["y"].weight < 1e-100:
-            raise InputError(
-                "The weights are too small to square. Multiply them all by one factor."
-            )
-        if classes and nonzero in (0, rows):
-            raise InputError("Only one class has positive weight. A logistic model needs two.")
-        if family.nu and not nonzero and self.model.fit_intercept:
-            raise InputError("y is zero in every row, so the intercept has no optimum. Check y.")
-        if classes and self.model.fit_intercept and 1 in (nonzero, rows - nonzero):
-            self.note(DacvWarning(_LONE_ROW.format("A class has only one row")))
-        elif family.nu and self.model.fit_intercept and nonzero == 1:
-            self.note(DacvWarning(_LONE_ROW.format("Only one row has y above zero")))
-        return classes, totals
-
-    def _enter_row_space(self) -> None:
-        self._row_space = RowSpace(self.reader, self._problem)
-        self._problem = self._row_space.problem
-        self.engine = self.reader.on_driver(MemorySource(self._row_space.factor))
-
-    def problem(self, lam: float) -> Problem:
-        return replace(self._problem, lam=lam)
-
-    @property
-    def response_checksum(self) -> str:
-        return f"{self._responses['response_checksum'] % 2**64:016x}"
-
-    def checkpoint(self, **job: Any) -> Checkpoint:
-        """The output's checkpoint, emptied unless it was made by this very job."""
-        if self.output is None:
-            return _NO_CHECKPOINT
-        identity = self.model.settings() | asdict(self.method) | job
-        identity |= {
-            "X": [*self.data.X.shape, self._survey.checksum],
-            "y or sample_weight": self.response_checksum,
-            "offset": self._responses["offset_checksum"] % 2**64,
-            "route": [self.route.name, self.route.rank],
-        }
-        return StoredCheckpoint.open(self.output, identity)
-
-    def models_at_once(self) -> int:
-        """How many penalties can share a pass."""
-        plan, route = self.engine.plan, self.route
-        rows = self._problem.n_rows * ROW_STATE_BYTES / plan.resources.threads
-        by_task = plan.operand_memory / (route.task_bytes() + rows)
-        return max(1, int(min(by_task, plan.resources.driver_memory / route.driver_bytes()) - 1))
-
-    def adopt(self, given: GivenFit) -> Fit:
-        theta = self._survey.coordinates.from_user(given.coef, given.intercept)
-        return Fit(self._row_space.project(theta) if self._row_space else theta, None)
-
-    def coefficients(self, fit: Fit) -> tuple[Array, float]:
-        theta = self._row_space.lift(fit.theta) if self._row_space else fit.theta
-        return self._survey.coordinates.to_user(theta)
-
-    def fit(
-        self, lam: float, checkpoint: Checkpoint, start: WarmStart | None = None
-    ) -> Program[Fit]:
-        return fit_model(self.problem(lam), self.route, self.method.max_iter, start, checkpoint)
-
-    def evaluate(
-        self, lam: float, fit: Fit, checkpoint: Checkpoint, *, grow: bool = True
-    ) -> Program[Evaluation]:
-        limit, plan = self.route.rank, self.engine.plan
-        if grow and self.method.rank is None and self.route.is_sketched:
-            limit = greatest_rank(self.route, plan.operand_memory, plan.resources.driver_memory)
-        return evaluate(
-            self.problem(lam),
-            self.route,
-            fit,
-            self.engine.responses,
-            approx=self.method.approx,
-            greatest_rank=limit,
-            checkpoint=checkpoint,
-        )
-
-
-_LONE_ROW = (
-    "{}. Without it the intercept has no optimum, so the exact leave-one-out risk is infinite "
-    "and the estimate is not."
-)
-
-
-def describe_fit(given: GivenFit | None) -> int | None:
-    """What a checkpoint needs to know about coefficients from elsewhere."""
-    return checksum(np.append(given.coef, given.intercept), 0) if given else None
+    def fit(self, lam: float, given: GivenFit | None) -> Fit:
+        if given:
+            return self.workspace.adopt(lam, given.coef, given.intercept)
+        return self.run(fit_model(self.job, self.workspace.problem(lam), None, self.checkpoint))
 
 
 @contextmanager
-def open_session(
-    data: Dataset, model: Model, method: Method, least_lam: float | None, output: Output | None
-) -> Iterator[Session]:
+def open_session(data: Dataset, request: Request, output: Output | None) -> Iterator[Session]:
     with ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))  # overflow is handled as infinity
         if output:
             stack.enter_context(output)
         progress = Progress()
         stack.callback(progress.close)
-        yield Session(data, model, method, least_lam, progress, output)
+        yield _prepare(data, request, output, progress)
+
+
+def _prepare(data: Dataset, request: Request, output: Output | None, progress: Progress) -> Session:
+    model, method, least_lam = request.model, request.method, request.least_lam
+    backend, notes = current_backend(), Notes()
+    plan, _ = plan_job(data, method, backend.resources(), least_lam)
+    backend.check([s for s in (data.X, *data.per_row.values()) if s.is_stored])
+    notes.add(*data.warnings, *plan.warnings)
+
+    reader = Engine(data, backend, plan, progress)
+    responses = prepare_responses(reader.raw_responses(), model, notes)
+    reader.responses = responses.table
+    found = reader.run(
+        survey(
+            fit_intercept=model.fit_intercept,
+            standardize=model.standardize,
+            wants_checksum=output is not None,
+            feature_names=data.feature_names,
+        )
+    )
+    problem = Problem.of(model.family, found, data.X.shape[0], responses.y, responses.offset)
+
+    identity = _identity(data, request, found, responses)
+    # Only the full route is indifferent to columns whose scales dwarf the penalty.
+    lopsided = least_lam is not None and EPS * found.row_energy > 1e-7 * least_lam
+    begun = StoredCheckpoint.route_begun(output, identity) if output else None
+    kept = found.columns_to_keep()
+    route = route_for(
+        method,
+        Size(
+            problem.n_rows, problem.n_columns if kept is None else int(kept.sum()), found.nonzeros
+        ),
+        plan,
+        least_lam,
+        preferred=begun or ("full" if lopsided else None),
+        sketch_repeats=_RIDGE_REPEATS if request.is_path and not model.family.nu else 1.0,
+    )
+    workspace = Workspace.of(reader, problem, kept, route)
+    engine = workspace.engine
+    job = Job(engine.responses, route, engine.plan, method.approx, method.max_iter)
+    identity["route"] = [route.name, route.rank]
+    identity["the basis of the rows"] = workspace.row_space and workspace.row_space.basis_checksum
+    checkpoint = StoredCheckpoint.open(output, identity) if output else Checkpoint()
+    return Session(data, request, output, notes, responses, reader, workspace, job, checkpoint)
+
+
+def _identity(
+    data: Dataset, request: Request, found: Survey, responses: Responses
+) -> dict[str, Any]:
+    """All that a checkpoint must share with the job that continues it."""
+    return {
+        **request.model.settings(),
+        **asdict(request.method),
+        **request.penalties,
+        "X": [*data.X.shape, found.checksum],
+        "y or sample_weight": responses.checksum,
+        "offset": responses.offset_checksum,
+    }

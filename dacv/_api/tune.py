@@ -1,20 +1,21 @@
 """Choosing the penalty by leave-one-out risk."""
 
 import os
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
-from dacv._algorithm.evaluate import Evaluation
-from dacv._algorithm.fit import WarmStart
-from dacv._algorithm.sweep import Sweep
+from dacv._algorithm.tuning.curve import Curve
+from dacv._algorithm.tuning.race import Race
+from dacv._algorithm.tuning.search import over_grid, search
 from dacv._api.assemble import assemble
-from dacv._api.options import Method, Model, check_lam
-from dacv._api.session import Session, open_session
+from dacv._api.options import Method, Model, Request, check_lam
+from dacv._api.session import open_session
 from dacv._api.verify import verify
 from dacv._data.opening import open_dataset
 from dacv._data.options import options_for_fit
-from dacv._engine.program import Program
 from dacv._errors import ConvergenceWarning, DacvWarning, InputError
 from dacv._results.reading import reopened
 from dacv._results.tuning import Tuning
@@ -37,7 +38,7 @@ def tune(
     approx: Literal["ns", "ij"] = "ns",
     hessian: str = "auto",
     rank: int | None = None,
-    refit: int = 0,
+    refit: int | Literal["auto"] = 0,
     audit: int | Literal["auto"] = 0,
     seed: int = 0,
     max_iter: int = 500,
@@ -47,20 +48,22 @@ def tune(
 ) -> Tuning:
     """Find the penalty with the least leave-one-out risk.
 
-    The fits share their passes over X and start from one another. The risk at the chosen penalty
-    is a little optimistic, because the penalty was chosen to make it small.
+    The fits share their passes over X and start from one another. With a sketch, every penalty is
+    measured roughly, and the contenders are refined until a wrong choice between them cannot cost
+    more than a fifth of the risk's standard error. The risk at the chosen penalty is a little
+    optimistic, because the penalty was chosen to make it small.
 
     Parameters
     ----------
     X, y, family
         As for :func:`loo`.
     lams : array-like, optional
-        The penalties to try. By default a range is found from the data, a decade at a time, and
-        refined around the minimum.
+        The penalties to try. By default dacv goes down a decade at a time until the risk has
+        risen or gone flat, or fits stop converging, and then fills in around the minimum.
     fit_intercept, standardize, sample_weight, offset, power, size, positive, approx, hessian
         As for :func:`loo`.
     rank, refit, audit
-        As for :func:`loo`. Refits, the audit and any growth of the rank are for the best penalty.
+        As for :func:`loo`. Refits and the audit are for the best penalty.
     seed, max_iter, output, overwrite, storage_options
         As for :func:`loo`.
 
@@ -71,7 +74,8 @@ def tune(
     Warns
     -----
     DacvWarning
-        If the best penalty is the least or the greatest that was tried.
+        If the best penalty is the least or the greatest that was tried, if a fit did not converge,
+        or if the choice could not be settled.
     """
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
     method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
@@ -79,33 +83,25 @@ def tune(
     data = open_dataset(X, options_for_fit(y, sample_weight, offset, storage_options))
     claim = claim_output(output, overwrite, storage_options)
 
-    with open_session(data, model, method, min(grid) if grid else None, claim) as session:
-        run, checkpoint = session.engine.run, session.checkpoint(lams=grid)
+    with open_session(data, Request(model, method, {"lams": grid}), claim) as session:
+        curve = Curve(session.job, session.workspace.unpenalised, session.checkpoint)
+        stopped = session.run(over_grid(curve, grid) if grid else search(curve))
+        race = Race(curve, finish=partial(verify, method))
+        best, audited = session.run(race.run())
+        session.notes.add(*_troubles(curve, race, stopped))
+        result = assemble(session, best, audited)
 
-        def evaluate(lam: float, start: WarmStart | None) -> Program[Evaluation]:
-            own = checkpoint.within(f"lam={lam!r}")
-            fit = yield from session.fit(lam, own, start)
-            return (yield from session.evaluate(lam, fit, own, grow=False))
-
-        sweep = Sweep(evaluate, session.models_at_once())
-        run(sweep.over_grid(grid) if grid else sweep.search(session.problem(0.0)))
-        best, checkpoint = sweep.best, checkpoint.within("best")
-        assert best is not None
-        lam = best.problem.lam
-        if method.rank is None and not best.has_enough_rank:
-            best = run(session.evaluate(lam, best.fit, checkpoint))
-        _warn_about_curve(session, sweep, lam)
-        result = assemble(session, *verify(session, best, checkpoint))
-
-        tried = sorted(sweep.points)
-        risks = [sweep.points[value].risk for value in tried]
+        tried = sorted(curve.points)
+        risks = [curve.points[lam].risk for lam in tried]
         tuning = Tuning(
             lams=np.array(tried),
             risks=np.array([risk.value for risk in risks]),
             risk_ses=np.array([risk.standard_error for risk in risks]),
             train_risks=np.array([risk.training for risk in risks]),
             effective_dfs=np.array([risk.degrees_of_freedom for risk in risks]),
+            sketch_errors=np.array([curve.points[lam].error for lam in tried]),
             best=result,
+            stopped=stopped,
         )
         if claim is not None:
             with claim.new_group() as group:
@@ -123,26 +119,31 @@ def _check_grid(lams: Any) -> list[float] | None:
     return sorted({check_lam(lam) for lam in grid})
 
 
-def _warn_about_curve(session: Session, sweep: Sweep, best: float) -> None:
-    points = sweep.points
-    if stopped := [
-        f"{lam:g}" for lam in sorted(points) if lam != best and not points[lam].converged
-    ]:
-        session.note(
-            ConvergenceWarning(
-                f"The fits at lam={', '.join(stopped)} did not converge, so their risks are "
-                "unreliable. Raise max_iter, or use standardize=True."
-            )
+def _listed(lams: list[float]) -> str:
+    return ", ".join(f"{lam:g}" for lam in sorted(lams))
+
+
+def _troubles(curve: Curve, race: Race[Any], stopped: str | None) -> Iterator[DacvWarning]:
+    points, best = curve.points, curve.best_lam
+    if unconverged := [lam for lam in points if lam != best and not points[lam].fit.converged]:
+        yield ConvergenceWarning(
+            f"The fits at lam={_listed(unconverged)} did not converge, so their risks are "
+            "unreliable and they could not be chosen. Raise max_iter, or use standardize=True."
         )
-    if len(points) > 1 and best > 0 and best in (min(points), max(points)):
+    if unsettled := race.unsettled():
+        yield DacvWarning(
+            f"The error from sketching is too large to rule out lam={_listed(unsettled)} against "
+            f"the choice of {best:g}. Pass a higher rank, or use an exact route."
+        )
+    # Where the curve has gone flat, a smaller penalty changes nothing.
+    at_edge = best == max(points) or (best == min(points) and stopped != "flat")
+    if len(points) > 1 and best > 0 and at_edge:
         side, advice = "smallest", "Try smaller ones"
         if best == max(points):
             side, advice = (
                 "largest",
                 "Try larger ones; if they do no better, X predicts little of y",
             )
-        session.note(
-            DacvWarning(
-                f"The best lam, {best:g}, is at the edge: it is the {side} tried. {advice}."
-            )
+        yield DacvWarning(
+            f"The best lam, {best:g}, is at the edge: it is the {side} tried. {advice}."
         )

@@ -2,64 +2,30 @@
 
 import numpy as np
 
-from dacv._algorithm.audit import corrected_risk, draw_sample
-from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.estimates import Refits
-from dacv._algorithm.evaluate import Evaluation
-from dacv._algorithm.refits import batch_size, least_certain_rows, refit_rows, with_refits
-from dacv._api.session import Session
-from dacv._errors import ConvergenceWarning
-from dacv._math.types import Array
-from dacv._results.audit import Audit
-from dacv._results.summary import bounds_are_tight
-
-_DEFAULT_AUDIT = 32
-_PROMISED_RADIUS = 1e-5
-
-
-def refit(
-    session: Session, evaluation: Evaluation, rows: Array, checkpoint: Checkpoint, phase: str
-) -> Refits:
-    engine, problem = session.engine, evaluation.problem
-    program = refit_rows(
-        evaluation,
-        engine.responses,
-        rows,
-        batch=batch_size(engine.plan, problem.n_columns),
-        max_iter=session.method.max_iter,
-        checkpoint=checkpoint,
-        phase=phase,
-    )
-    refits = engine.run(program)
-    unit = problem.predictor_unit(evaluation.hessian.curvature.loss)
-    if (loose := refits.radius > _PROMISED_RADIUS * unit).any():
-        session.note(
-            ConvergenceWarning(
-                f"{loose.sum()} of {len(rows)} refits, the first without row {rows[loose][0]}, are "
-                f"certified only to within {refits.radius.max():.2g}. Raise max_iter or lam; "
-                "without some rows a model may have no optimum."
-            )
-        )
-    return refits
+from dacv._algorithm.checkpoint import no_rows
+from dacv._algorithm.evaluate import Evaluation, Evaluator
+from dacv._algorithm.refits.audit import Audited, audit
+from dacv._algorithm.refits.choice import least_certain_rows, rows_worth_refitting
+from dacv._algorithm.refits.exact import refit_rows
+from dacv._api.options import Method
+from dacv._engine.program import Program
 
 
 def verify(
-    session: Session, evaluation: Evaluation, checkpoint: Checkpoint
-) -> tuple[Evaluation, Audit | None]:
+    method: Method, evaluator: Evaluator, evaluation: Evaluation
+) -> Program[tuple[Evaluation, Audited | None]]:
     """Refit and audit as the method asks."""
-    method, responses = session.method, session.engine.responses
-    if method.refit:
-        rows = least_certain_rows(evaluation, responses, method.refit)
-        evaluation = with_refits(
-            evaluation, refit(session, evaluation, rows, checkpoint, "refit"), responses
-        )
+    job, rows = evaluator.job, no_rows()
+    if method.refit == "auto":
+        rows = rows_worth_refitting(job, evaluation)
+    elif method.refit:
+        rows = least_certain_rows(job, evaluation, int(method.refit))
+    if len(rows):
+        refits = yield from refit_rows(job, evaluation, rows, evaluator.checkpoint, "refit")
+        evaluation = evaluation.with_refits(job, refits)
 
     risk, size = evaluation.risk, method.audit
-    if not isinstance(size, int):
-        tight = bounds_are_tight(risk.value, risk.standard_error, risk.bounds)
-        size = 0 if tight else _DEFAULT_AUDIT
-    if not size or not np.isfinite(risk.value):  # an infinite risk has its own warning
+    # An infinite risk has its own warning.
+    if not size or not np.isfinite(risk.value) or (size == "auto" and risk.is_certified):
         return evaluation, None
-    sample = draw_sample(evaluation, responses, size, method.seed)
-    refits = refit(session, evaluation, sample.rows, checkpoint, "audit")
-    return evaluation, Audit(*corrected_risk(evaluation, sample, refits), refits.rows, refits.eta)
+    return (yield from audit(evaluator, evaluation, None if size == "auto" else int(size)))

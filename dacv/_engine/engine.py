@@ -1,6 +1,7 @@
 """Runs programs over one data set, and counts their passes."""
 
 import sys
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ from dacv._engine.plan import Plan, make_plan, spans
 from dacv._engine.program import PER_ROW, Program, Scan
 from dacv._engine.progress import Progress
 from dacv._engine.tables import Table, apply
-from dacv._math.types import Totals
+from dacv._math.types import Array, Totals
 
 T = TypeVar("T")
 
@@ -39,17 +40,19 @@ def current_backend() -> Backend:
         return LocalBackend()
 
 
-def reader_table(backend: Backend, X: Source, parts: list[Any], band_rows: int) -> Table:
+def reader_table(
+    backend: Backend, X: Source, parts: list[Any], band_rows: int, columns: Array | None = None
+) -> Table:
     """A table whose parts read their rows of X when iterated."""
     readers: list[Any] = []
     for edges in parts:
         cut = X.cut(int(edges[0]), int(edges[-1]))
         if isinstance(cut, Deferred):
             readers.append(
-                Deferred(Task(None, tasks.Reader, cut.task, edges, band_rows), cut.graph)
+                Deferred(Task(None, tasks.Reader, cut.task, edges, band_rows, columns), cut.graph)
             )
         else:
-            readers.append(tasks.Reader(cut, edges, band_rows))
+            readers.append(tasks.Reader(cut, edges, band_rows, columns))
     return Table.of(backend, readers)
 
 
@@ -63,6 +66,7 @@ class Engine:
         self.data, self.backend, self.plan, self.progress = data, backend, plan, progress
         self.passes = 0
         self._x: Table | None = None
+        self._columns: Array | None = None
 
     def raw_responses(self) -> Table:
         sources, ranges = self.data.per_row, spans(self.plan.parts)
@@ -73,17 +77,30 @@ class Engine:
     @property
     def x(self) -> Table:
         if self._x is None:
-            self._x = reader_table(self.backend, self.data.X, self.plan.parts, self.plan.band_rows)
+            self._x = self._readers(self.plan.parts)
             if self.plan.keeps_x:
-                self._x = apply("read", tasks.keep_part, [self._x], 1)[1][0]
+                self._x = apply("read", partial(tasks.keep_part, None), [self._x], 1)[1][0]
         return self._x
+
+    def _readers(self, parts: list[Array]) -> Table:
+        return reader_table(self.backend, self.data.X, parts, self.plan.band_rows, self._columns)
+
+    def narrow(self, columns: Array) -> None:
+        """From now on, X has only these columns."""
+        whole, self._columns, self._x = self.x, columns, None
+        if self.plan.keeps_x:
+            narrowed = apply("read", partial(tasks.keep_part, columns), [whole], 1)[1][0]
+            # Lost parts are read again, so that the whole ones need not be held.
+            self._x = narrowed.remade_by(
+                partial(tasks.keep_part, None), self._readers(self.plan.parts)
+            )
 
     def panels(self) -> tuple[Table, list[tuple[int, int]]]:
         """X in runs of rows of which a task can hold two at once, with their ranges."""
         if self.plan.keeps_x:
             return self.x, spans(self.plan.parts)
         parts = self.plan.panels(self.data.X)
-        return reader_table(self.backend, self.data.X, parts, self.plan.band_rows), spans(parts)
+        return self._readers(parts), spans(parts)
 
     def on_driver(self, X: Source) -> "Engine":
         """An engine in this process for another X with the same rows. Its passes are not shown."""
@@ -110,10 +127,13 @@ class Engine:
         self.progress.start_pass(phase, self.passes)
 
     def _pass(self, scans: list[Scan]) -> list[Totals]:
-        self.count_pass(scans[0].phase)
+        if not (self.plan.keeps_x and all(scan.only_picks for scan in scans)):
+            self.count_pass(scans[0].phase)
         keepers = [index for index, scan in enumerate(scans) if scan.keeps_rows]
-        function = partial(tasks.scan_part, scans)
-        totals, tables = apply(scans[0].phase, function, [self.x, self.responses], len(keepers))
+        beside = list(dict.fromkeys(scan.beside for scan in scans if scan.beside is not None))
+        sent = [s if s.beside is None else replace(s, beside=beside.index(s.beside)) for s in scans]
+        function, inputs = partial(tasks.scan_part, sent), [self.x, self.responses, *beside]
+        totals, tables = apply(scans[0].phase, function, inputs, len(keepers))
         for index, table in zip(keepers, tables, strict=True):
             totals[index][PER_ROW] = table
         return totals

@@ -6,10 +6,12 @@ them knows where the data lives.
 """
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
-from dacv._math.types import Array, Block, Totals
+from dacv._math import blocks
+from dacv._math.types import Array, Block, Columns, Totals
 
 T = TypeVar("T")
 
@@ -26,6 +28,8 @@ class Band:
     y: Array
     weight: Array
     offset: Array
+    #: These rows of the table that the scan asked to have beside it.
+    known: Columns = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -36,15 +40,36 @@ class Scan:
     kernel: Callable[[Band], Totals]
     #: Whether the kernel returns `PER_ROW`, which then comes back as a `Table`.
     keeps_rows: bool = False
+    #: A `Table` of per-row values from an earlier pass.
+    beside: Any = None
+    #: Whether it only takes a few rows, which is no pass over an X that is kept in memory.
+    only_picks: bool = False
 
 
 Program: TypeAlias = Generator[list[Scan], list[Totals], T]
 
 
-def scan(phase: str, kernel: Callable[[Band], Totals], keeps_rows: bool = False) -> Program[Totals]:
+def scan(phase: str, kernel: Callable[[Band], Totals], **options: Any) -> Program[Totals]:
     """One pass."""
-    (totals,) = yield [Scan(phase, kernel, keeps_rows)]
+    (totals,) = yield [Scan(phase, kernel, **options)]
     return totals
+
+
+def locate(wanted: Array, rows: Array) -> tuple[Array, Array]:
+    """Which of `wanted` lie among the consecutive `rows`, and where."""
+    here = (wanted >= rows[0]) & (wanted <= rows[-1])
+    return here, wanted[here] - rows[0]
+
+
+def _pick(rows: Array, band: Band) -> Totals:
+    at = locate(rows, band.row)[1]
+    return {"X": [band.X[at]] if len(at) else []}
+
+
+def pick_rows(phase: str, rows: Array) -> Program[Block]:
+    """These sorted rows of X, on the driver."""
+    totals = yield from scan(phase, partial(_pick, rows), only_picks=True)
+    return blocks.stack(totals["X"])
 
 
 def together(programs: Sequence[Program[Any]]) -> Program[list[Any]]:

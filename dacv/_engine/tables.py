@@ -12,7 +12,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dacv._data.lazy import Deferred
 from dacv._engine import tasks
 from dacv._engine.backend import Backend, Graph, LocalBackend
-from dacv._math.types import Totals
+from dacv._math.types import Columns, Totals
 
 _FAN_IN = 4
 
@@ -60,9 +60,23 @@ class Table:
 
         return Table(self.backend, [None] * len(parts), remake, self.graph)
 
+    def remade_by(self, function: Callable[..., tasks.Outcome], source: "Table") -> "Table":
+        """The same values, of which any that are lost are what `function` keeps of `source`."""
+
+        def remake(lost: list[int]) -> list[Any]:
+            return _run("read", function, [source], 1, lost)[1][0]
+
+        return Table(self.backend, self._nodes, remake)
+
     def reduce(self, phase: str, function: Callable[..., Totals], *others: "Table") -> Totals:
         """The sum over parts of `function(part, *the others' parts)`."""
         return apply(phase, partial(tasks.reduce_part, function), [self, *others], 0)[0][0]
+
+    def reduce_rows(
+        self, phase: str, function: Callable[[Columns], Totals], *others: "Table"
+    ) -> Totals:
+        """The sum of `function` over runs of rows, given the columns of all the tables."""
+        return self.reduce(phase, partial(tasks.over_runs, function), *others)
 
     def map(self, phase: str, function: Callable[..., Any], *others: "Table") -> "Table":
         """The table of `function(part, *the others' parts)`."""

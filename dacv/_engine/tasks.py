@@ -2,8 +2,8 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -51,6 +51,11 @@ def _controller() -> Any:
 single_threaded_blas = _BlasLimit().held
 
 
+def blas_for(flops: float) -> AbstractContextManager[None]:
+    """For the driver's products. BLAS threads spin after a call, on cores that a pass needs."""
+    return single_threaded_blas() if flops < 2e9 else nullcontext()
+
+
 def run_task(function: Callable[..., Outcome], *part: Any) -> Outcome:
     # Overflow is expected at trial points and in bounds, and is handled as infinity.
     with single_threaded_blas(), np.errstate(all="ignore"):
@@ -69,10 +74,13 @@ class Reader:
     source: Source
     edges: Array
     band_rows: int
+    #: The columns to keep, or None for all.
+    columns: Array | None = None
 
     def __iter__(self) -> Iterator[Block]:
         for start, stop in pairwise(self.edges.tolist()):
             block = standard_block(self.source.read(start, stop), start)
+            block = blocks.take_columns(block, self.columns)
             count = -(-(stop - start) // (2 * self.band_rows))
             height = -(-(stop - start) // count)
             for first in range(0, stop - start, height):
@@ -96,20 +104,26 @@ class Kept:
         return sum(map(blocks.nbytes, self.bands))
 
 
-def keep_part(reader: Reader) -> Outcome:
-    return [], [Kept(list(reader))]
+def keep_part(columns: Array | None, part: Reader | Kept) -> Outcome:
+    return [], [Kept([blocks.take_columns(block, columns) for block in part])]
 
 
-def scan_part(scans: list[Scan], part: Reader | Kept, responses: Columns) -> Outcome:
-    """Fold every band of a part into one accumulator for each scan."""
+def scan_part(
+    scans: list[Scan], part: Reader | Kept, responses: Columns, *tables: Columns
+) -> Outcome:
+    """Fold every band of a part into one accumulator for each scan.
+
+    Here a scan's `beside` is the position of its table among `tables`.
+    """
     totals: list[Any] = [None] * len(scans)
     kept: list[list[Columns]] = [[] for _ in scans]
     start = 0
     for block in part:
         rows = slice(start, start := start + block.shape[0])
-        band = Band(block, **{name: values[rows] for name, values in responses.items()})
+        band = Band(block, **cut(responses, rows), known={})
         for index, scan in enumerate(scans):
-            result = scan.kernel(band)
+            known = {} if scan.beside is None else cut(tables[scan.beside], rows)
+            result = scan.kernel(replace(band, known=known) if known else band)
             if scan.keeps_rows:
                 kept[index].append(result.pop(PER_ROW))
             totals[index] = accumulate(totals[index], result, copy=None)
@@ -120,6 +134,22 @@ def scan_part(scans: list[Scan], part: Reader | Kept, responses: Columns) -> Out
 
 def concatenate(pieces: list[Columns]) -> Columns:
     return {name: blocks.stack([piece[name] for piece in pieces]) for name in pieces[0]}
+
+
+def cut(columns: Columns, rows: slice | Array) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}
+
+
+def runs(length: int) -> list[slice]:
+    """Per-row work takes dozens of temporaries, which over a whole part would outweigh it."""
+    return [slice(start, start + 2**14) for start in range(0, length, 2**14)]
+
+
+def over_runs(function: Callable[[Columns], Totals], *parts: Columns) -> Totals:
+    """The sum of `function` over runs of rows, given the columns of all the parts together."""
+    columns = {name: values for part in parts for name, values in part.items()}
+    length = len(next(iter(columns.values())))
+    return add_up(function(cut(columns, rows)) for rows in runs(length))
 
 
 def reduce_part(function: Callable[..., Totals], *part: Any) -> Outcome:

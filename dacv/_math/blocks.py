@@ -15,7 +15,8 @@ from dacv._math.types import Array, Block
 
 _TILE_ELEMENTS = 2**18  # a widened copy stays in cache, and threads seldom wait for the GIL
 _SHARED_CACHE_ELEMENTS = 2**22
-_FEW_COLUMNS = 4  # up to here, matrix-vector products beat the packing that BLAS does for matrices
+_FEW_COLUMNS = 4
+_SMALL_PRODUCT = 2**18
 
 
 def is_sparse(X: Block) -> bool:
@@ -41,6 +42,26 @@ def stack(pieces: list[Block]) -> Block:
 def with_data(X: Block, data: Array) -> Block:
     """A sparse block with the same pattern and other values."""
     return sp.csr_array((data, X.indices, X.indptr), shape=X.shape)
+
+
+def in_precision(X: Block, dtype: np.dtype[Any]) -> Block:
+    if X.dtype == dtype:
+        return X
+    return with_data(X, X.data.astype(dtype)) if is_sparse(X) else X.astype(dtype)
+
+
+def take_columns(X: Block, columns: Array | None) -> Block:
+    """These sorted columns, or all. A sparse block shares its values if it loses none."""
+    if columns is None:
+        return X
+    if not is_sparse(X):
+        return X.take(columns, axis=1)
+    place = np.full(X.shape[1], -1, X.indices.dtype)
+    place[columns] = np.arange(len(columns))
+    indices = place[X.indices]
+    if (indices < 0).any():
+        return X[:, columns]
+    return sp.csr_array((X.data, indices, X.indptr), shape=(X.shape[0], len(columns)))
 
 
 def minus(X: Block, row: Array) -> Block:
@@ -79,18 +100,33 @@ def _tiles_as(X: Array, dtype: np.dtype[Any]) -> Iterator[tuple[slice, Array]]:
             yield rows, buffer
 
 
+def _stacks(tile: Array, width: int) -> Iterator[tuple[slice, Array]]:
+    """A tile as stacks of a few rows, for products with `width` columns.
+
+    BLAS multiplies small matrices without first copying them, which for few columns is the cost.
+    """
+    height = max(_SMALL_PRODUCT // (width * tile.shape[1]), 4) if width > 1 else len(tile)
+    whole = len(tile) // height * height
+    if whole:
+        yield slice(0, whole), tile[:whole].reshape(-1, height, tile.shape[1])
+    if whole < len(tile):
+        yield slice(whole, None), tile[None, whole:]
+
+
 def times(X: Block, M: Array) -> Array:
     """X @ M, for a matrix M."""
+    if is_sparse(X) and M.shape[1] < _FEW_COLUMNS:
+        return np.array([X @ column for column in M.T]).T
     if is_sparse(X) or (M.shape[1] > _FEW_COLUMNS and X.dtype == M.dtype):
         return np.asarray(X @ M)
     if M.shape[1] > _FEW_COLUMNS:
         return np.concatenate([X[rows].astype(M.dtype) @ M for rows in tiles(X, 256)])
-    columns = np.ascontiguousarray(M.T)
-    product = np.empty((len(columns), len(X)), M.dtype)
+    product = np.empty((len(X), M.shape[1]), M.dtype)
+    M = np.asfortranarray(M)
     for rows, tile in _tiles_as(X, M.dtype):
-        for column, out in zip(columns, product, strict=True):
-            np.matmul(tile, column, out=out[rows])
-    return product.T
+        for own, stack in _stacks(tile, M.shape[1]):
+            product[rows][own] = (stack @ M).reshape(-1, M.shape[1])
+    return product
 
 
 def transpose_times(X: Block, V: Array) -> Array:
@@ -106,8 +142,9 @@ def transpose_times(X: Block, V: Array) -> Array:
             product += columns[:, rows] @ X[rows].astype(V.dtype)
         return product.T
     for rows, tile in _tiles_as(X, V.dtype):
-        for column, total in zip(columns, product, strict=True):
-            total += column[rows] @ tile
+        for own, stack in _stacks(tile, len(columns)):
+            weights = columns[:, rows][:, own].reshape(len(columns), len(stack), -1)
+            product += (weights.swapaxes(0, 1) @ stack).sum(axis=0)
     return product.T
 
 
@@ -161,37 +198,46 @@ def standardized(X: Array, centre: Array, factor: Array) -> Array:
     return np.asarray(block)
 
 
-def residual_norms(X: Array, centre: Array, factor: Array, inside: Array, image: Array) -> Array:
-    """The squared norm of (x - centre) * factor - image @ u, for each dense row and its u."""
-    norms = np.zeros(len(X))
+def residual_norms(
+    X: Array, centre: Array, factor: Array, inside: Array, image: Array, metric: Array
+) -> Array:
+    """Squared norms of (x - centre) * factor - image @ u, for each dense row and its u.
+
+    The first is plain, and the second weighs the columns by `metric`.
+    """
+    norms = np.zeros((2, len(X)))
     # The centre joins the product as one more column, which saves a sweep over the block.
     inside = np.hstack([inside, np.ones((len(X), 1), X.dtype)])
     image = np.hstack([image, (centre * factor)[:, None]], dtype=X.dtype, casting="same_kind")
     scale = factor.astype(X.dtype) if (factor != 1).any() else None
-    buffer = np.empty(min(len(X), 1024) * min(X.shape[1], 512), X.dtype)  # stays in cache
-    for top, left in itertools.product(range(0, len(X), 1024), range(0, X.shape[1], 512)):
-        rows, slab = slice(top, top + 1024), slice(left, left + 512)
+    metrics = np.array([np.ones(len(metric)), metric], X.dtype)
+    buffer = np.empty(min(len(X), 512) * min(X.shape[1], 512), X.dtype)  # stays in cache
+    for top, left in itertools.product(range(0, len(X), 512), range(0, X.shape[1], 512)):
+        rows, slab = slice(top, top + 512), slice(left, left + 512)
         tile = X[rows, slab]
         residual = np.matmul(
             inside[rows], image[slab].T, out=buffer[: tile.size].reshape(tile.shape)
         )
         residual -= tile if scale is None else tile * scale[slab]
-        norms[rows] += np.vecdot(residual, residual)
+        np.square(residual, out=residual)
+        for norm, weight in zip(norms, metrics, strict=True):
+            norm[rows] += residual @ weight[slab]
     return norms
 
 
-def triangular_norms(X: Block, centre: Array, upper: Array) -> Array:
-    """The squared norm of (x - centre) @ upper for each row, skipping most of the zeros."""
-    norms = np.zeros(X.shape[0])
-    width, shift = max(128, len(upper) // 8), centre @ upper if is_sparse(X) else None
-    for rows in tiles(X, 1024):
+def product_norms(X: Block, centre: Array, root: Array, is_upper: bool) -> Array:
+    """The squared norm of (x - centre) @ root for each row, skipping most of a triangle's zeros."""
+    norms, shift = np.zeros(X.shape[0]), centre @ root if is_sparse(X) else None
+    width = max(128, len(root) // 8) if is_upper else len(root)
+    for rows in tiles(X, 1024 if shift is None else 64):
         if shift is not None:
-            product = X[rows] @ upper - shift
+            product = X[rows] @ root
+            product -= shift
             norms[rows] = np.vecdot(product, product)
             continue
         tile = X[rows] - centre.astype(X.dtype)
-        for start in range(0, len(upper), width):
-            panel = tile[:, : start + width] @ upper[: start + width, start : start + width]
+        for start in range(0, len(root), width):
+            panel = tile[:, : start + width] @ root[: start + width, start : start + width]
             norms[rows] += np.vecdot(panel, panel)
     return norms
 

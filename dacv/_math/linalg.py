@@ -44,6 +44,14 @@ def extend_basis(basis: Array, candidates: Array) -> Array:
     return candidates
 
 
+def new_directions(basis: Array, candidates: Array, noise: float) -> Array:
+    """What candidates add to an orthonormal basis, most first, down to a share of their size."""
+    rest = candidates - basis @ (basis.T @ candidates)
+    rest /= np.maximum(np.linalg.norm(candidates, axis=0), 1e-300)
+    values, vectors = np.linalg.eigh(rest.T @ rest)
+    return np.asarray(rest @ vectors[:, values > max(noise**2, 1e-12 * values[-1])][:, ::-1])
+
+
 def squared_spectral_norm(matrix: Array) -> float:
     """An estimate from above: power iteration with a margin, capped by the Frobenius norm."""
     frobenius = float(np.vdot(matrix, matrix))
@@ -53,6 +61,23 @@ def squared_spectral_norm(matrix: Array) -> float:
     for _ in range(12):
         vector = matrix.T @ (matrix @ (vector / np.linalg.norm(vector)))
     return min(frobenius, 2 * float(np.linalg.norm(vector)))
+
+
+def pseudo_inverse(matrix: Array, threshold: float) -> tuple[Array, int]:
+    """Of a semidefinite matrix, with its rank, both judged once it has a unit diagonal."""
+    diagonal = np.diag(matrix).astype(np.float64)
+    scale = np.where(diagonal > 0, 1 / np.sqrt(np.maximum(diagonal, 1e-300)), 0.0)
+    values, vectors = np.linalg.eigh(symmetric(matrix * scale * scale[:, None]))
+    kept = values > threshold
+    root = vectors[:, kept] / np.sqrt(values[kept]) * scale[:, None]
+    return root @ root.T, int(kept.sum())
+
+
+def add_product(total: Array, tall: Array, small: Array) -> None:
+    """total += tall @ small, in place, for a C-ordered total."""
+    assert total.flags.c_contiguous
+    gemm = scipy.linalg.get_blas_funcs("gemm", [total])
+    gemm(1.0, small.T.astype(total.dtype), tall.T, 1.0, total.T, overwrite_c=True)
 
 
 def column_dots(a: Array, b: Array) -> Array:

@@ -43,6 +43,20 @@ class Maximum:
 
 
 @dataclass(frozen=True)
+class Sum:
+    """A sum of large arrays, left in their own precision while the terms are few."""
+
+    value: Array
+    terms: int = 1
+
+    def __add__(self, other: Self) -> Self:
+        terms = self.terms + other.terms
+        return type(self)(
+            np.add(self.value, other.value, dtype=None if terms < 64 else float), terms
+        )
+
+
+@dataclass(frozen=True)
 class Moments:
     """Weighted means and summed squared deviations, merged without cancellation."""
 

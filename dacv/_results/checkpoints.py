@@ -15,7 +15,27 @@ from dacv._storage.output import Output
 
 logger = logging.getLogger("dacv")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+
+def _job_at(output: Output) -> dict[str, Any] | None:
+    found = output.get("checkpoint/job.json")
+    try:
+        return dict(json.loads(found)) if found else None
+    except (ValueError, TypeError):
+        return {}
+
+
+def _changes(earlier: dict[str, Any], job: dict[str, Any]) -> list[str]:
+    if earlier.get("format_version") == 1:
+        # Only its fits are read, under the same names. They do not depend on what the commands
+        # now do by default, nor on the rank at which a sketch starts.
+        if ("lams" in job) != ("lams" in earlier):
+            return ["lams"]
+        route = [earlier["route"][0], *job.get("route", [])[1:]]
+        earlier = job | earlier | {"refit": job["refit"], "route": route}
+        earlier["format_version"] = FORMAT_VERSION
+    return [name for name in job if name not in earlier or earlier[name] != job[name]]
 
 
 class StoredCheckpoint(Checkpoint):
@@ -30,17 +50,22 @@ class StoredCheckpoint(Checkpoint):
     def open(cls, output: Output, job: dict[str, Any]) -> "StoredCheckpoint":
         """Continue the work found at the output only if `job` describes it exactly."""
         job = json.loads(json.dumps(job | {"format_version": FORMAT_VERSION}))
-        found = output.get("checkpoint/job.json")
-        try:
-            earlier = json.loads(found or "{}")
-        except ValueError:
-            earlier = {}
-        if earlier != job:
-            if found:
-                changed = ", ".join(name for name in job if earlier.get(name) != job[name])
-                logger.warning("Starting afresh: since the checkpoint, %s changed.", changed)
+        earlier = _job_at(output)
+        if earlier is None or (changed := _changes(earlier, job)):
+            if earlier is not None:
+                logger.warning(
+                    "Starting afresh: since the checkpoint, %s changed.", ", ".join(changed)
+                )
             output.discard("checkpoint")
         return cls(output, json.dumps(job).encode())
+
+    @staticmethod
+    def route_begun(output: Output, job: dict[str, Any]) -> str | None:
+        """The route on which this job was begun, which is the one that can use its checkpoint."""
+        earlier = _job_at(output)
+        if not earlier or "route" not in earlier or _changes(earlier, json.loads(json.dumps(job))):
+            return None
+        return str(earlier["route"][0])
 
     def within(self, scope: str) -> "StoredCheckpoint":
         return StoredCheckpoint(self._output, self._job, f"{self._prefix}{scope}-")

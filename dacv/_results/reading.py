@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import zarr
 
 from dacv._data.groups import open_zarr
@@ -14,7 +15,7 @@ from dacv._results.columns import RowValues, is_held_in_memory
 from dacv._results.record import PER_ROW, Record, from_json_number
 from dacv._results.result import Result
 from dacv._results.tuning import Tuning
-from dacv._results.writing import CURVE, FORMAT_VERSION
+from dacv._results.writing import CURVE, FORMAT_VERSIONS
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import KIND
 
@@ -46,10 +47,10 @@ def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None
     kind = group.attrs.get(KIND)
     if kind not in _READERS:
         raise InputError(f"{location} is not a complete dacv result. Check the path.")
-    if group.attrs["format_version"] > FORMAT_VERSION:
+    if group.attrs["format_version"] > FORMAT_VERSIONS[kind]:
         raise InputError(
             f"{location} has format version {group.attrs['format_version']}, and this release "
-            f"reads up to {FORMAT_VERSION}. Upgrade dacv."
+            f"reads up to {FORMAT_VERSIONS[kind]}. Upgrade dacv."
         )
     try:
         return _READERS[kind](group)
@@ -104,7 +105,12 @@ def _read_result(group: Any) -> Result:
 
 
 def _read_tuning(group: Any) -> Tuning:
-    return Tuning(**{name: _whole(group, name) for name in CURVE}, best=_read_result(group["best"]))
+    best, is_first_format = _read_result(group["best"]), group.attrs["format_version"] == 1
+    curve = {name: _whole(group, name) for name in CURVE[: -1 if is_first_format else None]}
+    if is_first_format:  # it did not know the errors along its curve
+        error = np.nan if best.hessian in ("sketch", "nystrom") else 0.0
+        curve["sketch_errors"] = np.full(len(curve["lams"]), error)
+    return Tuning(**curve, best=best, stopped=group.attrs.get("stopped"))
 
 
 _READERS: dict[str, Callable[[Any], Result | Tuning]] = {

@@ -4,6 +4,8 @@ import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+from dacv._math.verdicts import is_biased, is_within_error
+
 if TYPE_CHECKING:
     from dacv._results.result import Result
 
@@ -21,11 +23,6 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
-def bounds_are_tight(risk: float, standard_error: float, bounds: tuple[float, float]) -> bool:
-    """Whether the approximation is proved to matter less than the luck of the sample."""
-    return max(bounds[1] - risk, risk - bounds[0]) <= standard_error < math.inf
-
-
 def headline(result: "Result") -> str:
     return (
         f"Leave-one-out {result._family.loss_name} of a {result.family.replace('_', ' ')} model "
@@ -38,13 +35,7 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     if route in ("sketch", "nystrom"):
         route += f", rank {result.rank}, error in the risk about {result.sketch_error:.1g}"
     rows = [
-        ("risk", f"{number(result.risk)} ± {result.risk_se:.2g} (standard error)"),
-        ("bounds", span(result.risk_bounds)),
-    ]
-    if audit := result.audit:
-        found = f"{number(audit.risk)}, 95% interval {span(audit.interval)}"
-        rows.append(("audited risk", f"{found} ({len(audit.rows):,} rows refitted)"))
-    rows += [
+        *_statements(result),
         ("training risk", number(result.train_risk)),
         ("uncertified", f"{result.n_uncertified:,} of {result.n_rows:,} rows"),
         ("lam", f"{result.lam:.4g} ({result.effective_df:,.1f} effective parameters)"),
@@ -58,37 +49,67 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     return [*rows, ("method", f"{approx}; {route}"), ("passes", str(result.passes))]
 
 
+def _standing(result: "Result") -> str:
+    risk, error, audit = result.risk, result.risk_se, result.audit
+    if is_within_error(risk, error, result.risk_bounds):
+        return "certified"
+    if audit is None:
+        return "not certified"
+    if is_within_error(risk, error, audit.interval):
+        return "confirmed by audit"
+    return "biased" if is_biased(risk, error, audit.risk, audit.interval) else "uncertain"
+
+
+def _statements(result: "Result") -> list[tuple[str, str]]:
+    """What is known of the risk, the most useful first."""
+    standing, (least, greatest) = _standing(result), result.risk_bounds
+    estimate = f"{number(result.risk)} ± {result.risk_se:.2g} (standard error), {standing}"
+    bounds = span(result.risk_bounds) if greatest < math.inf else f"at least {number(least)}"
+    rows = [("risk", estimate), ("bounds", bounds)]
+    if audit := result.audit:
+        found = f"{number(audit.risk)}, 95% interval {span(audit.interval)}"
+        place = {"biased": 0, "certified": 2}.get(standing, 1)
+        rows.insert(place, ("audited risk", f"{found} ({len(audit.rows):,} rows refitted)"))
+    return rows
+
+
 def verdict(result: "Result") -> str:
     """How far the risk can be trusted, and what to change if it cannot."""
-    risk, error, audit = result.risk, result.risk_se, result.audit
-    if bounds_are_tight(risk, error, result.risk_bounds):
+    risk, audit, standing, remedies = (
+        result.risk,
+        result.audit,
+        _standing(result),
+        _remedies(result),
+    )
+    if standing == "certified":
         gap = max(result.risk_bounds[1] - risk, risk - result.risk_bounds[0])
         return (
             f"Certified. The exact leave-one-out risk is within {gap:.2g} of this estimate, "
             "which is less than its standard error."
         )
-    remedies = _remedies(result)
     if math.isinf(risk):
         return f"Not certified. An infinite estimate cannot be audited. To mend it, {remedies}."
     if audit is None:
         return (
             "Not certified. The bounds are wider than the standard error, so they do not vouch "
             "for this estimate, though it may well be accurate. Check it against exact refits "
-            f"with audit=32 (--audit 32). To narrow the bounds, {remedies}."
+            f'with audit="auto" (--audit auto). To narrow the bounds, {remedies}.'
         )
-    if bounds_are_tight(risk, error, audit.interval):
+    if standing == "confirmed by audit":
         return (
             "Confirmed by audit. The bounds alone say little, but exact refits put the exact "
             "leave-one-out risk within one standard error of this estimate, with 95% confidence."
         )
-    if audit.interval[0] <= risk <= audit.interval[1]:
+    if standing == "uncertain":
         return (
-            "Uncertain. Exact refits agree with this estimate, but too loosely to confirm it. "
+            "Uncertain. The refits do not show whether this estimate is within a standard error "
+            f"of the exact leave-one-out risk, so quote their interval. "
             f"Audit more rows, or {remedies}."
         )
     return (
-        f"Biased. Exact refits show this estimate is too {'low' if risk < audit.risk else 'high'}"
-        f": quote the audited risk, {number(audit.risk)}. For a better estimate, {remedies}."
+        f"Biased. Exact refits show this estimate is too {'low' if risk < audit.risk else 'high'}, "
+        f"by more than its standard error: quote the audited risk, {number(audit.risk)}. "
+        f"For a better estimate, {remedies}."
     )
 
 

@@ -14,6 +14,13 @@ from dacv._storage.arrays import strict_json
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
 
+_WHY_IT_STOPPED = {
+    "risen": "the risk had risen",
+    "flat": "the risk had gone flat",
+    "unconverged": "the fit there did not converge",
+    "limit": "it goes no further than 18 decades",
+}
+
 
 class Tuning:
     """The leave-one-out risk along a path of penalties.
@@ -26,12 +33,15 @@ class Tuning:
         The penalties tried, in rising order.
     risks, risk_ses, train_risks, effective_dfs : numpy.ndarray
         The risk, its standard error, the training risk and the sum of the leverages at each.
+    sketch_errors : numpy.ndarray
+        The estimated error in each risk from sketching: zero on the exact routes, and greater for
+        penalties that were plainly not the best. NaN in a tuning that was stored without them.
     lam : float
         The penalty of least risk.
     lam_1se : float
         The greatest penalty whose risk is within one standard error of the least.
     best : Result
-        The whole result at ``lam``. Refits or a higher rank may have moved its risk off the curve.
+        The whole result at ``lam``, whose risk is the least on the curve.
     passes : int
         The passes over X that the whole path took.
     """
@@ -44,8 +54,11 @@ class Tuning:
         risk_ses: Array,
         train_risks: Array,
         effective_dfs: Array,
+        sketch_errors: Array,
         best: Result,
+        stopped: str | None = None,
     ) -> None:
+        self.sketch_errors, self._stopped = sketch_errors, stopped
         self.lams, self.risks, self.risk_ses = lams, risks, risk_ses
         self.train_risks, self.effective_dfs = train_risks, effective_dfs
         self.best, self.lam, self.passes = best, best.lam, best.passes
@@ -63,23 +76,29 @@ class Tuning:
         return self._text(self.best.warnings)
 
     def _text(self, warnings: list[str]) -> str:
-        return f"{summary.aligned(self._table())}\n\n{self.best._text(warnings)}"
+        return "\n\n".join(
+            [summary.aligned(self._table()), *self._range(), self.best._text(warnings)]
+        )
+
+    def _range(self) -> list[str]:
+        """Why the search went no lower, if the penalties were left to dacv."""
+        why = _WHY_IT_STOPPED.get(self._stopped or "")
+        return [f"The search stopped at lam={self.lams[0]:.3g}, because {why}."] if why else []
 
     def _table(self) -> list[list[str]]:
-        rows = [["lam", "risk", "std. error", "training risk", "eff. parameters", ""]]
-        for lam, risk, error, training, df in zip(*(getattr(self, n) for n in CURVE), strict=True):
-            marks = [k for k, v in (("best", self.lam), ("1 s.e. rule", self.lam_1se)) if v == lam]
-            rows.append(
-                [
-                    f"{lam:.3g}",
-                    summary.number(risk),
-                    f"{error:.2g}",
-                    summary.number(training),
-                    f"{df:,.1f}",
-                    ", ".join(marks),
-                ]
-            )
-        return rows
+        marks = (("best", self.lam), ("1 s.e. rule", self.lam_1se))
+        columns = {
+            "lam": [f"{lam:.3g}" for lam in self.lams],
+            "risk": [summary.number(risk) for risk in self.risks],
+            "std. error": [f"{error:.2g}" for error in self.risk_ses],
+            "sketch error": [f"{error:.1g}" for error in self.sketch_errors],
+            "training risk": [summary.number(risk) for risk in self.train_risks],
+            "eff. parameters": [f"{df:,.1f}" for df in self.effective_dfs],
+            "": [", ".join(mark for mark, at in marks if at == lam) for lam in self.lams],
+        }
+        if not (self.sketch_errors > 0).any():
+            del columns["sketch error"]
+        return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
     def to_dict(self) -> dict[str, Any]:
         """Give the curve, together with the scalars of the best result.
@@ -90,6 +109,7 @@ class Tuning:
             Ready for strict JSON, as ``dacv tune --json`` prints it.
         """
         curve = {name: getattr(self, name) for name in (*CURVE, "lam_1se")}
+        curve["stopped"] = self._stopped
         return self.best.to_dict() | dict(strict_json(curve))
 
     def to_pandas(self) -> Any:
@@ -98,8 +118,8 @@ class Tuning:
         Returns
         -------
         pandas.DataFrame
-            With the columns ``risk``, ``risk_se``, ``train_risk`` and ``effective_df``, indexed by
-            ``lam``.
+            With the columns ``risk``, ``risk_se``, ``train_risk``, ``effective_df`` and
+            ``sketch_error``, indexed by ``lam``.
         """
         columns = {name.removesuffix("s"): getattr(self, name) for name in CURVE}
         return require("pandas", "tables", "to_pandas").DataFrame(columns).set_index("lam")
@@ -139,4 +159,6 @@ class Tuning:
     def _repr_html_(self) -> str:
         title = f"The best of {len(self.lams)} penalties is {self.lam:.3g}"
         title += f"; by the one-standard-error rule, {self.lam_1se:.3g}"
-        return self.best._repr_html_() + markup.folded(title, markup.table(self._table()))
+        return self.best._repr_html_() + markup.folded(
+            title, markup.table(self._table()) + "".join(map(markup.paragraph, self._range()))
+        )

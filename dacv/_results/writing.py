@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from dacv._results.result import Result
     from dacv._results.tuning import Tuning
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = {"result": 1, "tuning": 2}
 #: What a new result may replace, if asked to.
 RESULT_KINDS = ("result", "tuning")
-CURVE = ("lams", "risks", "risk_ses", "train_risks", "effective_dfs")
+CURVE = ("lams", "risks", "risk_ses", "train_risks", "effective_dfs", "sketch_errors")
 
 
 def claim_output(
@@ -45,11 +45,12 @@ def write_result(group: zarr.Group, result: "Result") -> None:
         write_array(group, "audit_rows", audit.rows, "audited")
         write_array(group, "audit_eta", audit.eta, "audited")
         attributes["audit"] = {"risk": audit.risk, "interval": audit.interval}
-    seal(group, "result", FORMAT_VERSION, attributes)
+    seal(group, "result", FORMAT_VERSIONS["result"], attributes)
 
 
 def write_tuning(group: zarr.Group, tuning: "Tuning") -> None:
     write_result(group.create_group("best"), tuning.best)
     for name in CURVE:
         write_array(group, name, getattr(tuning, name), "lams")
-    seal(group, "tuning", FORMAT_VERSION, {"lam": tuning.lam, "lam_1se": tuning.lam_1se})
+    attributes = {"lam": tuning.lam, "lam_1se": tuning.lam_1se, "stopped": tuning._stopped}
+    seal(group, "tuning", FORMAT_VERSIONS["tuning"], attributes)

@@ -59,8 +59,8 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
         standardize: bool = False,
         hessian: str = "auto",
         rank: int | None = None,
-        refit: int = 0,
-        audit: int = 0,
+        refit: int | str = 0,
+        audit: int | str = 0,
         seed: int = 0,
         max_iter: int = 500,
     ) -> None:
@@ -194,8 +194,8 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         standardize: bool = False,
         hessian: str = "auto",
         rank: int | None = None,
-        refit: int = 0,
-        audit: int = 0,
+        refit: int | str = 0,
+        audit: int | str = 0,
         seed: int = 0,
         max_iter: int = 500,
     ) -> None:

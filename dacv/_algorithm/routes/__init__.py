@@ -4,21 +4,21 @@ from dataclasses import replace
 
 from dask.utils import format_bytes
 
-from dacv._algorithm.routes.base import Hessian, Route, Size
+from dacv._algorithm.routes.base import NEGLIGIBLE_FLOPS, Hessian, Route, Size
 from dacv._algorithm.routes.full import Full
 from dacv._algorithm.routes.gram import Gram
 from dacv._algorithm.routes.nystrom import Nystrom
 from dacv._algorithm.routes.sketch import Sketch
 from dacv._errors import InputError
 
-__all__ = ["ROUTES", "Gram", "Hessian", "Route", "Size", "Sketch", "choose_route", "greatest_rank"]
+__all__ = ["ROUTES", "Gram", "Hessian", "Route", "Size", "Sketch", "choose_route"]
 
 ROUTES: dict[str, type[Route]] = {route.name: route for route in (Sketch, Nystrom, Full, Gram)}
 
-_FIRST_RANK = 128
 _LEAST_RANK = 16
 _MOST_RANK = 2048
-_NEGLIGIBLE_FLOPS = 2e10  # a fraction of a second, which an exact answer is always worth
+#: A sketch and its probes take about the flops of a sketch of this rank alone.
+_TYPICAL_RANK = 256
 
 
 def choose_route(
@@ -30,24 +30,36 @@ def choose_route(
     task_memory: float,
     driver_memory: float,
     needs_full: bool = False,
-    prefers_full: bool = False,
+    preferred: str | None = None,
+    sketch_repeats: float = 1.0,
 ) -> Route:
-    """The named route, or for "auto" the cheapest that fits. Raises if there is none."""
+    """The named route, or for "auto" the preferred or the cheapest that fits. Raises if none does.
+
+    `sketch_repeats` says how many times over a sketch must do what an exact route does once.
+    """
     most = min(size.rows, size.columns)
 
     def fits(route: Route) -> bool:
         return route.task_bytes() <= task_memory and route.driver_bytes() <= driver_memory
 
     def build(kind: type[Route]) -> Route:
-        route = kind(size, min(rank or _FIRST_RANK, most), seed)
+        # A sketch that can hold the whole problem at little cost is exact.
+        route = kind(size, min(rank or (most if most <= 128 else kind.first_rank), most), seed)
         while rank is None and route.is_sketched and route.rank > _LEAST_RANK and not fits(route):
-            route = replace(route, rank=route.rank // 2)
-        return route
+            route = route.at_rank(route.rank // 2)
+        if rank is not None or not route.is_sketched:
+            return route
+        room = min(task_memory / route.task_bytes(), driver_memory / route.driver_bytes())
+        by_memory = int(room * route.operand_bytes() / (8 * size.columns))
+        return replace(route, most_rank=min(by_memory, _MOST_RANK, most))
 
     def cost(route: Route) -> float:
-        if route.is_sketched:  # left to itself, the rank may well double
-            return _NEGLIGIBLE_FLOPS + replace(route, rank=rank or 2 * route.rank).flops()
-        return 0.0 if prefers_full and route.name == "full" else route.flops()
+        if route.name == preferred:
+            return 0.0
+        if not route.is_sketched:
+            return route.flops()
+        typical = route.at_rank(rank or min(_TYPICAL_RANK, 2 * most))
+        return NEGLIGIBLE_FLOPS + sketch_repeats * typical.flops()
 
     kinds: list[type[Route]] = [Full, Sketch, Gram] if size.rows < size.columns else [Full, Sketch]
     candidates = [
@@ -66,10 +78,3 @@ def choose_route(
         f"{format_bytes(max(int(task_memory), 0))} and {format_bytes(int(driver_memory))} spare. "
         f"Raise the memory limit, run fewer threads on each worker, or {remedy}."
     )
-
-
-def greatest_rank(route: Route, task_memory: float, driver_memory: float) -> int:
-    """How far a rank that was left to dacv may grow."""
-    room = min(task_memory / route.task_bytes(), driver_memory / route.driver_bytes())
-    by_memory = int(room * route.operand_bytes() / (8 * route.size.columns))
-    return max(route.rank, min(by_memory, _MOST_RANK, route.size.rows, route.size.columns))

@@ -2,22 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
-from dacv._algorithm.curvature import Curvature
+from dacv._algorithm.curvature import Curvature, measure_curvature
 from dacv._algorithm.problem import Problem
 from dacv._engine.program import Program
 from dacv._math.types import Array, Block, Columns
 
-#: From a prepared block and its d2, each row's `p`, `p_lo` and `p_hi`. A sketched route adds the
-#: `head` and `tail` that probes need.
+#: From a prepared block and its d2, each row's `p_lo` and `p_hi`, and `p` if the route knows it.
+#: A sketched route adds the `head`, `tail` and `scaled` from which probes estimate p.
 RowForms = Callable[[Block, Array], Columns]
 
 #: A flop with a sparse operand takes about this many times as long as one in BLAS.
 SPARSE_SLOWDOWN = 10
+#: A fraction of a second, which an exact answer is always worth.
+NEGLIGIBLE_FLOPS = 2e10
+#: Past this allowance for rounding, float32 products give way to float64.
+FLOAT32_ALLOWANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,11 @@ class Size:
         """The entries of X, counted in the time of dense ones."""
         dense = self.rows * self.columns
         return dense if self.nonzeros is None else SPARSE_SLOWDOWN * self.nonzeros
+
+    @property
+    def is_large_and_sparse(self) -> bool:
+        """Sparse blocks are float64 for the brackets' sake, which costs a large job dearly."""
+        return self.nonzeros is not None and self.entries > 1e7
 
 
 class Hessian(ABC):
@@ -51,7 +60,22 @@ class Hessian(ABC):
 
     @property
     def rank(self) -> int:
-        return int(self.curvature.product.shape[1])
+        return self.curvature.rank
+
+    @property
+    def float32_rounding(self) -> float:
+        """What `rounding` is, or would be, with products in float32."""
+        return self.rounding * float(
+            np.finfo(np.float32).eps / np.finfo(self.coordinates.precision.dtype).eps
+        )
+
+    def suits_float32(self, may_narrow: bool) -> bool:
+        """Whether products that only feed an estimate can be in float32."""
+        problem = self.problem
+        if problem.is_float32 or not may_narrow:
+            return problem.is_float32
+        in_range = problem.coordinates.precision.suits_float32 and not problem.has_extreme_responses
+        return in_range and self.float32_rounding < FLOAT32_ALLOWANCE
 
     @abstractmethod
     def row_forms(self) -> RowForms:
@@ -82,10 +106,19 @@ class Route(ABC):
 
     name: ClassVar[str]
     is_sketched: ClassVar[bool] = False
+    #: Whether its estimate of p stands without probes, which can then only judge it.
+    knows_p: ClassVar[bool] = True
+    #: Where a rank that is left to dacv starts.
+    first_rank: ClassVar[int] = 128
 
     size: Size
     rank: int
     seed: int
+    #: How far the rank may grow.
+    most_rank: int = 0
+
+    def at_rank(self, rank: int) -> Self:
+        return replace(self, rank=rank)
 
     @abstractmethod
     def flops(self) -> float:
@@ -103,12 +136,18 @@ class Route(ABC):
         return 6 * self.operand_bytes()
 
     @abstractmethod
-    def build_cost(self, problem: Problem) -> float:
+    def build_cost(self, curvature: Curvature) -> float:
         """Of rebuilding the fit's preconditioner, in gradient passes."""
 
-    def fit_basis(self, problem: Problem, earlier: Curvature | None) -> Array | None:
-        """The basis for the fit's next preconditioner; None for the whole matrix."""
-        return None
+    def columns_worth_adding(self, problem: Problem, curvature: Curvature, steps: int) -> int:
+        """To the basis of a fit that has taken this many steps, and is far from done."""
+        return 0
+
+    def build(
+        self, problem: Problem, theta: Array, earlier: Curvature | None, extra: int = 0
+    ) -> Program[Curvature]:
+        """The curvature for the fit's next preconditioner, with `extra` more columns."""
+        return measure_curvature(problem, theta, None, "fit")
 
     @abstractmethod
     def measure(

@@ -1,6 +1,7 @@
 """The exact route through the whole D×D Hessian."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -15,17 +16,20 @@ from dacv._math.bounds import leave_out
 from dacv._math.linalg import EPS, leading_eigenvalues, squared_spectral_norm
 from dacv._math.types import Array, Block, Columns
 
+_SPECTRUM = 128
+
 
 @dataclass(frozen=True)
 class _ExactForms:
     centre: Array
-    #: The block's inverse is upper @ upper.T, in the user's units.
-    upper: Array
+    #: The block's inverse is root @ root.T, in the user's units.
+    root: Array
+    is_triangular: bool
     base: float
     rounding: float
 
     def __call__(self, X: Block, d2: Array) -> Columns:
-        q = self.base + blocks.triangular_norms(X, self.centre, self.upper)
+        q = self.base + blocks.product_norms(X, self.centre, self.root, self.is_triangular)
         return {
             "p": leave_out(q, d2, EPS),
             "p_lo": leave_out(q / (1 + self.rounding), d2, EPS),
@@ -33,20 +37,17 @@ class _ExactForms:
         }
 
 
-class FullHessian(Hessian):
-    """The Cholesky factor of the whole matrix."""
+class _WholeHessian(Hessian):
+    #: The block's inverse is root @ root.T.
+    _root: Array
+    _is_triangular: ClassVar[bool]
 
-    def __init__(self, problem: Problem, curvature: Curvature) -> None:
-        super().__init__(problem, curvature)
-        cholesky = ScaledCholesky(problem, curvature)
-        inverse = scipy.linalg.lapack.dtrtri(cholesky.upper)[0]
-        self._upper = inverse * cholesky.scale[:, None]
-
-        metric, inverse_norm = cholesky.scale**2, squared_spectral_norm(inverse)
-        top = squared_spectral_norm(cholesky.upper)
+    def _allow_for(self, top: float, metric: Array, inverse_norm: float, extra: float) -> None:
+        """Set the rounding, from the norms of the matrix and its inverse under a scaling."""
+        problem, curvature = self.problem, self.curvature
         top += float(metric @ curvature.mean_energy(self.coordinates))
         trace = max(float(metric @ (curvature.gross_diagonal + problem.alpha)), 1.0)
-        error = self.coordinates.precision.rounding * np.sqrt(top * trace) + cholesky.jitter
+        error = self.coordinates.precision.rounding * np.sqrt(top * trace) + extra
         self.rounding = float(error * inverse_norm)
         if problem.gram_error:
             self.rounding += problem.gram_error * curvature.mass / problem.alpha
@@ -54,15 +55,46 @@ class FullHessian(Hessian):
 
     def row_forms(self) -> RowForms:
         coordinates = self.coordinates
-        upper = np.multiply(self._upper, coordinates.factor[:, None], order="C")
-        upper = upper.astype(coordinates.precision.dtype, copy=False)
-        return _ExactForms(coordinates.centre, upper, self.base, self.rounding)
-
-    def spectrum(self) -> Array:
-        return leading_eigenvalues(self.curvature.product, 128)
+        root = np.multiply(self._root, coordinates.factor[:, None], order="C")
+        root = root.astype(coordinates.precision.dtype, copy=False)
+        return _ExactForms(coordinates.centre, root, self._is_triangular, self.base, self.rounding)
 
     def _block_form(self, vectors: Array) -> Array:
-        return np.asarray(((self._upper.T @ vectors) ** 2).sum(axis=0))
+        return np.asarray(((self._root.T @ vectors) ** 2).sum(axis=0))
+
+
+class CholeskyHessian(_WholeHessian):
+    """The Cholesky factor of the whole matrix."""
+
+    _is_triangular = True
+
+    def __init__(self, problem: Problem, curvature: Curvature) -> None:
+        super().__init__(problem, curvature)
+        cholesky = ScaledCholesky(problem, curvature)
+        inverse = scipy.linalg.lapack.dtrtri(cholesky.upper)[0]
+        self._root = inverse * cholesky.scale[:, None]
+        top, inverse_norm = squared_spectral_norm(cholesky.upper), squared_spectral_norm(inverse)
+        self._allow_for(top, cholesky.scale**2, inverse_norm, cholesky.jitter)
+
+    def spectrum(self) -> Array:
+        return leading_eigenvalues(self.curvature.product, _SPECTRUM)
+
+
+class EigenHessian(_WholeHessian):
+    """From the eigendecomposition that a path of least squares has made already."""
+
+    _is_triangular = False
+
+    def __init__(self, problem: Problem, curvature: Curvature) -> None:
+        super().__init__(problem, curvature)
+        assert curvature.eigenvalues is not None
+        self._values, shifted = curvature.eigenvalues, curvature.eigenvalues + problem.alpha
+        self._root = curvature.eigenvectors / np.sqrt(shifted)
+        metric = np.full(len(shifted), 1 / shifted[-1])
+        self._allow_for(1.0, metric, shifted[-1] / shifted[0], 8 * EPS * np.sqrt(len(shifted)))
+
+    def spectrum(self) -> Array:
+        return self._values[: -_SPECTRUM - 1 : -1]
 
 
 @dataclass(frozen=True)
@@ -77,8 +109,8 @@ class Full(Route):
     def operand_bytes(self) -> float:
         return 8 * self.size.columns**2
 
-    def build_cost(self, problem: Problem) -> float:
-        return self.size.columns / 100
+    def build_cost(self, curvature: Curvature) -> float:
+        return curvature.rank / 100
 
     def measure(
         self, problem: Problem, theta: Array, earlier: Curvature | None
@@ -86,4 +118,5 @@ class Full(Route):
         return measure_curvature(problem, theta, None, "hessian", exact=True)
 
     def factor(self, problem: Problem, curvature: Curvature) -> Hessian:
-        return FullHessian(problem, curvature)
+        is_decomposed = curvature.eigenvalues_resolve(problem.alpha)
+        return (EigenHessian if is_decomposed else CholeskyHessian)(problem, curvature)

@@ -20,6 +20,7 @@ from dacv._algorithm.routes.full import Full
 from dacv._engine.engine import Engine
 from dacv._engine.program import Band, scan
 from dacv._math import blocks
+from dacv._math.hashing import checksum
 from dacv._math.linalg import EPS
 from dacv._math.types import Array, Totals
 
@@ -41,9 +42,6 @@ class Gram(Full):
 
     def driver_bytes(self) -> float:
         return 10 * self.operand_bytes() + 256 * self.size.columns
-
-    def build_cost(self, problem: Problem) -> float:
-        return problem.n_columns / 100
 
 
 def _inner_products(coordinates: Coordinates, left: Any, right: Any, pair: Any) -> Totals:
@@ -107,6 +105,11 @@ class RowSpace:
             rows, columns = slice(*spans[i]), slice(*spans[j])
             gram[rows, columns], gram[columns, rows] = block, block.T
         return gram
+
+    @property
+    def basis_checksum(self) -> int:
+        """Of the rows that span the space, which rounding can change. Parameters depend on it."""
+        return checksum(self._pivots.astype(np.float64), 0)
 
     def project(self, theta: Array) -> Array:
         """The factor's parameters with the same predictors. One pass."""

@@ -1,6 +1,6 @@
 """The paper's Algorithm 2: a Nyström approximation of B, with its cap on q_n."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
@@ -100,6 +100,8 @@ class Nystrom(Sketch):
     """As published. It gives no curvature to what the sketch misses, so it overshoots."""
 
     name = "nystrom"
+    knows_p = True
+    first_rank = 128  # nothing but the rank makes it accurate
 
     def measure(
         self, problem: Problem, theta: Array, earlier: Curvature | None
@@ -117,13 +119,13 @@ class Nystrom(Sketch):
             squares = np.maximum(squares - totals["sums"] ** 2 / max(totals["mass"], 1e-300), 0)
         diagonal = squares * coordinates.factor**2 + problem.alpha
         power_step = coordinates.pull_back(totals["product"], totals["product_sums"])[1:]
-        basis = orthonormalize(power_step / diagonal[:, None])
+        basis = orthonormalize(power_step / np.where(diagonal > 0, diagonal, 1.0)[:, None])
         return (yield from measure_curvature(problem, theta, basis, "hessian", exact=True))
 
     def widen(
         self, problem: Problem, theta: Array, curvature: Curvature, rank: int
     ) -> Program[Curvature]:
-        return replace(self, rank=rank).measure(problem, theta, None)
+        return self.at_rank(rank).measure(problem, theta, None)
 
     def factor(self, problem: Problem, curvature: Curvature) -> Hessian:
         return NystromHessian(problem, curvature)

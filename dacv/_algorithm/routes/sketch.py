@@ -1,6 +1,6 @@
 """The main route: exact on a K-dimensional subspace, and bracketed outside it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from dacv._algorithm.routes.base import Hessian, Route, RowForms, inflate
 from dacv._engine.program import Program
 from dacv._math import blocks
 from dacv._math.bounds import leave_out
-from dacv._math.linalg import EPS, extend_basis, orthonormalize, symmetric
+from dacv._math.linalg import EPS, extend_basis, new_directions, orthonormalize, symmetric
 from dacv._math.types import Array, Block, Columns
+
+#: Up to this rank, a steep spectrum is reason enough to widen a sketch, before any probe.
+_STEEP_RANK = 128
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,10 @@ class SketchForms:
 
     whitened: Linear
     image: Array
-    #: image.T @ image, for sparse blocks.
-    image_gram: Array
+    #: Alpha over the diagonal of the Schur complement, which weighs the columns in `scaled`.
+    metric: Array
+    #: image.T @ image, plain and under the metric, for sparse blocks.
+    image_grams: tuple[Array, Array]
     centre: Array
     factor: Array
     base: float
@@ -32,10 +37,11 @@ class SketchForms:
     def __call__(self, X: Block, d2: Array) -> Columns:
         inside = self.whitened.in_own_precision(X)
         h = self.base + np.vecdot(inside, inside).astype(np.float64)
-        outside, cancellation = self._residual_norms(X, inside)
+        (outside, weighed), cancellation = self._residual_norms(X, inside)
 
         rest = np.maximum(1 - d2 * h, EPS)
-        head, tail = h / rest, outside / rest**2
+        # What may be all cancellation is no part of an estimate. Only the bounds allow for it.
+        head, tail = h / rest, np.where(outside > cancellation, outside, 0.0) / rest**2
         # Rounding perturbs H, so it perturbs h in proportion, and s by the size of the whole row.
         error = self.rounding * np.sqrt(h + outside / self.alpha)
         h_lo = np.maximum(np.sqrt(h) - error, 0) ** 2 / (1 + self.rounding)
@@ -46,23 +52,27 @@ class SketchForms:
         return {
             "head": head,
             "tail": tail,
-            "p": head + tail / (2 * self.alpha),  # until probes find a better point in the bracket
+            "scaled": np.clip(weighed / rest**2, self.metric.min() * tail, tail) / self.alpha,
             "p_lo": leave_out(h_lo, d2, EPS),
             "p_hi": np.where(rest_lo > 0, p_hi, np.inf),
         }
 
     def _residual_norms(self, X: Block, inside: Array) -> tuple[Array, Array | float]:
-        """The squared norm of s for each row, and the cancellation that it may have suffered."""
+        """The squared norms of s, plain and weighed, and the cancellation in the first."""
+        centre, factor, image = self.centre, self.factor, self.image
         if not blocks.is_sparse(X):
-            return blocks.residual_norms(X, self.centre, self.factor, inside, self.image), 0.0
+            return blocks.residual_norms(X, centre, factor, inside, image, self.metric), 0.0
         # s is dense, so its norm is expanded in three terms, which only float64 can bear.
-        norms = blocks.squared_norms(X, self.centre, self.factor)
-        scaled = blocks.with_data(X, X.data * self.factor[X.indices])
-        cross = np.vecdot(scaled @ self.image - (self.centre * self.factor) @ self.image, inside)
-        explained = np.vecdot(inside @ self.image_gram, inside)
-        size = norms + np.sum((self.centre * self.factor) ** 2)
-        size += (np.abs(inside) @ np.sqrt(np.diag(self.image_gram))) ** 2
-        return np.maximum(norms - 2 * cross + explained, 0), 64 * EPS * size
+        norms, rests = [], []
+        for metric, gram in zip((np.ones(1), self.metric), self.image_grams, strict=True):
+            weight = factor * metric
+            products = blocks.with_data(X, X.data * weight[X.indices]) @ image
+            products -= (centre * weight) @ image
+            norms.append(blocks.squared_norms(X, centre, factor * np.sqrt(metric)))
+            rests.append(norms[-1] + np.vecdot(inside @ gram - 2 * products, inside))
+        size = norms[0] + np.sum((centre * factor) ** 2)
+        size += (np.abs(inside) @ np.sqrt(np.diag(self.image_grams[0]))) ** 2
+        return np.maximum(rests, 0), 64 * EPS * size
 
 
 class SketchedHessian(Hessian):
@@ -85,6 +95,8 @@ class SketchedHessian(Hessian):
             product[rows] = product[rows] @ root
         self.whitened, self.image = basis @ root, product
         self._image_gram = self.image.T @ self.image
+        #: About the greatest curvature outside the sketch.
+        self.edge = float(self._values[0])
 
         # The image sees further up the spectrum than a poor basis does.
         top = max(np.diag(self._image_gram).max(), curvature.gross_diagonal.max())
@@ -96,14 +108,18 @@ class SketchedHessian(Hessian):
 
     def row_forms(self) -> RowForms:
         coordinates = self.coordinates
+        alpha, image = self.problem.alpha, self.image
+        unexplained = self.curvature.diagonal(coordinates) + alpha - np.vecdot(image, image)
+        metric = alpha / np.maximum(unexplained, alpha)
         return SketchForms(
             coordinates.linear(self.whitened),
-            self.image.astype(coordinates.precision.dtype, copy=False),
-            self._image_gram,
+            image.astype(coordinates.precision.dtype, copy=False),
+            metric,
+            (self._image_gram, image.T @ (image * metric[:, None])),
             coordinates.centre,
             coordinates.factor,
             self.base,
-            self.problem.alpha,
+            alpha,
             self.rounding,
         )
 
@@ -117,12 +133,21 @@ class SketchedHessian(Hessian):
         return np.asarray(form * (1 + 2 * self.rounding) ** 2)
 
 
+def _is_steep(problem: Problem, curvature: Curvature) -> bool:
+    """Whether the spectrum is still falling at this rank, and still well above the penalty."""
+    assert curvature.basis is not None
+    values = np.linalg.eigvalsh(symmetric(curvature.basis.T @ curvature.product)) + problem.alpha
+    return bool(values[3 * len(values) // 4] > 2.2 * values[len(values) // 4] > 10 * problem.alpha)
+
+
 @dataclass(frozen=True)
 class Sketch(Route):
     """For many rows and many columns."""
 
     name = "sketch"
     is_sketched = True
+    knows_p = False
+    first_rank = 32
 
     def flops(self) -> float:
         return 24 * self.size.entries * self.rank + 30 * self.size.columns * self.rank**2
@@ -130,37 +155,76 @@ class Sketch(Route):
     def operand_bytes(self) -> float:
         return 8 * self.size.columns * max(self.rank, min(64, self.size.rows))  # or the probes
 
-    def build_cost(self, problem: Problem) -> float:
-        return self.rank / 25
+    def build_cost(self, curvature: Curvature) -> float:
+        return curvature.rank / (25 if self.size.nonzeros is None else 8)
 
     def gaussian(self, rank: int) -> Array:
         return np.random.default_rng(self.seed).standard_normal((self.size.columns, rank))
 
-    def fit_basis(self, problem: Problem, earlier: Curvature | None) -> Array:
+    def columns_worth_adding(self, problem: Problem, curvature: Curvature, steps: int) -> int:
+        rank, cost = curvature.rank, self.build_cost(curvature)
+        if curvature.is_random or steps < 4 * cost:
+            return 0
+        if rank < min(self.most_rank, _STEEP_RANK) and _is_steep(problem, curvature):
+            return min(4 * rank, self.most_rank, _STEEP_RANK) - rank
+        # Whatever the spectrum, a fit that has cost many builds can afford a wider one.
+        return max(min(4 * rank, self.most_rank) - rank, 0) if steps > 30 * cost else 0
+
+    def build(
+        self, problem: Problem, theta: Array, earlier: Curvature | None, extra: int = 0
+    ) -> Program[Curvature]:
+        if earlier is None:
+            return (yield from self._at_random(problem, theta, self.rank, "fit"))
         # Each product is the next basis, so the fit does a power iteration on the side.
-        if earlier is not None:
-            return orthonormalize(earlier.product[:, : self.rank])
-        basis = self.gaussian(self.rank)
-        return orthonormalize(basis) if 4 * self.rank > self.size.columns else basis
+        basis = orthonormalize(earlier.product)
+        if extra:
+            fresh = np.random.default_rng([self.seed, extra]).standard_normal((len(basis), extra))
+            basis = np.hstack([basis, extend_basis(basis, fresh)])
+        curvature = yield from measure_curvature(problem, theta, basis, "fit")
+        return replace(curvature, is_random=bool(extra))
+
+    def _at_random(
+        self, problem: Problem, theta: Array, rank: int, phase: str
+    ) -> Program[Curvature]:
+        basis = self.gaussian(rank)
+        basis = orthonormalize(basis) if 4 * rank > self.size.columns else basis
+        curvature = yield from measure_curvature(problem, theta, basis, phase)
+        return replace(curvature, is_random=True)
 
     def measure(
         self, problem: Problem, theta: Array, earlier: Curvature | None
     ) -> Program[Curvature]:
-        if earlier is None:
-            start = self.fit_basis(problem, None)
-            earlier = yield from measure_curvature(problem, theta, start, "sketch")
-        basis = self.fit_basis(problem, earlier)
-        return (yield from measure_curvature(problem, theta, basis, "hessian", exact=True))
+        if earlier is None:  # no fit has tried the rank, and dense products are quicker when wide
+            rank = (
+                self.rank
+                if self.size.nonzeros is not None
+                else max(self.rank, min(self.most_rank, 64))
+            )
+            earlier = yield from self._at_random(problem, theta, rank, "sketch")
+        basis = orthonormalize(earlier.product)
+        curvature = yield from measure_curvature(problem, theta, basis, "hessian", exact=True)
+        rank = min(2 * curvature.rank, self.most_rank, _STEEP_RANK)
+        if rank > curvature.rank and curvature.is_finite and _is_steep(problem, curvature):
+            return (yield from self.widen(problem, theta, curvature, rank))
+        return curvature
 
     def widen(
         self, problem: Problem, theta: Array, curvature: Curvature, rank: int
     ) -> Program[Curvature]:
         """Raise the rank to at most twice what it is. The last product supplies the new block."""
         assert curvature.basis is not None
-        extra = extend_basis(curvature.basis, curvature.product)[
-            :, : rank - curvature.basis.shape[1]
-        ]
-        more = yield from measure_curvature(problem, theta, extra, "hessian", exact=True)
+        basis, count = curvature.basis, rank - curvature.rank
+        noise = np.sqrt(problem.coordinates.precision.rounding)
+        fresh = new_directions(basis, curvature.product, noise)[:, :count]
+        if lacking := count - fresh.shape[1]:  # random columns, and so a power step, make it up
+            gaussian = np.random.default_rng([self.seed, rank]).standard_normal(
+                (len(basis), lacking)
+            )
+            step = yield from measure_curvature(problem, theta, gaussian, "sketch")
+            # A little of the random columns keeps the block independent if B has no more to give.
+            gaussian *= noise**1.5 * max(np.abs(step.product).max(), problem.alpha)
+            fresh = np.hstack([fresh, step.product + gaussian])
+        more = yield from measure_curvature(problem, theta, extend_basis(basis, fresh), "hessian")
         return curvature.joined(more)
 
     def factor(self, problem: Problem, curvature: Curvature) -> Hessian:

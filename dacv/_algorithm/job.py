@@ -1,0 +1,35 @@
+"""What every step of one call shares."""
+
+from dataclasses import dataclass
+
+from dacv._algorithm.routes import Route
+from dacv._engine.plan import ROW_STATE_BYTES, Plan
+from dacv._engine.tables import Table
+
+
+@dataclass(frozen=True)
+class Job:
+    """The rows' responses, the way to the Hessian, and the room there is to work in."""
+
+    responses: Table
+    route: Route
+    plan: Plan
+    approx: str
+    max_iter: int
+
+    @property
+    def seed(self) -> int:
+        return self.route.seed
+
+    def columns_at_once(self, n_columns: int, on_task: float, on_driver: float) -> int:
+        """How many vectors can share a pass, if a task and the driver hold these many copies."""
+        plan = self.plan
+        by_task = plan.operand_memory / (8 * on_task * (n_columns + 2 * plan.band_rows))
+        return max(1, int(min(by_task, plan.resources.driver_memory / (8 * on_driver * n_columns))))
+
+    def models_at_once(self, rank: int) -> int:
+        """How many penalties can share a pass, with sketches of this rank."""
+        plan, route = self.plan, self.route.at_rank(rank)
+        rows = route.size.rows * ROW_STATE_BYTES / plan.resources.threads
+        by_task = plan.operand_memory / (route.task_bytes() + rows)
+        return max(1, int(min(by_task, plan.resources.driver_memory / route.driver_bytes()) - 1))

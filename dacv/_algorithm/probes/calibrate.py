@@ -1,0 +1,201 @@
+"""Draw probes, solve for them, fit the regression, and measure its error."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dacv._algorithm.brackets import Brackets
+from dacv._algorithm.job import Job
+from dacv._algorithm.probes.calibration import Calibration
+from dacv._algorithm.probes.draw import Lottery
+from dacv._algorithm.probes.regression import Regression
+from dacv._algorithm.probes.rows import Stepper
+from dacv._algorithm.probes.solver import Solved, Solver, block_size
+from dacv._algorithm.routes import Hessian
+from dacv._algorithm.routes.sketch import SketchedHessian
+from dacv._algorithm.sampling import Sample
+from dacv._engine.program import Program, locate, pick_rows, together
+from dacv._engine.tasks import cut
+from dacv._math.types import Array, Columns, Totals
+
+#: Shares of the optimism: a bracket that needs no probes, and the most that the solver may leave.
+_TIGHT_BRACKET, _MOST_TRUNCATION = 1e-3, 0.02
+#: The solver's share of the error that is aimed at.
+_TRUNCATION_SHARE = 0.4
+#: Fewer probes than this have usually missed the long tail of the errors.
+_SMALL_SAMPLE = 48
+
+
+def calibrate(
+    job: Job, hessian: Hessian, brackets: Brackets, count: int, aim: float, earlier: Calibration
+) -> Program[Calibration]:
+    """Probe `count` rows, finely enough for an error of `aim` standard errors.
+
+    Rows that `earlier` measured are not solved again: p depends on neither sample nor rank.
+    """
+    assert isinstance(hessian, SketchedHessian)
+    stepper, tables = Stepper.of(hessian.problem, job.approx), (brackets.table, job.responses)
+    # Outside the sketch the curvature is between alpha and about the least that is inside it.
+    guess = earlier.regression or Regression(
+        1 / np.sqrt(stepper.alpha) / np.sqrt(hessian.edge), stepper.alpha * stepper.reach
+    )
+    training_risk = hessian.curvature.loss / stepper.total_weight
+    lottery = Lottery(stepper, guess, earlier.regression is not None, training_risk)
+    stakes = lottery.stakes(*tables)
+    if stakes.width <= _TIGHT_BRACKET * stakes.optimism:
+        return Calibration(
+            Regression(0.5 / stepper.alpha, guess.reach), truncation=abs(stakes.width) / 2
+        )
+
+    sample = lottery.draw(*tables, stakes, count, job.seed)
+    sample = replace(sample, columns=stepper.with_slopes(sample.columns))
+    solver = Solver(hessian, brackets.table, "probes", job.route.size.is_large_and_sparse)
+    allowance = np.nan_to_num(_TRUNCATION_SHARE * aim * stakes.standard_error)
+    measured = yield from _measure(job, solver, stepper, sample, allowance, earlier)
+    calibration = _judge(stepper, sample, replace(measured, rounds=earlier.rounds + 1, count=count))
+    if "p" in sample.columns:
+        return calibration
+    # An estimate that rests on a few steep rows is no better than the regression is for one row.
+    spread = partial(_spread_of_single_rows, stepper, calibration)
+    variance = brackets.table.reduce_rows("probes", spread, job.responses)["variance"]
+    return replace(calibration, single_rows=float(np.sqrt(variance)))
+
+
+def close_enough(
+    stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
+) -> Callable[[Array, Array], bool]:
+    """The test of whether bounds on these rows' p leave the risk within an allowance."""
+
+    def is_enough(low: Array, high: Array) -> bool:
+        least, most = stepper.optimism(rows, low), stepper.optimism(rows, high)
+        finite = np.isfinite(least)  # a loss that already overflows can change no more
+        gap, optimism = (
+            stands_for[finite] @ (most - least)[finite],
+            stands_for[finite] @ least[finite],
+        )
+        # An allowance from the heads alone is far too strict if the tails make the risk.
+        return bool(gap / 2 <= np.clip(allowance, 1e-4 * optimism, _MOST_TRUNCATION * optimism))
+
+    return is_enough
+
+
+def solve_rows(
+    job: Job, solver: Solver, stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
+) -> Program[Solved]:
+    """In blocks, of which as many as fit share their passes."""
+    X, count = (yield from pick_rows(solver.phase, rows["row"])), len(stands_for)
+    size, programs = block_size(job.route.size), []
+    for block in np.array_split(np.arange(count), -(-count // size)):
+        own = cut(rows, block)
+        share = allowance * len(block) / count
+        programs.append(
+            solver.solve(X[block], own, close_enough(stepper, own, stands_for[block], share))
+        )
+    width = max(1, min(job.columns_at_once(X.shape[1], 6, 8), 512) // size)
+    solved = []
+    for first in range(0, len(programs), width):
+        solved += yield from together(programs[first : first + width])
+    low, high = (np.concatenate([getattr(s, end) for s in solved]) for end in ("low", "high"))
+    return Solved(low, high, max(s.steps for s in solved), None)
+
+
+def _measure(
+    job: Job,
+    solver: Solver,
+    stepper: Stepper,
+    sample: Sample,
+    allowance: float,
+    earlier: Calibration,
+) -> Program[Calibration]:
+    """The earlier measurements, joined by those of the sample."""
+    rows = np.union1d(earlier.rows, sample.rows)
+    p, unfinished, stands_for = np.zeros((3, len(rows)))
+    before, at = np.searchsorted(rows, earlier.rows), np.searchsorted(rows, sample.rows)
+    p[before], unfinished[before], stands_for[at] = earlier.p, earlier.unfinished, sample.stands_for
+
+    new = ~np.isin(sample.rows, earlier.rows)
+    gaps = _truncations(stepper, sample, p[at], unfinished[at])
+    # Those that were solved too roughly for this aim are solved again, the roughest first.
+    order = np.argsort(gaps)
+    new[order[np.cumsum(gaps[order]) > allowance / 2]] = True
+    steps = earlier.steps
+    if new.any():
+        left = allowance - gaps[~new].sum()
+        solved = yield from solve_rows(
+            job, solver, stepper, cut(sample.columns, new), sample.stands_for[new], left
+        )
+        p[at[new]], unfinished[at[new]] = (
+            (solved.high + solved.low) / 2,
+            (solved.high - solved.low) / 2,
+        )
+        steps = solved.steps
+    return Calibration(steps=steps, rows=rows, p=p, unfinished=unfinished, stands_for=stands_for)
+
+
+def _truncations(stepper: Stepper, sample: Sample, p: Array, unfinished: Array) -> Array:
+    least, most = (stepper.risk(sample.columns, p + side * unfinished) for side in (-1, 1))
+    return np.asarray(sample.stands_for * np.where(np.isfinite(least), most - least, 0.0) / 2)
+
+
+def _judge(stepper: Stepper, sample: Sample, measured: Calibration) -> Calibration:
+    """Fit the regression to the sample, and find the errors that it makes there."""
+    rows, stands_for, at = sample.columns, sample.stands_for, measured.stands_for > 0
+    p, others = measured.p[at], stands_for - 1
+    gain, truth = np.maximum(p - rows["head"], 0), stepper.risk(rows, p)
+    share = (rows["d1"] / stepper.total_weight) ** 2 * (others if others.any() else 1.0)
+    kappa = np.nan_to_num(share @ gain / (share @ rows["tail"]) * stepper.alpha, nan=0.5)
+    regression, hats, scatter = Regression.fitted(
+        rows, gain, np.clip(kappa, 1e-30, 1) / stepper.alpha, stepper.alpha * stepper.reach
+    )
+    predicted = regression.gain(rows)
+
+    def misses(factor: float) -> Array:
+        risk = stepper.risk(rows, stepper.p_at(rows, factor * predicted))
+        return np.where(others > 0, risk - truth, 0.0)
+
+    if "p" in rows:  # the probes judge the route's own estimate, and leave it as published
+        miss = stepper.risk(rows, rows["p"]) - truth
+        bias = stands_for @ miss
+    else:
+        factor = _root(lambda factor: others @ misses(factor))
+        regression, miss = regression.scaled_by(factor), misses(factor)
+        bias = others @ miss
+        # A probe that sways the regression, or its scaling, hides that much of its own error.
+        sway = others * (misses(1.001 * factor) - miss)
+        miss = miss / (1 - np.clip(np.nan_to_num(sway / sway.sum()), hats, 0.9))
+
+    caution = 1.5 if len(miss) < _SMALL_SAMPLE else 1.0
+    every_miss = np.zeros(len(at))
+    every_miss[at] = miss
+    return replace(
+        measured,
+        regression=regression,
+        miss=every_miss,
+        scatter=scatter,
+        bias=float(bias),
+        truncation=float(_truncations(stepper, sample, p, measured.unfinished[at]).sum()),
+        sampling=caution * float(np.sqrt((stands_for * others) @ miss**2)),
+    )
+
+
+def _root(rising: Callable[[float], float]) -> float:
+    """The factor between a tenth and ten that is nearest to a zero. Bisection bears overflow."""
+    low, high = 0.1, 10.0
+    if not rising(low) < rising(high):
+        return 1.0
+    for _ in range(36):
+        middle = np.sqrt(low * high)
+        low, high = (middle, high) if rising(middle) < 0 else (low, middle)
+    return float(low)
+
+
+def _spread_of_single_rows(stepper: Stepper, calibration: Calibration, rows: Columns) -> Totals:
+    assert calibration.regression is not None
+    rows = stepper.with_slopes(rows)
+    gain, factor = calibration.regression.gain(rows), np.exp(calibration.scatter)
+    least, most = (stepper.risk(rows, stepper.p_at(rows, gain * f)) for f in (1 / factor, factor))
+    spread = np.where(np.isfinite(most), (most - least) / 2, np.inf)
+    spread[locate(calibration.rows, rows["row"])[1]] = 0.0
+    return {"variance": float(spread @ spread)}

@@ -1,0 +1,51 @@
+"""Rows at the fit, and what any value of p would do to their losses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dacv._algorithm.problem import Problem, weighted_derivatives
+from dacv._math.bounds import product, put_back
+from dacv._math.families import Family
+from dacv._math.types import Array, Columns
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """The approximation, with the few numbers of a problem that workers need for it."""
+
+    family: Family
+    approx: str
+    alpha: float
+    total_weight: float
+    #: About the furthest that leaving out a row can plausibly move its predictor.
+    reach: float
+
+    @classmethod
+    def of(cls, problem: Problem, approx: str) -> "Stepper":
+        reach = 4 * problem.predictor_unit(problem.y.scatter / 4)
+        return cls(problem.family, approx, problem.alpha, problem.total_weight, reach)
+
+    def with_slopes(self, rows: Columns) -> Columns:
+        """Brackets and responses, with `d1` and `d2`, which the other methods need."""
+        d1, d2 = weighted_derivatives(self.family, rows["z"], rows["y"], rows["weight"])
+        return rows | {"d1": d1, "d2": d2}
+
+    def predictor(self, rows: Columns, p: Array | float) -> Array:
+        form = p if self.approx == "ns" else put_back(np.asarray(p), rows["d2"])
+        return np.asarray(rows["z"] + product(rows["d1"], form))
+
+    def risk_at(self, rows: Columns, eta: Array) -> Array:
+        """Each row's term of the risk."""
+        return product(rows["weight"] / self.total_weight, self.family.loss(eta, rows["y"]))
+
+    def risk(self, rows: Columns, p: Array) -> Array:
+        return self.risk_at(rows, self.predictor(rows, p))
+
+    def optimism(self, rows: Columns, p: Array) -> Array:
+        return np.asarray(self.risk(rows, p) - self.risk_at(rows, rows["z"]))
+
+    def p_at(self, rows: Columns, gain: Array) -> Array:
+        """The head plus a gain, kept inside the bracket."""
+        most = np.minimum(rows["head"] + rows["tail"] / self.alpha, rows["p_hi"])
+        return np.asarray(np.minimum(rows["head"] + gain, most))

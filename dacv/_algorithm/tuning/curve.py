@@ -1,0 +1,141 @@
+"""The risk at many penalties, measured in waves that share passes and start from neighbours."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dacv._algorithm.checkpoint import Checkpoint
+from dacv._algorithm.effort import FIRST_PROBING, ROUGH_PROBING
+from dacv._algorithm.estimates import Risk
+from dacv._algorithm.evaluate import Evaluation, Evaluator
+from dacv._algorithm.fit import Fit, Start, fit_model, start_at
+from dacv._algorithm.job import Job
+from dacv._algorithm.probes import Calibration
+from dacv._algorithm.problem import Problem
+from dacv._algorithm.tuning.ridge import RidgePath
+from dacv._engine.program import Program, together
+
+_MOST_KEPT = 4
+
+
+@dataclass(frozen=True)
+class Point:
+    """One penalty's place on the curve, with what would be costly to find again."""
+
+    fit: Fit
+    risk: Risk
+    calibration: Calibration
+    rank: int = 0
+
+    @property
+    def error(self) -> float:
+        return self.calibration.risk_error
+
+    @property
+    def standing(self) -> tuple[bool, bool, float]:
+        """Lower is better. A risk that cannot be relied on comes after all that can."""
+        risk = self.risk.value if np.isfinite(self.risk.value) else np.inf
+        return not self.fit.converged, not np.isfinite(self.error), risk
+
+
+class Curve:
+    """Only the few best evaluations are kept whole, so memory does not grow with the grid."""
+
+    def __init__(self, job: Job, problem: Problem, checkpoint: Checkpoint) -> None:
+        self.job, self.problem, self._checkpoint = job, problem, checkpoint
+        self.points: dict[float, Point] = {}
+        self.ridge: RidgePath | None = None
+        self._kept: dict[float, tuple[Evaluator, Evaluation]] = {}
+        self._ridge_risks: dict[float, Risk] = {}
+        self._revivals: Counter[float] = Counter()
+        #: At the null model at first, and then at the last penalty that was fitted.
+        self.start: Start
+
+    def begin(self, likely: list[float]) -> Program[None]:
+        """Do the work that all penalties share. `likely` are those that may be asked for."""
+        route, problem = self.job.route, self.problem
+        if problem.family.nu:
+            self.start = yield from start_at(route, problem)
+        elif route.is_sketched:  # one sketch serves every penalty, once it is a good one
+            rough = yield from start_at(route, problem)
+            curvature = yield from route.measure(problem, rough.theta, rough.curvature)
+            self.start = replace(rough, curvature=curvature)
+        else:
+            self.ridge = RidgePath((yield from start_at(route, problem.in_float64())))
+            self.start = self.ridge.start
+            if resolved := [lam for lam in likely if self.ridge.resolves(lam)]:
+                self._ridge_risks = yield from self.ridge.risks(resolved, self.job.approx)
+
+    @property
+    def best_lam(self) -> float:
+        return min(self.points, key=lambda lam: (*self.points[lam].standing, -lam))
+
+    @property
+    def width(self) -> int:
+        """How many penalties can share a pass."""
+        ranks = [evaluation.hessian.rank for _, evaluation in self._kept.values()]
+        return self.job.models_at_once(max([self.start.curvature.rank, *ranks]))
+
+    def add(self, lams: list[float], width: int) -> Program[None]:
+        """Roughly, and `width` at a time."""
+        waiting = []
+        for lam in lams:
+            if self.ridge and lam in self._ridge_risks:
+                self.points[lam] = Point(self.ridge.fit(lam), self._ridge_risks[lam], Calibration())
+            else:
+                waiting.append(lam)
+        while waiting:
+            count = min(width, self.width)
+            wave, waiting = waiting[:count], waiting[count:]
+            measured = yield from together([self._measure(lam) for lam in wave])
+            self.start = _start_of(measured[-1][1]) if measured[-1][1].fit.converged else self.start
+            while measured:
+                self.record(*measured.pop())
+
+    def _measure(self, lam: float) -> Program[tuple[Evaluator, Evaluation]]:
+        checkpoint = self._checkpoint.within(f"lam={lam!r}")
+        fit = yield from fit_model(
+            self.job, replace(self.problem, lam=lam), self._nearest(lam), checkpoint
+        )
+        evaluator = Evaluator(self.job, fit, checkpoint)
+        return evaluator, (yield from evaluator.evaluate(ROUGH_PROBING))
+
+    def _nearest(self, lam: float) -> Start:
+        def distance(start: Start) -> float:
+            return float(abs(np.log((lam + 1e-300) / (start.problem.lam + 1e-300))))
+
+        kept = [_start_of(e) for _, e in self._kept.values() if e.fit.converged]
+        return min([self.start, *kept], key=distance)
+
+    def record(self, evaluator: Evaluator, evaluation: Evaluation) -> None:
+        lam = evaluation.problem.lam
+        fit = replace(evaluation.fit, curvature=None)
+        self.points[lam] = Point(
+            fit, evaluation.risk, evaluation.calibration, evaluation.hessian.rank
+        )
+        self._kept[lam] = evaluator, evaluation
+        room = min(self.width, _MOST_KEPT) if self.job.route.is_sketched else 1
+        best = sorted(self._kept, key=lambda lam: (*self.points[lam].standing, -lam))[:room]
+        self._kept = {lam: self._kept[lam] for lam in best}
+
+    def whole(self, lam: float) -> Program[tuple[Evaluator, Evaluation]]:
+        """The evaluation of a point, which is made again from its fit if it was not kept."""
+        if lam in self._kept:
+            return self._kept[lam]
+        point = self.points[lam]
+        self._revivals[lam] += 1
+        checkpoint = self._checkpoint.within(f"lam={lam!r}-again-{self._revivals[lam]}")
+        fit = replace(point.fit, curvature=self._nearest(lam).curvature)
+        evaluator = Evaluator(self.job, fit, checkpoint)
+        probing = replace(FIRST_PROBING, count=max(FIRST_PROBING.count, point.calibration.count))
+        evaluation = yield from evaluator.evaluate(probing, point.calibration)
+        while (rank := evaluation.hessian.rank) < point.rank:
+            evaluation = yield from evaluator.with_more_rank(
+                evaluation, min(2 * rank, point.rank), probing
+            )
+        return evaluator, evaluation
+
+
+def _start_of(evaluation: Evaluation) -> Start:
+    return Start(evaluation.problem, evaluation.fit.theta, evaluation.hessian.curvature)

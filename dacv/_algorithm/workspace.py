@@ -1,0 +1,52 @@
+"""The problem that is solved in place of the user's, and the maps between their parameters."""
+
+from dataclasses import dataclass, replace
+
+from dacv._algorithm.coordinates import Coordinates
+from dacv._algorithm.fit import Fit
+from dacv._algorithm.problem import Problem
+from dacv._algorithm.routes import Gram, Route
+from dacv._algorithm.routes.gram import RowSpace
+from dacv._data.sources import MemorySource
+from dacv._engine.engine import Engine
+from dacv._math.types import Array
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """Without the empty columns of X, and on the gram route without X."""
+
+    #: Runs the programs.
+    engine: Engine
+    unpenalised: Problem
+    #: Of all the user's columns, and of those that carry something.
+    whole: Coordinates
+    narrowed: Coordinates
+    row_space: RowSpace | None
+
+    @classmethod
+    def of(cls, reader: Engine, problem: Problem, kept: Array | None, route: Route) -> "Workspace":
+        whole = problem.coordinates
+        if isinstance(route, Gram):  # its operands have no columns
+            space = RowSpace(reader, problem)
+            return cls(
+                reader.on_driver(MemorySource(space.factor)), space.problem, whole, whole, space
+            )
+        if kept is not None:
+            reader.narrow(kept.nonzero()[0])
+            problem = problem.narrowed(kept)
+        return cls(reader, problem, whole, problem.coordinates, None)
+
+    def problem(self, lam: float) -> Problem:
+        return replace(self.unpenalised, lam=lam)
+
+    def adopt(self, lam: float, coef: Array, intercept: float) -> Fit:
+        theta = self.narrowed.narrow(self.whole.from_user(coef, intercept))
+        return Fit(
+            self.problem(lam), self.row_space.project(theta) if self.row_space else theta, None
+        )
+
+    def coefficients(self, fit: Fit) -> tuple[Array, float]:
+        return self.narrowed.to_user(
+            self.row_space.lift(fit.theta) if self.row_space else fit.theta
+        )

@@ -1,0 +1,39 @@
+"""What a job will take: the division of its rows, and its route."""
+
+from typing import Any
+
+from dacv._algorithm.routes import Route, Size, choose_route
+from dacv._api.options import Method
+from dacv._data.dataset import Dataset
+from dacv._engine.plan import Plan, Resources, make_plan
+from dacv._errors import InputError
+
+
+def plan_job(
+    data: Dataset, method: Method, resources: Resources, least_lam: float | None
+) -> tuple[Plan, Route]:
+    """Decide from the shape alone, so that a job that cannot fit is refused before it starts."""
+    if least_lam == 0 and method.hessian not in ("auto", "full"):
+        raise InputError(f'lam=0 needs hessian="full": the {method.hessian} route needs a penalty.')
+    (rows, columns), nonzeros = data.X.shape, data.X.nonzeros
+    # Empty columns will be dropped, and sparse X has no more of the others than it has values.
+    size = Size(rows, columns if nonzeros is None else max(min(columns, nonzeros), 1), nonzeros)
+    route = route_for(method, size, make_plan(data.X, resources, lazily=True), least_lam)
+    # Leave the rank room to grow before spending memory on X.
+    grown = route.at_rank(max(route.rank, min(route.most_rank, 128)))
+    return make_plan(data.X, resources, reserve=2 * grown.task_bytes()), route
+
+
+def route_for(
+    method: Method, size: Size, plan: Plan, least_lam: float | None, **preference: Any
+) -> Route:
+    return choose_route(
+        method.hessian,
+        method.rank,
+        method.seed,
+        size,
+        task_memory=plan.operand_memory,
+        driver_memory=plan.resources.driver_memory,
+        needs_full=least_lam == 0,
+        **preference,
+    )
