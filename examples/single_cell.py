@@ -32,7 +32,7 @@ if __name__ == "__main__":
         cells, column, cell_type = simulated_cells(), "cell_type", "T cell"
 
     # Cells from one donor are alike, so this is the risk for new cells, not for a new donor.
-    result = dacv.tune(cells, column, family="logistic", positive=cell_type, audit=32).best
+    result = dacv.tune(cells, column, family="logistic", positive=cell_type, audit="auto").best
     print(result, end="\n\n")
     print(f"AUC {result.metric('auc').value:.3f}. The cells that least resemble their label:")
     worst = result.worst_rows(5)
