@@ -52,7 +52,7 @@ def test_effort_grows_until_the_sketch_error_is_small():
 
 def test_rank_grows_when_probes_cannot_and_warns_when_neither_can(monkeypatch):
     monkeypatch.setattr("dacv._algorithm.effort._MOST_PROBES", 64)
-    monkeypatch.setattr("dacv._algorithm.routes.sketch._STEEP_RANK", 0)
+    monkeypatch.setattr("dacv._algorithm.routes.sketch._DENSE_RANK", 32)
     case = make_case("gaussian", n=500, d=450, rank=400, noise=0.01)
     X = case.X * np.random.default_rng(0).lognormal(size=450)
     options = {"family": "gaussian", "lam": 3e-3}

@@ -61,7 +61,8 @@ class LowRankInverse:
         self._root = root * self._scale
         values, vectors = np.linalg.eigh(self._root.T @ self._root)
         values = np.maximum(values, 1e-12)
-        self.freedom = float(np.sum(values / (1 + values)))
+        outside = rest.sum() / (problem.alpha * (1 + values.min(initial=np.inf)))  # at least
+        self.freedom = float(np.sum(values / (1 + values)) + outside)
         # Directions outside the sketch are taken to be as curved as the least curved inside it.
         self._tail = 1 / (1 + values[0]) if kept.all() and len(root) > len(values) else 1.0
         #: The spread of curvatures that the sketch evens out.

@@ -6,17 +6,19 @@ float32 block is multiplied as it is or widened a tile at a time.
 
 import itertools
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from threadpoolctl import threadpool_info
 
 from dacv._math.types import Array, Block
 
 _TILE_ELEMENTS = 2**18  # a widened copy stays in cache, and threads seldom wait for the GIL
 _SHARED_CACHE_ELEMENTS = 2**22
 _FEW_COLUMNS = 4
-_SMALL_PRODUCT = 2**18
+_SMALL_PRODUCT, _SLAB = 2**18, 1000
 
 
 def is_sparse(X: Block) -> bool:
@@ -113,12 +115,34 @@ def _stacks(tile: Array, width: int) -> Iterator[tuple[slice, Array]]:
         yield slice(whole, None), tile[None, whole:]
 
 
+@cache
+def _has_small_kernels() -> bool:
+    """Whether NumPy's BLAS multiplies small matrices as they lie, as OpenBLAS does with AVX-512."""
+    found = {library.get("architecture") for library in threadpool_info()}
+    return not found.isdisjoint({"SkylakeX", "Cooperlake", "SapphireRapids"})
+
+
+def _times_in_slabs(X: Array, M: Array) -> Array:
+    """With a few dozen columns, BLAS's copy of a large X costs half as much as the arithmetic."""
+    height, width = len(X) // 8 * 8, X.shape[1] // _SLAB * _SLAB
+    slabs, product = M[:width].reshape(-1, 1, _SLAB, M.shape[1]), X[:, width:] @ M[width:]
+    for top in range(0, height, 128):
+        rows = slice(top, min(top + 128, height))
+        stacks = X[rows, :width].reshape(-1, 8, len(slabs), _SLAB).transpose(2, 0, 1, 3)
+        product[rows] += (stacks @ slabs).sum(axis=0).reshape(-1, M.shape[1])
+    product[height:] += X[height:, :width] @ M[:width]
+    return np.asarray(product)
+
+
 def times(X: Block, M: Array) -> Array:
     """X @ M, for a matrix M."""
     if is_sparse(X) and M.shape[1] < _FEW_COLUMNS:
         return np.array([X @ column for column in M.T]).T
-    if is_sparse(X) or (M.shape[1] > _FEW_COLUMNS and X.dtype == M.dtype):
+    if is_sparse(X):
         return np.asarray(X @ M)
+    if M.shape[1] > _FEW_COLUMNS and X.dtype == M.dtype:
+        in_slabs = M.shape[1] <= 64 and X.shape[1] >= 2 * _SLAB and _has_small_kernels()
+        return _times_in_slabs(X, M) if in_slabs else np.asarray(X @ M)
     if M.shape[1] > _FEW_COLUMNS:
         return np.concatenate([X[rows].astype(M.dtype) @ M for rows in tiles(X, 256)])
     product = np.empty((len(X), M.shape[1]), M.dtype)

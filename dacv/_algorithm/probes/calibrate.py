@@ -22,8 +22,8 @@ from dacv._math.types import Array, Columns, Totals
 
 #: Shares of the optimism: a bracket that needs no probes, and the most that the solver may leave.
 _TIGHT_BRACKET, _MOST_TRUNCATION = 1e-3, 0.02
-#: The solver's share of the error that is aimed at.
-_TRUNCATION_SHARE = 0.4
+#: The solver's share of the error that is aimed at. It ends well within it, as its steps are long.
+_TRUNCATION_SHARE = 0.6
 #: Fewer probes than this have usually missed the long tail of the errors.
 _SMALL_SAMPLE = 48
 

@@ -43,8 +43,7 @@ def choose_route(
         return route.task_bytes() <= task_memory and route.driver_bytes() <= driver_memory
 
     def build(kind: type[Route]) -> Route:
-        # A sketch that can hold the whole problem at little cost is exact.
-        route = kind(size, min(rank or (most if most <= 128 else kind.first_rank), most), seed)
+        route = kind(size, min(rank or kind.first_rank(size), most), seed)
         while rank is None and route.is_sketched and route.rank > _LEAST_RANK and not fits(route):
             route = route.at_rank(route.rank // 2)
         if rank is not None or not route.is_sketched:

@@ -108,14 +108,17 @@ class Route(ABC):
     is_sketched: ClassVar[bool] = False
     #: Whether its estimate of p stands without probes, which can then only judge it.
     knows_p: ClassVar[bool] = True
-    #: Where a rank that is left to dacv starts.
-    first_rank: ClassVar[int] = 128
 
     size: Size
     rank: int
     seed: int
     #: How far the rank may grow.
     most_rank: int = 0
+
+    @classmethod
+    def first_rank(cls, size: Size) -> int:
+        """Where a rank that is left to dacv starts."""
+        return 128
 
     def at_rank(self, rank: int) -> Self:
         return replace(self, rank=rank)

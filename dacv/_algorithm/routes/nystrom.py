@@ -8,7 +8,7 @@ import scipy.linalg
 from dacv._algorithm.coordinates import Linear, Precision
 from dacv._algorithm.curvature import Curvature, measure_curvature, weighted_product
 from dacv._algorithm.problem import Problem, weighted_derivatives
-from dacv._algorithm.routes.base import Hessian, RowForms, inflate
+from dacv._algorithm.routes.base import Hessian, RowForms, Size, inflate
 from dacv._algorithm.routes.sketch import Sketch, SketchedHessian
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
@@ -101,7 +101,10 @@ class Nystrom(Sketch):
 
     name = "nystrom"
     knows_p = True
-    first_rank = 128  # nothing but the rank makes it accurate
+
+    @classmethod
+    def first_rank(cls, size: Size) -> int:
+        return 128  # nothing but the rank makes it accurate
 
     def measure(
         self, problem: Problem, theta: Array, earlier: Curvature | None

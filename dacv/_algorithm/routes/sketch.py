@@ -6,16 +6,18 @@ import numpy as np
 
 from dacv._algorithm.coordinates import Linear
 from dacv._algorithm.curvature import Curvature, measure_curvature
+from dacv._algorithm.preconditioner import nystrom_root
 from dacv._algorithm.problem import Problem
-from dacv._algorithm.routes.base import Hessian, Route, RowForms, inflate
+from dacv._algorithm.routes.base import Hessian, Route, RowForms, Size, inflate
 from dacv._engine.program import Program
 from dacv._math import blocks
 from dacv._math.bounds import leave_out
 from dacv._math.linalg import EPS, extend_basis, new_directions, orthonormalize, symmetric
 from dacv._math.types import Array, Block, Columns
 
-#: Up to this rank, a steep spectrum is reason enough to widen a sketch, before any probe.
-_STEEP_RANK = 128
+#: Estimates need little rank unless the spectrum is steep. A fit to dense data takes far fewer
+#: passes with more; sparse spectra are too flat for that.
+_SMALL_RANK, _DENSE_RANK = 32, 128
 
 
 @dataclass(frozen=True)
@@ -133,11 +135,32 @@ class SketchedHessian(Hessian):
         return np.asarray(form * (1 + 2 * self.rounding) ** 2)
 
 
-def _is_steep(problem: Problem, curvature: Curvature) -> bool:
-    """Whether the spectrum is still falling at this rank, and still well above the penalty."""
+def _spectrum(curvature: Curvature) -> Array:
     assert curvature.basis is not None
-    values = np.linalg.eigvalsh(symmetric(curvature.basis.T @ curvature.product)) + problem.alpha
-    return bool(values[3 * len(values) // 4] > 2.2 * values[len(values) // 4] > 10 * problem.alpha)
+    return np.linalg.eigvalsh(symmetric(curvature.basis.T @ curvature.product))
+
+
+def _is_steep(problem: Problem, rising: Array) -> bool:
+    """Whether the spectrum is still falling at this rank, and still well above the penalty."""
+    lesser, greater = rising[[len(rising) // 4, 3 * len(rising) // 4]] + problem.alpha
+    return bool(greater > 2.2 * lesser > 10 * problem.alpha)
+
+
+def _worth_keeping(problem: Problem, earlier: Curvature) -> Array:
+    """All the fit's directions if they will save probes or tighten the bounds, else the first."""
+    if earlier.rank <= _SMALL_RANK or not problem.alpha:
+        return earlier.product
+    root = nystrom_root(problem, earlier)[0]
+    values, vectors = np.linalg.eigh(root.T @ root)
+    # Each effective parameter outside the sketch widens the bounds by about 1/N.
+    outside = (earlier.diagonal(problem.coordinates).sum() - values.sum()) / problem.alpha
+    if (
+        len(values) <= _SMALL_RANK
+        or outside < np.sqrt(problem.n_rows)
+        or _is_steep(problem, values[-64:])
+    ):
+        return earlier.product
+    return np.asarray(root @ vectors[:, -_SMALL_RANK:])
 
 
 @dataclass(frozen=True)
@@ -147,7 +170,12 @@ class Sketch(Route):
     name = "sketch"
     is_sketched = True
     knows_p = False
-    first_rank = 32
+
+    @classmethod
+    def first_rank(cls, size: Size) -> int:
+        # One that can hold the whole problem at little cost is exact.
+        is_dense = size.nonzeros is None or min(size.rows, size.columns) <= _DENSE_RANK
+        return _DENSE_RANK if is_dense else _SMALL_RANK
 
     def flops(self) -> float:
         return 24 * self.size.entries * self.rank + 30 * self.size.columns * self.rank**2
@@ -162,13 +190,9 @@ class Sketch(Route):
         return np.random.default_rng(self.seed).standard_normal((self.size.columns, rank))
 
     def columns_worth_adding(self, problem: Problem, curvature: Curvature, steps: int) -> int:
-        rank, cost = curvature.rank, self.build_cost(curvature)
-        if curvature.is_random or steps < 4 * cost:
-            return 0
-        if rank < min(self.most_rank, _STEEP_RANK) and _is_steep(problem, curvature):
-            return min(4 * rank, self.most_rank, _STEEP_RANK) - rank
-        # Whatever the spectrum, a fit that has cost many builds can afford a wider one.
-        return max(min(4 * rank, self.most_rank) - rank, 0) if steps > 30 * cost else 0
+        # A fit that has cost many builds can afford a wider one.
+        is_due = not curvature.is_random and steps > 30 * self.build_cost(curvature)
+        return max(min(4 * curvature.rank, self.most_rank) - curvature.rank, 0) if is_due else 0
 
     def build(
         self, problem: Problem, theta: Array, earlier: Curvature | None, extra: int = 0
@@ -194,17 +218,24 @@ class Sketch(Route):
     def measure(
         self, problem: Problem, theta: Array, earlier: Curvature | None
     ) -> Program[Curvature]:
-        if earlier is None:  # no fit has tried the rank, and dense products are quicker when wide
-            rank = (
-                self.rank
-                if self.size.nonzeros is not None
-                else max(self.rank, min(self.most_rank, 64))
-            )
+        is_free = self.most_rank > 0
+        if earlier is None:
+            is_whole = self.rank == min(self.size.rows, self.size.columns)
+            rank = min(self.rank, 64) if is_free and not is_whole else self.rank
             earlier = yield from self._at_random(problem, theta, rank, "sketch")
-        basis = orthonormalize(earlier.product)
+            basis = orthonormalize(earlier.product)
+        else:
+            may_narrow = is_free and earlier.rank < min(self.size.rows, self.size.columns)
+            basis = orthonormalize(
+                _worth_keeping(problem, earlier) if may_narrow else earlier.product
+            )
         curvature = yield from measure_curvature(problem, theta, basis, "hessian", exact=True)
-        rank = min(2 * curvature.rank, self.most_rank, _STEEP_RANK)
-        if rank > curvature.rank and curvature.is_finite and _is_steep(problem, curvature):
+        rank = min(2 * curvature.rank, self.most_rank, _DENSE_RANK)
+        if (
+            rank > curvature.rank
+            and curvature.is_finite
+            and _is_steep(problem, _spectrum(curvature))
+        ):
             return (yield from self.widen(problem, theta, curvature, rank))
         return curvature
 
