@@ -27,11 +27,12 @@ _UNPENALISED_STEPS = 60  # Newton's method needs no more, unless there is no opt
 class Fit:
     """Parameters, with the last curvature seen on the way to them."""
 
-    #: In the precision that the fit turned out to need.
     problem: Problem
     theta: Array
     curvature: Curvature | None
     converged: bool = True
+    #: Whether float32 had to give way to float64.
+    widened: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Start:
     problem: Problem
     theta: Array
     curvature: Curvature
+    widened: bool = False
 
 
 def start_at(route: Route, problem: Problem, theta: Array | None = None) -> Program[Start]:
@@ -79,7 +81,9 @@ def fit_model(
         if fitter.state.finished or checkpoint.is_due():
             checkpoint.save("fit", fitter.to_arrays())
     theta, converged = fitter.descent.theta[:, 0], fitter.state.has_converged
-    return Fit(fitter.problem, theta, fitter.curvature, converged)
+    # A whole Hessian that stalled a fit will not serve the estimates either. A sketch often will.
+    problem = problem if job.route.is_sketched else fitter.problem
+    return Fit(problem, theta, fitter.curvature, converged, fitter.state.widened)
 
 
 class _Fitter:
@@ -104,7 +108,7 @@ class _Fitter:
         state = Convergence(
             builds=2 if start.theta[1:].any() else 1,
             # What float32 could not do at one penalty, it cannot do at a smaller one.
-            widened=not start.problem.is_float32 and problem.lam <= start.problem.lam,
+            widened=start.widened and problem.lam <= start.problem.lam,
         )
         descent = Descent.at(start.theta[:, None], gradient[:, None])
         return cls(route, problem, descent, start.curvature, state)

@@ -135,13 +135,10 @@ class SketchedHessian(Hessian):
         return np.asarray(form * (1 + 2 * self.rounding) ** 2)
 
 
-def _spectrum(curvature: Curvature) -> Array:
-    assert curvature.basis is not None
-    return np.linalg.eigvalsh(symmetric(curvature.basis.T @ curvature.product))
-
-
-def _is_steep(problem: Problem, rising: Array) -> bool:
+def _is_steep(problem: Problem, curvature: Curvature) -> bool:
     """Whether the spectrum is still falling at this rank, and still well above the penalty."""
+    assert curvature.basis is not None
+    rising = np.linalg.eigvalsh(symmetric(curvature.basis.T @ curvature.product))
     lesser, greater = rising[[len(rising) // 4, 3 * len(rising) // 4]] + problem.alpha
     return bool(greater > 2.2 * lesser > 10 * problem.alpha)
 
@@ -154,11 +151,12 @@ def _worth_keeping(problem: Problem, earlier: Curvature) -> Array:
     values, vectors = np.linalg.eigh(root.T @ root)
     # Each effective parameter outside the sketch widens the bounds by about 1/N.
     outside = (earlier.diagonal(problem.coordinates).sum() - values.sum()) / problem.alpha
-    if (
-        len(values) <= _SMALL_RANK
-        or outside < np.sqrt(problem.n_rows)
-        or _is_steep(problem, values[-64:])
-    ):
+    if len(values) <= _SMALL_RANK or outside < np.sqrt(problem.n_rows):
+        return earlier.product
+    first, middle, last = values[
+        [-_SMALL_RANK // 2, -_SMALL_RANK, -min(2 * _SMALL_RANK, len(values))]
+    ]
+    if first > 2 * last and middle > 4 * problem.alpha:  # still falling, and above the penalty
         return earlier.product
     return np.asarray(root @ vectors[:, -_SMALL_RANK:])
 
@@ -231,11 +229,7 @@ class Sketch(Route):
             )
         curvature = yield from measure_curvature(problem, theta, basis, "hessian", exact=True)
         rank = min(2 * curvature.rank, self.most_rank, _DENSE_RANK)
-        if (
-            rank > curvature.rank
-            and curvature.is_finite
-            and _is_steep(problem, _spectrum(curvature))
-        ):
+        if rank > curvature.rank and curvature.is_finite and _is_steep(problem, curvature):
             return (yield from self.widen(problem, theta, curvature, rank))
         return curvature
 

@@ -138,4 +138,7 @@ class Curve:
 
 
 def _start_of(evaluation: Evaluation) -> Start:
-    return Start(evaluation.problem, evaluation.fit.theta, evaluation.hessian.curvature)
+    fit, problem = evaluation.fit, evaluation.problem
+    return Start(
+        problem, fit.theta, evaluation.hessian.curvature, fit.widened or not problem.is_float32
+    )
