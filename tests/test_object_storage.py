@@ -6,26 +6,22 @@ import uuid
 
 import fsspec
 import pytest
-from moto.server import ThreadedMotoServer
+from moto.s3.models import S3Backend
 
 import dacv
 from dacv._engine.progress import Progress
+from dacv._storage import exact
 from dacv._storage.locations import redact
-from tests.conftest import assert_same_result, invoke
+from tests.conftest import SECRET, assert_same_result, invoke
 from tests.oracle import make_case
 from tests.test_resume import interrupted
 
 CASE = make_case(n=200)
-SECRET = "not-a-real-secret-0123"
 
 
-@pytest.fixture(scope="module")
-def options():
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    yield {"key": "testing-key", "secret": SECRET, "endpoint_url": endpoint}
-    server.stop()
+@pytest.fixture
+def options(s3_options):
+    return s3_options
 
 
 @pytest.fixture
@@ -87,6 +83,64 @@ def test_the_claim_of_a_killed_job_expires(job, s3):
     assert dacv.loo(**job).converged
 
 
+def test_a_delete_that_is_partly_refused_fails_and_the_next_run_finishes(job, s3, bucket, options):
+    dacv.loo(**job)
+    name = bucket.removeprefix("s3://")
+    denial = {
+        "Effect": "Deny",
+        "Principal": "*",
+        "Action": "s3:DeleteObject",
+        "Resource": f"arn:aws:s3:::{name}/r.zarr/loss/c/0",
+    }
+    policy = json.dumps({"Version": "2012-10-17", "Statement": [denial]})
+    s3.call_s3("put_bucket_policy", Bucket=name, Policy=policy)
+    with pytest.raises(dacv.RunError, match=r"1 of \d+ files .*loss/c/0: AccessDenied.* is whole"):
+        dacv.loo(**job | {"lam": 1.0, "overwrite": True})
+    with pytest.raises(dacv.InputError):  # the remains are not taken for a result
+        dacv.load(job["output"], storage_options=options)
+    s3.call_s3("delete_bucket_policy", Bucket=name)
+    with pytest.raises(dacv.InputError, match="already exists"):
+        dacv.loo(**job)
+    assert dacv.load(job["output"], storage_options=options).lam == 1.0
+
+
+def test_a_delete_that_silently_keeps_a_key_is_noticed(job, monkeypatch):
+    dacv.loo(**job)
+    delete = S3Backend.delete_object
+
+    def forgetful(self, bucket, key, *arguments, **options):
+        kept = key == "r.zarr/loss/c/0"
+        return (True, {}) if kept else delete(self, bucket, key, *arguments, **options)
+
+    monkeypatch.setattr(S3Backend, "delete_object", forgetful)
+    with pytest.raises(dacv.RunError, match=r"1 of \d+ files were not deleted"):
+        dacv.loo(**job | {"overwrite": True})
+
+
+def test_a_folder_is_deleted_in_bulk_with_its_marks(s3, bucket, monkeypatch):
+    keys = ["a[1]/", "a[1]/c/", *(f"a[1]/c/{index}" for index in range(23)), "a[1]", "a1/c/0"]
+    for key in keys:
+        s3.call_s3("put_object", Bucket=bucket.removeprefix("s3://"), Key=key, Body=b"")
+    calls, call = [], s3.call_s3
+    monkeypatch.setattr(exact, "_KEYS_PER_DELETE", 10)
+    monkeypatch.setattr(s3, "call_s3", lambda name, **kw: calls.append(name) or call(name, **kw))
+    exact.remove_folder(s3, f"{bucket.removeprefix('s3://')}/a[1]")
+    assert calls == 3 * ["delete_objects"]
+    left = {name.partition("/")[2] for name in s3.find(bucket) if "d.zarr" not in name}
+    assert left == {"a[1]", "a1/c/0"}
+
+
+@pytest.mark.parametrize(
+    ("ending", "message"),
+    [("", "top of its storage"), ("/", "top of its storage"), ("/d.zarr?versionId=1", "a name")],
+)
+def test_an_output_that_would_land_elsewhere_is_refused(job, s3, bucket, ending, message):
+    before = s3.find(bucket)
+    with pytest.raises(dacv.InputError, match=message):
+        dacv.loo(**job | {"output": bucket + ending, "overwrite": True})
+    assert s3.find(bucket) == before
+
+
 def test_credentials_reach_no_log_and_no_stored_file(tmp_path, bucket, options, s3):
     s3.pipe_file(f"{bucket}/t.csv", b"a,y\n1,2\n2,3\n4,4\n")
     (tmp_path / "jobs.toml").write_text(
@@ -116,3 +170,4 @@ def test_credentials_in_urls_and_messages_are_removed():
         f"GET https://me:p@ss@host/d.zarr?sig=abc failed for {SECRET}", {"secret": SECRET}
     )
     assert said == "GET https://host/d.zarr failed for ***"
+    assert redact("s3://b/why?.zarr az://b/d?sig=abc") == "s3://b/why?.zarr az://b/d"

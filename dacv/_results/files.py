@@ -1,7 +1,6 @@
 """Single files that dacv writes for people: whole or not at all, and with text kept as text."""
 
 import csv
-import os
 import sys
 import uuid
 from collections.abc import Iterable, Iterator
@@ -12,28 +11,35 @@ from dacv._engine.engine import current_backend
 from dacv._errors import InputError, RunError
 from dacv._math.types import Array
 from dacv._storage.arrays import seal, write_column
+from dacv._storage.exact import move_file, remove_file
 from dacv._storage.locations import Location
-from dacv._storage.output import Output
+from dacv._storage.output import Output, is_storage_fault
 
 
 @contextmanager
 def new_text_file(location: Location, overwrite: bool) -> Iterator[TextIO]:
+    location.check_as_output()
     fs, path = location.filesystem()
-    if fs.exists(path) and (fs.isdir(path) or not overwrite):
-        remedy = "Name a file." if fs.isdir(path) else "Pass --overwrite to replace it."
-        raise InputError(f"{location} already exists. {remedy}")
     draft = f"{path}.{uuid.uuid4().hex[:8]}.partial"
     try:
+        if fs.exists(path) and (fs.isdir(path) or not overwrite):
+            remedy = "Name a file." if fs.isdir(path) else "Pass --overwrite to replace it."
+            raise InputError(f"{location} already exists. {remedy}")
         if location.is_local:
             fs.makedirs(path.rpartition("/")[0], exist_ok=True)
-        with fs.open(draft, "w", encoding="utf-8", newline="") as file:
+        # A message may quote a path that is not UTF-8.
+        with fs.open(draft, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
             yield file
-        (os.replace if location.is_local else fs.mv)(draft, path)
-    except OSError as error:
-        raise RunError(f"Could not write {location} ({location.explain(error)}).") from None
-    finally:
-        with suppress(OSError):
-            fs.rm_file(draft)
+        move_file(fs, draft, path)
+    except BaseException as error:
+        with suppress(Exception):  # the first fault is the one to report
+            remove_file(fs, draft)
+        if not is_storage_fault(error):
+            raise
+        raise RunError(
+            f"Could not write {location} ({location.explain(error)}). "
+            "Free some space or fix the access, then run again."
+        ) from None
 
 
 def write_csv(file: TextIO, rows: Iterable[Iterable[Any]]) -> None:

@@ -5,9 +5,12 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numcodecs
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.core.buffer import cpu
+from zarr.core.sync import sync
 
 from dacv._math.types import Array
 from dacv._storage.output import KIND
@@ -52,6 +55,7 @@ class Appender:
         self._array, self._written, self._filled = array, 0, 0
         kind = array.dtype if array.dtype.kind in "biuf" else object
         self._buffer = np.empty(array.chunks, kind)
+        self._is_plain = kind is not object and np.little_endian and array.dtype.isnative
 
     def append(self, values: Array) -> None:
         while len(values):
@@ -59,7 +63,7 @@ class Appender:
             self._buffer[self._filled : self._filled + count] = values[:count]
             self._filled, values = self._filled + count, values[count:]
             if self._filled == len(self._buffer):
-                self.flush()
+                (self._write_whole_chunk if self._is_plain else self.flush)()
 
     def flush(self) -> None:
         """Write what is held. Call it once more after the last rows."""
@@ -69,6 +73,21 @@ class Appender:
         if self._filled:
             self._array[self._written : stop] = self._buffer[: self._filled]
         self._written, self._filled = stop, 0
+
+    def _write_whole_chunk(self) -> None:
+        """As Zarr would, without its three copies of the chunk. `flush` lengthens the array."""
+        array, buffer = self._array, self._buffer
+        encoded = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE).encode(buffer)
+        stored = numcodecs.CRC32C(location="end").encode(encoded)
+        key = array.metadata.encode_chunk_key(
+            (self._written // len(buffer), *[0] * (buffer.ndim - 1))
+        )
+        sync(
+            (array.store_path / key).set(
+                cpu.Buffer.from_array_like(np.frombuffer(stored, np.uint8))
+            )
+        )
+        self._written, self._filled = self._written + len(buffer), 0
 
 
 def write_column(group: zarr.Group, name: str, length: int, parts: Iterable[Array]) -> None:

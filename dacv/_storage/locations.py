@@ -11,9 +11,14 @@ import zarr.storage
 from zarr.abc.store import Store
 
 from dacv._errors import InputError
+from dacv._storage.exact import ExactStore
+from dacv._storage.paths import absolute_path, for_people
 
+_BUCKETS = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://", "abfss://")
+#: These wrap no other file system, and take `::` and `?` as part of a name.
+_KEY_STORES = (*_BUCKETS, "memory://")
 _USER_INFO = re.compile(r"(?<=://)([^/\s:]*:\S*|[^/\s]*)@")
-_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]*")
+_QUERY = re.compile(r"(\w{0,8}://[^\s?]*)\?([^\s'\"]*)")
 _SECRET_NAME = re.compile(r"key|secret|token|pass|credential|auth|sas|connection", re.IGNORECASE)
 
 
@@ -24,7 +29,12 @@ def redact(text: str, storage_options: dict[str, Any] | None = None) -> str:
             text = redact(text, value)
         elif isinstance(value, str) and len(value) > 3 and _SECRET_NAME.search(name):
             text = text.replace(value, "***")
-    return _QUERY.sub(r"\1", _USER_INFO.sub("", text))
+    return _QUERY.sub(_without_query, _USER_INFO.sub("", text))
+
+
+def _without_query(url: re.Match[str]) -> str:
+    is_name = url[1].startswith(_KEY_STORES) and "=" not in url[2]
+    return url[0] if is_name else url[1]
 
 
 def is_path(value: object) -> bool:
@@ -42,11 +52,12 @@ class Location:
     def of(cls, path: str | os.PathLike[str], storage_options: dict[str, Any] | None) -> Self:
         url = os.fspath(path).removeprefix("file://")
         if "://" in url:
-            return cls(url.rstrip("/"), dict(storage_options or {}))
-        return cls(os.path.abspath(Path(url).expanduser()))  # noqa: PTH100 (keeps links as given)
+            scheme, _, rest = url.partition("://")
+            return cls(f"{scheme}://{rest.rstrip('/')}", dict(storage_options or {}))
+        return cls(absolute_path(url))
 
     def __str__(self) -> str:
-        return redact(self.url)
+        return for_people(redact(self.url))
 
     def __truediv__(self, name: str) -> Self:
         return type(self)(f"{self.url}/{name}", self.storage_options)
@@ -61,10 +72,28 @@ class Location:
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system, and this location's path in it."""
         try:
-            fs, path = fsspec.core.url_to_fs(self.url, **self._options)
+            fs, path = fsspec.core.url_to_fs(self._unchained, **self._options)
         except (ImportError, ValueError, TypeError) as error:
             raise InputError(f"Cannot open {self}: {self.explain(error)}") from None
-        return fs, path
+        return fs, path if self._unchained == self.url else path.replace("\0", "::")
+
+    def check_as_output(self) -> None:
+        """Refuse a URL if what is written under or beside it would land anywhere else."""
+        if self.is_local:
+            return
+        fs, path = self.filesystem()
+        name = path.strip("/")
+        if not name or (self.url.startswith(_BUCKETS) and "/" not in name):
+            raise InputError(
+                f"{self} is the top of its storage, and cannot be an output. Add a name to it."
+            )
+        is_cut_short = self.with_ending(".partial").filesystem()[1] != f"{path}.partial"
+        if is_cut_short or (hasattr(fs, "call_s3") and "?versionId=" in path):
+            raise InputError(
+                f"{self} cannot be an output, because its storage does not take what follows "
+                "`?`, `#` or `::` as part of a name. Choose a name without them, and give "
+                "any settings in storage_options (--storage-options)."
+            )
 
     def exists(self) -> bool:
         fs, path = self.filesystem()
@@ -92,12 +121,20 @@ class Location:
     def store(self, *, read_only: bool = True) -> Store:
         if self.is_local:
             return zarr.storage.LocalStore(self.url, read_only=read_only)
-        self.filesystem()  # for its clearer errors
-        return zarr.storage.FsspecStore.from_url(self.url, self._options, read_only=read_only)
+        path = self.filesystem()[1]  # first, for its clearer errors
+        store = ExactStore.from_url(self._unchained, self._options, read_only=read_only)
+        store.path = path
+        return store
 
     def explain(self, error: BaseException) -> str:
         """An error from this location's storage, safe to show."""
         return redact(f"{type(error).__name__}: {error}", self.storage_options)
+
+    @property
+    def _unchained(self) -> str:
+        """The URL with any `::` of a name hidden from fsspec, to which it joins file systems."""
+        is_plain = self.is_local or self.url.startswith(_KEY_STORES)
+        return self.url.replace("::", "\0") if is_plain else self.url
 
     @property
     def _options(self) -> dict[str, Any]:

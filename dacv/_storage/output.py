@@ -14,12 +14,15 @@ from typing import Self
 import zarr
 
 from dacv._errors import InputError, RunError
+from dacv._storage.exact import copy_files, files_in, remove_file, remove_folder
 from dacv._storage.locations import Location
 from dacv._storage.lock import FileLock, Lease
 
 #: The attribute of a root group that says what dacv stored there.
 KIND = "dacv_format"
 _ROOT = "zarr.json"
+#: Everything that a job keeps in `<output>.partial`.
+_WORK = ("lock", "checkpoint", "staged", "draft", "complete", "replaced")
 _OTHER_FORMATS = (".csv", ".tsv", ".gz", ".zip", ".parquet", ".json", ".npy", ".npz", ".h5ad")
 
 
@@ -38,12 +41,18 @@ def stored_kind(location: Location) -> str | None:
         return None
 
 
+def is_storage_fault(error: BaseException) -> bool:
+    from_client = type(error).__module__.startswith(("botocore", "aiohttp", "aiobotocore"))
+    return isinstance(error, OSError) or from_client
+
+
 class Output:
     """An exclusive claim on a path, for the length of a `with` block."""
 
     def __init__(self, location: Location, overwrite: bool, replaces: tuple[str, ...]) -> None:
         if str(location).lower().endswith(_OTHER_FORMATS):
             raise InputError(f"{location} would be a Zarr store. Give it a name ending in .zarr.")
+        location.check_as_output()
         self.location, self.work = location, location.with_ending(".partial")
         self._overwrite, self._replaces = overwrite, replaces
         self._fs, self._path = location.filesystem()
@@ -51,6 +60,7 @@ class Output:
 
     def __enter__(self) -> Self:
         with self.writing():
+            self._check_work()
             if self.location.is_local:
                 self._fs.makedirs(self._work_path, exist_ok=True)
             lock = FileLock if self.location.is_local else Lease
@@ -74,18 +84,33 @@ class Output:
         return f"{self._work_path}/{name}"
 
     def _remove(self, path: str) -> None:
-        if self._fs.exists(path):
-            self._fs.rm(path, recursive=True)
+        remove_folder(self._fs, path)
 
     def _leave(self) -> None:
         """Keep checkpoints and a complete store for the next run, and nothing else."""
+        lock = self._inside("lock")
         with suppress(Exception):
             self._lock.confirm()
             if not self._fs.exists(self._inside("complete")):
                 self._remove(self._inside("staged"))
-            if self.location.is_local and len(self._fs.ls(self._work_path)) <= 1:
+            if self.location.is_local and self._fs.ls(self._work_path) in ([], [lock]):
                 self._remove(self._work_path)
         self._lock.release()
+
+    def _check_work(self) -> None:
+        """The place for work in progress may be another output's, or the user's own."""
+        listed = []
+        with suppress(FileNotFoundError):  # another job may be clearing it
+            if self._fs.exists(self._work_path):  # or s3fs would list the whole of its parent
+                listed = self._fs.ls(self._work_path, detail=False)
+        # Consoles mark folders with objects that end in a slash, and NFS leaves hidden files.
+        names = {name.rpartition("/")[2] for name in listed} - {"", *_WORK}
+        is_link = self.location.is_local and Path(self._work_path).is_symlink()
+        if is_link or any(not name.startswith(".") for name in names):
+            raise InputError(
+                f"{self.work} is where work on {self.location} would be kept, and it holds "
+                "something else. Choose another output, or move it."
+            )
 
     def _check_existing(self) -> None:
         fs, path = self._fs, self._path
@@ -102,19 +127,18 @@ class Output:
             )
 
     @contextmanager
-    def writing(self) -> Iterator[None]:
+    def writing(self, state: str = "No earlier result was damaged.") -> Iterator[None]:
         """Turn a failure of the storage into a `RunError`."""
         try:
             yield
         except (InputError, RunError):
             raise
         except Exception as error:
-            from_storage = type(error).__module__.startswith(("botocore", "aiohttp", "aiobotocore"))
-            if not (isinstance(error, OSError) or from_storage):
+            if not is_storage_fault(error):
                 raise
             raise RunError(
-                f"Could not write {self.location} ({self.location.explain(error)}). No earlier "
-                "result was damaged. Free some space or fix the access, then run again."
+                f"Could not write {self.location} ({self.location.explain(error)}). {state} "
+                "Free some space or fix the access, then run again."
             ) from None
 
     def put(self, name: str, content: bytes) -> None:
@@ -152,6 +176,14 @@ class Output:
 
     def _publish(self) -> None:
         """Move the complete store into place. Safe to repeat from any point."""
+        with self.writing(f"The new one is whole in {self.work}, and the next run moves it."):
+            self._move_staged()
+        with self.writing("The new one is in place, but its work in progress was not cleared."):
+            remove_file(self._fs, self._inside("complete"))
+            for name in ("staged", "replaced", "checkpoint"):
+                self._remove(self._inside(name))
+
+    def _move_staged(self) -> None:
         fs, staged = self._fs, self._inside("staged")
         if self.location.is_local and fs.exists(staged):
             target = Path(self._path)
@@ -162,10 +194,8 @@ class Output:
         elif fs.exists(f"{staged}/{_ROOT}"):
             # An object store cannot rename. Without its root document a store does not open,
             # so that is the first to go and the last to arrive.
-            self._remove(f"{self._path}/{_ROOT}")
+            root = f"/{_ROOT}"
+            remove_file(fs, self._path + root)
             self._remove(self._path)
-            names = [file.removeprefix(staged) for file in fs.find(staged)]
-            for batch in ([n for n in names if n != f"/{_ROOT}"], [f"/{_ROOT}"]):
-                fs.copy([staged + n for n in batch], [self._path + n for n in batch])
-        for name in ("complete", "staged", "replaced", "checkpoint"):
-            self._remove(self._inside(name))
+            copy_files(fs, staged, self._path, [n for n in files_in(fs, staged) if n != root])
+            copy_files(fs, staged, self._path, [root])
