@@ -3,14 +3,31 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DATA ?= data
 BENCH_FLAGS ?=
+TEST_FLAGS ?= --numprocesses 2 --dist worksteal
+# Old releases have no wheels for later Pythons.
+OLDEST_PYTHON ?= python3.11
+FLOORS_VENV ?= .venv-floors
+NEWEST_VENV ?= .venv-newest
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-floors test-newest lint bench clean
 
 demo: $(VENV)/.dashboard
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(BIN)/python -m pytest $(TEST_FLAGS)
+
+# Both start from an empty environment, so that nothing installed earlier decides a version.
+test-floors:
+	$(OLDEST_PYTHON) -m venv --clear --upgrade-deps $(FLOORS_VENV)
+	$(FLOORS_VENV)/bin/python -m tests.floors > $(FLOORS_VENV)/floors.txt
+	$(FLOORS_VENV)/bin/python -m pip install --constraint $(FLOORS_VENV)/floors.txt --editable ".[test]"
+	$(FLOORS_VENV)/bin/python -m pytest $(TEST_FLAGS)
+
+test-newest:
+	$(PYTHON) -m venv --clear --upgrade-deps $(NEWEST_VENV)
+	$(NEWEST_VENV)/bin/python -m pip install --quiet --editable ".[test]"
+	$(NEWEST_VENV)/bin/python -m pytest $(TEST_FLAGS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -23,7 +40,7 @@ bench: $(VENV)/.all
 	$(BIN)/python -m benchmarks.speed $(DATA) $(BENCH_FLAGS)
 
 clean:
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) $(FLOORS_VENV) $(NEWEST_VENV) build dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
