@@ -15,6 +15,7 @@ from hypothesis import HealthCheck, settings
 import dacv
 
 ROOT = Path(__file__).parents[1]
+SECRET = "not-a-real-secret-0123"
 
 settings.register_profile(
     "seeded",
@@ -51,6 +52,20 @@ def cluster():
 def client(cluster):
     with cluster.as_current():
         yield cluster
+
+
+@pytest.fixture(scope="module")
+def s3_options():
+    """The storage options of moto's S3 server, on loopback."""
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        yield {"key": "testing-key", "secret": SECRET, "endpoint_url": endpoint}
+    server.stop()
 
 
 @pytest.fixture

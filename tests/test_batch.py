@@ -1,12 +1,16 @@
 import csv
 import json
+import os
+import sys
 
 import numpy as np
 import pytest
 import zarr
 
 import dacv
-from tests.conftest import invoke, write_store
+from dacv._cli.batch.jobs import read_jobs
+from dacv._cli.batch.receipts import _fingerprint
+from tests.conftest import invoke, run_command, write_store
 from tests.oracle import make_case
 
 CASE = make_case(n=600, d=5)
@@ -32,10 +36,10 @@ def folder(tmp_path):
     return tmp_path
 
 
-def batch(folder, text, *flags):
-    (folder / "jobs.toml").write_text(text)
+def batch(folder, text, *flags, encoding="utf-8"):
+    (folder / "jobs.toml").write_text(text, encoding)
     code = invoke("batch", folder / "jobs.toml", *flags).exit_code
-    with (folder / "results/summary.csv").open(newline="") as file:
+    with (folder / "results/summary.csv").open(newline="", encoding="utf-8") as file:
         return code, list(csv.DictReader(file))
 
 
@@ -103,6 +107,96 @@ def test_a_bad_file_runs_nothing(folder, text):
     (folder / "jobs.toml").write_text(text)
     assert invoke("batch", folder / "jobs.toml").exit_code == 2
     assert not (folder / "results").exists()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_a_jobs_file_runs_as_windows_saves_it(folder, encoding, caplog):
+    text = JOBS.replace("plain", "café").replace("tuned", "5 €").replace("\n", "\r\n")
+    code, rows = batch(folder, text, encoding=encoding)
+    assert (code, [row["name"] for row in rows]) == (0, ["café", "5 €"])
+    assert (folder / "results/café.zarr").is_dir()
+    assert ("read as Windows-1252" in caplog.text) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("content", [b"PK\3\4\0\0" + bytes(range(256)), b"\xff\xfea\0b"])
+def test_a_jobs_file_that_is_not_text_says_so(folder, content):
+    (folder / "jobs.toml").write_bytes(content)
+    done = invoke("batch", folder / "jobs.toml")
+    assert (done.exit_code, "Save it as UTF-8" in done.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("name", ['""', '" "', r'"\t\u00a0"'])
+def test_an_empty_name_is_an_error(folder, name):
+    (folder / "jobs.toml").write_text(JOBS.replace('"tuned"', name))
+    done = invoke("batch", folder / "jobs.toml")
+    assert done.exit_code == 2
+    assert "Job 2" in done.stderr
+    assert "empty name" in done.stderr
+    assert not (folder / "results").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, file names are always Unicode")
+def test_an_ascii_locale_runs_accented_jobs_and_shares_their_results(tmp_path):
+    (folder := tmp_path / "été").mkdir()
+    layout = {"delimiter": ",", "header": "a,b,c,d,e,réponse", "comments": "", "encoding": "utf-8"}
+    np.savetxt(folder / "données.csv", np.c_[CASE.X, CASE.y], **layout)
+    text = JOBS.replace('"d.zarr"', '"données.csv"\ny = "réponse"')
+    text = text.replace("plain", "café").replace("tuned", "模型 2")
+    (folder / "jobs.toml").write_text(text + 'baseline = "results/café.zarr"', "utf-8")
+    plain = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = run_command("batch", folder / "jobs.toml", env=plain, encoding="utf-8")
+    assert done.returncode == 0, done.stderr
+    assert "caf" in done.stdout
+    with (folder / "results/summary.csv").open(newline="", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["name"] for row in rows] == ["café", "模型 2"]
+    assert rows[0]["output"] == str(folder / "results/café.zarr")
+    again = json.loads(invoke("batch", folder / "jobs.toml", "--json").stdout)
+    assert [job["status"] for job in again["jobs"]] == ["skipped", "skipped"]
+
+
+def test_a_name_is_escaped_for_an_output_that_cannot_spell_it(folder):
+    (folder / "jobs.toml").write_text(JOBS.replace("tuned", "é模"), "utf-8")
+    western = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    done = run_command("batch", folder / "jobs.toml", env=western, encoding="cp1252")
+    assert (done.returncode, "é\\u6a21" in done.stdout) == (0, True)
+
+
+def test_outputs_keep_their_released_names(folder):
+    names = {"café": "café", "a b": "a_b-c8687a08", "模" * 73: "模" * 73}
+    text = "".join(f'[[job]]\nname = "{name}"\n' for name in names)
+    (folder / "jobs.toml").write_text(text, "utf-8")
+    assert [job.output.url for job in read_jobs(str(folder / "jobs.toml"), {})[0]] == [
+        str(folder / f"jobs-results/{name}.zarr") for name in names.values()
+    ]
+
+
+def test_names_too_long_for_a_file_run(folder):
+    text = JOBS.replace("plain", "模" * 79 + "a").replace("tuned", "模" * 79 + "b")
+    assert statuses(folder, text) == ["done", "done"]
+
+
+@pytest.mark.parametrize("value", ["zone", ["zone"]])
+def test_a_job_names_columns_to_encode(folder, value):
+    lines = [
+        f"{x},{row % 3},{y}" for row, (x, y) in enumerate(zip(CASE.X[:, 0], CASE.y, strict=True))
+    ]
+    (folder / "t.csv").write_text("\n".join(["x,zone,y", *lines]))
+    text = JOBS.replace('"d.zarr"', f'"t.csv"\none_hot_column = {json.dumps(value)}')
+    assert statuses(folder, text) == ["done", "done"]
+    assert dacv.load(folder / "results/plain.zarr").n_features == 4
+    job = read_jobs(str(folder / "jobs.toml"), {})[0][0]
+    assert job.checked_options()["one_hot_column"] == value
+
+
+def test_a_new_file_that_matches_a_pattern_is_a_change(tmp_path):
+    options = {"data": str(tmp_path / "day-*.csv"), "storage_options": {}}
+    (tmp_path / "day-1.csv").write_text("a")
+    first = _fingerprint(options)
+    (tmp_path / "other.csv").write_text("a")
+    assert _fingerprint(options) == first
+    (tmp_path / "day-2.csv").write_text("a")
+    assert _fingerprint(options) != first
 
 
 def test_gates_on_a_single_run_keep_the_result(folder):

@@ -29,9 +29,9 @@ HEADER, *LINES = CSV.splitlines()
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr("dacv._data.formats.delimited._PIECE", 400)
-    monkeypatch.setattr("dacv._data.formats.libsvm._PIECE", 400)
-    monkeypatch.setattr("dacv._data.formats.parquet.BATCH_BYTES", 1000)
+    monkeypatch.setattr("dacv._data.tables.delimited._PIECE", 400)
+    monkeypatch.setattr("dacv._data.arrays.libsvm._PIECE", 400)
+    monkeypatch.setattr("dacv._data.tables.pieces.BATCH_BYTES", 1000)
     monkeypatch.setattr("dacv._data.batches.BATCH_BYTES", 600)
 
 

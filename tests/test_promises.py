@@ -136,3 +136,14 @@ def test_data_and_checkpoints_of_format_1_are_used(version_1, caplog):
         resumed = dacv.loo(version_1 / "data.zarr", output=version_1 / "killed.zarr", **options)
     assert "Continuing from the checkpoint 'fit'" in caplog.text
     assert_same_result(resumed, dacv.load(version_1 / "result.zarr"), 1e-6)
+
+
+def test_data_and_results_of_format_2_remember_their_gaps(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-2-gaps.tar.gz", tmp_path, filter="data")
+    risks = json.loads((tmp_path / "risks.json").read_text())
+    for way, risk in risks.items():
+        result = dacv.load(tmp_path / f"{way}.zarr")
+        assert result.risk == risk
+        np.testing.assert_allclose(result.predict(tmp_path / "data.zarr"), result.eta)
+    again = dacv.loo(tmp_path / "data.zarr", family="gaussian", lam=0.1)
+    assert again.risk == pytest.approx(risks["indicator"])

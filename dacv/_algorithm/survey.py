@@ -34,20 +34,30 @@ class Survey:
         return carries if worth and carries.any() else None
 
 
-def check_finite(X: Block, first_row: int, feature_names: list[str] | None) -> None:
-    bad = ~np.isfinite(X.data if blocks.is_sparse(X) else X.ravel())
-    if not bad.any():
+def check_finite(
+    X: Block, first_row: int, feature_names: list[str] | None, allow_gaps: bool = False
+) -> None:
+    values = X.data if blocks.is_sparse(X) else X
+    if (
+        np.isfinite(values).all()
+        or not (bad := np.isinf(values) if allow_gaps else ~np.isfinite(values)).any()
+    ):
         return
     first = int(np.argmax(bad))
     if blocks.is_sparse(X):
         row, column = int(np.searchsorted(X.indptr, first, "right")) - 1, X.indices[first]
     else:
         row, column = divmod(first, X.shape[1])
+    trouble, remedy = "infinite", "Correct the value, or remove the row or the column."
+    if np.isnan(X[row, column]):
+        trouble = "NaN or missing"
+        remedy = (
+            'Fit the model with missing="drop" to leave such rows out, or with missing="indicator" '
+            "to fill in the mean of the column and mark the gap (--missing)."
+        )
     raise InputError(
-        f"X is {'NaN or missing' if np.isnan(X[row, column]) else 'infinite'} at row "
-        f"{first_row + row} (counting from 0), column "
-        f"{repr(feature_names[column]) if feature_names else column}. "
-        "Impute the value, or remove the row or the column."
+        f"X is {trouble} at row {first_row + row} (counting from 0), column "
+        f"{repr(feature_names[column]) if feature_names else column}. {remedy}"
     )
 
 

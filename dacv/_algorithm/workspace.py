@@ -1,6 +1,7 @@
 """The problem that is solved in place of the user's, and the maps between their parameters."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from dacv._algorithm.coordinates import Coordinates
 from dacv._algorithm.fit import Fit
@@ -9,6 +10,7 @@ from dacv._algorithm.routes import Gram, Route
 from dacv._algorithm.routes.gram import RowSpace
 from dacv._data.sources import MemorySource
 from dacv._engine.engine import Engine
+from dacv._math import blocks
 from dacv._math.types import Array
 
 
@@ -33,7 +35,7 @@ class Workspace:
                 reader.on_driver(MemorySource(space.factor)), space.problem, whole, whole, space
             )
         if kept is not None:
-            reader.narrow(kept.nonzero()[0])
+            reader.transform(partial(blocks.take_columns, columns=kept.nonzero()[0]))
             problem = problem.narrowed(kept)
         return cls(reader, problem, whole, problem.coordinates, None)
 

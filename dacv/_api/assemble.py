@@ -57,6 +57,8 @@ def assemble(
             "lam": problem.lam,
             "first_index": session.data.first_index,
             "one_hot": session.data.encoded,
+            "missing": session.data.missing,
+            **session.gaps.report,
             "coef_given": given is not None,
             "has_offset": not {"offset", "exposure"}.isdisjoint(session.data.per_row),
         },
@@ -69,14 +71,15 @@ def assemble(
         _row_values(session, evaluation),
         coef=coef,
         spectrum=evaluation.hessian.spectrum() / problem.total_weight,
-        feature_names=session.data.feature_names,
+        feature_names=session.gaps.feature_names,
+        missing_effects=session.gaps.effects(coef),
         refit_rows=evaluation.estimator.refits.rows,
         audit=audit,
     )
 
 
 def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
-    table = evaluation.columns
+    table = session.gaps.blank(evaluation.columns)
     if is_held_in_memory(evaluation.problem.n_rows, session.output is not None):
         return RowValues(concatenate(table.gather("collect")))
     return RowValues.of_table(table, spans(session.job.plan.parts))

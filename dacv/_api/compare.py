@@ -135,7 +135,7 @@ def compare(
         )
         raise InputError(
             f"The results have {cause}, so they cannot be paired. Compute both on the same rows, "
-            "in the same order, with the same y, positive class and weights."
+            "in the same order, with the same y, positive class, weights and dropped rows."
         )
     if a._family != b._family and metric in (None, "loss", "deviance"):
         kinds = f"{a.family} and {b.family}" if a.family != b.family else "differently shaped"

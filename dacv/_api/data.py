@@ -3,36 +3,16 @@
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from dacv._algorithm.survey import check_finite
 from dacv._data.batches import Batch, Stream, stream_of, write_stream
 from dacv._data.dataset import Dataset
-from dacv._data.opening import open_dataset, open_source
-from dacv._data.options import ReadOptions, names_of
+from dacv._data.opening import open_dataset, open_source, spool
+from dacv._data.options import READING, ReadOptions
 from dacv._errors import InputError, warn
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
-
-
-def read_options(
-    *,
-    drop: Any = None,
-    one_hot: Any = False,
-    delimiter: str | None = None,
-    **options: Any,
-) -> ReadOptions:
-    """The keywords of `open_data`, in working form."""
-    per_row = {
-        name: options.pop(name, None) for name in ("y", "sample_weight", "offset", "exposure")
-    }
-    return ReadOptions(
-        per_row,
-        drop=names_of(drop),
-        one_hot=one_hot if isinstance(one_hot, bool) else names_of(one_hot),
-        delimiter="\t" if delimiter in ("tab", "\\t") else delimiter,
-        **options,
-    )
 
 
 def open_data(
@@ -45,16 +25,18 @@ def open_data(
     matrix: str | None = None,
     drop: str | Iterable[str] | None = None,
     one_hot: bool | str | Iterable[str] = False,
+    missing: Literal["error", "drop", "indicator"] | None = None,
     format: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
+    sheet: str | int | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Dataset:
-    """Open data with more options than :func:`loo` has, to be passed as its ``X``.
+    """Open data once, to be passed as the ``X`` of any number of calls.
 
-    A text, Parquet or CSC source is converted into a temporary folder, once, and the folder lasts
+    A table in files, a query and a CSC matrix are converted into a temporary folder, which lasts
     as long as the returned object.
 
     Parameters
@@ -71,13 +53,19 @@ def open_data(
     drop : str or list of str, optional
         Columns to leave out.
     one_hot : bool, str or list of str, default False
-        Columns of a table to encode with one indicator for each value. True takes all of text.
-    format : {"zarr", "csv", "parquet", "libsvm", "h5ad", "npy", "npz"}, optional
+        Columns of a table to encode with one indicator for each value. True takes all that hold
+        text, categories or dates, and may stand in the list beside names.
+    missing : {"error", "drop", "indicator"}, optional
+        What a fit does about missing numbers: refuse them, which is the default; give their rows
+        no weight and no estimate; or fill in the mean of the column, and add an indicator column.
+    format : {"zarr", "csv", "parquet", "feather", "xlsx", "libsvm", "h5ad", "npy", "npz"}, optional
         By default it is told from the content.
     encoding, delimiter, decimal : str, optional
         Of a text file. By default they are detected, and a doubt is reported.
     header_row : int, optional
         The header's line, counting from 1, or 0 if there is none. By default it is detected.
+    sheet : str or int, optional
+        Of a workbook: its name, or its position from 0. By default the first.
     storage_options : dict, optional
         Passed to fsspec for URLs.
 
@@ -87,22 +75,7 @@ def open_data(
         An opaque handle for :func:`loo`, :func:`tune`, :func:`exact_loo`, :func:`convert` and
         :meth:`Result.predict`.
     """
-    options = read_options(
-        y=y,
-        sample_weight=sample_weight,
-        offset=offset,
-        exposure=exposure,
-        matrix=matrix,
-        drop=drop,
-        one_hot=one_hot,
-        format=format,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        header_row=header_row,
-        storage_options=storage_options,
-    )
-    return open_dataset(source, options)
+    return open_dataset(source, ReadOptions.of(locals()))
 
 
 def convert(
@@ -116,7 +89,8 @@ def convert(
     """Stream data into a Zarr store that is quick to read, in bounded memory.
 
     Sparse data stays sparse, and feature names are kept. Every chunk is written with a checksum
-    and the store is marked complete, so that later damage is an error.
+    and the store is marked complete, so that later damage is an error. With ``missing``, gaps are
+    stored as NaN, and the store remembers how a fit is to treat them.
 
     Parameters
     ----------
@@ -138,13 +112,16 @@ def convert(
     """
     if dtype not in (None, "float32", "float64"):
         raise InputError(f"dtype must be float32 or float64, not {dtype!r}.")
-    reading = read_options(**options)
+    if unknown := options.keys() - set(READING):
+        raise TypeError(f"convert() got an unexpected keyword argument {min(unknown)!r}")
+    reading = ReadOptions.of(options)
     with Output(Location.of(output, reading.storage_options), overwrite, ("data",)) as claim:
         opened, given = open_source(source, reading)
         if isinstance(opened, Stream) and given:  # only a store can be read in step with them
-            opened, given = open_dataset(source, reading), {}
+            opened = spool(opened)
         if not isinstance(opened, Stream):
             opened = stream_of(replace(opened, per_row=opened.per_row | given))
+        opened.missing = reading.missing or opened.missing
         with claim.new_group() as group:
             shape = write_stream(group, replace(opened, batches=_checked(opened, dtype)))
     for warning in opened.warnings:
@@ -156,6 +133,6 @@ def _checked(stream: Stream, dtype: str | None) -> Iterator[Batch]:
     row = 0
     for batch in stream.batches:
         X = batch.X if dtype is None else batch.X.astype(dtype, copy=False)
-        check_finite(X, row, stream.feature_names)
+        check_finite(X, row, stream.feature_names, allow_gaps=stream.missing != "error")
         row += X.shape[0]
         yield replace(batch, X=X)

@@ -6,8 +6,8 @@ from dask.utils import format_bytes
 
 from dacv._api.options import Method
 from dacv._api.planning import plan_job
-from dacv._data.containers import listed
 from dacv._data.dataset import Dataset
+from dacv._data.names import listed
 from dacv._engine.plan import Resources
 from dacv._errors import InputError
 from dacv._results.summary import as_text

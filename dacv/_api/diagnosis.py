@@ -74,7 +74,12 @@ def diagnose(evaluation: Evaluation, *, rank_is_free: bool, audited: bool) -> It
             "or use an exact route."
         )
     unproved = not audited and risk.bounds[1] > 2 * risk.value
-    if unproved and problem.family.name == "logistic" and risk.training < 2e-3:
+    # Tiny proportions have a tiny loss too, but vary far less than classes of the same mean.
+    y = problem.y
+    is_classes = (
+        problem.family.name == "logistic" and y.scatter > y.weight * y.mean * (1 - y.mean) / 2
+    )
+    if unproved and is_classes and risk.training < 2e-3:
         yield DacvWarning(
             f"The classes are separable at lam={problem.lam:g}, where one Newton step can be far "
             'from a refit. Check the risk with audit="auto", or raise lam.'

@@ -1,6 +1,7 @@
 """Exact leave-one-out predictors for chosen rows."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from dacv._api.diagnosis import check_refits
 from dacv._api.options import GivenFit, Method, Model, Request, check_lam
 from dacv._api.session import open_session
 from dacv._data.opening import open_dataset
-from dacv._data.options import options_for_fit
+from dacv._data.options import ReadOptions
 from dacv._errors import InputError
 from dacv._math.types import Array
 
@@ -27,6 +28,7 @@ def exact_loo(
     standardize: bool = False,
     sample_weight: Any = None,
     offset: Any = None,
+    exposure: Any = None,
     power: float | None = None,
     size: float | None = None,
     positive: Any = None,
@@ -36,6 +38,16 @@ def exact_loo(
     rank: int | None = None,
     seed: int = 0,
     max_iter: int = 500,
+    matrix: str | None = None,
+    drop: str | Iterable[str] | None = None,
+    one_hot: bool | str | Iterable[str] = False,
+    missing: Literal["error", "drop", "indicator"] | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    sheet: str | int | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Array:
     """Refit the model without each of some rows, and predict that row.
@@ -56,17 +68,22 @@ def exact_loo(
         A fit to start from. The answer does not depend on it.
     hessian, rank, seed, max_iter, storage_options
         As for :func:`loo`. The route affects only the cost.
+    exposure, matrix, drop, one_hot, missing
+        As for :func:`open_data`.
+    format, encoding, delimiter, decimal, header_row, sheet
+        As for :func:`open_data`.
 
     Returns
     -------
     numpy.ndarray
         The linear predictors, offsets included, in the order of `rows`.
     """
+    reading = ReadOptions.of(locals(), requires_y=True)
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
     method = Method.check("ns", hessian, rank, 0, 0, seed, max_iter)
     lam = check_lam(lam)
-    data = open_dataset(X, options_for_fit(y, sample_weight, offset, storage_options))
-    given = GivenFit.check(coef, intercept, model, data.X.shape[1])
+    data = open_dataset(X, reading)
+    given = GivenFit.check(coef, intercept, model, data)
     distinct, order = np.unique(_check_rows(rows, data.X.shape[0]), return_inverse=True)
     if not len(distinct):
         return np.zeros(0)
@@ -78,7 +95,8 @@ def exact_loo(
             refit_rows(session.job, evaluation, distinct, session.checkpoint, "refit")
         )
         session.notes.add(check_refits(evaluation, refits))
-        return np.asarray(refits.eta[order])
+        is_dropped = session.gaps.are_dropped(distinct, session.responses.table)
+        return np.asarray(np.where(is_dropped, np.nan, refits.eta)[order])
 
 
 def _check_rows(rows: Any, n_rows: int) -> Array:

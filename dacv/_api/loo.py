@@ -1,6 +1,7 @@
 """Leave-one-out cross-validation at one penalty."""
 
 import os
+from collections.abc import Iterable
 from typing import Any, Literal
 
 from dacv._algorithm.effort import Effort
@@ -10,7 +11,7 @@ from dacv._api.options import GivenFit, Method, Model, Request, check_lam
 from dacv._api.session import open_session
 from dacv._api.verify import verify
 from dacv._data.opening import open_dataset
-from dacv._data.options import options_for_fit
+from dacv._data.options import ReadOptions
 from dacv._results.reading import reopened
 from dacv._results.result import Result
 from dacv._results.writing import claim_output, write_result
@@ -26,6 +27,7 @@ def loo(
     standardize: bool = False,
     sample_weight: Any = None,
     offset: Any = None,
+    exposure: Any = None,
     power: float | None = None,
     size: float | None = None,
     positive: Any = None,
@@ -40,6 +42,16 @@ def loo(
     max_iter: int = 500,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    matrix: str | None = None,
+    drop: str | Iterable[str] | None = None,
+    one_hot: bool | str | Iterable[str] = False,
+    missing: Literal["error", "drop", "indicator"] | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    sheet: str | int | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Result:
     """Estimate and bound every row's leave-one-out prediction, from one fit.
@@ -51,10 +63,11 @@ def loo(
     Parameters
     ----------
     X : array-like, path or URL
-        A NumPy, SciPy sparse, Dask, Zarr or xarray array; a data frame; an AnnData object; a
-        store or file; or what :func:`open_data` returns.
+        A NumPy, SciPy sparse, Dask, Zarr or xarray array; a table or data frame; an AnnData
+        object; a store, file, folder or pattern; or what :func:`open_data` returns.
     y : array-like or str, optional
         The response, or the name of its array or column in `X`. A store's own ``y`` by default.
+        For the logistic family: two classes, or proportions with their trials as weights.
     family : {"gaussian", "logistic", "poisson", "gamma", "tweedie", "negative_binomial"}
         The likelihood. All but the first two have a log link.
     lam : float
@@ -103,6 +116,10 @@ def loo(
         Whether to replace a result that is already at `output`.
     storage_options : dict, optional
         Passed to fsspec for every URL.
+    exposure, matrix, drop, one_hot, missing
+        As for :func:`open_data`.
+    format, encoding, delimiter, decimal, header_row, sheet
+        As for :func:`open_data`.
 
     Returns
     -------
@@ -120,11 +137,12 @@ def loo(
     >>> result = dacv.loo("data.zarr", family="logistic", lam=1e-3)  # doctest: +SKIP
     >>> result.risk, result.risk_bounds  # doctest: +SKIP
     """
+    reading = ReadOptions.of(locals(), requires_y=True)
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
     method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
     lam = check_lam(lam)
-    data = open_dataset(X, options_for_fit(y, sample_weight, offset, storage_options))
-    given = GivenFit.check(coef, intercept, model, data.X.shape[1])
+    data = open_dataset(X, reading)
+    given = GivenFit.check(coef, intercept, model, data)
     claim = claim_output(output, overwrite, storage_options)
 
     with open_session(data, Request.at(model, method, lam, given), claim) as session:

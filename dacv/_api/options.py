@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from dacv._algorithm.routes import ROUTES
+from dacv._data.dataset import Dataset
 from dacv._errors import InputError
 from dacv._math.families import FAMILIES, Family
 from dacv._math.hashing import checksum
@@ -143,7 +144,7 @@ class GivenFit:
     intercept: float
 
     @classmethod
-    def check(cls, coef: Any, intercept: Any, model: Model, n_columns: int) -> Self | None:
+    def check(cls, coef: Any, intercept: Any, model: Model, data: Dataset) -> Self | None:
         if coef is None:
             if intercept is not None:
                 raise InputError("intercept was given without coef. Pass both, or neither.")
@@ -160,16 +161,27 @@ class GivenFit:
             raise InputError(
                 "coef must be an array of numbers, and intercept one number."
             ) from None
-        if coef.size != n_columns or coef.squeeze().ndim > 1:
-            raise InputError(
-                f"coef has shape {coef.shape}, but X has {n_columns:,} columns. "
-                "Pass one value for each column, and the intercept on its own."
-            )
+        if coef.squeeze().ndim > 1 or (
+            coef.size != data.X.shape[1] and data.missing != "indicator"
+        ):
+            raise _wrong_shape(coef, data.X.shape[1])
         if not (np.isfinite(coef).all() and np.isfinite(constant)):
             raise InputError("coef or intercept holds NaN or infinity. Check the fit that made it.")
         if constant and not model.fit_intercept:
             raise InputError("intercept is not zero, but fit_intercept is False. Change either.")
         return cls(coef.ravel(), float(constant))
+
+    def check_width(self, n_columns: int) -> None:
+        """Indicators of missing values are columns too, and are not known until X is read."""
+        if len(self.coef) != n_columns:
+            raise _wrong_shape(self.coef, n_columns)
+
+
+def _wrong_shape(coef: Array, n_columns: int) -> InputError:
+    return InputError(
+        f"coef has shape {coef.shape}, but X has {n_columns:,} columns. "
+        "Pass one value for each column, and the intercept on its own."
+    )
 
 
 @dataclass(frozen=True)

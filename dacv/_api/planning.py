@@ -21,7 +21,10 @@ def plan_job(
     route = route_for(method, size, make_plan(data.X, resources, lazily=True), least_lam)
     # Leave the rank room to grow before spending memory on X.
     grown = route.at_rank(max(route.rank, min(route.most_rank, 128)))
-    return make_plan(data.X, resources, reserve=2 * grown.task_bytes()), route
+    reserve = 2 * grown.task_bytes()
+    if data.missing != "error":  # for a moment, X is held both with its gaps and without
+        reserve += rows * data.X.row_bytes / resources.threads
+    return make_plan(data.X, resources, reserve=reserve), route
 
 
 def route_for(

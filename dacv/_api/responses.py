@@ -22,6 +22,7 @@ class Responses:
     """In working form, with what the driver knows of them."""
 
     table: Table
+    #: None for proportions, as for the other families.
     classes: Classes | None
     y: Moments
     offset: Moments
@@ -33,17 +34,19 @@ class Responses:
 def prepare_responses(raw: Table, model: Model, notes: Notes) -> Responses:
     classes = None
     if model.family.name == "logistic":
-        classes = Classes.choose(raw.reduce("check", survey_labels)["labels"], model.positive)
+        labels = raw.reduce("check", survey_labels)["labels"]
+        if model.positive is not None or not labels.are_proportions:
+            classes = Classes.choose(labels, model.positive)
     table = raw.map("check", partial(encode_responses, model.family, classes))
     totals = table.reduce("check", summarize_responses)
-    _check(totals, model, classes, notes)
+    _check(totals, model, notes)
     checksum = f"{totals['response_checksum'] % 2**64:016x}"
     return Responses(
         table, classes, totals["y"], totals["offset"], checksum, totals["offset_checksum"] % 2**64
     )
 
 
-def _check(totals: Totals, model: Model, classes: Classes | None, notes: Notes) -> None:
+def _check(totals: Totals, model: Model, notes: Notes) -> None:
     family = model.family
     rows, nonzero = totals["weighted_rows"], totals["nonzero_y"]
     if rows < 2:
@@ -54,11 +57,13 @@ def _check(totals: Totals, model: Model, classes: Classes | None, notes: Notes) 
         )
     if totals["y"].weight < 1e-100:
         raise InputError("The weights are too small to square. Multiply them all by one factor.")
-    if classes and nonzero in (0, rows):
+    # A proportion strictly between 0 and 1 is a row of both classes.
+    class_sizes = (nonzero, totals["y_under_one"]) if family.name == "logistic" else ()
+    if 0 in class_sizes:
         raise InputError("Only one class has positive weight. A logistic model needs two.")
     if family.nu and not nonzero and model.fit_intercept:
         raise InputError("y is zero in every row, so the intercept has no optimum. Check y.")
-    if classes and model.fit_intercept and 1 in (nonzero, rows - nonzero):
+    if model.fit_intercept and 1 in class_sizes:
         notes.add(DacvWarning(_LONE_ROW.format("A class has only one row")))
     elif family.nu and model.fit_intercept and nonzero == 1:
         notes.add(DacvWarning(_LONE_ROW.format("Only one row has y above zero")))

@@ -14,6 +14,7 @@ from dacv._algorithm.problem import Problem
 from dacv._algorithm.routes import Size
 from dacv._algorithm.survey import Survey, survey
 from dacv._algorithm.workspace import Workspace
+from dacv._api.gaps import Gaps, treat_gaps
 from dacv._api.notes import Notes
 from dacv._api.options import GivenFit, Request
 from dacv._api.planning import plan_job, route_for
@@ -41,6 +42,7 @@ class Session:
     request: Request
     output: Output | None
     notes: Notes
+    gaps: Gaps
     responses: Responses
     #: Reads X, and counts the passes.
     reader: Engine
@@ -55,6 +57,7 @@ class Session:
 
     def fit(self, lam: float, given: GivenFit | None) -> Fit:
         if given:
+            given.check_width(self.gaps.n_features)
             return self.workspace.adopt(lam, given.coef, given.intercept)
         return self.run(fit_model(self.job, self.workspace.problem(lam), None, self.checkpoint))
 
@@ -78,14 +81,15 @@ def _prepare(data: Dataset, request: Request, output: Output | None, progress: P
     notes.add(*data.warnings, *plan.warnings)
 
     reader = Engine(data, backend, plan, progress)
-    responses = prepare_responses(reader.raw_responses(), model, notes)
+    gaps, raw = treat_gaps(reader, data)
+    responses = prepare_responses(raw, model, notes)
     reader.responses = responses.table
     found = reader.run(
         survey(
             fit_intercept=model.fit_intercept,
             standardize=model.standardize,
             wants_checksum=output is not None,
-            feature_names=data.feature_names,
+            feature_names=gaps.feature_names,
         )
     )
     problem = Problem.of(model.family, found, data.X.shape[0], responses.y, responses.offset)
@@ -111,7 +115,9 @@ def _prepare(data: Dataset, request: Request, output: Output | None, progress: P
     identity["route"] = [route.name, route.rank]
     identity["the basis of the rows"] = workspace.row_space and workspace.row_space.basis_checksum
     checkpoint = StoredCheckpoint.open(output, identity) if output else Checkpoint()
-    return Session(data, request, output, notes, responses, reader, workspace, job, checkpoint)
+    return Session(
+        data, request, output, notes, gaps, responses, reader, workspace, job, checkpoint
+    )
 
 
 def _identity(

@@ -1,7 +1,7 @@
 """Choosing the penalty by leave-one-out risk."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, Literal
 
@@ -15,7 +15,7 @@ from dacv._api.options import Method, Model, Request, check_lam
 from dacv._api.session import open_session
 from dacv._api.verify import verify
 from dacv._data.opening import open_dataset
-from dacv._data.options import options_for_fit
+from dacv._data.options import ReadOptions
 from dacv._errors import ConvergenceWarning, DacvWarning, InputError
 from dacv._results.reading import reopened
 from dacv._results.tuning import Tuning
@@ -32,6 +32,7 @@ def tune(
     standardize: bool = False,
     sample_weight: Any = None,
     offset: Any = None,
+    exposure: Any = None,
     power: float | None = None,
     size: float | None = None,
     positive: Any = None,
@@ -44,6 +45,16 @@ def tune(
     max_iter: int = 500,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    matrix: str | None = None,
+    drop: str | Iterable[str] | None = None,
+    one_hot: bool | str | Iterable[str] = False,
+    missing: Literal["error", "drop", "indicator"] | None = None,
+    format: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    sheet: str | int | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Tuning:
     """Find the penalty with the least leave-one-out risk.
@@ -66,6 +77,10 @@ def tune(
         As for :func:`loo`. Refits and the audit are for the best penalty.
     seed, max_iter, output, overwrite, storage_options
         As for :func:`loo`.
+    exposure, matrix, drop, one_hot, missing
+        As for :func:`open_data`.
+    format, encoding, delimiter, decimal, header_row, sheet
+        As for :func:`open_data`.
 
     Returns
     -------
@@ -77,10 +92,11 @@ def tune(
         If the best penalty is the least or the greatest that was tried, if a fit did not converge,
         or if the choice could not be settled.
     """
+    reading = ReadOptions.of(locals(), requires_y=True)
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
     method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
     grid = _check_grid(lams)
-    data = open_dataset(X, options_for_fit(y, sample_weight, offset, storage_options))
+    data = open_dataset(X, reading)
     claim = claim_output(output, overwrite, storage_options)
 
     with open_session(data, Request(model, method, {"lams": grid}), claim) as session:

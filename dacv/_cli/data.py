@@ -37,15 +37,15 @@ def convert(data: str, destination: str | None, output: str | None, **options: A
 def info(data: str, hessian: str, rank: int | None, as_json: bool, **options: Any) -> None:
     """Describe a result, or describe DATA and what a run on it would take."""
     import dacv
-    from dacv._api.data import read_options
     from dacv._api.describe import describe, describe_in_words
     from dacv._data.opening import open_dataset
+    from dacv._data.options import ReadOptions
     from dacv._errors import warn
     from dacv._results.writing import RESULT_KINDS
     from dacv._storage.locations import Location
     from dacv._storage.output import stored_kind
 
-    cluster, reading = ClusterOptions.take(options), read_options(**flags.take_reading(options))
+    cluster, reading = ClusterOptions.take(options), ReadOptions.of(flags.take_reading(options))
     location = Location.of(data, reading.storage_options)
     if stored_kind(location) in RESULT_KINDS:
         stored = dacv.load(data, storage_options=reading.storage_options)

@@ -73,15 +73,15 @@ def _evaluate(options: dict[str, Any], as_json: bool) -> None:
 def prepare(options: dict[str, Any]) -> tuple["Dataset", Callable[[], Any]]:
     """The open data and a job to call on it, so that bad input need not wait for a cluster."""
     import dacv
-    from dacv._api.data import read_options
     from dacv._data.opening import open_dataset
+    from dacv._data.options import ReadOptions
 
     options = {name: value for name, value in options.items() if value is not None}
     if "lam" not in options and ("coef" in options or "intercept" in options):
         raise InputError("--coef and --intercept need the --lam at which they were fitted.")
     if isinstance(options.get("coef"), str):
         options["coef"] = _read_coef(options["coef"])
-    reading = read_options(**flags.take_reading(options), requires_y=True)
+    reading = ReadOptions.of(flags.take_reading(options), requires_y=True)
     data = open_dataset(options.pop("data"), reading)
     function: Callable[..., Any] = dacv.loo if "lam" in options else dacv.tune
     return data, partial(function, data, storage_options=reading.storage_options, **options)

@@ -54,28 +54,31 @@ data = group(
     click.option(
         "--drop", metavar="NAME", multiple=True, help="A column to leave out; repeatable."
     ),
-    click.option("--one-hot", is_flag=True, help="Encode every text column."),
+    click.option("--one-hot", is_flag=True, help="Encode every column of text or categories."),
     click.option(
-        "--one-hot-column", metavar="NAME", multiple=True, help="Encode just this one; repeatable."
+        "--one-hot-column", metavar="NAME", multiple=True, help="Encode this one too; repeatable."
     ),
-    click.option("--format", metavar="NAME", help="zarr, csv, parquet, libsvm, h5ad, npy or npz."),
+    click.option(
+        "--missing", metavar="error|drop|indicator", help="For missing numbers.  [default: error]"
+    ),
+    click.option("--format", metavar="NAME", help="Such as zarr, csv, parquet, xlsx or libsvm."),
     click.option("--encoding", metavar="NAME", help="Of a text file, such as cp1251."),
     click.option("--delimiter", metavar="CHAR", help="Between columns, or the word tab."),
     click.option("--decimal", metavar=".|,", help="The decimal mark."),
     click.option("--header-row", type=int, metavar="N", help="The header's line; 0 if none."),
+    click.option("--sheet", metavar="NAME", help="Of a workbook; or its position, from 0."),
     storage,
-)
-_READING = (
-    "y sample_weight offset exposure matrix drop one_hot format encoding delimiter decimal "
-    "header_row storage_options"
 )
 
 
 def take_reading(options: dict[str, Any]) -> dict[str, Any]:
     """Remove the flags of `data` from a command's options, as keywords for `open_data`."""
-    reading = {name: options.pop(name) for name in _READING.split() if name in options}
-    if columns := options.pop("one_hot_column", None):
-        reading["one_hot"] = columns
+    from dacv._data.options import READING, as_list
+
+    reading = {name: options.pop(name) for name in READING if name in options}
+    reading["one_hot"] = as_list(reading.get("one_hot")) + as_list(
+        options.pop("one_hot_column", None)
+    )
     return reading
 
 

@@ -63,15 +63,15 @@ def compare(
 @flags.cluster
 def predict(result: str, linear: bool, output: str | None, overwrite: bool, **options: Any) -> None:
     """Predict the rows of DATA with the model in RESULT."""
-    from dacv._api.data import read_options
     from dacv._data.opening import open_dataset
+    from dacv._data.options import ReadOptions
     from dacv._results.files import write_predictions
     from dacv._results.reading import as_result
 
     cluster = ClusterOptions.take(options)
     model = as_result(result, options["storage_options"])
     storage_options = options["storage_options"]
-    reading = read_options(**flags.take_reading(options), model=model._columns)
+    reading = ReadOptions.of(flags.take_reading(options), model=model._columns)
     data = open_dataset(options["data"], reading)
     with cluster.running(data):
         predictions = model.predict(data, linear=linear)

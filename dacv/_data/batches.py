@@ -1,11 +1,15 @@
 """Data that is read from top to bottom, and writing it to a store that can be read at will."""
 
+import contextvars
 import itertools
 import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
+from numbers import Number
 from pathlib import Path
 
 import dask.config
@@ -13,17 +17,17 @@ import numpy as np
 import scipy.sparse as sp
 import zarr
 
+from dacv._data.arrays.encodings import CscSource
 from dacv._data.dataset import Dataset
-from dacv._data.encodings import CscSource
 from dacv._data.limits import check_shape
 from dacv._data.responses import read_responses
-from dacv._data.sources import Source, in_memory, is_missing, standard_block
+from dacv._data.sources import Source, as_numbers, in_memory, is_missing, standard_block
 from dacv._errors import DacvWarning, InputError
 from dacv._math import blocks
 from dacv._math.types import Array, Block, Columns
 from dacv._storage.arrays import CHUNK_ROWS, Appender, create_array, seal, write_array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BATCH_BYTES = 2**24
 _CHUNK_ENTRIES = 2**20
 
@@ -46,6 +50,8 @@ class Stream:
     #: A reader may add to these as it goes.
     warnings: list[DacvWarning] = field(default_factory=list)
     encoded: list[str] = field(default_factory=list)
+    missing: str = "error"
+    is_first_index_stated: bool = False
 
 
 class Scratch:
@@ -67,7 +73,15 @@ def stream_of(data: Dataset) -> Stream:
             yield Batch(X, {name: per_row[name] for name in data.per_row})
             start = span[1]
 
-    return Stream(batches(), data.feature_names, data.first_index, data.warnings, data.encoded)
+    return Stream(
+        batches(),
+        data.feature_names,
+        data.first_index,
+        data.warnings,
+        data.encoded,
+        data.missing,
+        data.is_first_index_stated,
+    )
 
 
 def _bands(X: Source) -> Iterator[Block]:
@@ -151,22 +165,36 @@ class _DenseWriter:
         self._rows.flush()
 
 
-def _storable(values: Array, as_text: bool) -> Array:
+def _is_text(values: Array) -> bool:
+    """Text can hold whatever follows, so objects that are all missing count as it."""
+    if values.dtype.kind in "biuf":
+        return False
+    present = [v for v in values.tolist() if not is_missing(v)]
+    return not (present and all(isinstance(v, Number | np.bool_) for v in present))
+
+
+def _storable(values: Array, as_text: bool, name: str, first_row: int) -> Array:
     if as_text:
         spelled = (
             v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.tolist()
         )
         return np.array(["" if is_missing(v) else str(v) for v in spelled], object)
-    return (
-        np.array([np.nan if is_missing(v) else v for v in values], float)
-        if values.dtype == object
-        else values
-    )
+    return as_numbers(values, name, first_row) if values.dtype == object else values
+
+
+def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """The next batch is read while this one is written."""
+    advance = partial(contextvars.copy_context().run, next, batches, None)
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(advance)
+        while (batch := coming.result()) is not None:
+            coming = thread.submit(advance)
+            yield batch
 
 
 def write_stream(group: zarr.Group, stream: Stream) -> tuple[int, int]:
     """Write every chunk, mark the store complete, and return the shape of X."""
-    batches = (batch for batch in stream.batches if batch.X.shape[0])
+    batches = (batch for batch in _read_ahead(stream.batches) if batch.X.shape[0])
     head = list(itertools.islice(batches, 2))
     if not head:
         raise InputError("The data has no rows. Check the file.")
@@ -179,10 +207,7 @@ def write_stream(group: zarr.Group, stream: Stream) -> tuple[int, int]:
         )
     else:
         matrix = _DenseWriter(group, first.X, most_rows)
-    is_text = {
-        k: any(isinstance(v, str | bytes) for v in values[:1000].tolist())
-        for k, values in first.per_row.items()
-    }
+    is_text = {name: _is_text(values) for name, values in first.per_row.items()}
     columns = {
         name: Appender(
             create_array(group, name, (0,), str if text else np.float64, ["row"], (most_rows,))
@@ -190,10 +215,12 @@ def write_stream(group: zarr.Group, stream: Stream) -> tuple[int, int]:
         for name, text in is_text.items()
     }
     n_rows = 0
-    for batch in itertools.chain(head, batches):
+    rest = itertools.chain(iter(head), batches)
+    del head, first
+    for batch in rest:
         matrix.append(batch.X)
         for name, column in columns.items():
-            column.append(_storable(batch.per_row[name], is_text[name]))
+            column.append(_storable(batch.per_row[name], is_text[name], name, n_rows))
         n_rows += batch.X.shape[0]
         check_shape("X", (n_rows, matrix.width))
     matrix.finish(n_rows)
@@ -203,8 +230,10 @@ def write_stream(group: zarr.Group, stream: Stream) -> tuple[int, int]:
         write_array(group, "feature", stream.feature_names, "feature")
     attributes = {
         "first_index": stream.first_index,
+        "first_index_stated": stream.is_first_index_stated,
         "inputs": list(columns),
         "one_hot": stream.encoded,
+        "missing": stream.missing,
     }
     seal(group, "data", FORMAT_VERSION, attributes)
     return n_rows, matrix.width

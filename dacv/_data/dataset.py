@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from dacv._data.arrays.dimensions import check_dimensions
 from dacv._data.limits import check_shape
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError
@@ -24,6 +25,10 @@ class Dataset:
     scratch: object = None
     #: The columns of a table that were one-hot encoded, as features named "column=level".
     encoded: list[str] = field(default_factory=list)
+    #: What a fit is to do about missing numbers, which X still holds as NaN.
+    missing: str = "error"
+    #: Whether the libsvm file itself says what its first index is.
+    is_first_index_stated: bool = False
 
     def __post_init__(self) -> None:
         shape = self.X.shape
@@ -43,6 +48,12 @@ class Dataset:
                     f"{name} must have one value per row, but its shape is {source.shape}. "
                     "Pass a single column."
                 )
+            if source.dtype.kind in "mM":
+                raise InputError(
+                    f"{name} has dtype {source.dtype}, and holds dates or durations. "
+                    "Convert them to numbers in a unit that you choose."
+                )
+            check_dimensions(self.X, name, source)
             if source.shape[0] != shape[0]:
                 raise InputError(
                     f"X has {shape[0]:,} rows but {name} has {source.shape[0]:,}. "

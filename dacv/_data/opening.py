@@ -1,47 +1,62 @@
 """The door: whatever the user passed becomes a `Dataset`."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import zarr
 
-from dacv._data import formats
+from dacv._data.arrays import libsvm, netcdf3, numpy_files
+from dacv._data.arrays.containers import Container
+from dacv._data.arrays.encodings import ColumnSubset, CscSource
+from dacv._data.arrays.groups import ZarrContainer, open_zarr
+from dacv._data.arrays.hdf5 import open_h5ad
+from dacv._data.arrays.objects import array_source, as_container, check_row_labels, matrix_source
 from dacv._data.batches import FORMAT_VERSION, Scratch, Stream, stream_of, write_stream
-from dacv._data.containers import Container, listed, match_name
 from dacv._data.dataset import Dataset
-from dacv._data.encodings import ColumnSubset, CscSource
-from dacv._data.frames import is_frame, read_frame
-from dacv._data.groups import ZarrContainer, open_zarr
-from dacv._data.objects import (
-    AnnDataContainer,
-    XarrayContainer,
-    array_source,
-    check_row_labels,
-    comes_from,
-    coordinate_names,
-    with_rows_first,
-)
-from dacv._data.options import ReadOptions
+from dacv._data.files.formats import detect_file
+from dacv._data.files.listing import Member, members_of
+from dacv._data.names import listed, match_name
+from dacv._data.options import PER_ROW_INPUTS, ReadOptions
 from dacv._data.sources import MemorySource, Source, in_memory
+from dacv._data.tables.dask_frames import is_dask_frame, with_inputs
+from dacv._data.tables.folders import READERS, table_of_files
+from dacv._data.tables.frames import (
+    check_one_evaluation,
+    column_source,
+    is_series,
+    is_table,
+    read_frame,
+)
+from dacv._data.tables.reading import read_table
 from dacv._errors import DacvWarning, InputError
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import KIND
 
 #: Scratch data up to this size moves into memory, where workers on other machines can get it.
 _MOST_IN_MEMORY = 2**27
+#: Formats that hold named arrays. Those of tables are in `READERS`.
+_CONTAINERS: dict[str, Callable[[Location], AbstractContextManager[Container]]] = {
+    "h5ad": open_h5ad,
+    "netcdf3": netcdf3.open_netcdf3,
+    "npy": numpy_files.open_npy,
+    "npz": numpy_files.open_npz,
+}
 
 
 def open_dataset(source: Any, options: ReadOptions) -> Dataset:
     """Data whose rows can be read in any order."""
     opened, given = open_source(source, options)
     if isinstance(opened, Stream) or isinstance(opened.X, CscSource):
-        opened = _spool(opened if isinstance(opened, Stream) else stream_of(opened))
+        opened = spool(opened if isinstance(opened, Stream) else stream_of(opened))
     if opened.scratch is not None and opened.X.shape[0] * opened.X.row_bytes <= _MOST_IN_MEMORY:
         per_row = {name: _loaded(values) for name, values in opened.per_row.items()}
         opened = replace(opened, X=_loaded(opened.X), per_row=per_row, scratch=None)
     origin = str(Location.of(source, None)) if is_path(source) else opened.origin
     data = replace(opened, per_row=opened.per_row | given, origin=origin)
+    data = replace(data, missing=options.missing or data.missing)
     if options.needs_y and "y" not in data.per_row:
         raise InputError("There is no response. Pass y, or name its array or column with y= (--y).")
     return data
@@ -49,17 +64,22 @@ def open_dataset(source: Any, options: ReadOptions) -> Dataset:
 
 def open_source(source: Any, options: ReadOptions) -> tuple[Dataset | Stream, dict[str, Source]]:
     """The source with the inputs that it holds by name, and those that were given beside it."""
-    source = with_rows_first(source, options.per_row.get("y"))
     warnings: list[DacvWarning] = []
+    if is_dask_frame(source) and is_table(source):
+        source, options = with_inputs(source, options, warnings)
     given = {}
     for name, value in options.per_row.items():
         if is_path(value) and _is_array_path(value):
             given[name] = _open_array(value, name, options, warnings)
         elif value is not None and not isinstance(value, str):
             check_row_labels(source, name, value)
-            given[name] = array_source(value, name, warnings)
+            check_one_evaluation(source, name, value)
+            is_column = is_series(value) or is_table(value)
+            given[name] = (
+                column_source(value, name) if is_column else array_source(value, name, warnings)
+            )
     options = replace(options, per_row={k: v for k, v in options.per_row.items() if k not in given})
-    opened = _open(source, options)
+    opened = _open(source, options, given.get("y"))
     if isinstance(opened, Stream):
         opened.warnings += warnings
         return opened, given
@@ -80,44 +100,57 @@ def _open_array(path: Any, name: str, options: ReadOptions, warnings: list[DacvW
     location = Location.of(path, options.storage_options)
     if not location.is_file():
         return array_source(open_zarr(location), name, warnings)
-    with formats.CONTAINERS["npy"](location) as container:
+    with numpy_files.open_npy(location) as container:
         source = container.matrix(None)[0]
         return source if container.scratch is None else _loaded(source)
 
 
-def _open(source: Any, options: ReadOptions) -> Dataset | Stream:
+def _open(source: Any, options: ReadOptions, y: Source | None) -> Dataset | Stream:
     description = "The Zarr group"
     if is_path(source):
         location = Location.of(source, options.storage_options)
-        kind, description = formats.detect(location, options), str(location)
-        if kind in formats.STREAMS:
-            return formats.STREAMS[kind](location, options)
-        if kind in formats.CONTAINERS:
-            with formats.CONTAINERS[kind](location) as container:
-                return _from_container(container, options)
+        description, is_file = str(location), location.is_file()
+        kind = detect_file(location, options) if is_file else options.format
+        members = [Member(location)] if is_file else [] if kind == "zarr" else members_of(location)
+        if members and (kind is None or kind in READERS):
+            options = replace(options, format=kind)
+            return read_table(table_of_files(description, members, options), options)
+        if kind in READERS:
+            raise InputError(
+                f"{location} holds no {kind} files, or does not exist. Check the path."
+            )
+        if kind == "libsvm":
+            return libsvm.read(location, options)
+        if kind in _CONTAINERS:
+            with _CONTAINERS[kind](location) as container:
+                return _from_container(container, options, y)
         source = open_zarr(location)
 
     if isinstance(source, zarr.Group):
-        return _from_group(source, description, options)
-    if comes_from(source, "anndata") and hasattr(source, "obs"):
-        return _from_container(AnnDataContainer(source), options)
-    if comes_from(source, "xarray") and hasattr(source, "data_vars"):
-        return _from_container(XarrayContainer(source), options)
-    if is_frame(source):
+        return _from_group(source, description, options, y)
+    if holder := as_container(source):
+        return _from_container(holder, options, y)
+    if is_table(source):
         return read_frame(source, options)
     for name, value in options.per_row.items():
         if value is not None:
             raise InputError(
                 f"{name} is the name {value!r}, but X holds no named arrays. Pass the values."
             )
+    if options.one_hot_columns and not options.model:
+        raise InputError(
+            "one_hot names columns of a table, and X is not one. Pass the table itself."
+        )
     if isinstance(source, Dataset):
-        return source
+        return _without_dropped(source, options)
     warnings: list[DacvWarning] = []
-    X = array_source(source, "X", warnings)
-    return _without_dropped(Dataset(X, {}, coordinate_names(source), warnings=warnings), options)
+    X, names = matrix_source(source, y, warnings)
+    return _without_dropped(Dataset(X, {}, names, warnings=warnings), options)
 
 
-def _from_group(group: zarr.Group, description: str, options: ReadOptions) -> Dataset:
+def _from_group(
+    group: zarr.Group, description: str, options: ReadOptions, y: Source | None = None
+) -> Dataset:
     attributes: dict[str, Any] = dict(group.attrs)
     kind = attributes.get(KIND)
     if kind not in (None, "data"):
@@ -127,14 +160,22 @@ def _from_group(group: zarr.Group, description: str, options: ReadOptions) -> Da
     if kind and attributes["format_version"] > FORMAT_VERSION:
         raise InputError(f"{description} was converted by a later release. Upgrade dacv.")
     data = _from_container(
-        ZarrContainer(group, description), options, attributes.get("inputs", []) if kind else []
+        ZarrContainer(group, description), options, y, attributes.get("inputs", []) if kind else []
     )
     if not kind:
         return data
-    return replace(data, first_index=attributes["first_index"], encoded=attributes["one_hot"])
+    return replace(
+        data,
+        first_index=attributes["first_index"],
+        is_first_index_stated=attributes.get("first_index_stated", False),
+        encoded=attributes["one_hot"],
+        missing=attributes.get("missing", "error"),
+    )
 
 
-def _from_container(container: Container, options: ReadOptions, promised: Any = ()) -> Dataset:
+def _from_container(
+    container: Container, options: ReadOptions, y: Source | None, promised: Any = ()
+) -> Dataset:
     wanted = {
         name: name for name in container.defaults if name in options.per_row and container.has(name)
     }
@@ -149,7 +190,7 @@ def _from_container(container: Container, options: ReadOptions, promised: Any = 
     per_row = {
         name: container.column(container.resolve(value, name)) for name, value in wanted.items()
     }
-    X, names = container.matrix(options.matrix)
+    X, names = container.matrix(options.matrix, per_row.get("y", y))
     data = Dataset(X, per_row, names, warnings=container.warnings, scratch=container.scratch)
     return _without_dropped(data, options)
 
@@ -158,7 +199,7 @@ def _without_dropped(data: Dataset, options: ReadOptions) -> Dataset:
     if not options.drop:
         return data
     if isinstance(data.X, CscSource):
-        data = _spool(stream_of(data))
+        data = spool(stream_of(data))
     names = data.feature_names or [str(index) for index in range(data.X.shape[1])]
     dropped = {name: match_name(name, names) for name in options.drop}
     if unknown := [name for name, found in dropped.items() if found is None]:
@@ -169,10 +210,10 @@ def _without_dropped(data: Dataset, options: ReadOptions) -> Dataset:
     return replace(data, X=ColumnSubset(data.X, kept), feature_names=[names[i] for i in kept])
 
 
-def _spool(stream: Stream) -> Dataset:
+def spool(stream: Stream) -> Dataset:
     scratch = Scratch()
     write_stream(zarr.create_group(scratch.name), stream)
-    everything = ReadOptions(dict.fromkeys(("y", "sample_weight", "offset")))
+    everything = ReadOptions(dict.fromkeys(PER_ROW_INPUTS))
     data = _from_group(zarr.open_group(scratch.name, mode="r"), "The converted data", everything)
     return replace(data, warnings=stream.warnings, scratch=scratch)
 

@@ -1,9 +1,23 @@
 """How to read a source: which arrays or columns play which part, and how its text is spelled."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import numbers
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
 
 from dacv._errors import InputError
+
+PER_ROW_INPUTS = ("y", "sample_weight", "offset", "exposure")
+FORMATS = ("zarr", "csv", "parquet", "feather", "xlsx", "libsvm", "h5ad", "netcdf3", "npy", "npz")
+_FORMAT_ALIASES = {
+    "tsv": "csv",
+    "svmlight": "libsvm",
+    "arrow": "feather",
+    "excel": "xlsx",
+    "hdf5": "h5ad",
+    "netcdf4": "h5ad",
+}
 
 
 @dataclass(frozen=True)
@@ -12,31 +26,59 @@ class ModelColumns:
 
     features: list[str]
     encoded: list[str]
+    #: Whether it was fitted with a way to treat missing numbers.
+    bears_gaps: bool = False
 
     def column_of(self, feature: str) -> str:
         return next((name for name in self.encoded if feature.startswith(f"{name}=")), feature)
+
+    def levels_of(self, column: str) -> frozenset[str]:
+        prefix = f"{column}="
+        return frozenset(f.removeprefix(prefix) for f in self.features if f.startswith(prefix))
 
 
 @dataclass(frozen=True)
 class ReadOptions:
     """The arguments of `open_data`."""
 
-    #: Any of `y`, `sample_weight`, `offset` and `exposure`: a name, values, or None for a default.
+    #: Any of `PER_ROW_INPUTS`: a name, values, or None for a default.
     per_row: dict[str, Any] = field(default_factory=dict)
     matrix: str | None = None
     drop: tuple[str, ...] = ()
-    #: True for every text column.
-    one_hot: bool | tuple[str, ...] = False
+    #: Whether to encode every column that is not numbers, and which others to encode.
+    one_hot: bool = False
+    one_hot_columns: tuple[str, ...] = ()
+    #: None leaves it to converted data, and is otherwise "error".
+    missing: str | None = None
     format: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     header_row: int | None = None
+    sheet: str | int | None = None
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
     #: A table then gives only the columns that this model's features come from.
     model: ModelColumns | None = None
     #: Whether a source without a response is an error.
     requires_y: bool = False
+
+    @classmethod
+    def of(cls, keywords: dict[str, Any], **own: Any) -> Self:
+        """From the arguments of a public function, among which are those of `open_data`."""
+        given = {
+            f.name: keywords[f.name]
+            for f in fields(cls)
+            if f.name in keywords and f.name in READING
+        }
+        one_hot = as_list(given.pop("one_hot", None))
+        is_all = any(isinstance(v, bool | np.bool_) and v for v in one_hot)
+        given["drop"] = _names(given.get("drop"))
+        if given.get("delimiter") in ("tab", "\\t"):
+            given["delimiter"] = "\t"
+        if isinstance(name := given.get("format"), str):
+            given["format"] = _FORMAT_ALIASES.get(name, name)
+        per_row = {role: keywords.get(role) for role in PER_ROW_INPUTS}
+        return cls(per_row, **given, one_hot=is_all, one_hot_columns=_names(one_hot), **own)
 
     @property
     def needs_y(self) -> bool:
@@ -44,20 +86,43 @@ class ReadOptions:
         return self.requires_y and "y" in self.per_row
 
     def __post_init__(self) -> None:
+        if self.format not in (None, *FORMATS):
+            raise InputError(f"format must be one of {', '.join(FORMATS)}, not {self.format!r}.")
+        if self.missing not in (None, "error", "drop", "indicator"):
+            raise InputError(
+                f'missing must be "error", "drop" or "indicator", not {self.missing!r}.'
+            )
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
-        if self.delimiter is not None and len(self.delimiter.encode()) != 1:
+        if not isinstance(self.encoding, str | None):
+            raise InputError(f"encoding must be a name, such as 'cp1252', not {self.encoding!r}.")
+        if self.delimiter is not None and not (
+            isinstance(self.delimiter, str) and len(self.delimiter.encode()) == 1
+        ):
             raise InputError(f"delimiter must be one character, or 'tab', not {self.delimiter!r}.")
-        if self.header_row is not None and self.header_row < 0:
+        if self.header_row is not None and not (
+            isinstance(self.header_row, numbers.Integral) and self.header_row >= 0
+        ):
             raise InputError("header_row is a line number, from 1, or 0 if there is no header.")
 
 
-def names_of(value: Any) -> tuple[str, ...]:
-    return () if value is None else (value,) if isinstance(value, str) else tuple(map(str, value))
+#: The keywords of `open_data`.
+READING = (
+    *PER_ROW_INPUTS,
+    *("matrix", "drop", "one_hot", "missing"),
+    *("format", "encoding", "delimiter", "decimal", "header_row", "sheet", "storage_options"),
+)
 
 
-def options_for_fit(
-    y: Any, sample_weight: Any, offset: Any, storage_options: dict[str, Any] | None
-) -> ReadOptions:
-    per_row = {"y": y, "sample_weight": sample_weight, "offset": offset}
-    return ReadOptions(per_row, storage_options=storage_options, requires_y=True)
+def as_list(value: Any) -> list[Any]:
+    return (
+        []
+        if value is None
+        else [value]
+        if isinstance(value, str) or not np.iterable(value)
+        else list(value)
+    )
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    return tuple(str(v) for v in as_list(value) if not isinstance(v, bool | np.bool_))

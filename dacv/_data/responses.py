@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from dacv._data.containers import plain
+from dacv._data.names import plain
 from dacv._data.sources import Source, as_numbers, in_memory, is_missing
 from dacv._errors import InputError
 from dacv._math.families import Family
@@ -33,9 +33,17 @@ class Labels:
     """The distinct values of y, up to a limit."""
 
     values: frozenset[Any]
+    #: Whether all are numbers from 0 to 1, even those past the limit.
+    are_shares: bool
 
     def __add__(self, other: Self) -> Self:
-        return self if len(self.values) > _MOST_LABELS else type(self)(self.values | other.values)
+        values = self.values if len(self.values) > _MOST_LABELS else self.values | other.values
+        return type(self)(values, self.are_shares and other.are_shares)
+
+    @property
+    def are_proportions(self) -> bool:
+        """Two distinct values are two classes, whatever they are."""
+        return self.are_shares and len(set(map(_meaning, self.values))) > 2
 
 
 def _plain(labels: Array) -> list[Any]:
@@ -47,14 +55,20 @@ def _plain(labels: Array) -> list[Any]:
 
 def survey_labels(raw: Columns) -> Totals:
     labels = raw["y"]
-    values = set(_plain(np.unique(labels) if labels.dtype.kind in "biuf" else labels))
+    if labels.dtype.kind in "biuf":
+        distinct = np.unique(labels)
+        # Proportions may all differ. The last is the greatest, or NaN, and so speaks for the rest.
+        values = set(_plain(np.append(distinct[:_MOST_LABELS], distinct[-1:])))
+    else:
+        values = set(_plain(labels))
     if any(_is_unusable(value) for value in values):
         row = next(i for i, value in enumerate(_plain(labels)) if _is_unusable(value))
         raise InputError(
             f"y is missing or infinite at row {raw['row'][row]} (counting from 0). "
-            "Give that row a label, or remove it."
+            'Give that row a label, or leave such rows out with missing="drop" (--missing drop).'
         )
-    return {"labels": Labels(frozenset(list(values)[: _MOST_LABELS + 1]))}
+    are_shares = all(kind == 0 and 0 <= value <= 1 for kind, value in map(_meaning, values))
+    return {"labels": Labels(frozenset(list(values)[: _MOST_LABELS + 1]), are_shares)}
 
 
 def _is_unusable(label: Any) -> bool:
@@ -96,7 +110,9 @@ class Classes:
             count = f"{len(names):,}" if len(labels.values) <= _MOST_LABELS else "thousands of"
             raise InputError(
                 f"y has {count} classes ({listing}), and a logistic model needs two. Name one with "
-                "positive= (--positive) to set it against the rest, or use another family."
+                "positive= (--positive) to set it against the rest, or use another family. For "
+                "proportions, give values from 0 to 1, no positive class, and the trials as "
+                "sample_weight."
             )
         key = list(groups)[-1] if positive is None else _meaning(positive)
         if key not in groups:
@@ -117,6 +133,8 @@ def _refuse(name: str, values: Array, bad: Array, rows: Array, rule: str) -> Non
         raise InputError(
             f"{name} is {value} at row {rows[first]} (counting from 0), and must be {rule}. "
             "Correct or remove that row."
+            + ' To leave out all such rows, pass missing="drop".'
+            * bool(np.isnan(values[first]))
         )
 
 
@@ -158,6 +176,7 @@ def summarize_responses(columns: Columns) -> Totals:
         "offset": Moments.of_values(offset, weight),
         "weighted_rows": int(np.count_nonzero(weight)),
         "nonzero_y": int(np.count_nonzero(y[weight > 0])),
+        "y_under_one": int(np.count_nonzero(y[weight > 0] < 1)),
         "response_checksum": checksum(np.column_stack([y + 0.0, weight]), first),
         "offset_checksum": checksum(offset, first),
     }

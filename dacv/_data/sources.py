@@ -1,5 +1,6 @@
 """What the engine reads rows from, and the one place where blocks take their standard form."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,8 @@ class Source(ABC):
     nonzeros: int | None = None
     #: Whether workers read it from storage, which they must then be able to reach.
     is_stored = False
+    #: The name of each axis, where its writer gave any.
+    dimensions: tuple[str | None, ...] = ()
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Any:
@@ -87,8 +90,9 @@ def in_memory(values: Any, dtype: Any = None) -> Any:
     if type(values).__module__.partition(".")[0] == "sparse":
         if values.fill_value != 0 or values.ndim != 2:
             return values.todense()
-        values = values.asformat("coo").to_scipy_sparse()
+        values = _native(values.asformat("coo")).to_scipy_sparse()
     if sp.issparse(values):
+        values = _native(values)
         return values.toarray() if values.ndim != 2 else sp.csr_array(values)
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         numeric = values.dtype.kind in "biuf"
@@ -96,6 +100,15 @@ def in_memory(values: Any, dtype: Any = None) -> Any:
         filled[np.ma.getmaskarray(values)] = np.nan
         return filled
     return np.asarray(values, dtype)
+
+
+def _native(matrix: Any) -> Any:
+    """SciPy's sparse routines refuse the other byte order."""
+    if matrix.dtype.isnative:
+        return matrix
+    matrix = copy.copy(matrix)
+    matrix.data = matrix.data.astype(matrix.dtype.newbyteorder("="))
+    return matrix
 
 
 def standard_block(values: Any, first_row: int) -> Block:

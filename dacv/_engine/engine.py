@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import dask.config
 from dask.task_spec import Task
 
+from dacv._data.arrays.lazy import Deferred
 from dacv._data.dataset import Dataset
-from dacv._data.lazy import Deferred
 from dacv._data.responses import read_responses
 from dacv._data.sources import Source
 from dacv._engine import tasks
@@ -41,7 +41,11 @@ def current_backend() -> Backend:
 
 
 def reader_table(
-    backend: Backend, X: Source, parts: list[Any], band_rows: int, columns: Array | None = None
+    backend: Backend,
+    X: Source,
+    parts: list[Any],
+    band_rows: int,
+    changes: tuple[tasks.Change, ...] = (),
 ) -> Table:
     """A table whose parts read their rows of X when iterated."""
     readers: list[Any] = []
@@ -49,10 +53,10 @@ def reader_table(
         cut = X.cut(int(edges[0]), int(edges[-1]))
         if isinstance(cut, Deferred):
             readers.append(
-                Deferred(Task(None, tasks.Reader, cut.task, edges, band_rows, columns), cut.graph)
+                Deferred(Task(None, tasks.Reader, cut.task, edges, band_rows, changes), cut.graph)
             )
         else:
-            readers.append(tasks.Reader(cut, edges, band_rows, columns))
+            readers.append(tasks.Reader(cut, edges, band_rows, changes))
     return Table.of(backend, readers)
 
 
@@ -66,7 +70,7 @@ class Engine:
         self.data, self.backend, self.plan, self.progress = data, backend, plan, progress
         self.passes = 0
         self._x: Table | None = None
-        self._columns: Array | None = None
+        self._changes: tuple[tasks.Change, ...] = ()
 
     def raw_responses(self) -> Table:
         sources, ranges = self.data.per_row, spans(self.plan.parts)
@@ -79,21 +83,19 @@ class Engine:
         if self._x is None:
             self._x = self._readers(self.plan.parts)
             if self.plan.keeps_x:
-                self._x = apply("read", partial(tasks.keep_part, None), [self._x], 1)[1][0]
+                self._x = apply("read", tasks.keep_part, [self._x], 1)[1][0]
         return self._x
 
     def _readers(self, parts: list[Array]) -> Table:
-        return reader_table(self.backend, self.data.X, parts, self.plan.band_rows, self._columns)
+        return reader_table(self.backend, self.data.X, parts, self.plan.band_rows, self._changes)
 
-    def narrow(self, columns: Array) -> None:
-        """From now on, X has only these columns."""
-        whole, self._columns, self._x = self.x, columns, None
+    def transform(self, change: tasks.Change) -> None:
+        """From now on, every block of X is changed so."""
+        before, self._changes, self._x = self.x, (*self._changes, change), None
         if self.plan.keeps_x:
-            narrowed = apply("read", partial(tasks.keep_part, columns), [whole], 1)[1][0]
-            # Lost parts are read again, so that the whole ones need not be held.
-            self._x = narrowed.remade_by(
-                partial(tasks.keep_part, None), self._readers(self.plan.parts)
-            )
+            after = apply("read", partial(tasks.keep_part, change=change), [before], 1)[1][0]
+            # Lost parts are read again, so that the unchanged ones need not be held.
+            self._x = after.remade_by(tasks.keep_part, self._readers(self.plan.parts))
 
     def panels(self) -> tuple[Table, list[tuple[int, int]]]:
         """X in runs of rows of which a task can hold two at once, with their ranges."""

@@ -7,7 +7,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from dacv._config import setting, size_setting
-from dacv._data.lazy import DaskSource
+from dacv._data.arrays.lazy import DaskSource
 from dacv._data.sources import MemorySource, Source
 from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array

@@ -9,7 +9,7 @@ from typing import Any
 
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dacv._data.lazy import Deferred
+from dacv._data.arrays.lazy import Deferred
 from dacv._engine import tasks
 from dacv._engine.backend import Backend, Graph, LocalBackend
 from dacv._math.types import Columns, Totals

@@ -19,6 +19,7 @@ from dacv._math.types import Array, Block, Columns, Totals
 
 #: What one task returns: totals to add up, and values to keep where they are.
 Outcome = tuple[list[Totals], list[Any]]
+Change = Callable[[Block], Block]
 
 
 class _BlasLimit:
@@ -74,13 +75,14 @@ class Reader:
     source: Source
     edges: Array
     band_rows: int
-    #: The columns to keep, or None for all.
-    columns: Array | None = None
+    #: Applied to every block, in order.
+    changes: tuple[Change, ...] = ()
 
     def __iter__(self) -> Iterator[Block]:
         for start, stop in pairwise(self.edges.tolist()):
             block = standard_block(self.source.read(start, stop), start)
-            block = blocks.take_columns(block, self.columns)
+            for change in self.changes:
+                block = change(block)
             count = -(-(stop - start) // (2 * self.band_rows))
             height = -(-(stop - start) // count)
             for first in range(0, stop - start, height):
@@ -104,8 +106,8 @@ class Kept:
         return sum(map(blocks.nbytes, self.bands))
 
 
-def keep_part(columns: Array | None, part: Reader | Kept) -> Outcome:
-    return [], [Kept([blocks.take_columns(block, columns) for block in part])]
+def keep_part(part: Reader | Kept, change: Change | None = None) -> Outcome:
+    return [], [Kept(list(map(change, part) if change else part))]
 
 
 def scan_part(

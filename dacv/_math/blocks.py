@@ -52,10 +52,8 @@ def in_precision(X: Block, dtype: np.dtype[Any]) -> Block:
     return with_data(X, X.data.astype(dtype)) if is_sparse(X) else X.astype(dtype)
 
 
-def take_columns(X: Block, columns: Array | None) -> Block:
-    """These sorted columns, or all. A sparse block shares its values if it loses none."""
-    if columns is None:
-        return X
+def take_columns(X: Block, columns: Array) -> Block:
+    """These sorted columns. A sparse block shares its values if it loses none."""
     if not is_sparse(X):
         return X.take(columns, axis=1)
     place = np.full(X.shape[1], -1, X.indices.dtype)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import entr, expit, logit
 
 from dacv._math.types import Array
 
@@ -34,6 +34,10 @@ class Family(ABC):
     @abstractmethod
     def loss(self, z: Array, y: Array) -> Array:
         """The loss of predicting z, which may be infinite, for y."""
+
+    def least_loss(self, y: Array) -> Array:
+        """The loss of predicting y itself."""
+        return np.zeros_like(y)
 
     def mean(self, z: Array) -> Array:
         return np.asarray(np.exp(z))
@@ -89,23 +93,26 @@ class Gaussian(Family):
 
 @dataclass(frozen=True)
 class Logistic(Family):
-    """Two classes, coded 0 and 1."""
+    """Two classes, coded 0 and 1, or the proportion of a row's trials that are successes."""
 
     name = "logistic"
     loss_name = "log loss"
     loss_to_objective = 1.0
 
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
-        # Through the margin, so that a confident row keeps its relative precision.
-        sign = 1 - 2 * y
-        margin = sign * z
-        odds = np.exp(-np.abs(margin))
+        # Through the lesser probability, so that a confident row keeps its relative precision.
+        odds = np.exp(-np.abs(z))
         greater = 1 / (1 + odds)
         lesser = odds * greater
-        return sign * np.where(margin > 0, greater, lesser), greater * lesser
+        return np.where(z > 0, (1 - y) - lesser, lesser - y), greater * lesser
 
     def loss(self, z: Array, y: Array) -> Array:
-        return _softplus((1 - 2 * y) * z)
+        # Neither term is negative, so nothing cancels. fmax takes zero times infinity for zero.
+        with np.errstate(invalid="ignore"):
+            return np.asarray(np.fmax(((z > 0) - y) * z, 0) + np.log1p(np.exp(-np.abs(z))))
+
+    def least_loss(self, y: Array) -> Array:
+        return np.asarray(entr(y) + entr(1 - y))
 
     def mean(self, z: Array) -> Array:
         return np.asarray(expit(z))

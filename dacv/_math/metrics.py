@@ -29,15 +29,25 @@ def _squared_error(family: Family, z: Array, y: Array) -> Array:
     return np.asarray((family.mean(z) - y) ** 2)
 
 
+def _brier(family: Family, z: Array, y: Array) -> Array:
+    """The mean over a row's trials, which lie at 0 and 1 and not at their proportion."""
+    return np.asarray(_squared_error(family, z, y) + y * (1 - y))
+
+
+def _deviance(family: Family, z: Array, y: Array) -> Array:
+    excess = np.maximum(family.loss(z, y) - family.least_loss(y), 0)
+    return np.asarray(2 * family.loss_to_objective * excess)
+
+
 LOSS = RowMetric(lambda family, z, y: family.loss(z, y))
 ROW_METRICS = {
     "loss": LOSS,
     "squared_error": RowMetric(_squared_error),
     "absolute_error": RowMetric(lambda family, z, y: np.abs(family.mean(z) - y)),
-    "deviance": RowMetric(lambda family, z, y: 2 * family.loss_to_objective * family.loss(z, y)),
+    "deviance": RowMetric(_deviance),
     "log_loss": RowMetric(LOSS.of, needs_classes=True),
-    "brier": RowMetric(_squared_error, needs_classes=True),
-    "error_rate": RowMetric(lambda _, z, y: ((z > 0) != (y > 0)) * 1.0, needs_classes=True),
+    "brier": RowMetric(_brier, needs_classes=True),
+    "error_rate": RowMetric(lambda _, z, y: np.where(z > 0, 1 - y, y), needs_classes=True),
 }
 
 
@@ -51,7 +61,7 @@ class Ranking:
     """The scores of one class, against which the other's are placed a block at a time."""
 
     def __init__(self, scores: Array, weight: Array) -> None:
-        order = np.argsort(scores)
+        self._order = order = np.argsort(scores)
         self._scores, self.weight = scores[order], weight[order]
         self._running = np.append(0, np.cumsum(self.weight)) / weight.sum()
         self._passed = np.zeros(len(scores) + 1)
@@ -70,3 +80,13 @@ class Ranking:
     def share_above(self) -> Array:
         """For each score of this class, the share of all that was placed that lies above it."""
         return np.asarray(1 - np.cumsum(self._passed)[:-1] / self._passed.sum())
+
+    def covariance(self, other_weight: Array, area: float) -> float:
+        """Between the two classes' terms of the AUC, from rows that have weight in both."""
+        if not other_weight.any() or (count := len(self.weight)) < 2:
+            return 0.0
+        scores = self._scores
+        below = sum(self._running[scores.searchsorted(scores, side)] for side in ("left", "right"))
+        own = self.weight / self.weight.sum() * (self.share_above() - area)
+        other = other_weight[self._order] / self._passed.sum() * (below / 2 - area)
+        return float(own @ other) * count / (count - 1)

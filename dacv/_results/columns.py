@@ -90,6 +90,14 @@ class RowValues:
         # A pickle must outlive the cluster and the store.
         return type(self), (self.loaded(),)
 
+    def estimated_parts(self, *names: str) -> Iterator[Columns]:
+        """The same without the rows that have no estimate. `names` must include `y`."""
+        for part in self.parts(*names):
+            if (known := ~np.isnan(part["y"])).all():
+                yield part
+            elif known.any():
+                yield {name: values[known] for name, values in part.items()}
+
     def parts(self, *names: str) -> Iterator[Columns]:
         """Runs of rows on the driver, one at a time, each with its `row` numbers.
 

@@ -43,7 +43,7 @@ def _pick(result: Result, count: int, by: Any = None) -> Columns:
             )
         }
 
-    return dict(add_up(map(best, result._rows.parts()))["top"].fields)
+    return dict(add_up(map(best, result._rows.estimated_parts()))["top"].fields)
 
 
 def _rows_label(shown: int, result: Result) -> str:
@@ -205,7 +205,7 @@ def calibration(result: Result | Tuning, ax: Any = None) -> Any:
     for name, label, colour in (("eta", "in-sample", _GREY), ("eta_loo", "leave-one-out", _BLUE)):
         edges = np.quantile(sample[name], np.arange(1, bins) / bins, method="nearest")
         sums = np.zeros((6, bins))
-        for part in result._rows.parts(name, "y", "sample_weight"):
+        for part in result._rows.estimated_parts(name, "y", "sample_weight"):
             y, w, at = part["y"], part["sample_weight"], edges.searchsorted(part[name])
             mean = np.where(w > 0, result._family.mean(part[name]), 0)
             sums += [

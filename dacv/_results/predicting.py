@@ -9,18 +9,21 @@ import numpy as np
 from dask.task_spec import Task
 
 from dacv._algorithm.survey import check_finite
-from dacv._data.containers import listed
+from dacv._data.arrays.libsvm import column_shift
 from dacv._data.dataset import Dataset
+from dacv._data.missing import lacks_value, split_gaps
+from dacv._data.names import listed
 from dacv._data.responses import read_offsets, read_responses
 from dacv._data.sources import Source
 from dacv._engine.backend import LocalBackend
 from dacv._engine.engine import current_backend, reader_table
 from dacv._engine.plan import make_plan, spans
 from dacv._engine.tables import Table
+from dacv._engine.tasks import cut
 from dacv._errors import DacvWarning, InputError, warn
 from dacv._math import blocks
 from dacv._math.families import Family
-from dacv._math.types import Array
+from dacv._math.types import Array, Columns
 
 if TYPE_CHECKING:
     from dacv._results.result import Result
@@ -33,22 +36,45 @@ class _Predictor:
     #: The columns that the model uses, or None for all in order.
     used: Array | None
     coef: Array
+    #: What a missing value in each column adds. None if it is an error, and NaN to drop the row.
+    missing_effects: Array | None
     intercept: float
     feature_names: list[str] | None
     offset_names: tuple[str, ...]
 
     def __call__(self, reader: Any, span: tuple[int, int], *offsets: Source) -> Array:
-        z = self.intercept + read_offsets(read_responses(self.offset_names, span, *offsets))
-        start = 0
+        z, start = (
+            self.intercept + self._offsets(read_responses(self.offset_names, span, *offsets)),
+            0,
+        )
         with np.errstate(all="ignore"):
             for X in reader:
                 X = X if self.used is None else X[:, self.used]
                 product = blocks.times(X, self.coef[:, None])[:, 0]
                 if not np.isfinite(product).all():
-                    check_finite(X, span[0] + start, self.feature_names)
+                    effects = self.missing_effects
+                    check_finite(
+                        X, span[0] + start, self.feature_names, allow_gaps=effects is not None
+                    )
+                    X, gaps = split_gaps(X)
+                    if gaps is not None:
+                        product = X @ self.coef + np.where(
+                            gaps.sum(axis=1) > 0, gaps @ effects, 0.0
+                        )
                 z[start : start + len(product)] += product
                 start += len(product)
             return self.family.mean(z) if self.family else z
+
+    def _offsets(self, raw: Columns) -> Array:
+        if self.missing_effects is None or not np.isnan(self.missing_effects).all():
+            return read_offsets(raw)
+        kept, offsets = (
+            ~np.any(list(map(lacks_value, raw.values())), axis=0),
+            np.full(len(raw["row"]), np.nan),
+        )
+        if kept.any():
+            offsets[kept] = read_offsets(cut(raw, kept))
+        return offsets
 
 
 #: Converted files must last as long as a graph that reads them.
@@ -56,7 +82,7 @@ _SCRATCH: weakref.WeakKeyDictionary[_Predictor, object] = weakref.WeakKeyDiction
 
 
 def _align(result: "Result", data: Dataset) -> tuple[Array | None, Array]:
-    """Which columns of the data the model uses, and their coefficients."""
+    """Which columns of the data the model uses, and their places among its features."""
     model, given, width = result._columns, data.feature_names, data.X.shape[1]
     if model and given and (fitted := model.features) != given:
         position = {name: index for index, name in enumerate(fitted)}
@@ -65,22 +91,26 @@ def _align(result: "Result", data: Dataset) -> tuple[Array | None, Array]:
         absent = (model.column_of(name) for name in fitted if name not in present)
         if missing := [name for name in dict.fromkeys(absent) if name not in data.encoded]:
             raise InputError(f"The model needs columns that X lacks: {listed(missing, 10)}.")
+        if longer := [
+            n for n in given if n not in position and f"{n.rpartition('[')[0]}[0]" in position
+        ]:
+            raise InputError(f"The model has no {longer[0]!r}: its lists were shorter. Check X.")
         if unseen := [n for n in given if n not in position and model.column_of(n) != n]:
             warn(DacvWarning(f"The model never saw {listed(unseen, 5)}, and gives them no effect."))
         if len(position) < len(fitted) or len(set(given)) < len(given):
             raise InputError("Column names repeat, so X must have the model's columns in order.")
         used = np.array([index for index, name in enumerate(given) if name in position], int)
-        return used, result.coef[[position[given[index]] for index in used]]
+        return used, np.array([position[given[index]] for index in used], int)
     if data.first_index is not None:  # unseen columns have no coefficient, and absent ones are zero
-        fitted_first = result.settings["first_index"]
-        places = np.arange(width) + (0 if fitted_first is None else data.first_index - fitted_first)
-        known = (places >= 0) & (places < result.n_features)
-        return np.flatnonzero(known), result.coef[places[known]]
-    if width != result.n_features:
+        shift = column_shift(data, result.settings["first_index"], result._n_inputs)
+        places = np.arange(width) + shift
+        known = (places >= 0) & (places < result._n_inputs)
+        return np.flatnonzero(known), places[known]
+    if width != result._n_inputs:
         raise InputError(
-            f"X has {width:,} columns, and the model was fitted on {result.n_features:,}."
+            f"X has {width:,} columns, and the model was fitted on {result._n_inputs:,}."
         )
-    return None, result.coef
+    return None, np.arange(width)
 
 
 def predict(result: "Result", data: Dataset, linear: bool) -> Any:
@@ -98,11 +128,22 @@ def predict(result: "Result", data: Dataset, linear: bool) -> Any:
         )
     elif offsets and not result.settings["has_offset"]:
         warn(DacvWarning("The model was fitted without an offset, and these rows have one added."))
-    used, coef = _align(result, data)
+    used, places = _align(result, data)
+    effects = result._missing_effects
+    if effects is None and "drop" in (result.settings.get("missing"), data.missing):
+        effects = np.full(result._n_inputs, np.nan)
     names = data.feature_names
     names = [names[index] for index in used] if names and used is not None else names
     family = None if linear else result._family
-    predictor = _Predictor(family, used, coef, result.intercept, names, tuple(offsets))
+    predictor = _Predictor(
+        family,
+        used,
+        result.coef[places],
+        None if effects is None else effects[places],
+        result.intercept,
+        names,
+        tuple(offsets),
+    )
 
     plan = make_plan(data.X, current_backend().resources(), lazily=True)
     ranges, local = spans(plan.parts), LocalBackend()  # its nodes are plain graph values

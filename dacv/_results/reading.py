@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from dacv._data.groups import open_zarr
-from dacv._data.zarr_arrays import ZarrSource
+from dacv._data.arrays.groups import open_zarr
+from dacv._data.arrays.zarr_arrays import ZarrSource
 from dacv._errors import InputError
 from dacv._results.audit import Audit
 from dacv._results.columns import RowValues, is_held_in_memory
@@ -101,6 +101,7 @@ def _read_result(group: Any) -> Result:
         feature_names=_whole(group, "feature").tolist() if "feature" in group else None,
         refit_rows=_whole(group, "refit_rows"),
         audit=audit,
+        missing_effects=_whole(group, "missing_effects") if "missing_effects" in group else None,
     )
 
 

@@ -26,7 +26,8 @@ class Result:
     """Leave-one-out estimates and bounds for one model.
 
     Made by :func:`loo`, :func:`tune` and :func:`load`, not by calling the class. Per-row values
-    are Dask arrays in the order of the rows of X, and reading them never reads X.
+    are Dask arrays in the order of the rows of X, and reading them never reads X. They are NaN for
+    a row that was dropped for a missing value.
 
     Attributes
     ----------
@@ -62,6 +63,8 @@ class Result:
         The arguments of the call, and the text of every warning that it raised.
     """
 
+    _missing_effects: Array | None = None  # which earlier pickles lack
+
     def __init__(
         self,
         record: Record,
@@ -72,7 +75,9 @@ class Result:
         feature_names: list[str] | None,
         refit_rows: Array,
         audit: Audit | None,
+        missing_effects: Array | None = None,
     ) -> None:
+        self._missing_effects = missing_effects
         self._record, self._rows, self.spectrum = record, rows, spectrum
         self._family = record.make_family()
         self.coef, self.intercept, self.feature_names = coef, record.intercept, feature_names
@@ -118,7 +123,7 @@ class Result:
 
     @property
     def y(self) -> Any:
-        """The response, with classes coded 0 and 1."""
+        """The response, with classes coded 0 and 1, and proportions as they are."""
         return self._rows.dask("y")
 
     @property
@@ -183,9 +188,20 @@ class Result:
         return top_rows(self._rows, self._family, "loss", count)
 
     @property
+    def _n_inputs(self) -> int:
+        """The features, but for the indicators of missing values."""
+        return self.n_features if self._missing_effects is None else len(self._missing_effects)
+
+    @property
     def _columns(self) -> ModelColumns | None:
-        names = self.feature_names
-        return ModelColumns(names, self.settings["one_hot"]) if names else None
+        names = self.feature_names and self.feature_names[: self._n_inputs]
+        return (
+            ModelColumns(
+                names, self.settings["one_hot"], self.settings.get("missing", "error") != "error"
+            )
+            if names
+            else None
+        )
 
     def predict(
         self,
@@ -201,6 +217,7 @@ class Result:
         ----------
         X, offset, storage_options
             As for :func:`loo`. If both X and the model name their columns, names are matched.
+            Missing values are treated as they were in the fit; a dropped row is predicted as NaN.
         linear : bool, default False
             Whether to give the linear predictor in place of the mean.
 

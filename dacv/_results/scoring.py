@@ -99,35 +99,49 @@ def score(rows: RowValues, family: Family, metric: MetricName, unimodal: bool) -
         return _auc(rows)
     name, row_metric = resolve(metric, family, unimodal)
     return as_metric(
-        name, add_up(score_part(row_metric, family, part)[1] for part in rows.parts(*_SCORED))
+        name,
+        add_up(score_part(row_metric, family, part)[1] for part in rows.estimated_parts(*_SCORED)),
     )
 
 
 def _auc(rows: RowValues) -> Metric:
-    """The rarer class is held on the driver, and the other streams past it."""
-    counts = sum(np.bincount(part["y"].astype(int), minlength=2) for part in rows.parts("y"))
+    """The rarer class is held on the driver, and the other streams past it.
+
+    A row with a proportion is in both, with its weight divided between them.
+    """
+    counts = sum(
+        np.array([(p["y"] < 1).sum(), (p["y"] > 0).sum()]) for p in rows.estimated_parts("y")
+    )
     rare = int(np.argmin(counts))
+
+    def weight_in(label: int, part: Columns) -> Array:
+        return np.asarray(part["sample_weight"] * (part["y"] if label else 1 - part["y"]))
+
     # Scores are turned so that the streamed class is the one that should score higher.
     sign, (low, high) = (
         (-1, ("eta_upper", "eta_lower")) if rare else (1, ("eta_lower", "eta_upper"))
     )
-    held = concatenate([{k: v[p["y"] == rare] for k, v in p.items()} for p in rows.parts(*_SCORED)])
+    held = concatenate(
+        [{k: v[p["y"] != 1 - rare] for k, v in p.items()} for p in rows.estimated_parts(*_SCORED)]
+    )
     pairs = {"value": ("eta_loo", "eta_loo"), "least": (high, low), "greatest": (low, high)}
     rankings = {
-        k: Ranking(sign * held[own], held["sample_weight"]) for k, (own, _) in pairs.items()
+        k: Ranking(sign * held[own], weight_in(rare, held)) for k, (own, _) in pairs.items()
     }
 
     def place(part: Columns) -> Totals:
         others = part["y"] != rare
-        weight = part["sample_weight"][others]
+        weight = weight_in(1 - rare, part)[others]
         return {
             name: Average.of(rankings[name].place(sign * part[column][others], weight), weight)
             for name, (_, column) in pairs.items()
         }
 
-    totals = add_up(map(place, rows.parts(*_SCORED)))
+    totals = add_up(map(place, rows.estimated_parts(*_SCORED)))
     mirrored = Average.of(rankings["value"].share_above(), rankings["value"].weight)
     error = np.hypot(totals["value"].standard_error, mirrored.standard_error)  # DeLong's
+    if shared := rankings["value"].covariance(weight_in(1 - rare, held), totals["value"].mean):
+        error = np.sqrt(max(error**2 + 2 * shared, 0))
     return Metric(
         "auc", totals["value"].mean, float(error), (totals["least"].mean, totals["greatest"].mean)
     )
@@ -155,7 +169,7 @@ def top_rows(rows: RowValues, family: Family, by: str, count: int) -> Array:
         keys = np.where(part["sample_weight"] > 0, fields[by], -np.inf)
         return {"top": Top.of(count, keys, part["row"], **fields)}
 
-    top = add_up(map(best, rows.parts()))["top"]
+    top = add_up(map(best, rows.estimated_parts()))["top"]
     listing = np.empty(len(top.rows), [("row", int), *((name, float) for name in top.fields)])
     for name, values in (top.fields | {"row": top.rows}).items():
         listing[name] = values

@@ -4,6 +4,7 @@ import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+from dacv._data.names import listed
 from dacv._math.verdicts import is_biased, is_within_error
 
 if TYPE_CHECKING:
@@ -43,6 +44,13 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     if result.positive is not None:
         other = "the rest" if result._record.negative is None else repr(result._record.negative)
         rows.append(("positive class", f"{result.positive!r}, against {other}"))
+    if dropped := result.settings.get("dropped_rows"):
+        rows.append(("missing values", f"{dropped:,} of {result.n_rows:,} rows were dropped"))
+    if filled := result.settings.get("filled_columns"):
+        count = result.settings["filled_values"]
+        rows.append(
+            ("missing values", f"{count:,} filled with the mean and marked, in {listed(filled, 4)}")
+        )
     if len(result.refit_rows):
         rows.append(("refitted", f"{len(result.refit_rows):,} rows"))
     approx = {"ns": "Newton step", "ij": "infinitesimal jackknife"}[result.settings["approx"]]

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from dacv._results.result import Result
     from dacv._results.tuning import Tuning
 
-FORMAT_VERSIONS = {"result": 1, "tuning": 2}
+FORMAT_VERSIONS = {"result": 2, "tuning": 2}
 #: What a new result may replace, if asked to.
 RESULT_KINDS = ("result", "tuning")
 CURVE = ("lams", "risks", "risk_ses", "train_risks", "effective_dfs", "sketch_errors")
@@ -38,6 +38,8 @@ def write_result(group: zarr.Group, result: "Result") -> None:
     write_array(group, "coef", result.coef, "feature")
     write_array(group, "spectrum", result.spectrum, "component")
     write_array(group, "refit_rows", result.refit_rows, "refitted")
+    if result._missing_effects is not None:
+        write_array(group, "missing_effects", result._missing_effects, "input")
     if result.feature_names is not None:
         write_array(group, "feature", result.feature_names, "feature")
     attributes = asdict(result._record)

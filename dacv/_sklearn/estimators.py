@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from dacv._api.data import open_data
 from dacv._api.tune import tune
 from dacv._errors import InputError
-from dacv._sklearn.fitted import row_weights, with_class_weights
+from dacv._sklearn.fitted import in_step, row_weights, with_class_weights
 
 _DOCUMENTATION = """
 
@@ -128,7 +128,7 @@ class _Regressor(RegressorMixin, _TunedByLOO):  # type: ignore[misc]
         -------
         self
         """
-        self._tune(*self._checked(X, y, y_numeric=True), sample_weight)
+        self._tune(*in_step(*self._checked(X, y, y_numeric=True), sample_weight))
         return self
 
     def predict(self, X: Any) -> Any:
@@ -230,7 +230,7 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         -------
         self
         """
-        X, y = self._checked(X, y)
+        X, y, sample_weight = in_step(*self._checked(X, y), sample_weight)
         y = np.asarray(y).reshape(-1)
         check_classification_targets(y)
         self.classes_ = np.unique(y)

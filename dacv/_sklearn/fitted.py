@@ -1,5 +1,6 @@
 """Leave-one-out for a model that scikit-learn has fitted."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -8,7 +9,9 @@ from sklearn import linear_model
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.validation import check_is_fitted
 
+from dacv._api.data import open_data
 from dacv._api.loo import loo as cross_validate
+from dacv._data.tables.dask_frames import is_dask_frame, is_repeatable
 from dacv._errors import InputError
 from dacv._math.types import Array
 from dacv._results.result import Result
@@ -48,6 +51,17 @@ def with_class_weights(class_weight: Any, classes: Any, y: Any, sample_weight: A
     weight = _loaded_weights(sample_weight, y)
     by_class = compute_class_weight(class_weight, classes=classes, y=y, sample_weight=weight)
     return weight * by_class[np.searchsorted(classes, y)]
+
+
+def in_step(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+    """From one evaluation, if X is a Dask frame whose rows may come in another order next time."""
+    if not (is_dask_frame(X) and is_dask_frame(y)) or is_repeatable(X):
+        return X, y, sample_weight
+    data = open_data(X, y=y, sample_weight=sample_weight if is_dask_frame(sample_weight) else None)
+    loaded = {name: source.read(0, data.X.shape[0]) for name, source in data.per_row.items()}
+    kind = np.ravel(y.dtypes if y.ndim == 2 else [y.dtype])[0]
+    labels = loaded["y"].astype(kind if isinstance(kind, np.dtype) else object)
+    return replace(data, per_row={}), labels, loaded.get("sample_weight", sample_weight)
 
 
 def _cannot(model: Any, reason: str) -> InputError:
@@ -128,6 +142,7 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
     ):
         raise InputError("The columns of X are not those the model was fitted to, in that order.")
 
+    X, y, sample_weight = in_step(X, y, sample_weight)
     y = np.asarray(y).reshape(-1)
     if kind is linear_model.LogisticRegression:
         if not np.isin(y, model.classes_).all():

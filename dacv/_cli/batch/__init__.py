@@ -2,6 +2,7 @@
 
 import json
 import logging
+import sys
 import time
 from typing import Any
 
@@ -77,9 +78,17 @@ def batch(
             [printable(r["name"]), r["status"], *(f"{r[k]:.5g}" if k in r else "" for k in shown)]
             for r in rows
         ]
-        click.echo(f"{aligned([['name', 'status', *shown], *cells])}\n\nSummary: {summary}")
+        _echo(f"{aligned([['name', 'status', *shown], *cells])}\n\nSummary: {summary}")
     statuses = {row["status"] for row in rows}
     ctx.exit(next((code for code, status in _STATUS.items() if status in statuses), 0))
+
+
+def _echo(text: str) -> None:
+    try:
+        click.echo(text)
+    except UnicodeEncodeError:  # a name has letters that the output's encoding lacks
+        encoding = sys.stdout.encoding
+        click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _attempt(job: Any, overwrite: bool, runner: Runner) -> dict[str, Any]:

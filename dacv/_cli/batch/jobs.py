@@ -3,6 +3,7 @@
 import difflib
 import hashlib
 import inspect
+import logging
 import re
 import tomllib
 from collections import Counter
@@ -11,9 +12,15 @@ from pathlib import Path
 from typing import Any
 
 import dacv
-from dacv._errors import InputError
+from dacv._data.files.text import open_text
+from dacv._errors import DacvWarning, InputError
 from dacv._storage.locations import Location
+from dacv._storage.paths import for_system
 
+logger = logging.getLogger("dacv")
+
+#: A file system allows a name 255 bytes, and the draft of a receipt adds 35 to the job's.
+_NAME_BYTES = 220
 _ALIASES = {"out": "output", "target": "y", "weight": "sample_weight", "layer": "matrix"}
 _PATHS = ("data", "output", "baseline", "coef")
 
@@ -27,7 +34,7 @@ class Job:
     options: dict[str, Any]
 
     def checked_options(self) -> dict[str, Any]:
-        known = {"data", "max_risk", "baseline"}
+        known = {"data", "max_risk", "baseline", "one_hot_column"}
         for function in (dacv.loo, dacv.tune, dacv.open_data):
             known |= inspect.signature(function).parameters.keys() - {"X", "source"}
         for key in self.options.keys() - known:
@@ -43,16 +50,38 @@ class Job:
         return {"refit": "auto", "audit": "auto"} | self.options | {"output": self.output.url}
 
 
-def _file_name(name: str) -> str:
+def _file_name(name: str, is_local: bool) -> str:
     """A name that is safe in a path, and as distinct as the one it stands for."""
     safe = re.sub(r"^[.-]|[^\w.-]", "_", name)[:80]
-    return safe if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+    mark = f"-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+    chosen = safe if safe == name else safe + mark
+    if is_local and len(chosen.encode()) > _NAME_BYTES:
+        return safe.encode()[: _NAME_BYTES - len(mark)].decode(errors="ignore") + mark
+    return chosen
+
+
+def _text_of(path: str) -> str:
+    if not Path(path).is_file():  # a pipe can be read only once, so its encoding is not guessed
+        return Path(path).read_text("utf-8-sig")
+    guesses: list[DacvWarning] = []
+    try:
+        with open_text(Location.of(Path(path).absolute(), None), None, guesses) as text:
+            content = "".join(iter(lambda: text.read(2**20), ""))
+    except InputError as error:  # its advice is for data, and names flags that a batch lacks
+        Path(path).open("rb").close()  # a refusal is the better message
+        raise ValueError("it is not text. Save it as UTF-8") from error
+    if guesses:
+        logger.warning(
+            "%s is not UTF-8, and was read as Windows-1252. If names look wrong, save it as UTF-8.",
+            path,
+        )
+    return content
 
 
 def read_jobs(path: str, storage_options: dict[str, Any]) -> tuple[list[Job], Location]:
     """The jobs, and where their summary goes."""
     try:
-        document = tomllib.loads(Path(path).read_text("utf-8-sig"))
+        document = tomllib.loads(_text_of(path))
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read the jobs in {path}: {error}.") from None
     entries, defaults = (
@@ -71,8 +100,9 @@ def read_jobs(path: str, storage_options: dict[str, Any]) -> tuple[list[Job], Lo
         raise InputError(f"{path} has {min(document)!r} at its top level. Put it under [defaults].")
 
     def absolute(value: Any) -> Any:
-        is_relative = isinstance(value, str) and "://" not in value
-        return str(Path(path).parent / Path(value).expanduser()) if is_relative else value
+        if not isinstance(value, str) or "://" in value:
+            return value
+        return str(Path(path).parent / Path(for_system(value)).expanduser())
 
     def spelled(table: dict[str, Any]) -> dict[str, Any]:
         return {_ALIASES.get(key, key.replace("-", "_")): value for key, value in table.items()}
@@ -91,7 +121,11 @@ def read_jobs(path: str, storage_options: dict[str, Any]) -> tuple[list[Job], Lo
             for key, value in (inherited | entry).items()
         }
         name = str(options.pop("name", f"job-{number}"))
-        output = options.pop("output", (results / f"{_file_name(name)}.zarr").url)
+        if not name.strip():
+            raise InputError(
+                f"Job {number} of {path} has an empty name. Give it one, or leave `name` out."
+            )
+        output = options.pop("output", (results / f"{_file_name(name, results.is_local)}.zarr").url)
         jobs.append(Job(name, Location.of(str(output), options["storage_options"]), options))
     output, count = Counter(job.output.url for job in jobs).most_common(1)[0]
     if count > 1:

@@ -11,6 +11,7 @@ from dacv._cli.evaluate import prepare
 from dacv._errors import InputError
 from dacv._results.files import new_text_file
 from dacv._storage.locations import Location
+from dacv._storage.paths import for_people
 
 _CHANGE_MARKS = ("size", "mtime", "created", "ETag", "etag", "LastModified", "updated")
 _MAY_BE_FILES = ("data", "coef", "y", "sample_weight", "offset", "exposure")
@@ -26,11 +27,17 @@ def _fingerprint(options: dict[str, Any]) -> str:
     for key in _MAY_BE_FILES:
         if isinstance(options.get(key), str):
             fs, path = Location.of(options[key], options["storage_options"]).filesystem()
-            for name, facts in sorted(fs.find(path, detail=True).items()):
+            found = fs.find(path, detail=True)
+            if key == "data" and not found:  # a pattern stands for the files that match it
+                for match in fs.glob(path):
+                    found |= fs.find(match, detail=True)
+            for name, facts in sorted(found.items()):
                 facts = fs.info(name) if facts.get("islink") else facts
                 files.append([name, *(facts.get(mark) for mark in _CHANGE_MARKS)])
     settings = {k: v for k, v in options.items() if k not in ("storage_options", "overwrite")}
-    return _digest([dacv.__version__, settings, files])
+    # Paths are spelled as in a UTF-8 locale, so that a timer and a terminal agree on what is done.
+    text = json.dumps([dacv.__version__, settings, files], default=str, ensure_ascii=False)
+    return _digest(json.loads(for_people(text)))
 
 
 def _content(location: Location) -> Any:

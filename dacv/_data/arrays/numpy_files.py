@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dacv._data.arrays.containers import Container
+from dacv._data.arrays.encodings import CscSource, CsrSource
 from dacv._data.batches import Scratch
-from dacv._data.containers import Container
-from dacv._data.encodings import CscSource, CsrSource
 from dacv._data.limits import check_shape
 from dacv._data.sources import MemorySource, Source
 from dacv._errors import InputError
@@ -80,7 +80,7 @@ class _Unpacked(Container):
             raise InputError(f"{name} in {self.description} is corrupt ({error}).") from None
         return NpySource(str(path), f"{name} in {self.description}")
 
-    def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
+    def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
         names = set(self.names())
         X = (
             self._sparse()
@@ -105,9 +105,9 @@ class _Unpacked(Container):
                 if self.has("coords")
                 else [self.column(k).mapped() for k in ("row", "col")]
             )
-            return MemorySource(
-                sp.csr_array((self.column("data").mapped(), tuple(where)), shape=(rows, columns))
-            )
+            data = self.column("data").mapped()
+            data = data.astype(data.dtype.newbyteorder("="), copy=False)  # SciPy takes no other
+            return MemorySource(sp.csr_array((data, tuple(where)), shape=(rows, columns)))
         if kind not in (None, "csr", "csc"):
             raise InputError(f"{self.description} holds a {kind} matrix. Save it as CSR.")
         arrays = [
@@ -138,7 +138,7 @@ class _Single(Container):
     def column(self, name: str) -> Source:
         return NpySource(self._location.url, self.description)
 
-    def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
+    def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
         return self.column(self.resolve(name or "X", "matrix")), None
 
 

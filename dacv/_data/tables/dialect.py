@@ -7,8 +7,10 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from dacv._data.formats.numbers import could_be_number, find_decimal, is_blank, parse
+from dacv._data.files.text import leading_comments
+from dacv._data.names import listed
 from dacv._data.options import ReadOptions
+from dacv._data.tables.numbers import could_be_number, find_decimal, is_blank, parse
 from dacv._errors import DacvWarning, InputError
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 500, 200_000
@@ -30,8 +32,8 @@ class Dialect:
     #: The named columns by position. The others are an index, or `blank`.
     names: dict[int, str]
     blank: list[int]
-    #: An example from each column that is mostly not numbers.
-    text: dict[int, str]
+    #: The first cells of each column.
+    samples: list[tuple[str, ...]]
 
 
 def single_spaced(text: str) -> str:
@@ -133,6 +135,8 @@ def _find_header(
     named = [r for r in full if not wanted.isdisjoint(cell.strip().casefold() for cell in r[2])]
     full = named or full
     if len(full) > 1:
+        if len(full) == 2 and full[1][0] == full[0][1] + 1:
+            _refuse_units(full[0], records, description)
         raise InputError(
             f"Lines {full[0][0]} and {full[1][0]} of {description} could both be its header. "
             "Name one with header_row= (--header-row); every line below it must be data."
@@ -145,17 +149,62 @@ def _find_header(
     return full[0] if full else None
 
 
+def _without_comments(sample: str, header_row: int | None) -> str:
+    """Leading comments made blank, but for the last, which is where NumPy puts a header."""
+    lines, count = sample.split("\n"), leading_comments(sample)
+    # A header, and rows below it, may start as comments do. They have the table's delimiters.
+    row = (
+        next((line for line in lines[count:] if line.strip()), None)
+        or sample.strip().rpartition("\n")[2]
+    )
+    mark = max(",;\t|", key=row.count)
+    while count and mark in row and lines[count - 1].count(mark) == row.count(mark):
+        count -= 1
+    kept = header_row or max((i + 1 for i in range(count) if lines[i].strip()), default=0)
+    return "\n".join(line * (i >= count or i + 1 == kept) for i, line in enumerate(lines))
+
+
+def _refuse_units(header: _Record, records: list[_Record], description: str) -> None:
+    """A line of words under the header, above columns of numbers."""
+    below = [r for r in records if r[0] > header[1]]
+    if len(below) < 2:
+        return
+    (line, _, first), rows = (
+        below[0],
+        [cells for _, _, cells in below[1:50] if len(cells) >= len(below[0][2])],
+    )
+    numeric = [
+        cell
+        for i, cell in enumerate(first)
+        if not is_blank(cell) and 2 * sum(could_be_number(row[i]) for row in rows) > len(rows)
+    ]
+    if (
+        len(words := [cell.strip() for cell in numeric if not could_be_number(cell)])
+        > len(numeric) / 2
+    ):
+        raise InputError(
+            f"Line {line} of {description} looks like a row of units ({listed(words, 5)}) under "
+            "the header. Remove it, or move the units into the columns' names. If that line is "
+            f"itself the header, pass header_row={line} (--header-row)."
+        )
+
+
 def find_dialect(
     sample: str, options: ReadOptions, description: str, warnings: list[DacvWarning]
-) -> Dialect:
+) -> Dialect | None:
+    """None if there are no rows of data."""
+    if not (sample := _without_comments(sample, options.header_row)).strip():
+        return None
     delimiter = options.delimiter or _find_delimiter(sample, description)
     records = [r for r in _records(sample, delimiter) if not r[2][0].startswith("sep=")]
     width = _usual_width(records)[0]
     header = _find_header(records, width, options, description)
+    if header:
+        _refuse_units(header, records, description)
     skipped = header[1] if header else records[0][0] - 1 if records else 0
     rows = [cells for line, _, cells in records if line > skipped and len(cells) == width]
     if not rows:
-        raise InputError(f"{description} has no rows of data. Check the file.")
+        return None
     columns = list(zip(*rows, strict=True))
     is_empty = [not "".join(column).strip() for column in columns]
 
@@ -204,13 +253,7 @@ def find_dialect(
     }
     cells = itertools.chain.from_iterable(columns[i] for i in names if mostly[i])
     decimal = options.decimal or find_decimal(cells, delimiter, description)
-    text = {}
-    for i in names:
-        filled = [cell for cell in columns[i][:200] if not is_blank(cell)]
-        words = [cell for cell in filled if not could_be_number(cell)]
-        if 2 * len(words) > len(filled):
-            text[i] = words[0].strip()
-    return Dialect(delimiter, decimal, skipped, width, dict(sorted(names.items())), blank, text)
+    return Dialect(delimiter, decimal, skipped, width, dict(sorted(names.items())), blank, columns)
 
 
 def _is_index(cells: tuple[str, ...]) -> bool:

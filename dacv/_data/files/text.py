@@ -26,6 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_COMMENTS = re.compile(r"(?:[ \t]*(?:(?:#|%|//).*)?\n)*+")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -56,7 +57,8 @@ class Text:
         if "\0" in text:
             raise InputError(
                 f"{self._location} is not text, nor in any binary format that dacv reads: Zarr, "
-                "Parquet, .h5ad, .npy or .npz. If it is text, name its encoding with --encoding."
+                "Parquet, Feather, .xlsx, .h5ad, .npy or .npz. "
+                "If it is text, name its encoding with --encoding."
             )
         if not text.isascii():
             text = _UNDECODED.sub(self._as_windows, text).replace("\ufeff", "")
@@ -74,6 +76,24 @@ class Text:
             )
         byte = bytes([ord(match[0]) - 0xDC00])
         return byte.decode("cp1252", "ignore") or byte.decode("latin-1")
+
+
+def leading_comments(sample: str) -> int:
+    """How many lines at the top are comments or blank."""
+    match = _COMMENTS.match(sample)
+    return match[0].count("\n") if match else 0
+
+
+def read_sample(text: Text) -> str:
+    """The top of a file, to well past its comments."""
+    sample = text.read(2**20)
+    while (
+        sample.count("\n") < leading_comments(sample) + 30
+        and len(sample) < 2**26
+        and (more := text.read(2**20))
+    ):
+        sample += more
+    return sample
 
 
 @contextmanager

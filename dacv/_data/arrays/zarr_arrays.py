@@ -2,8 +2,6 @@
 
 import asyncio
 import itertools
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,8 @@ from zarr.core.sync import sync
 from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from dacv._config import setting
-from dacv._data.direct import DirectReader
+from dacv._data.arrays.direct import DirectReader
+from dacv._data.arrays.grids import Grid
 from dacv._data.limits import check_chunks
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError, RunError
@@ -79,7 +78,8 @@ class ZarrSource(Source):
     is_stored = True
 
     def __init__(self, array: zarr.Array[Any]) -> None:
-        self.shape, self.dtype = array.shape, array.dtype
+        self.shape = array.shape
+        self.dtype = array.dtype if array.dtype.isnative else array.dtype.newbyteorder("=")
         if "pickle" in repr(array.metadata.to_dict() | {"attributes": None}):
             raise InputError(
                 f"{array.path or 'The array'} is stored with a pickle codec, and dacv never "
@@ -94,18 +94,20 @@ class ZarrSource(Source):
         self._store = _WatchedStore(store, self._prefix + metadata, self._complete)
         document: Any = array.metadata
         self._array = zarr.Array(zarr.AsyncArray(document, StorePath(self._store, array.path)))
-        self._direct = DirectReader.of(array)
-        self._file_shape = array.shards or array.chunks
-        check_chunks(array.path or self._store.name, array.shape, array.chunks, array.dtype)
+        self._files = Grid.of_files(array)
+        self._chunks = Grid.within_shards(array) or self._files
+        check_chunks(array.path or self._store.name, self.shape, self._chunks.largest, self.dtype)
+        self._direct = DirectReader.of(array, self._files)
 
     def chunk_edges(self) -> Array:
-        return np.append(np.arange(0, self.shape[0], self._array.chunks[0]), self.shape[0])
+        return np.append(np.array(self._chunks.edges[0][:-1], np.int64), self.shape[0])
 
     def read(self, start: int, stop: int) -> Any:
         if self._direct and (rows := self._direct.read(start, stop)) is not None:
             return rows
         try:
-            return self._array[start:stop]
+            values: Any = self._array[start:stop]
+            return values if values.dtype.isnative else values.astype(self.dtype)
         except (InputError, RunError, MemoryError):
             raise
         except Exception as error:  # codecs share no class of error
@@ -113,23 +115,12 @@ class ZarrSource(Source):
             raise InputError(self._store.damaged(key, str(error))) from None
 
     def _undecodable(self, start: int, stop: int) -> str:
-        for position in self._files(start, stop):
-            region = tuple(
-                slice(index * size, (index + 1) * size)
-                for index, size in zip(position, self._file_shape, strict=True)
-            )
+        for position in self._files.positions(start, stop):
             try:
-                self._array[region]
+                self._array[self._files.region(position)]
             except Exception:
                 return self._key(position)
         return f"{self._prefix}(rows {start} to {stop})"
-
-    def _files(self, start: int, stop: int) -> Iterator[tuple[int, ...]]:
-        counts = [-(-size // step) for size, step in zip(self.shape, self._file_shape, strict=True)]
-        height = self._file_shape[0]
-        return itertools.product(
-            range(start // height, -(-stop // height)), *map(range, counts[1:])
-        )
 
     def _key(self, position: tuple[int, ...]) -> str:
         return self._prefix + self._array.metadata.encode_chunk_key(position)
@@ -150,13 +141,13 @@ class ZarrSource(Source):
             return []
         if self._store.metadata_key not in present or not self.shape:
             return []
-        keys = map(self._key, self._files(0, self.shape[0]))
+        keys = map(self._key, self._files.positions(0, self.shape[0]))
         first = next((key for key in keys if key not in present), None)
         if first is None:
             return []
         if self._complete:
             raise InputError(self._store.lost(first))
-        expected = math.prod(-(-n // c) for n, c in zip(self.shape, self._file_shape, strict=True))
+        expected = self._files.count
         stored = sum(not key.endswith((".json", ".zarray", ".zattrs")) for key in present)
         return [
             DacvWarning(

@@ -1,33 +1,11 @@
-"""Things that hold X together with named columns, and the rules for finding a name."""
+"""Things that hold X together with named columns."""
 
-import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from typing import Any
 
+from dacv._data.names import listed, match_name
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError
-
-
-def listed(names: Iterable[object], most: int = 30) -> str:
-    names = list(names)
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return (", ".join(repr(str(name)) for name in names[:most]) or "nothing") + rest
-
-
-def plain(text: str) -> str:
-    return unicodedata.normalize("NFC", " ".join(text.split()).casefold())
-
-
-def match_name(wanted: str, names: Iterable[str]) -> str | None:
-    """The name as it is spelled, or the only one that differs in spaces and letter case."""
-    names = list(names)
-    if wanted in names:
-        return wanted
-    close = [name for name in names if plain(name) == plain(wanted)]
-    if len(close) > 1:
-        raise InputError(f"{wanted!r} could mean {listed(close)}. Spell it exactly.")
-    return close[0] if close else None
 
 
 class Container(ABC):
@@ -52,8 +30,8 @@ class Container(ABC):
         """The values under one of `names()`."""
 
     @abstractmethod
-    def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
-        """X and its column names."""
+    def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
+        """X and its column names. Where dimensions have names, its rows run along that of y."""
 
     def has(self, name: str) -> bool:
         return match_name(name, self.names()) is not None

@@ -8,6 +8,7 @@ from dacv._errors import InputError
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "?", "-", ".", "<na>", "\\n"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _PLAIN = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity)")
+_ACCOUNTING = re.compile(r"\(\s*([\d.,][^()]*?)\s*\)")
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ \xa0\u202f\u2009'’]\d{3})+([.,]\d*)?")
 
 
@@ -32,6 +33,8 @@ def parse(cell: str, decimal: str | None) -> float | None:
         return float("nan")
     if text in _TRUTH:
         return _TRUTH[text]
+    if negative := _ACCOUNTING.fullmatch(text):
+        text = f"-{negative[1]}"
     if _SPACED.fullmatch(text):
         text = re.sub(r"[^-+\d.,]", "", text)
     elif decimal and _GROUPED[decimal].fullmatch(text):

@@ -1,26 +1,26 @@
 """Groups of named arrays: plain Zarr, and the layouts that xarray and AnnData write."""
 
-import base64
 import zipfile
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import zarr
-import zarr.storage
 
-from dacv._data.containers import Container
-from dacv._data.encodings import CategoricalSource, CscSource, CsrSource, MaskedSource
-from dacv._data.sources import MemorySource, Source
-from dacv._data.zarr_arrays import ZarrSource
-from dacv._errors import DacvWarning, InputError, RunError
+from dacv._data.arrays.containers import Container
+from dacv._data.arrays.dimensions import Dimensions, dimensions_of
+from dacv._data.arrays.encodings import CategoricalSource, CscSource, CsrSource, MaskedSource
+from dacv._data.arrays.variables import Variable, labels_of
+from dacv._data.arrays.zarr_variables import ZarrVariable
+from dacv._data.arrays.zipped import is_zipped, open_zipped
+from dacv._data.sources import Source
+from dacv._errors import InputError, RunError
 from dacv._storage.locations import Location
 
 
 class GroupContainer(Container):
-    """A Zarr or HDF5 group."""
+    """A Zarr, HDF5 or NetCDF group."""
 
     defaults = ("y", "sample_weight", "offset")
 
@@ -29,8 +29,11 @@ class GroupContainer(Container):
         self._group = group
 
     @abstractmethod
-    def array(self, node: Any) -> Source:
+    def variable(self, node: Any) -> Variable:
         """A plain array of the group."""
+
+    def array(self, node: Any) -> Source:
+        return self.variable(node).source()
 
     def names(self) -> list[str]:
         return self._names
@@ -49,7 +52,7 @@ class GroupContainer(Container):
                     "raw",
                 ):
                     yield prefix + name
-                elif depth:
+                elif depth and hasattr(node, "keys"):  # NetCDF's named types are neither
                     yield from walk(node, f"{prefix}{name}/", depth - 1)
 
         return list(walk(self._group, "", 2))
@@ -72,10 +75,23 @@ class GroupContainer(Container):
     def column(self, name: str) -> Source:
         return self.element(self._group[name], name)
 
-    def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
+    def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
         name = self.resolve("raw/X" if name == "raw" else name or "X", "matrix")
-        X = self.column(name)
-        return X, self.feature_names(name, X.shape[-1] if X.shape else 0)
+        if not is_plain_array(node := self._group[name]):
+            X = self.column(name)
+            return X, self._labels(self._lists_of_features(name), X)
+        variable = self.variable(node)
+        # The group's own y shows which way X lies even when it is not read, as in a prediction.
+        X = variable.source(dimensions_of(y), self._dimensions("y") if variable.dimensions else ())
+        return X, (
+            self._labels(self._lists_of_features(name), X)
+            or variable.column_labels(X)
+            or self._labels(X.dimensions[1:2], X)
+        )
+
+    def _dimensions(self, name: str) -> Dimensions:
+        is_array = self.has(name) and is_plain_array(self._group[name])
+        return self.variable(self._group[name]).dimensions if is_array else ()
 
     def element(self, node: Any, name: str) -> Source:
         if hasattr(node, "shape"):
@@ -105,18 +121,30 @@ class GroupContainer(Container):
             f"{', '.join(sorted(node.keys())) or 'nothing'}. Name one of those by its path."
         )
 
-    def feature_names(self, matrix: str, count: int) -> list[str] | None:
+    def _lists_of_features(self, matrix: str) -> list[str]:
         group, var = self._group, "raw/var" if matrix.startswith("raw/") else "var"
-        candidates = ["feature_names", "feature", *_dimensions(group[matrix])[1:2]]
+        candidates = ["feature_names", "feature"]
         if var in group and not matrix.startswith("obsm/"):
             candidates.insert(0, f"{var}/{group[var].attrs.get('_index', '_index')}")
+        return candidates
+
+    def _labels(self, candidates: Iterable[str | None], X: Source) -> list[str] | None:
         for name in candidates:
-            if name and name in group and (source := self.column(name)).shape == (count,):
-                values = np.asarray(source.read(0, count)).tolist()
-                return [
-                    v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values
-                ]
+            if name and X.shape and self.has(name):
+                is_plain = is_plain_array(node := self._group[name])
+                source = self.variable(node).undecoded() if is_plain else self.column(name)
+                if labels := labels_of(source, X.shape[-1]):
+                    return labels
         return None
+
+
+def is_plain_array(node: Any) -> bool:
+    return hasattr(node, "shape") and "categories" not in node.attrs
+
+
+def is_plain_group(node: Any) -> bool:
+    """Whether it holds named arrays, and is not one of AnnData's encodings of a single one."""
+    return hasattr(node, "keys") and _encoding(node) in ("", "dict", "anndata")
 
 
 def _encoding(node: Any) -> str:
@@ -124,68 +152,30 @@ def _encoding(node: Any) -> str:
     return str(node.attrs.get("encoding-type", f"{legacy}_matrix" if legacy else ""))
 
 
-def _dimensions(node: Any) -> list[str]:
-    names = getattr(getattr(node, "metadata", None), "dimension_names", None)
-    return list(names or node.attrs.get("_ARRAY_DIMENSIONS", []))
-
-
-def zarr_source(array: zarr.Array[Any], warnings: list[DacvWarning]) -> Source:
-    """A Zarr array as xarray would decode it, with any warning about it added to the list."""
-    stored = ZarrSource(array)
-    warnings += stored.inspect()
-    source: Source = stored
-    if isinstance(array.store, zarr.storage.MemoryStore):  # it would be copied to every task
-        source = MemorySource(np.asarray(array[...]))
-    if "scale_factor" in array.attrs or "add_offset" in array.attrs:
-        raise InputError(
-            f"{array.path or 'The array'} is packed with scale_factor or add_offset. "
-            "Open it with xarray, which unpacks it, and pass that."
-        )
-    marker = array.attrs.get("_FillValue", array.attrs.get("missing_value"))
-    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs:
-        marker = array.fill_value if array.metadata.fill_value is not None else marker
-    elif isinstance(marker, str) and array.dtype.kind == "f":  # xarray's base64 of a double
-        marker = np.frombuffer(base64.b64decode(marker), "<f8")[0]
-    if array.dtype.kind in "iuf" and marker is not None and marker == marker:
-        return MaskedSource(source, marker=marker)
-    return source
-
-
 class ZarrContainer(GroupContainer):
     """A Zarr group."""
 
-    def array(self, node: Any) -> Source:
+    def variable(self, node: Any) -> Variable:
         # A mask with nothing masked is all fill value, and so is never written.
-        return zarr_source(node, [] if node.basename == "mask" else self.warnings)
+        warnings = [] if node.basename == "mask" else self.warnings
+        return ZarrVariable(node, self.description, warnings)
 
-    def matrix(self, name: str | None) -> tuple[Source, list[str] | None]:
-        name = self.resolve(name or "X", "matrix")
-        dimensions = _dimensions(self._group[name])
-        rows = _dimensions(self._group["y"])[:1] if "y" in self._group else []
-        if rows and rows[0] and dimensions[1:] == rows and dimensions[:1] != rows:
-            raise InputError(
-                f"{name} has dimensions {tuple(dimensions)}, but y runs along {rows[0]!r}. "
-                "Open the store with xarray and pass the transposed array."
-            )
-        return super().matrix(name)
+
+def _open_zarr(location: Location) -> Any:
+    if location.is_file() and is_zipped(location):
+        return open_zipped(location)
+    try:
+        return zarr.open(location.store(), mode="r")
+    except FileNotFoundError:
+        if is_zipped(location):  # a URL that ends in .zarr is first taken for a folder
+            return open_zipped(location)
+        raise
 
 
 def open_zarr(location: Location) -> Any:
     """The Zarr group or array at a location, zipped or not."""
     try:
-        if location.is_local and zipfile.is_zipfile(location.url):
-            with zipfile.ZipFile(location.url) as archive:
-                marks = [
-                    n for n in archive.namelist() if n.endswith(("zarr.json", ".zgroup", ".zarray"))
-                ]
-            # Zipping a folder, as most tools do, puts the store one level down.
-            root = min(marks, key=lambda name: name.count("/"), default="").rpartition("/")[0]
-            return zarr.open(zarr.storage.ZipStore(location.url, mode="r"), mode="r", path=root)
-        if not location.is_local and location.url.endswith(".zip"):
-            location = Location(
-                f"zip://::{location.url}", {location.url.split(":")[0]: location.storage_options}
-            )
-        return zarr.open(location.store(), mode="r")
+        return _open_zarr(location)
     except InputError:
         raise
     except FileNotFoundError:

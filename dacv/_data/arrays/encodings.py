@@ -116,17 +116,15 @@ class CategoricalSource(Source):
 
 
 class MaskedSource(Source):
-    """Values of which some are missing: those under a mask, or those equal to a marker."""
+    """Values of which those under a mask are missing."""
 
-    def __init__(self, values: Source, *, mask: Source | None = None, marker: Any = None) -> None:
-        self._values, self._mask, self._marker = values, mask, marker
+    def __init__(self, values: Source, *, mask: Source) -> None:
+        self._values, self._mask = values, mask
         self.shape, self.dtype = values.shape, values.dtype
         self.is_stored = values.is_stored
 
     def read(self, start: int, stop: int) -> Any:
-        values = self._values.read(start, stop)
-        mask = values == self._marker if self._mask is None else self._mask.read(start, stop)
-        return np.ma.masked_array(values, mask)
+        return np.ma.masked_array(self._values.read(start, stop), self._mask.read(start, stop))
 
     def chunk_edges(self) -> Any:
         return self._values.chunk_edges()

@@ -14,6 +14,7 @@ import numpy as np
 import zarr
 from zarr.storage import LocalStore
 
+from dacv._data.arrays.grids import Grid
 from dacv._math.types import Array
 
 _UNWRITTEN = np.frombuffer(b"\xa5dacv\x5a\xc3\x96", np.uint8)
@@ -25,22 +26,26 @@ class DirectReader:
 
     folder: str
     metadata: Any
+    #: With the byte order of the files.
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
-    height: int
+    grid: Grid
     #: "zstd", "blosc" or None.
     compression: str | None
     has_checksum: bool
 
     @classmethod
-    def of(cls, array: zarr.Array[Any]) -> Self | None:
-        store, document = array.store, array.metadata.to_dict()
+    def of(cls, array: zarr.Array[Any], grid: Grid) -> Self | None:
+        store, document, dtype = array.store, array.metadata.to_dict(), array.dtype
+        if dtype.kind not in "biuf":
+            return None
         if array.metadata.zarr_format == 3:
             codecs: Any = document["codecs"]
             names = [codec["name"] for codec in codecs]
-            is_plain = (
-                names[0] == "bytes" and codecs[0].get("configuration", {}).get("endian") != "big"
-            )
+            is_plain = names[0] == "bytes"
+            # Here the codec sets the order in the files. The dtype's is only the one in memory.
+            is_big = codecs[0].get("configuration", {}).get("endian") == "big"
+            dtype = dtype.newbyteorder(">" if is_big else "<")
         else:
             compressor: Any = document["compressor"]
             names = ["bytes", *([compressor["id"]] if compressor else [])]
@@ -50,38 +55,39 @@ class DirectReader:
         if not (
             type(store) is LocalStore
             and is_plain
-            and np.little_endian
             and compression in ([], ["zstd"], ["blosc"])
-            and array.dtype.kind in "biuf"
             and array.ndim > 0
-            and array.chunks[1:] == array.shape[1:]
+            and grid.largest[1:] == array.shape[1:]
+            and all(len(edges) == 2 for edges in grid.edges[1:])
         ):
             return None
         folder = str(store.root.absolute() / array.path)
         return cls(
             folder,
             array.metadata,
-            array.dtype,
+            dtype,
             array.shape,
-            array.chunks[0],
+            grid,
             next(iter(compression), None),
             has_checksum,
         )
 
     def read(self, start: int, stop: int) -> Array | None:
-        first, last = start // self.height, -(-stop // self.height)
-        band = np.empty((last - first, self.height, *self.shape[1:]), self.dtype)
+        indices, edges = self.grid.covering(start, stop), self.grid.edges[0]
+        top = edges[indices.start]
+        band = np.empty((edges[indices.stop] - top, *self.shape[1:]), self.dtype)
         try:
-            for index, chunk in enumerate(band, first):
+            for index in indices:
+                chunk = band[edges[index] - top : edges[index + 1] - top]
                 key = self.metadata.encode_chunk_key((index, *(0 for _ in self.shape[1:])))
                 self._decode(
                     np.fromfile(f"{self.folder}/{key}", np.uint8), chunk.reshape(-1).view(np.uint8)
                 )
         except (OSError, ValueError, RuntimeError, struct.error):
             return None
-        rows = band.reshape(-1, *self.shape[1:])[
-            start - first * self.height : stop - first * self.height
-        ]
+        rows = band[start - top : stop - top]
+        if not self.dtype.isnative:
+            rows = rows.byteswap(inplace=True).view(self.dtype.newbyteorder("="))
         return rows if 2 * rows.size > band.size else rows.copy()  # a view would pin the rest
 
     def _decode(self, stored: Array, out: Array) -> None:

@@ -1,0 +1,86 @@
+"""Dealing with missing numbers as the call asks, in one pass before any other."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dacv._data import missing
+from dacv._data.dataset import Dataset
+from dacv._engine.engine import Engine
+from dacv._engine.program import locate
+from dacv._engine.tables import Table
+from dacv._errors import InputError
+from dacv._math.types import Array, Columns, Totals
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """What was done, and the columns of X afterwards."""
+
+    n_features: int
+    feature_names: list[str] | None
+    #: For a result's settings.
+    report: dict[str, Any] = field(default_factory=dict)
+    filling: missing.Filling | None = None
+    dropped: Table | None = None
+
+    def effects(self, coef: Array) -> Array | None:
+        """What a missing value in each of the user's columns adds to a predictor."""
+        if self.filling is None:
+            return None
+        width = len(self.filling.values)
+        effects = coef[:width] * self.filling.values
+        effects[self.filling.marked] += coef[width:]
+        return np.asarray(effects)
+
+    def blank(self, columns: Table) -> Table:
+        return (
+            columns
+            if self.dropped is None
+            else columns.map("collect", missing.blanked, self.dropped)
+        )
+
+    def are_dropped(self, rows: Array, responses: Table) -> Array:
+        """For sorted rows."""
+        if self.dropped is None:
+            return np.zeros(len(rows), bool)
+        return np.concatenate(
+            self.dropped.reduce_rows("collect", partial(_pick, rows), responses)["is"]
+        )
+
+
+def _pick(wanted: Array, rows: Columns) -> Totals:
+    return {"is": [rows["dropped"][locate(wanted, rows["row"])[1]]]}
+
+
+def treat_gaps(reader: Engine, data: Dataset) -> tuple[Gaps, Table]:
+    """With the per-row inputs as they then are. From here on, the reader gives X without gaps."""
+    raw, width, names = reader.raw_responses(), data.X.shape[1], data.feature_names
+    if data.missing == "error":
+        return Gaps(width, names), raw
+    reader.count_pass("missing values")
+    if data.missing == "drop":
+        dropped = reader.x.map("missing values", missing.incomplete_rows, raw)
+        found = dropped.reduce("missing values", missing.find_donor, raw)
+        if not found["donors"]:
+            raise InputError(
+                'Every row has a missing value, so missing="drop" leaves none. Drop the columns '
+                'that are mostly empty, or use missing="indicator".'
+            )
+        reader.transform(missing.zero_gaps)
+        raw = dropped.map(
+            "missing values", partial(missing.without_weight, found["donors"][0]), raw
+        )
+        return Gaps(width, names, {"dropped_rows": found["dropped"]}, dropped=dropped), raw
+
+    totals = reader.x.reduce("missing values", missing.tally_columns)
+    means = np.nan_to_num(totals["sums"] / (data.X.shape[0] - totals["gaps"]), posinf=0, neginf=0)
+    filling = missing.Filling(means, np.flatnonzero(totals["gaps"]))
+    if len(filling.marked):
+        reader.transform(filling)
+    labels = [names[i] if names else str(i) for i in filling.marked]
+    names = names and [*names, *(f"{label} (missing)" for label in labels)]
+    report = {"filled_columns": labels, "filled_values": int(totals["gaps"].sum())}
+    return Gaps(width + len(labels), names, report, filling), raw

@@ -1,0 +1,39 @@
+"""Dimension names, which alone tell the rows of a square X from its columns."""
+
+import re
+
+from dacv._data.sources import Source
+from dacv._errors import InputError
+
+Dimensions = tuple[str | None, ...]
+
+_AUTOMATIC = re.compile(r"(phony_)?dim_\d+")
+
+
+def dimensions_of(source: Source | None) -> Dimensions:
+    return () if source is None else source.dimensions
+
+
+def needs_turning(X: Dimensions, *responses: Dimensions) -> bool:
+    """Whether the first response that shares a dimension with X runs along its columns."""
+    shared = (y[0] for y in responses if y and y[0] is not None and y[0] in X)
+    return len(X) == 2 and next(shared, X[0]) != X[0]
+
+
+def check_dimensions(X: Source, name: str, values: Source) -> None:
+    """Refuse a per-row input that the names do not place along the rows of X."""
+    if values.shape[0] != X.shape[1] or not (X.dimensions and values.dimensions):
+        return
+    along = values.dimensions[0]
+    is_unrelated = (
+        name == "y"
+        and X.shape[0] == X.shape[1]
+        and along not in X.dimensions
+        and all(each and not _AUTOMATIC.fullmatch(each) for each in (along, *X.dimensions))
+    )
+    if is_unrelated or needs_turning(X.dimensions, values.dimensions):
+        raise InputError(
+            f"X has rows along {X.dimensions[0]!r} and columns along {X.dimensions[1]!r}, but "
+            f"{name} runs along {along!r}. Transpose X or rename the dimension, or pass {name} "
+            "as a NumPy array to match rows by position."
+        )

@@ -1,0 +1,208 @@
+"""Objects in memory, or standing for data elsewhere: arrays of every kind, AnnData and xarray."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from dacv._data.arrays.cf import Encoding
+from dacv._data.arrays.containers import Container
+from dacv._data.arrays.dimensions import Dimensions, dimensions_of, needs_turning
+from dacv._data.arrays.graphs import check_row_order, untouched_original, wrapped_arrays
+from dacv._data.arrays.groups import ZarrContainer, is_plain_array, is_plain_group
+from dacv._data.arrays.hdf5 import Hdf5Container, Hdf5Variable
+from dacv._data.arrays.lazy import DaskSource
+from dacv._data.arrays.variables import Variable
+from dacv._data.arrays.zarr_variables import ZarrVariable
+from dacv._data.dataset import Dataset
+from dacv._data.options import ReadOptions
+from dacv._data.sources import MemorySource, Source, in_memory
+from dacv._data.tables.frames import column_source, is_series, is_table, read_frame
+from dacv._errors import DacvWarning, InputError
+from dacv._storage.locations import Location
+
+
+def comes_from(value: Any, package: str) -> bool:
+    """Told by the class's module, so that no optional package is imported to ask."""
+    return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
+
+
+def array_source(values: Any, name: str, warnings: list[DacvWarning]) -> Source:
+    if _is_data_array(values):
+        _warn_if_encoded(values, name, warnings)
+        source = array_source(values.data, name, warnings)
+        source.dimensions = _dimensions(values)
+        return source
+    if comes_from(values, "anndata") and hasattr(values, "group"):  # a backed sparse matrix
+        values = values.group
+    if variable := _variable(values, name, warnings):
+        return variable.source()
+    if comes_from(values, "h5py"):
+        return Hdf5Container(values.file, _location(values)).element(values, name)
+    if isinstance(values, zarr.Group):
+        return ZarrContainer(values, name).element(values, name)
+    if is_series(values):
+        return column_source(values, name)
+    if is_table(values):  # in AnnData's obsm
+        opened = read_frame(values, ReadOptions())
+        assert isinstance(opened, Dataset)
+        return opened.X
+    if hasattr(values, "__dask_graph__") and hasattr(values, "chunks"):
+        check_row_order(values, name)
+        for _, stored in wrapped_arrays(values):
+            if isinstance(stored, zarr.Array) or comes_from(stored, "h5py"):
+                _warn_if_encoded(stored, name, warnings)
+        return DaskSource(values)
+    try:
+        # A list with a gap in its labels must not become the text "nan".
+        mixed = isinstance(values, list | tuple) and any(isinstance(v, str) for v in values)
+        return MemorySource(in_memory(values, object if mixed else None))
+    except ValueError:
+        raise InputError(
+            f"The rows of {name} differ in length. Pass a rectangular array."
+        ) from None
+
+
+def matrix_source(
+    values: Any, y: Source | None, warnings: list[DacvWarning], *others: Dimensions
+) -> tuple[Source, list[str] | None]:
+    """X, with its rows along the dimension of y, and the labels along its columns."""
+    responses = dimensions_of(y), *others
+    if variable := _variable(values, "X", warnings):
+        X = variable.source(*responses)
+        return X, variable.column_labels(X)
+    names = None
+    if _is_data_array(values) and values.ndim == 2:
+        values = values.T if needs_turning(_dimensions(values), *responses) else values
+        if values.dims[1] in getattr(values, "coords", ()):
+            names = [str(label) for label in values.coords[values.dims[1]].values.tolist()]
+    return array_source(values, "X", warnings), names
+
+
+def as_container(source: Any) -> Container | None:
+    """For an object that holds named arrays, other than a Zarr group."""
+    if comes_from(source, "anndata") and hasattr(source, "obs"):
+        return AnnDataContainer(source)
+    if comes_from(source, "xarray") and hasattr(source, "data_vars"):
+        return XarrayContainer(source)
+    if comes_from(source, "h5py") and is_plain_group(source):
+        return Hdf5Container(source, _location(source))
+    return None
+
+
+def _is_data_array(value: Any) -> bool:
+    return comes_from(value, "xarray") and hasattr(value, "ndim")
+
+
+def _dimensions(array: Any) -> Dimensions:
+    return tuple(map(str, array.dims))
+
+
+def _location(node: Any) -> Location:
+    return Location.of(node.file.filename, None)
+
+
+def _variable(values: Any, name: str, warnings: list[DacvWarning]) -> Variable | None:
+    """A Zarr or HDF5 array, even under Dask: read directly, it is decoded and not rechunked."""
+    original = untouched_original(values)
+    stored = values if original is None else original
+    if isinstance(stored, zarr.Array):
+        return ZarrVariable(stored, name, warnings)
+    if not (comes_from(stored, "h5py") and is_plain_array(stored)):
+        return None
+    variable = Hdf5Variable(_location(stored), stored)
+    if original is None:
+        return variable
+    # Dask can read a file that cannot be opened again, such as one in memory.
+    has_meaning = variable.dimensions or variable.encoding.changes()
+    return variable if has_meaning and Path(stored.file.filename).is_file() else None
+
+
+def _warn_if_encoded(array: Any, name: str, warnings: list[DacvWarning]) -> None:
+    """Whether the user's own steps have decoded it cannot be told, so it is read as it is."""
+    is_zarr = isinstance(array, zarr.Array)
+    attributes = ZarrVariable(array, name, []).attributes if is_zarr else array.attrs
+    if not isinstance(array.dtype, np.dtype):  # one of pandas's, which is never encoded
+        return
+    if changes := Encoding.of(name, attributes, array.dtype).changes():
+        warnings.append(
+            DacvWarning(
+                f"{name} comes from an array whose attributes declare {' and '.join(changes)}, "
+                "and is read without applying that. Unless you have applied it, pass the stored "
+                "array itself, or let xarray decode it first."
+            )
+        )
+
+
+def check_row_labels(X: Any, name: str, values: Any) -> None:
+    """Rows are matched by position, so the same labels in another order are a mistake."""
+    along = values.dims[:1] if _is_data_array(values) else ()
+
+    def labels(value: Any) -> Any:
+        if comes_from(value, "xarray") and hasattr(value, "indexes"):
+            first = value.dims[:1] if _is_data_array(value) else ()
+            rows = next((each for each in (*along, *first) if each in value.dims), None)
+            return value.indexes.get(rows)
+        if comes_from(value, "anndata"):
+            return getattr(value, "obs_names", None)
+        return getattr(value, "index", None) if comes_from(value, "pandas") else None
+
+    ours, theirs = labels(X), labels(values)
+    if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
+        return
+    if ours.isin(theirs).all():
+        raise InputError(
+            f"{name} has the row labels of X in another order. Reindex it to X, or pass "
+            f"{name}.to_numpy() to match rows by position."
+        )
+
+
+class AnnDataContainer(Container):
+    """An AnnData object, in memory or backed."""
+
+    def __init__(self, adata: Any) -> None:
+        super().__init__("The AnnData object")
+        self._adata = adata
+
+    def names(self) -> list[str]:
+        adata = self._adata
+        groups = {"layers": adata.layers, "obsm": adata.obsm, "obs": adata.obs.columns}
+        members = [f"{group}/{name}" for group, names in groups.items() for name in names]
+        return ["X", *(["raw/X"] if adata.raw is not None else []), *members]
+
+    def column(self, name: str) -> Source:
+        group, _, member = name.partition("/")
+        if member and group != "raw":
+            values = getattr(self._adata, group)[member]
+        elif (values := (self._adata.raw if member else self._adata).X) is None:
+            raise InputError("The AnnData object has no X. Name a layer with matrix= (--matrix).")
+        return array_source(values, name, self.warnings)
+
+    def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
+        name = self.resolve(name or "X", "matrix")
+        owner = self._adata.raw if name == "raw/X" else self._adata
+        names = None if name.startswith("obs") else list(map(str, owner.var_names))
+        return self.column(name), names
+
+
+class XarrayContainer(Container):
+    """An xarray Dataset."""
+
+    defaults = ("y", "sample_weight", "offset")
+
+    def __init__(self, dataset: Any) -> None:
+        super().__init__("The xarray Dataset")
+        self._dataset = dataset
+
+    def names(self) -> list[str]:
+        return list(map(str, self._dataset.variables))
+
+    def column(self, name: str) -> Source:
+        return array_source(self._dataset[name], name, self.warnings)
+
+    def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
+        dataset = self._dataset
+        # Its own y shows which way X lies even when it is not read, as in a prediction.
+        own = _dimensions(dataset["y"]) if "y" in dataset.data_vars else ()
+        return matrix_source(dataset[self.resolve(name or "X", "matrix")], y, self.warnings, own)

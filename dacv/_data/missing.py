@@ -1,0 +1,101 @@
+"""Missing numbers in blocks of X, and in the per-row inputs."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dacv._data.sources import is_missing
+from dacv._math import blocks
+from dacv._math.types import Array, Block, Columns, Totals
+
+
+def split_gaps(X: Block) -> tuple[Block, Block | None]:
+    """X with zeros for its missing values, and a block that is 1 at those; None if it has none."""
+    values = X.data if blocks.is_sparse(X) else X
+    gaps = np.isnan(values)
+    if not gaps.any():
+        return X, None
+    if not blocks.is_sparse(X):
+        return np.where(gaps, 0, X), gaps.astype(X.dtype)
+    marks = blocks.with_data(X, gaps * 1.0).copy()
+    marks.eliminate_zeros()
+    return blocks.with_data(X, np.where(gaps, 0.0, values)), marks
+
+
+def tally_columns(part: Iterable[Block]) -> Totals:
+    sums, counts = np.zeros((2, 1))
+    for block in part:
+        X, gaps = split_gaps(block)
+        sums = sums + X.sum(axis=0, dtype=np.float64)
+        counts = counts + (
+            np.zeros(X.shape[1]) if gaps is None else gaps.sum(axis=0, dtype=np.float64)
+        )
+    return {"sums": sums, "gaps": counts}
+
+
+@dataclass(frozen=True)
+class Filling:
+    """Puts each column's own value in its gaps, and marks them in new columns."""
+
+    values: Array
+    marked: Array
+
+    def __call__(self, block: Block) -> Block:
+        X, gaps = split_gaps(block)
+        if blocks.is_sparse(X):
+            gaps = sp.csr_array(X.shape) if gaps is None else gaps
+            return sp.hstack(
+                [X + gaps @ sp.diags_array(self.values), gaps[:, self.marked]], format="csr"
+            )
+        if gaps is None:
+            return np.hstack([X, np.zeros((len(X), len(self.marked)), X.dtype)])
+        return np.hstack([X + gaps * self.values.astype(X.dtype), gaps[:, self.marked]])
+
+
+def zero_gaps(block: Block) -> Block:
+    return split_gaps(block)[0]
+
+
+def lacks_value(values: Array) -> Array:
+    if values.dtype.kind in "biuf":
+        return np.asarray(values != values)
+    words = (v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.tolist())
+    return np.fromiter(map(is_missing, words), bool, len(values))
+
+
+def incomplete_rows(part: Iterable[Block], raw: Columns) -> Columns:
+    def rows_of(X: Block) -> Array:
+        gaps = split_gaps(X)[1]
+        return np.zeros(X.shape[0], bool) if gaps is None else np.asarray(gaps.sum(axis=1) > 0)
+
+    lacking = [np.concatenate(list(map(rows_of, part))), *map(lacks_value, raw.values())]
+    return {"dropped": np.any(lacking, axis=0)}
+
+
+def find_donor(rows: Columns, raw: Columns) -> Totals:
+    """How many rows are dropped, and the inputs of one that is not."""
+    kept = np.flatnonzero(~rows["dropped"])[:1]
+    donors = [{name: values[at] for name, values in raw.items() if name != "row"} for at in kept]
+    return {"dropped": int(rows["dropped"].sum()), "donors": donors}
+
+
+def without_weight(donor: dict[str, Any], rows: Columns, raw: Columns) -> Columns:
+    """Dropped rows stay in their places, with no weight and with inputs that pass every check."""
+    dropped, columns = rows["dropped"], {"sample_weight": np.ones(len(raw["row"]))} | raw
+    for name, value in (donor | {"sample_weight": 0}).items():
+        columns[name] = (
+            columns[name].astype(object) if isinstance(value, str) else columns[name].copy()
+        )
+        columns[name][dropped] = value
+    return columns
+
+
+def blanked(columns: Columns, rows: Columns) -> Columns:
+    """A result's values, of which dropped rows have none."""
+    weight = {"sample_weight": columns["sample_weight"]}
+    return {
+        name: np.where(rows["dropped"], np.nan, values) for name, values in columns.items()
+    } | weight

@@ -1,0 +1,162 @@
+"""Parquet and Feather files, and Arrow data that is spooled so that it can be read twice."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dacv._data.options import ReadOptions
+from dacv._data.tables import pieces
+from dacv._data.tables.pieces import Piece
+from dacv._errors import DacvWarning, InputError, require
+from dacv._storage.locations import Location
+
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+
+
+def describe_schema(schema: Any) -> tuple[list[Any], tuple[str, ...]]:
+    """The fields and the index, with what pandas noted about them."""
+    notes = schema.pandas_metadata or {}
+    index = [name for name in notes.get("index_columns", []) if isinstance(name, str)]
+    # Parquet gives back only categories of text as such.
+    categorical = {
+        c.get("field_name")
+        for c in notes.get("columns", [])
+        if c.get("pandas_type") == "categorical"
+    }
+    fields = [
+        field.with_metadata({"dacv.categorical": ""}) if field.name in categorical else field
+        for field in schema
+    ]
+    return fields, (*index, *filter(_UNNAMED_INDEX.fullmatch, schema.names))
+
+
+@contextmanager
+def _opened(location: Location) -> Iterator[Any]:
+    import pyarrow as pa
+
+    try:
+        # Arrow's own files are read without the GIL.
+        with (
+            pa.OSFile(location.url)
+            if location.is_local and location.is_file()
+            else location.open() as file
+        ):
+            yield file
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(
+            f"{location} is truncated or corrupt ({location.explain(error)})."
+        ) from None
+
+
+class _ParquetFile(Piece):
+    def __init__(self, location: Location) -> None:
+        import pyarrow.parquet as pq
+
+        self._location, self.description = location, str(location)
+        with _opened(location) as file:
+            parquet = pq.ParquetFile(file)
+            self.fields, self.index = describe_schema(parquet.schema_arrow)
+            noted = (parquet.schema_arrow.pandas_metadata or {}).get("columns", [])
+            self.labels = frozenset(
+                c.get("field_name")
+                for c in noted
+                if c.get("pandas_type") in ("categorical", "unicode")
+            )
+            self.n_rows, first = (
+                parquet.metadata.num_rows,
+                parquet.metadata.num_row_groups and parquet.metadata.row_group(0),
+            )
+            values = first and sum(first.column(i).num_values for i in range(first.num_columns))
+            self._row_values = max(
+                values // max(first.num_rows, 1) if first else 0, len(self.fields), 1
+            )
+
+    def read(self, positions: list[int]) -> Iterator[list[Any]]:
+        import pyarrow.parquet as pq
+
+        names = [field.name for field in self.fields]
+        # Names that repeat, or that hold a dot, cannot be asked for.
+        by_name = len(set(names)) == len(names) and not any("." in name for name in names)
+        height = max(1, pieces.BATCH_BYTES // (8 * self._row_values))
+        with _opened(self._location) as file:
+            parquet = pq.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
+            wanted = [names[position] for position in positions] if by_name else None
+            for batch in parquet.iter_batches(height, columns=wanted):
+                yield [batch.column(key) for key in wanted or positions]
+
+
+class _IpcFile(Piece):
+    def __init__(self, location: Location, description: str | None = None) -> None:
+        self._location, self.description = location, description or str(location)
+        with _opened(location) as file:
+            self.fields, self.index = describe_schema(self._batches(file)[0])
+
+    @staticmethod
+    def _batches(file: Any) -> tuple[Any, Iterable[Any]]:
+        import pyarrow as pa
+        import pyarrow.feather
+
+        magic = file.read(4)
+        file.seek(0)
+        if magic == b"FEA1":  # the first version, which can only be read whole
+            table = pyarrow.feather.read_table(file)
+            return table.schema, table.to_batches()
+        if magic != b"ARRO":
+            stream = pa.ipc.open_stream(file)
+            return stream.schema, stream
+        reader = pa.ipc.open_file(file)
+        return reader.schema, map(reader.get_batch, range(reader.num_record_batches))
+
+    def read(self, positions: list[int]) -> Iterator[list[Any]]:
+        with _opened(self._location) as file:
+            for batch in self._batches(file)[1]:
+                yield from pieces.HeldPiece("", [], batch.columns).read(positions)
+
+
+def open_parquet(
+    location: Location, options: ReadOptions, warnings: list[DacvWarning]
+) -> Piece | None:
+    require("pyarrow", "tables", "Reading Parquet")
+    piece = _ParquetFile(location)
+    return piece if piece.n_rows else None
+
+
+def open_feather(location: Location, options: ReadOptions, warnings: list[DacvWarning]) -> Piece:
+    require("pyarrow", "tables", "Reading Feather")
+    return _IpcFile(location)
+
+
+def spooled(schema: Any, batches: Iterable[Any], path: Path, description: str) -> Piece:
+    import pyarrow as pa
+
+    with pa.ipc.new_stream(str(path), schema) as writer:
+        for batch in batches:
+            writer.write(batch)
+    return _IpcFile(Location(str(path)), description)
+
+
+@dataclass
+class ScannedPiece(Piece):
+    """An Arrow dataset, whose scans keep the order of its rows."""
+
+    description: str
+    scan: Callable[..., Any]
+    fields: list[Any]
+    index: tuple[str, ...] = ()
+
+    def read(self, positions: list[int]) -> Iterator[list[Any]]:
+        import pyarrow as pa
+
+        names = [self.fields[position].name for position in positions]
+        try:
+            for batch in self.scan(
+                columns=names, batch_size=2**14, batch_readahead=2, fragment_readahead=1
+            ):
+                yield from pieces.HeldPiece("", [], batch.columns).read(list(range(len(names))))
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(
+                f"{self.description} cannot be read ({error}). Check its files."
+            ) from None

@@ -1,0 +1,153 @@
+"""Tables that are objects: pandas, Dask, and all that speak Arrow, as Polars and DuckDB do."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dacv._data.batches import Scratch, Stream
+from dacv._data.dataset import Dataset
+from dacv._data.options import ReadOptions
+from dacv._data.sources import MemorySource, Source
+from dacv._data.tables import pandas_frames
+from dacv._data.tables.columnar import ScannedPiece, describe_schema, open_feather, spooled
+from dacv._data.tables.dask_frames import is_dask_frame, read_dask_frame
+from dacv._data.tables.kinds import Kind, columns_of
+from dacv._data.tables.layout import read_cells
+from dacv._data.tables.pieces import HeldPiece, Table
+from dacv._data.tables.reading import read_table
+from dacv._errors import InputError, require
+from dacv._math.types import Array
+from dacv._storage.locations import Location
+
+
+def _package(value: Any) -> set[str]:
+    """Told by the classes' modules, so that no optional package is imported to ask."""
+    return {kind.__module__.partition(".")[0].lstrip("_") for kind in type(value).__mro__}
+
+
+def is_series(value: Any) -> bool:
+    if is_dask_frame(value) or "pandas" in _package(value):
+        return hasattr(value, "isna") and getattr(value, "ndim", None) == 1
+    return (
+        not _package(value).isdisjoint({"pyarrow", "polars"})
+        and hasattr(type(value), "null_count")
+        and hasattr(type(value), "__len__")
+        and not hasattr(type(value), "schema")
+    )
+
+
+def is_table(value: Any) -> bool:
+    if is_dask_frame(value) or "pandas" in _package(value):
+        return getattr(value, "ndim", None) == 2 and hasattr(type(value), "columns")
+    if "xarray" in _package(value):  # which can pass for a table of its cells
+        return False
+    marks = ("__arrow_c_stream__", "scanner", "sink_ipc")
+    return any(hasattr(type(value), mark) for mark in marks) and not is_series(value)
+
+
+def _is_query(value: Any) -> bool:
+    return hasattr(type(value), "sink_ipc") or "duckdb" in _package(value)
+
+
+def check_one_evaluation(X: Any, name: str, values: Any) -> None:
+    if _is_query(X) and _is_query(values):
+        raise InputError(
+            f"X and {name} are two queries, whose rows may come in different orders. Make {name} a "
+            "column of X, and pass its name."
+        )
+
+
+def read_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
+    """X, with the per-row inputs that are named columns."""
+    if is_dask_frame(frame):
+        return read_dask_frame(frame, options)
+    if "pandas" in _package(frame):
+        frame = pandas_frames.with_named_index(frame, options)
+    if "pandas" not in _package(frame) or not (plain := pandas_frames.plain_matrix(frame, options)):
+        return read_table(_as_table(frame), options)
+    parts, X = plain
+    per_row = {
+        role: column_source(frame.iloc[:, i], f"Column {parts.names[i]!r}")
+        for role, i in parts.roles.items()
+    }
+    return Dataset(MemorySource(X), per_row, [parts.names[i] for i in parts.numeric])
+
+
+def _as_table(frame: Any) -> Table:
+    if "pandas" in _package(frame):
+        piece = pandas_frames.pandas_piece(frame)
+        return Table(
+            piece.description, [piece], is_held=True, is_sparse=pandas_frames.is_sparse(frame)
+        )
+    pa, name = require("pyarrow", "tables", f"A {type(frame).__name__}"), "The table"
+    if hasattr(type(frame), "scanner"):
+        return Table(
+            "The dataset",
+            [ScannedPiece("The dataset", frame.to_batches, *describe_schema(frame.schema))],
+        )
+    try:
+        frame = _within_arrow(frame) if "polars" in _package(frame) else frame
+        if isinstance(frame, pa.Table | pa.RecordBatch) or type(frame).__name__ == "DataFrame":
+            table = pa.table(frame)
+            fields, index = describe_schema(table.schema)
+            return Table(name, [HeldPiece(name, fields, table.columns, index)], is_held=True)
+        # A query or a stream: evaluating it again may give other rows, or none.
+        scratch = Scratch()
+        path = Path(scratch.name) / "rows"
+        if hasattr(type(frame), "sink_ipc"):
+            frame.sink_ipc(path)
+            file = open_feather(Location(str(path)), ReadOptions(), [])
+            file.description = name
+        else:
+            reader = pa.RecordBatchReader.from_stream(frame)
+            file = spooled(reader.schema, reader, path, name)
+        return Table(name, [file], scratch=scratch)
+    except InputError:
+        raise
+    except Exception as error:  # each library has its own classes
+        raise InputError(
+            f"The {type(frame).__name__} could not be evaluated ({error}). Correct it."
+        ) from error
+
+
+def _within_arrow(frame: Any) -> Any:
+    """Polars would give its objects as their addresses, and 128-bit integers not at all."""
+    import polars as pl
+
+    schema = frame.collect_schema()
+    wide = [pl.col(name).cast(pl.Float64) for name, kind in schema.items() if "Int128" in str(kind)]
+    objects = [name for name, kind in schema.items() if kind == pl.Object]
+    return frame.with_columns(
+        *wide, *(pl.struct(pl.col(name).is_null()).alias(name) for name in objects)
+    )
+
+
+def column_source(values: Any, name: str) -> Source:
+    """A per-row input that was given as a series, or as a table of one column."""
+    if is_dask_frame(values):  # evaluated once, so that every pass sees the same order
+        values = values.compute()
+    if "pandas" in _package(values):
+        values = values.to_frame() if values.ndim == 1 else values
+        if (
+            len(values.columns) == 1
+            and (plain := pandas_frames.plain_values(values.iloc[:, 0])) is not None
+        ):
+            return MemorySource(plain)
+    elif hasattr(values, "to_frame"):
+        values = values.to_frame()
+    elif is_series(values):
+        values = require("pyarrow", "tables", "An Arrow array").table({name: values})
+    table = _as_table(values)
+    columns = [column for column in columns_of(table) if not column.is_index]
+    if len(columns) != 1:
+        raise InputError(
+            f"{name} must have one value per row, but it has {len(columns)} columns. "
+            "Pass a single column."
+        )
+    if columns[0].kind in (Kind.TIME, Kind.VECTOR, Kind.NESTED):
+        raise InputError(f"{name} holds {columns[0].kind.value}. Turn it into numbers.")
+    parts: list[Array] = [
+        cells.labels() for (cells,) in read_cells(table.pieces[0], [columns[0].places[0]])
+    ]
+    return MemorySource(np.concatenate(parts) if parts else np.zeros(0))

@@ -1,0 +1,211 @@
+"""From typed columns to X and its per-row inputs: the part that each column plays."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from dacv._data.batches import Batch
+from dacv._data.names import listed, match_name, plain
+from dacv._data.options import ModelColumns, ReadOptions
+from dacv._data.tables.cells import Cells
+from dacv._data.tables.kinds import Column, Kind
+from dacv._data.tables.levels import Levels
+from dacv._data.tables.pieces import Piece
+from dacv._errors import InputError
+from dacv._math.types import Array, Block
+
+_NUMERIC = (Kind.NUMBER, Kind.NOTHING)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Positions among a table's columns, and their names as a fitted model spells them."""
+
+    names: list[str]
+    roles: dict[str, int]
+    numeric: list[int]
+    encoded: list[int]
+
+    @classmethod
+    def choose(cls, description: str, columns: list[Column], options: ReadOptions) -> Self:
+        names = [column.name for column in columns]
+        repeats = Counter(names)
+
+        def position(name: str, option: str) -> int:
+            found = match_name(name, repeats)
+            if found is None:
+                raise InputError(
+                    f"{description} has no column {name!r}. Its columns are {listed(names)}. "
+                    f"Name one with {option}= (--{option.replace('_', '-')})."
+                )
+            if repeats[found] > 1:
+                raise InputError(
+                    f"{description} has several columns called {found!r}. Rename them."
+                )
+            return names.index(found)
+
+        wanted = {role: v for role, v in options.per_row.items() if isinstance(v, str)}
+        if (
+            options.per_row.get("y", "") is None
+            and not options.model
+            and (match_name("y", repeats) or options.needs_y)
+        ):
+            wanted["y"] = "y"
+        roles = {role: position(name, role) for role, name in wanted.items()}
+        unused = {*roles.values(), *(position(name, "drop") for name in options.drop)}
+        unused |= {i for i, column in enumerate(columns) if column.is_index}
+        if model := options.model:
+            names, needed = _as_in_model(names, model)
+            encoded = {i for i, name in enumerate(names) if name in model.encoded}
+            if needed.intersection(names):
+                unused |= {i for i, name in enumerate(names) if name not in needed}
+        else:
+            encoded = {position(name, "one_hot") for name in options.one_hot_columns}
+            encoded |= {i for i, c in enumerate(columns) if options.one_hot and c.kind.is_encodable}
+        numeric = [i for i in range(len(names)) if i not in unused and i not in encoded]
+        parts = cls(names, roles, numeric, sorted(encoded - unused))
+        parts._check(description, columns, options)
+        return parts
+
+    @property
+    def used(self) -> list[int]:
+        return sorted({*self.numeric, *self.encoded, *self.roles.values()})
+
+    def _check(self, description: str, columns: list[Column], options: ReadOptions) -> None:
+        for i in self.used:
+            column = columns[i]
+            is_named = match_name(column.name, options.one_hot_columns) or options.model
+            if column.conflict and not (i in self.encoded and is_named):
+                raise InputError(
+                    f"{column.conflict} Correct it there, or use --one-hot-column or --drop."
+                )
+            if column.kind is Kind.NESTED or (column.kind is Kind.VECTOR and i not in self.numeric):
+                raise InputError(
+                    f"Column {column.name!r} of {description} holds {column.kind.value}. Spread it "
+                    "into plain columns, or leave it out with drop= (--drop)."
+                )
+        for role, i in self.roles.items():
+            if columns[i].kind is Kind.TIME:
+                raise InputError(
+                    f"Column {columns[i].name!r} of {description} holds {Kind.TIME.value}, so it "
+                    f"cannot be {role}. Turn it into numbers, in the unit that you mean."
+                )
+        if refused := [columns[i] for i in self.numeric if columns[i].kind.is_encodable]:
+            shown = ", ".join(
+                f"{c.name!r} (such as {str(c.example())[:40]!r})" for c in refused[:10]
+            )
+            dates = " Dates and durations are best turned into numbers first."
+            raise InputError(
+                f"{description} has columns that are not numbers: {shown}. Encode them with "
+                "one_hot=True (--one-hot), or leave them out with drop= (--drop)."
+                + dates
+                * any(column.kind is Kind.TIME for column in refused)
+            )
+        if not self.numeric and not self.encoded:
+            raise InputError(f"{description} has no columns left for X. Check the options.")
+
+
+def _as_in_model(names: list[str], model: ModelColumns) -> tuple[list[str], set[str]]:
+    """The names as the model spells them, and those of the columns that it needs."""
+    needed = set(map(model.column_of, model.features))
+    needed |= {name.removesuffix("[0]") for name in needed if name.endswith("[0]")}
+    spelling = {plain(name): name for name in needed.difference(names)}
+    return [n if n in needed else spelling.get(plain(n), n) for n in names], needed
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Turns pieces into batches. It holds no data, so it can travel to workers."""
+
+    parts: Parts
+    #: By position: the length of each column of lists, and the levels of each that is encoded.
+    widths: dict[int, int]
+    levels: dict[int, Levels]
+    #: The roles whose columns are numbers.
+    numeric_roles: frozenset[str]
+    dtype: type
+    is_sparse: bool
+
+    @classmethod
+    def of(
+        cls, columns: list[Column], parts: Parts, levels: dict[int, Levels], is_sparse: bool
+    ) -> Self:
+        widths = {
+            i: len(columns[i].example() or ())
+            for i in parts.numeric
+            if columns[i].kind is Kind.VECTOR
+        }
+        for i in (i for i, width in widths.items() if not width):
+            raise InputError(
+                f"Column {columns[i].name!r} starts with an empty list. Fill it, or drop it."
+            )
+        is_single = all(columns[i].is_float32 for i in parts.numeric) and not levels
+        roles = frozenset(role for role, i in parts.roles.items() if columns[i].kind in _NUMERIC)
+        return cls(parts, widths, levels, roles, np.float32 if is_single else np.float64, is_sparse)
+
+    @property
+    def encoded(self) -> list[str]:
+        return [self.parts.names[i] for i in self.levels]
+
+    @property
+    def feature_names(self) -> list[str]:
+        names, features = self.parts.names, []
+        for i in self.parts.numeric:
+            features += (
+                [f"{names[i]}[{k}]" for k in range(self.widths[i])]
+                if i in self.widths
+                else [names[i]]
+            )
+        return features + [
+            f"{names[i]}={v}" for i, levels in self.levels.items() for v in levels.names
+        ]
+
+    def batches(self, piece: Piece, places: list[int]) -> Iterator[Batch]:
+        """`places` are the positions in this piece of the columns that are used."""
+        for batch in read_cells(piece, places):
+            cells = dict(zip(self.parts.used, batch, strict=True))
+            per_row = {role: self._values(role, cells[i]) for role, i in self.parts.roles.items()}
+            yield Batch(self._matrix(cells, len(batch[0].array)), per_row)
+
+    def _values(self, role: str, cells: Cells) -> Array:
+        is_spelled = cells.field.type == "string"
+        return cells.numbers() if role in self.numeric_roles and is_spelled else cells.labels()
+
+    def _numbers(self, cells: dict[int, Cells], height: int) -> Array:
+        numeric, widths = self.parts.numeric, self.widths
+        if len(numeric) == len(widths) == 1:
+            return cells[numeric[0]].vectors(widths[numeric[0]]).astype(self.dtype, copy=False)
+        width, start = len(numeric) + sum(widths.values()) - len(widths), 0
+        numbers: Array = np.empty((width, height), self.dtype)
+        for i in numeric:
+            stop = start + widths.get(i, 1)
+            numbers[start:stop] = (
+                cells[i].vectors(widths[i]).T if i in widths else cells[i].numbers()
+            )
+            start = stop
+        return numbers.T
+
+    def _matrix(self, cells: dict[int, Cells], height: int) -> Block:
+        numbers = self._numbers(cells, height)
+        if not self.levels:
+            return sp.csr_array(numbers) if self.is_sparse else numbers
+        pieces = [sp.csr_array(numbers)]
+        for i, levels in self.levels.items():
+            arrays = np.ones(height), levels.codes(cells[i]), np.arange(height + 1)
+            pieces.append(sp.csr_array(arrays, shape=(height, len(levels.names))))
+        X = sp.hstack(pieces, format="csr")
+        is_filled = X.shape[1] <= 10 * (numbers.shape[1] + len(self.levels))
+        return X.toarray() if is_filled and not self.is_sparse else X
+
+
+def read_cells(piece: Piece, places: list[int]) -> Iterator[list[Cells]]:
+    row, fields = 0, [piece.fields[place] for place in places]
+    for arrays in piece.read(places):
+        yield [
+            Cells(*column, piece.description, row) for column in zip(arrays, fields, strict=True)
+        ]
+        row += len(arrays[0])

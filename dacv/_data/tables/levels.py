@@ -1,0 +1,123 @@
+"""The levels of a column that is one-hot encoded, and the signs that it is no category."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dacv._data.names import listed, plain
+from dacv._data.sources import is_missing
+from dacv._data.tables.cells import Cells
+from dacv._errors import DacvWarning, InputError
+from dacv._math.types import Array
+
+MAX_LEVELS = 100_000
+_MISSING, _MIDNIGHT = "(missing)", " 00:00:00"
+_AMOUNT = r"[-+−(]?\s*\d[\d.,'’ ]*\s*[km]?\)?"
+_CURRENCY = r"([a-z]{0,3}[$€£¥₹₩₽₺₪]|usd|eur|gbp|chf|jpy|cny|inr|cad|aud|sek|nok|dkk|pln|kr\.?|zł)"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
+    rf"|\d\d?[-. ]+{_MONTH}[-, ]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+)
+#: What a column looks like if most of its levels match, and what to do about it.
+_DISGUISES = [
+    (
+        rf"({_DAY})([ t].*)?",
+        "dates",
+        "Turn it into numbers, such as days since a start or the month",
+    ),
+    (
+        rf"[-+−(]?\s*{_CURRENCY}\s*{_AMOUNT}|{_AMOUNT}\s*{_CURRENCY}\)?",
+        "money",
+        "Remove the currency sign",
+    ),
+    (rf"{_AMOUNT}\s*%\)?", "percentages", "Remove the percent sign"),
+]
+
+
+def _level(value: Any) -> str:
+    """One spelling for a category, whatever its spaces, letter case or numeric type."""
+    if is_missing(value):
+        return _MISSING
+    text = plain(str(value))
+    return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdecimal() else text
+
+
+@dataclass
+class Levels:
+    """Learnt from every batch before any is encoded."""
+
+    column: str
+    #: Those of a fitted model, if these rows are to be predicted.
+    fitted: frozenset[str] | None = None
+    names: list[str] = field(default_factory=list)
+    _spellings: dict[str, set[str]] = field(default_factory=dict)
+    _codes: dict[str, int] = field(default_factory=dict)
+
+    def _name(self, value: Any) -> str:
+        level = _level(value)
+        if self.fitted is None or level in self.fitted:
+            return level
+        # The model's own table may have stored the same value as another type.
+        truth = {"true": "1", "false": "0", "1": "true", "0": "false"}
+        aliases = level + _MIDNIGHT, level.removesuffix(_MIDNIGHT), truth.get(level)
+        return next((alias for alias in aliases if alias and alias in self.fitted), level)
+
+    def learn(self, cells: Cells) -> None:
+        for value in cells.distinct()[0]:
+            seen = self._spellings.setdefault(self._name(value), set())
+            if isinstance(value, str) and not is_missing(value):
+                seen.add(" ".join(value.split()))
+        if len(self._spellings) > MAX_LEVELS:
+            raise InputError(
+                f"Column {self.column!r} has over {MAX_LEVELS:,} different values, too many to "
+                "encode. If it is an identifier, leave it out with drop= (--drop)."
+            )
+
+    def finish(self, n_rows: int) -> list[DacvWarning]:
+        self.names = sorted(self._spellings)
+        self._codes = {name: code for code, name in enumerate(self.names)}
+        warnings, self._spellings = list(map(DacvWarning, self._doubts(n_rows))), {}
+        return warnings
+
+    def codes(self, cells: Cells) -> Array:
+        values, places = cells.distinct()
+        try:
+            return np.asarray(
+                np.array([self._codes[self._name(v)] for v in values], np.int32)[places]
+            )
+        except KeyError:
+            raise InputError(
+                f"{cells.source} changed while it was being read. Run again."
+            ) from None
+
+    def _doubts(self, n_rows: int) -> Iterator[str]:
+        if merged := next((s for _, s in sorted(self._spellings.items()) if len(s) > 1), None):
+            yield (
+                f"In column {self.column!r}, values such as {listed(sorted(merged))} are taken "
+                "as one level. If they differ in meaning, recode them."
+            )
+        if self.fitted is None and (disguise := self._disguise(n_rows)):
+            looks, example, remedy = disguise
+            yield (
+                f"Column {self.column!r} looks like {looks} (such as {example!r}), and was one-hot "
+                f"encoded as {len(self.names):,} unrelated levels. {remedy}, or leave it out with "
+                "drop= (--drop)."
+            )
+
+    def _disguise(self, n_rows: int) -> tuple[str, str, str] | None:
+        names = [name for name in self.names if name != _MISSING]
+        some = names[:: max(1, len(names) // 200)]
+        for pattern, looks, remedy in _DISGUISES:
+            matches = [name for name in some if re.fullmatch(pattern, name)]
+            if len(matches) >= max(2, 0.8 * len(some)):
+                return looks, matches[0], remedy
+        measured = [name for name in some if re.fullmatch(r"[-+]?\d*[.,]\d+(e[-+]?\d+)?", name)]
+        if len(names) > 20 and len(measured) > len(some) / 2:
+            return "measurements", measured[0], "Store it as numbers"
+        if len(names) > max(n_rows / 2, 20) or len(names) >= max(0.9 * n_rows, 10):
+            return "an identifier", names[0], "Merge its values into fewer"
+        return None

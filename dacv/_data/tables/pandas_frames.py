@@ -1,0 +1,139 @@
+"""pandas columns as Arrow arrays. Arrow's own conversion refuses much of what frames hold."""
+
+import numbers
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from dacv._data.options import ReadOptions
+from dacv._data.sources import is_missing
+from dacv._data.tables.kinds import Column, Kind
+from dacv._data.tables.layout import Parts
+from dacv._data.tables.numbers import is_blank
+from dacv._data.tables.pieces import HeldPiece
+from dacv._errors import InputError, require
+from dacv._math.types import Array, Block
+
+DESCRIPTION = "The data frame"
+
+
+def is_sparse(frame: Any) -> bool:
+    sparse = [getattr(kind, "fill_value", 1) == 0 for kind in frame.dtypes]
+    return 2 * sum(sparse) > len(sparse)
+
+
+def with_named_index(frame: Any, options: ReadOptions) -> Any:
+    """Levels of the index that an option names become columns."""
+    named = [value for value in options.per_row.values() if isinstance(value, str)]
+    levels = [name for name in frame.index.names if name in named and name not in frame.columns]
+    return frame.reset_index(levels) if levels else frame
+
+
+def _is_plain(kind: Any) -> bool:
+    kind = kind.subtype if hasattr(kind, "fill_value") else kind
+    return isinstance(kind, np.dtype) and kind.kind in "biuf" and kind.isnative
+
+
+def plain_matrix(frame: Any, options: ReadOptions) -> tuple[Parts, Block] | None:
+    """X where its columns are all NumPy's numbers, and so need no copy, no typing and no Arrow."""
+    columns = [
+        Column(str(name), Kind.NUMBER if _is_plain(kind) else Kind.TEXT)
+        for name, kind in frame.dtypes.items()
+    ]
+    try:
+        parts = Parts.choose(DESCRIPTION, columns, options)
+    except InputError:
+        if all(column.kind is Kind.NUMBER for column in columns):
+            raise
+        return None  # what was taken for text may be numbers
+    if parts.encoded:
+        return None
+    chosen = frame.iloc[:, parts.numeric]
+    if all(getattr(kind, "fill_value", 1) == 0 for kind in chosen.dtypes):
+        return parts, chosen.sparse.to_coo().tocsr()
+    return parts, chosen.to_numpy(
+        np.float32 if set(chosen.dtypes) == {np.dtype(np.float32)} else np.float64
+    )
+
+
+def plain_values(series: Any) -> Array | None:
+    """Numbers or labels that need no typing, with None wherever one is missing."""
+    from pandas.api.types import infer_dtype
+
+    if _is_plain(series.dtype):
+        return np.asarray(series)
+    if infer_dtype(series) not in ("string", "categorical", "boolean", "integer", "floating"):
+        return None
+    values = np.array(series.astype(object))
+    values[np.asarray(series.isna())] = None
+    return values
+
+
+def pandas_piece(frame: Any, description: str = DESCRIPTION) -> HeldPiece:
+    pa = require("pyarrow", "tables", "A data frame that holds more than plain numbers")
+    arrays = [_as_arrow(pa, column) for _, column in frame.items()]
+    fields = [
+        pa.field(str(name), array.type) for name, array in zip(frame.columns, arrays, strict=True)
+    ]
+    return HeldPiece(description, fields, arrays)
+
+
+def _as_arrow(pa: Any, column: Any) -> Any:
+    import pandas as pd
+
+    kind = column.dtype
+    if isinstance(kind, pd.SparseDtype):
+        return _as_arrow(pa, column.sparse.to_dense())
+    if isinstance(kind, pd.CategoricalDtype):
+        categories = _as_arrow(pa, pd.Series(kind.categories))
+        if pa.types.is_nested(categories.type):
+            categories = pa.array(list(map(str, kind.categories)))
+        codes = np.asarray(column.cat.codes)
+        categories = categories.combine_chunks() if hasattr(categories, "chunks") else categories
+        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), categories)
+    if isinstance(kind, pd.PeriodDtype | pd.IntervalDtype):
+        return _as_text(pa, column.astype(object))
+    if isinstance(kind, np.dtype) and kind.kind in "iuf":
+        values = np.asarray(column)
+        return pa.array(
+            values.astype(kind.newbyteorder("=") if kind.itemsize <= 8 else float, copy=False)
+        )
+    try:
+        array = pa.array(column, from_pandas=True)
+        # Arrow takes the first object's type for all, and would cut the times off mixed dates.
+        is_guessed = column.dtype == object and (
+            pa.types.is_binary(array.type) or pa.types.is_temporal(array.type)
+        )
+        if not is_guessed or len(set(map(type, column.dropna()))) == 1:
+            return array
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        pass
+    return _mixed(pa, column.astype(object))
+
+
+def _mixed(pa: Any, column: Any) -> Any:
+    """Objects of several types, or of one that Arrow lacks."""
+    if any(isinstance(v, list | tuple | dict | set | np.ndarray | complex) for v in column):
+        try:
+            return pa.array(
+                [
+                    None if np.ndim(v) == 0 and is_missing(v) else np.asarray(v, float).tolist()
+                    for v in column
+                ],
+                pa.list_(pa.float64()),
+            )
+        except (pa.ArrowException, TypeError, ValueError):
+            return pa.nulls(len(column), pa.struct([("object", pa.null())]))
+    absent = [is_blank(v) if isinstance(v, str) else is_missing(v) for v in column]
+    present = [v for v, is_absent in zip(column, absent, strict=True) if not is_absent]
+    if all(isinstance(v, numbers.Real | Decimal | np.bool_) for v in present):
+        values = np.full(len(column), np.nan)
+        values[~np.array(absent, bool)] = list(map(float, present))
+        return pa.array(values)
+    return _as_text(pa, column)
+
+
+def _as_text(pa: Any, column: Any) -> Any:
+    words = (None if is_missing(v) else str(v).encode(errors="backslashreplace") for v in column)
+    return pa.array(list(words), pa.string())
