@@ -32,7 +32,8 @@ def test_an_identifier_fools_no_point_of_the_curve():
 @pytest.mark.parametrize("checks", [{}, {"refit": 8}, {"refit": "auto", "audit": "auto"}])
 def test_the_curve_and_the_best_result_agree_and_effort_goes_to_contenders(checks):
     case = make_case(n=700, d=500, rank=150, noise=0.3)
-    path = dacv.tune(case.X, case.y, family="logistic", hessian="sketch", **checks)
+    lams = np.logspace(-3, 1, 5)  # the first is far from the best, and slow to estimate well
+    path = dacv.tune(case.X, case.y, family="logistic", lams=lams, hessian="sketch", **checks)
     best = np.argmin(path.risks)
     assert (path.lams[best], path.risks[best]) == (path.lam, path.best.risk)
     assert path.sketch_errors[best] == path.best.sketch_error <= path.best.risk_se / 5

@@ -82,8 +82,19 @@ def fit_model(
             checkpoint.save("fit", fitter.to_arrays())
     theta, converged = fitter.descent.theta[:, 0], fitter.state.has_converged
     # A whole Hessian that stalled a fit will not serve the estimates either. A sketch often will.
-    problem = problem if job.route.is_sketched else fitter.problem
+    if fitter.state.widened and not (
+        job.route.is_sketched and _float32_sees_penalty(problem, fitter.curvature)
+    ):
+        problem = fitter.problem
     return Fit(problem, theta, fitter.curvature, converged, fitter.state.widened)
+
+
+def _float32_sees_penalty(problem: Problem, curvature: Curvature | None) -> bool:
+    """Whether the penalty is above the rounding of a typical column's curvature."""
+    if curvature is None:
+        return False
+    typical = np.median(curvature.diagonal(problem.coordinates))
+    return bool(problem.alpha > np.finfo(np.float32).eps * typical)
 
 
 class _Fitter:
