@@ -12,7 +12,7 @@ from dask.task_spec import Task
 from dacv._data.sources import Source
 from dacv._engine.tables import Table
 from dacv._math.types import Columns, Totals
-from dacv._results.record import PER_ROW
+from dacv._results.record import EXTRA_PER_ROW, PER_ROW
 from dacv._storage.arrays import CHUNK_ROWS
 
 _MOST_ROWS_HELD = 2**20  # 64 MiB
@@ -34,9 +34,9 @@ class _Sliceable:
 
 
 class _TableColumn(Source):
-    def __init__(self, table: Table, spans: list[tuple[int, int]], name: str) -> None:
+    def __init__(self, table: Table, spans: list[tuple[int, int]], name: str, dtype: Any) -> None:
         self._table, self._spans, self._name = table, spans, name
-        self.shape, self.dtype = (spans[-1][1],), np.dtype(np.float64)
+        self.shape, self.dtype = (spans[-1][1],), np.dtype(dtype)
 
     def read(self, start: int, stop: int) -> Any:
         parts = [i for i, (first, last) in enumerate(self._spans) if first < stop and last > start]
@@ -59,16 +59,28 @@ class RowValues:
         self._length = int(next(iter(columns.values())).shape[0])
 
     @classmethod
-    def of_table(cls, table: Table, spans: list[tuple[int, int]]) -> "RowValues":
-        """Values that stay where the work ran."""
-        values = cls({name: _TableColumn(table, spans, name) for name in PER_ROW})
+    def of_table(
+        cls, table: Table, spans: list[tuple[int, int]], extra: Mapping[str, Any] | None = None
+    ) -> "RowValues":
+        """Values that stay where the work ran. `extra` has the dtypes of those beyond PER_ROW."""
+        dtypes = dict.fromkeys(PER_ROW, np.float64) | dict(extra or {})
+        values = cls({name: _TableColumn(table, spans, name, dtypes[name]) for name in dtypes})
         values._table = table, spans
         return values
+
+    @property
+    def extras(self) -> list[str]:
+        return [name for name in EXTRA_PER_ROW if name in self._columns]
+
+    def dtype(self, name: str) -> np.dtype[Any]:
+        """Text is held as objects, however it was stored."""
+        dtype = np.dtype(self._columns[name].dtype)
+        return dtype if dtype.kind in "biuf" else np.dtype(object)
 
     def dask(self, name: str) -> Any:
         import dask.array as da  # slow to import, and not every caller needs it
 
-        values, meta = self._columns[name], np.empty(0)
+        values, meta = self._columns[name], np.empty(0, self.dtype(name))
         if self._table:
             table, spans = self._table
             label = f"dacv-{name}-{uuid.uuid4().hex}"
@@ -92,8 +104,10 @@ class RowValues:
 
     def estimated_parts(self, *names: str) -> Iterator[Columns]:
         """The same without the rows that have no estimate. `names` must include `y`."""
-        for part in self.parts(*names):
-            if (known := ~np.isnan(part["y"])).all():
+        if names and "fold" in self._columns:
+            names = (*names, "fold")
+        for part in self.parts(*dict.fromkeys(names)):
+            if (known := ~np.isnan(part["y"]) & (part.get("fold", 0) >= 0)).all():
                 yield part
             elif known.any():
                 yield {name: values[known] for name, values in part.items()}

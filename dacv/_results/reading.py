@@ -12,7 +12,7 @@ from dacv._data.arrays.zarr_arrays import ZarrSource
 from dacv._errors import InputError
 from dacv._results.audit import Audit
 from dacv._results.columns import RowValues, is_held_in_memory
-from dacv._results.record import PER_ROW, Record, from_json_number
+from dacv._results.record import EXTRA_PER_ROW, PER_ROW, Record, from_json_number
 from dacv._results.result import Result
 from dacv._results.tuning import Tuning
 from dacv._results.writing import CURVE, FORMAT_VERSIONS
@@ -88,6 +88,7 @@ def _whole(group: zarr.Group, name: str) -> Any:
 def _read_result(group: Any) -> Result:
     record = Record.from_json(dict(group.attrs))
     read = _whole if is_held_in_memory(record.n_rows, True) else _source
+    extras = [name for name in EXTRA_PER_ROW if name in group]
     audit = None
     if found := group.attrs.get("audit"):
         low, high = map(from_json_number, found["interval"])
@@ -95,7 +96,7 @@ def _read_result(group: Any) -> Result:
         audit = Audit(from_json_number(found["risk"]), (low, high), rows, eta)
     return Result(
         record,
-        RowValues({name: read(group, name) for name in PER_ROW}),
+        RowValues({name: read(group, name) for name in (*PER_ROW, *extras)}),
         coef=_whole(group, "coef"),
         spectrum=_whole(group, "spectrum"),
         feature_names=_whole(group, "feature").tolist() if "feature" in group else None,

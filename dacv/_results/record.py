@@ -6,8 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from dacv._math.families import FAMILIES, Family
+from dacv._results.left_out import LeftOut
 
 PER_ROW = ("eta", "eta_loo", "eta_lower", "eta_upper", "leverage", "loss", "y", "sample_weight")
+#: Only where they apply. `unit` numbers the draw that a row belongs to, if draws are not rows.
+EXTRA_PER_ROW = ("fold", "unit", "group")
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Record:
     #: Of y and the weights in row order, to tell whether two results can be compared.
     response_checksum: str
     source: str | None
+    left_out: LeftOut = LeftOut()  # noqa: RUF009 (earlier pickles find it on the class)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -45,6 +49,7 @@ class Record:
         for name in ("risk", "risk_se", "train_risk", "sketch_error"):
             values[name] = from_json_number(values[name])
         values["risk_bounds"] = tuple(map(from_json_number, values["risk_bounds"]))
+        values["left_out"] = LeftOut(**stored.get("left_out", {}))
         return cls(**values)
 
     def make_family(self) -> Family:

@@ -254,7 +254,7 @@ class Result:
             Ready for strict JSON, as ``dacv run --json`` prints it: None stands for infinity.
         """
         scalars = asdict(self._record)
-        del scalars["response_checksum"]
+        del scalars["response_checksum"], scalars["left_out"]["checksum"]
         audit = self.audit
         scalars["audit"] = audit and {
             "risk": audit.risk,

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from dacv._results.result import Result
     from dacv._results.tuning import Tuning
 
-FORMAT_VERSIONS = {"result": 2, "tuning": 2}
+FORMAT_VERSIONS = {"result": 3, "tuning": 3}
 #: What a new result may replace, if asked to.
 RESULT_KINDS = ("result", "tuning")
 CURVE = ("lams", "risks", "risk_ses", "train_risks", "effective_dfs", "sketch_errors")
@@ -33,8 +33,10 @@ def claim_output(
 
 def write_result(group: zarr.Group, result: "Result") -> None:
     # The driver writes, a chunk at a time: workers then need neither the path nor its credentials.
-    for name in PER_ROW:
-        write_column(group, name, result.n_rows, (part[name] for part in result._rows.parts(name)))
+    rows = result._rows
+    for name in (*PER_ROW, *rows.extras):
+        dtype = str if rows.dtype(name).kind == "O" else rows.dtype(name)
+        write_column(group, name, result.n_rows, (part[name] for part in rows.parts(name)), dtype)
     write_array(group, "coef", result.coef, "feature")
     write_array(group, "spectrum", result.spectrum, "component")
     write_array(group, "refit_rows", result.refit_rows, "refitted")

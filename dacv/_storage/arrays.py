@@ -90,8 +90,10 @@ class Appender:
         self._written, self._filled = self._written + len(buffer), 0
 
 
-def write_column(group: zarr.Group, name: str, length: int, parts: Iterable[Array]) -> None:
-    appender = Appender(create_array(group, name, (length,), np.float64, ["row"]))
+def write_column(
+    group: zarr.Group, name: str, length: int, parts: Iterable[Array], dtype: Any = np.float64
+) -> None:
+    appender = Appender(create_array(group, name, (length,), dtype, ["row"]))
     for part in parts:
         appender.append(part)
     appender.flush()
