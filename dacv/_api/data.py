@@ -22,6 +22,8 @@ def open_data(
     sample_weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
+    groups: Any = None,
+    time: Any = None,
     matrix: str | None = None,
     drop: str | Iterable[str] | None = None,
     one_hot: bool | str | Iterable[str] = False,
@@ -48,6 +50,12 @@ def open_data(
         a Zarr array.
     exposure : array-like or str, optional
         Likewise. Its logarithm is added to the offset.
+    groups : array-like, str or False, optional
+        Likewise: labels of any type. Rows with the same label are left out together. A column
+        that is named here is no feature, unless `one_hot` names it too. Converted data uses the
+        groups that it was converted with, and False ignores them.
+    time : array-like, str or False, optional
+        Likewise: numbers or dates, for forward validation.
     matrix : str, optional
         Which array is X, such as "raw/X" or "layers/counts". By default "X".
     drop : str or list of str, optional

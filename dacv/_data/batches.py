@@ -19,7 +19,9 @@ import zarr
 
 from dacv._data.arrays.encodings import CscSource
 from dacv._data.dataset import Dataset
+from dacv._data.holdout_writer import HoldoutWriter
 from dacv._data.limits import check_shape
+from dacv._data.options import HOLDOUT_INPUTS
 from dacv._data.responses import read_responses
 from dacv._data.sources import Source, as_numbers, in_memory, is_missing, standard_block
 from dacv._errors import DacvWarning, InputError
@@ -27,7 +29,7 @@ from dacv._math import blocks
 from dacv._math.types import Array, Block, Columns
 from dacv._storage.arrays import CHUNK_ROWS, Appender, create_array, seal, write_array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 BATCH_BYTES = 2**24
 _CHUNK_ENTRIES = 2**20
 
@@ -207,7 +209,13 @@ def write_stream(group: zarr.Group, stream: Stream) -> tuple[int, int]:
         )
     else:
         matrix = _DenseWriter(group, first.X, most_rows)
-    is_text = {name: _is_text(values) for name, values in first.per_row.items()}
+    inputs, scratch = list(first.per_row), Scratch()
+    holdouts = {
+        name: HoldoutWriter(group, name, most_rows, scratch.name)
+        for name in inputs
+        if name in HOLDOUT_INPUTS
+    }
+    is_text = {name: _is_text(first.per_row[name]) for name in inputs if name not in holdouts}
     columns = {
         name: Appender(
             create_array(group, name, (0,), str if text else np.float64, ["row"], (most_rows,))
@@ -221,17 +229,21 @@ def write_stream(group: zarr.Group, stream: Stream) -> tuple[int, int]:
         matrix.append(batch.X)
         for name, column in columns.items():
             column.append(_storable(batch.per_row[name], is_text[name], name, n_rows))
+        for name, holdout in holdouts.items():
+            holdout.append(batch.per_row[name])
         n_rows += batch.X.shape[0]
         check_shape("X", (n_rows, matrix.width))
     matrix.finish(n_rows)
     for column in columns.values():
         column.flush()
+    for holdout in holdouts.values():
+        holdout.flush()
     if stream.feature_names is not None:
         write_array(group, "feature", stream.feature_names, "feature")
     attributes = {
         "first_index": stream.first_index,
         "first_index_stated": stream.is_first_index_stated,
-        "inputs": list(columns),
+        "inputs": inputs,
         "one_hot": stream.encoded,
         "missing": stream.missing,
     }

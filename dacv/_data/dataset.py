@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 
+from dacv._data.arrays.cf import refuse_times
 from dacv._data.arrays.dimensions import check_dimensions
 from dacv._data.limits import check_shape
+from dacv._data.options import HOLDOUT_INPUTS
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError
 
@@ -13,7 +15,7 @@ class Dataset:
     """Data ready to be read in aligned rows; the result of :func:`dacv.open_data`."""
 
     X: Source
-    #: Any of `y`, `sample_weight`, `offset` and `exposure`.
+    #: Any of `y`, `sample_weight`, `offset`, `exposure`, `groups` and `time`.
     per_row: dict[str, Source]
     feature_names: list[str] | None = None
     #: Where the data came from, free of credentials.
@@ -31,6 +33,8 @@ class Dataset:
     is_first_index_stated: bool = False
 
     def __post_init__(self) -> None:
+        for source in (self.X, *(v for k, v in self.per_row.items() if k not in HOLDOUT_INPUTS)):
+            refuse_times(source)
         shape = self.X.shape
         if len(shape) != 2:
             raise InputError(
@@ -48,7 +52,7 @@ class Dataset:
                     f"{name} must have one value per row, but its shape is {source.shape}. "
                     "Pass a single column."
                 )
-            if source.dtype.kind in "mM":
+            if source.dtype.kind in "mM" and name not in HOLDOUT_INPUTS:
                 raise InputError(
                     f"{name} has dtype {source.dtype}, and holds dates or durations. "
                     "Convert them to numbers in a unit that you choose."

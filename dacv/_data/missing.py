@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dacv._data.options import HOLDOUT_INPUTS
 from dacv._data.sources import is_missing
 from dacv._math import blocks
 from dacv._math.types import Array, Block, Columns, Totals
@@ -60,7 +61,7 @@ def zero_gaps(block: Block) -> Block:
 
 
 def lacks_value(values: Array) -> Array:
-    if values.dtype.kind in "biuf":
+    if values.dtype.kind in "biufmM":
         return np.asarray(values != values)
     words = (v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.tolist())
     return np.fromiter(map(is_missing, words), bool, len(values))
@@ -89,7 +90,8 @@ def without_weight(donor: dict[str, Any], rows: Columns, raw: Columns) -> Column
         columns[name] = (
             columns[name].astype(object) if isinstance(value, str) else columns[name].copy()
         )
-        columns[name][dropped] = value
+        # A dropped row keeps the group and the time that it has.
+        columns[name][lacks_value(raw[name]) if name in HOLDOUT_INPUTS else dropped] = value
     return columns
 
 

@@ -1,6 +1,6 @@
 """The door: whatever the user passed becomes a `Dataset`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
@@ -13,13 +13,20 @@ from dacv._data.arrays.containers import Container
 from dacv._data.arrays.encodings import ColumnSubset, CscSource
 from dacv._data.arrays.groups import ZarrContainer, open_zarr
 from dacv._data.arrays.hdf5 import open_h5ad
-from dacv._data.arrays.objects import array_source, as_container, check_row_labels, matrix_source
+from dacv._data.arrays.objects import (
+    array_source,
+    as_container,
+    check_row_labels,
+    holdout_source,
+    matrix_source,
+)
+from dacv._data.arrays.settled import settled
 from dacv._data.batches import FORMAT_VERSION, Scratch, Stream, stream_of, write_stream
 from dacv._data.dataset import Dataset
 from dacv._data.files.formats import detect_file
 from dacv._data.files.listing import Member, members_of
 from dacv._data.names import listed, match_name
-from dacv._data.options import PER_ROW_INPUTS, ReadOptions
+from dacv._data.options import HOLDOUT_INPUTS, PER_ROW_INPUTS, ReadOptions
 from dacv._data.sources import MemorySource, Source, in_memory
 from dacv._data.tables.dask_frames import is_dask_frame, with_inputs
 from dacv._data.tables.folders import READERS, table_of_files
@@ -65,6 +72,8 @@ def open_dataset(source: Any, options: ReadOptions) -> Dataset:
 def open_source(source: Any, options: ReadOptions) -> tuple[Dataset | Stream, dict[str, Source]]:
     """The source with the inputs that it holds by name, and those that were given beside it."""
     warnings: list[DacvWarning] = []
+    declined = [role for role in HOLDOUT_INPUTS if options.per_row.get(role) is False]
+    options = replace(options, per_row=_without(options.per_row, declined))
     if is_dask_frame(source) and is_table(source):
         source, options = with_inputs(source, options, warnings)
     given = {}
@@ -74,16 +83,25 @@ def open_source(source: Any, options: ReadOptions) -> tuple[Dataset | Stream, di
         elif value is not None and not isinstance(value, str):
             check_row_labels(source, name, value)
             check_one_evaluation(source, name, value)
-            is_column = is_series(value) or is_table(value)
-            given[name] = (
-                column_source(value, name) if is_column else array_source(value, name, warnings)
-            )
-    options = replace(options, per_row={k: v for k, v in options.per_row.items() if k not in given})
+            given[name] = _given_source(value, name, warnings)
+    options, given = replace(options, per_row=_without(options.per_row, given)), settled(given)
     opened = _open(source, options, given.get("y"))
     if isinstance(opened, Stream):
         opened.warnings += warnings
         return opened, given
-    return replace(opened, warnings=opened.warnings + warnings), given
+    per_row = settled(_without(opened.per_row, declined))
+    return replace(opened, per_row=per_row, warnings=opened.warnings + warnings), given
+
+
+def _without(per_row: dict[str, Any], roles: Collection[str]) -> dict[str, Any]:
+    return {role: value for role, value in per_row.items() if role not in roles}
+
+
+def _given_source(value: Any, role: str, warnings: list[DacvWarning]) -> Source:
+    if role in HOLDOUT_INPUTS:
+        return holdout_source(value, role, warnings)
+    is_column = is_series(value) or is_table(value)
+    return column_source(value, role) if is_column else array_source(value, role, warnings)
 
 
 def _is_array_path(value: Any) -> bool:
@@ -187,11 +205,15 @@ def _from_container(
     wanted |= {name: value for name, value in options.per_row.items() if value is not None}
     if options.needs_y:
         wanted.setdefault("y", "y")
+    found = {role: container.resolve(name, role) for role, name in wanted.items()}
     per_row = {
-        name: container.column(container.resolve(value, name)) for name, value in wanted.items()
+        role: container.holdout(name, role) if role in HOLDOUT_INPUTS else container.column(name)
+        for role, name in found.items()
     }
     X, names = container.matrix(options.matrix, per_row.get("y", y))
-    data = Dataset(X, per_row, names, warnings=container.warnings, scratch=container.scratch)
+    data = Dataset(
+        X, settled(per_row), names, warnings=container.warnings, scratch=container.scratch
+    )
     return _without_dropped(data, options)
 
 

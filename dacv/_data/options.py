@@ -8,7 +8,9 @@ import numpy as np
 
 from dacv._errors import InputError
 
-PER_ROW_INPUTS = ("y", "sample_weight", "offset", "exposure")
+#: These say what is left out together. They may be of any type, and are never found by default.
+HOLDOUT_INPUTS = ("groups", "time")
+PER_ROW_INPUTS = ("y", "sample_weight", "offset", "exposure", *HOLDOUT_INPUTS)
 FORMATS = ("zarr", "csv", "parquet", "feather", "xlsx", "libsvm", "h5ad", "netcdf3", "npy", "npz")
 _FORMAT_ALIASES = {
     "tsv": "csv",
@@ -41,7 +43,7 @@ class ModelColumns:
 class ReadOptions:
     """The arguments of `open_data`."""
 
-    #: Any of `PER_ROW_INPUTS`: a name, values, or None for a default.
+    #: Any of `PER_ROW_INPUTS`: a name, values, or None for a default. False declines a holdout.
     per_row: dict[str, Any] = field(default_factory=dict)
     matrix: str | None = None
     drop: tuple[str, ...] = ()
@@ -85,7 +87,14 @@ class ReadOptions:
         """Whether the response has yet to be found within the source."""
         return self.requires_y and "y" in self.per_row
 
+    @property
+    def holdout_names(self) -> dict[str, str]:
+        """The columns that are named as groups or time, by role."""
+        return {k: v for k, v in self.per_row.items() if k in HOLDOUT_INPUTS and isinstance(v, str)}
+
     def __post_init__(self) -> None:
+        for role in (role for role in HOLDOUT_INPUTS if self.per_row.get(role) is True):
+            raise InputError(f"{role} cannot be True. Pass a value for each row, or a name.")
         if self.format not in (None, *FORMATS):
             raise InputError(f"format must be one of {', '.join(FORMATS)}, not {self.format!r}.")
         if self.missing not in (None, "error", "drop", "indicator"):

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from dacv._data.dates import UNITS
 from dacv._data.sources import MemorySource, Source, in_memory
 from dacv._errors import InputError, require
 from dacv._math.types import Array
@@ -22,6 +23,7 @@ ATTRIBUTES = (
     "_Unsigned",
     "dtype",
     "units",
+    "calendar",
 )
 #: What NetCDF leaves in a float that was never written, unless `_FillValue` names another.
 NETCDF_FILL = 9.969209968386869e36
@@ -39,6 +41,7 @@ class Encoding:
     is_boolean: bool
     #: Of dates or durations; None for anything else.
     time_units: str | None
+    calendar: str
 
     @classmethod
     def of(cls, name: str, attributes: Mapping[str, Any], dtype: np.dtype[Any]) -> Self:
@@ -61,6 +64,7 @@ class Encoding:
             packing,
             is_number and kind == "bool",
             (units or kind) if is_time else None,
+            "".join(map(str, given["calendar"])) or "standard",
         )
 
     def changes(self) -> list[str]:
@@ -160,13 +164,54 @@ class _Decoded(Source):
         self._stored.check_access()
 
 
+class _Times(_Decoded):
+    """Dates. Those that count whole units from 1970, as converted data does, need no xarray."""
+
+    def __init__(self, name: str, stored: Source, encoding: Encoding) -> None:
+        super().__init__(stored, encoding)
+        self.name, self.units = name, encoding.time_units
+        own = {f"{word} since 1970-01-01": unit for unit, word in UNITS.items()}
+        is_plain = self.dtype == np.int64 and encoding.calendar == "proleptic_gregorian"
+        self._unit = own.get(self.units or "") if is_plain else None
+        self.dtype = np.dtype(f"M8[{self._unit or 'ns'}]")
+
+    def read(self, start: int, stop: int) -> Any:
+        counts = super().read(start, stop)
+        gaps, counts = np.ma.getmaskarray(counts), np.ma.filled(counts, 0)
+        dates = counts.astype(self.dtype) if self._unit else self._by_xarray(counts)
+        dates[gaps] = np.datetime64("NaT", "ns")
+        return dates
+
+    def _by_xarray(self, counts: Array) -> Array:
+        xarray = require("xarray", "tables", f"Reading times in {self.units!r}")
+        attributes = {"units": self.units, "calendar": self._encoding.calendar}
+        dataset = xarray.Dataset({"band": ("row", counts.reshape(-1), attributes)})
+        try:
+            coder = xarray.coders.CFDatetimeCoder(use_cftime=False)
+            dates = xarray.decode_cf(dataset, decode_times=coder)["band"].values
+        except (ValueError, OverflowError):
+            dates = counts
+        if dates.dtype.kind != "M":
+            raise InputError(
+                f"{self.name} is stored as {self.units!r} in the {self._encoding.calendar} "
+                "calendar, which gives no ordinary dates. Pass the stored numbers as an array."
+            )
+        return np.asarray(dates.astype(self.dtype).reshape(counts.shape))
+
+
+def refuse_times(source: Source) -> None:
+    """For a source that must hold numbers."""
+    if isinstance(source, _Times):
+        raise InputError(
+            f"{source.name} holds dates or durations, stored as {source.units!r}. Open it with "
+            "xarray, convert them to numbers in a unit that you choose, and pass those."
+        )
+
+
 def decoded(name: str, stored: Source, encoding: Encoding) -> Source:
     """The values that the stored ones stand for, with the missing ones masked."""
     if encoding.time_units:
-        raise InputError(
-            f"{name} holds dates or durations, stored as {encoding.time_units!r}. Open it with "
-            "xarray, convert them to numbers in a unit that you choose, and pass those."
-        )
+        return _Times(name, stored, encoding)
     return _Decoded(stored, encoding) if encoding.changes() or encoding.is_boolean else stored
 
 

@@ -33,6 +33,10 @@ class Container(ABC):
     def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
         """X and its column names. Where dimensions have names, its rows run along that of y."""
 
+    def holdout(self, name: str, role: str) -> Source:
+        """A column of group labels or of times."""
+        return self.column(name)
+
     def has(self, name: str) -> bool:
         return match_name(name, self.names()) is not None
 

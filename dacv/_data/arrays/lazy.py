@@ -1,5 +1,6 @@
 """Dask arrays as sources: their blocks are computed by the scheduler that runs the pass."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import dask.base
 import numpy as np
 import scipy.sparse as sp
+from dask.delayed import delayed
 from dask.task_spec import List, Task, TaskRef
 
 from dacv._data.sources import MemorySource, Source, in_memory
@@ -51,9 +53,19 @@ class DaskSource(Source):
 
     def read(self, start: int, stop: int) -> Any:
         indices = self._overlapping(start, stop)
-        delayed = self._array.to_delayed().reshape(len(self._edges) - 1, -1)[indices]
-        (grid,) = dask.base.compute(delayed.tolist())
+        pending = self._array.to_delayed().reshape(len(self._edges) - 1, -1)[indices]
+        (grid,) = dask.base.compute(pending.tolist())
         return _assemble(grid, self._edges[indices], start, stop).read(start, stop)
+
+    def of_blocks(self, function: Callable[[Any, int], Any]) -> tuple[Any, ...]:
+        """For a column: a function of each block and its first row, computed where the block is."""
+        parts = zip(self._array.to_delayed().ravel(), self._edges.tolist(), strict=False)
+        return tuple(dask.base.compute(*(delayed(function)(*part) for part in parts)))
+
+    def mapped(self, function: Callable[[Any], Array], dtype: np.dtype[Any]) -> "DaskSource":
+        return DaskSource(
+            self._array.map_blocks(function, meta=np.empty((0,) * len(self.shape), dtype))
+        )
 
     def cut(self, start: int, stop: int) -> Deferred:
         graph, keys = self._optimized

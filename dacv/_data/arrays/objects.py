@@ -16,9 +16,10 @@ from dacv._data.arrays.lazy import DaskSource
 from dacv._data.arrays.variables import Variable
 from dacv._data.arrays.zarr_variables import ZarrVariable
 from dacv._data.dataset import Dataset
+from dacv._data.forms import objects
 from dacv._data.options import ReadOptions
 from dacv._data.sources import MemorySource, Source, in_memory
-from dacv._data.tables.frames import column_source, is_series, is_table, read_frame
+from dacv._data.tables.frames import column_source, holdout_column, is_series, is_table, read_frame
 from dacv._errors import DacvWarning, InputError
 from dacv._storage.locations import Location
 
@@ -62,6 +63,22 @@ def array_source(values: Any, name: str, warnings: list[DacvWarning]) -> Source:
         raise InputError(
             f"The rows of {name} differ in length. Pass a rectangular array."
         ) from None
+
+
+def holdout_source(values: Any, role: str, warnings: list[DacvWarning]) -> Source:
+    """Like `array_source`, for values that may be dates or tuples, and must not be rounded."""
+    if _is_data_array(values) and is_series(values.data):
+        values = values.data
+    if is_series(values) or is_table(values):
+        return holdout_column(values, role)
+    if isinstance(values, list | tuple):
+        rows = [
+            v[0] if isinstance(v, list | np.ndarray) and np.shape(v) == (1,) else v for v in values
+        ]
+        return MemorySource(objects(rows))
+    if isinstance(values, np.ma.MaskedArray):
+        return MemorySource(values)
+    return array_source(values, role, warnings)
 
 
 def matrix_source(
@@ -179,6 +196,11 @@ class AnnDataContainer(Container):
             raise InputError("The AnnData object has no X. Name a layer with matrix= (--matrix).")
         return array_source(values, name, self.warnings)
 
+    def holdout(self, name: str, role: str) -> Source:
+        if not name.startswith("obs/"):
+            return self.column(name)
+        return holdout_source(self._adata.obs[name.removeprefix("obs/")], role, self.warnings)
+
     def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
         name = self.resolve(name or "X", "matrix")
         owner = self._adata.raw if name == "raw/X" else self._adata
@@ -200,6 +222,9 @@ class XarrayContainer(Container):
 
     def column(self, name: str) -> Source:
         return array_source(self._dataset[name], name, self.warnings)
+
+    def holdout(self, name: str, role: str) -> Source:
+        return holdout_source(self._dataset[name], role, self.warnings)
 
     def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
         dataset = self._dataset

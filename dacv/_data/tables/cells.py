@@ -1,9 +1,9 @@
 """Arrow values as the numbers, labels or levels that dacv computes with."""
 
 import datetime
-import decimal
 import re
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from dacv._errors import InputError
 from dacv._math.types import Array
 
 _QUOTED = re.compile(r'^"(.*)"$', re.DOTALL)  # the parser misses quotes that follow a space
-_MISSING_LABELS = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL")
+MISSING_LABELS = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL")
 
 
 @dataclass(frozen=True)
@@ -28,14 +28,14 @@ class Cells:
     first_row: int
 
     @property
-    def _decimal(self) -> str | None:
+    def decimal(self) -> str | None:
         """None unless the cells are text that was never typed."""
         mark = (self.field.metadata or {}).get(SPELLED)
         return None if mark is None else str(mark.decode())
 
     def numbers(self) -> Array:
         """With NaN where one is missing."""
-        return _as_numbers(plain_array(self.array)) if self._decimal is None else self._parsed()
+        return _as_numbers(plain_array(self.array)) if self.decimal is None else self._parsed()
 
     def vectors(self, width: int) -> Array:
         import pyarrow.compute as pc
@@ -94,21 +94,21 @@ class Cells:
     def labels(self) -> Array:
         """Class labels or numbers, as they were given."""
         array = plain_array(self.array)
-        if self._decimal is None and is_number(array.type):
+        if self.decimal is None and is_number(array.type):
             is_exact = not array.null_count and "decimal" not in str(array.type)
             return np.asarray(array.to_numpy(zero_copy_only=False)) if is_exact else self.numbers()
         values, places = self.distinct()
-        if self._decimal is not None:
-            values = [None if value in _MISSING_LABELS else value for value in values]
+        if self.decimal is not None:
+            values = [None if value in MISSING_LABELS else value for value in values]
         return np.asarray(np.fromiter(values, object, len(values))[places])
 
     def _tidy(self, value: Any, kind: Any) -> Any:
         """One Python value for what different formats store differently."""
         if isinstance(value, str):
-            return value if self._decimal is None else _QUOTED.sub(r"\1", value.strip())
+            return value if self.decimal is None else _QUOTED.sub(r"\1", value.strip())
         if isinstance(value, bytes):
             return value.decode(errors="backslashreplace")
-        if isinstance(value, decimal.Decimal):
+        if isinstance(value, Decimal):
             return float(value)
         if (
             isinstance(value, datetime.datetime)
@@ -122,7 +122,7 @@ class Cells:
         import pyarrow as pa
         import pyarrow.compute as pc
 
-        plain, mark = self.array, self._decimal or None
+        plain, mark = self.array, self.decimal or None
         if mark == ",":  # a point would be a thousands separator, so it must not parse as it is
             plain = pc.replace_substring(pc.replace_substring(plain, ".", "!"), ",", ".")
         for prepare in (lambda text: text, pc.utf8_trim_whitespace):

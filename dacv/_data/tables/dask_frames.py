@@ -110,14 +110,16 @@ def _with_objects(frame: Any) -> Any:
     return type(frame)(expr)
 
 
-def _piece(partition: Any, number: int) -> HeldPiece:
-    return pandas_piece(partition, f"partition {number} of the data frame")
+def _piece(options: ReadOptions, partition: Any, number: int) -> HeldPiece:
+    return pandas_piece(partition, f"partition {number} of the data frame", options)
 
 
 def read_dask_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
     require("pyarrow", "tables", "A Dask data frame")
     frame = _with_objects(frame)
-    pieces = [delayed(_piece)(part, number) for number, part in enumerate(frame.to_delayed())]
+    names = {role: value for role, value in options.per_row.items() if isinstance(value, str)}
+    make = partial(_piece, replace(options, per_row=names, storage_options=None))
+    pieces = [delayed(make)(part, number) for number, part in enumerate(frame.to_delayed())]
     if not is_repeatable(frame):
         scratch = Scratch()
         files = [piece for piece in _evaluate_once(pieces, Path(scratch.name)) if piece]

@@ -7,15 +7,16 @@ import numpy as np
 
 from dacv._data.batches import Scratch, Stream
 from dacv._data.dataset import Dataset
-from dacv._data.options import ReadOptions
+from dacv._data.options import HOLDOUT_INPUTS, ReadOptions
 from dacv._data.sources import MemorySource, Source
 from dacv._data.tables import pandas_frames
 from dacv._data.tables.columnar import ScannedPiece, describe_schema, open_feather, spooled
 from dacv._data.tables.dask_frames import is_dask_frame, read_dask_frame
-from dacv._data.tables.kinds import Kind, columns_of
-from dacv._data.tables.layout import read_cells
+from dacv._data.tables.holdout_cells import holdout_values
+from dacv._data.tables.kinds import Column, Kind, columns_of
+from dacv._data.tables.layout import holdouts_among, read_cells
 from dacv._data.tables.pieces import HeldPiece, Table
-from dacv._data.tables.reading import read_table
+from dacv._data.tables.reading import joined_column, read_table
 from dacv._errors import InputError, require
 from dacv._math.types import Array
 from dacv._storage.locations import Location
@@ -65,18 +66,20 @@ def read_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
     if "pandas" in _package(frame):
         frame = pandas_frames.with_named_index(frame, options)
     if "pandas" not in _package(frame) or not (plain := pandas_frames.plain_matrix(frame, options)):
-        return read_table(_as_table(frame), options)
+        return read_table(_as_table(frame, options), options)
     parts, X = plain
     per_row = {
-        role: column_source(frame.iloc[:, i], f"Column {parts.names[i]!r}")
+        role: holdout_column(frame.iloc[:, i], role)
+        if role in HOLDOUT_INPUTS
+        else column_source(frame.iloc[:, i], f"Column {parts.names[i]!r}")
         for role, i in parts.roles.items()
     }
     return Dataset(MemorySource(X), per_row, [parts.names[i] for i in parts.numeric])
 
 
-def _as_table(frame: Any) -> Table:
+def _as_table(frame: Any, options: ReadOptions) -> Table:
     if "pandas" in _package(frame):
-        piece = pandas_frames.pandas_piece(frame)
+        piece = pandas_frames.pandas_piece(frame, options=options)
         return Table(
             piece.description, [piece], is_held=True, is_sparse=pandas_frames.is_sparse(frame)
         )
@@ -87,7 +90,7 @@ def _as_table(frame: Any) -> Table:
             [ScannedPiece("The dataset", frame.to_batches, *describe_schema(frame.schema))],
         )
     try:
-        frame = _within_arrow(frame) if "polars" in _package(frame) else frame
+        frame = _within_arrow(frame, options) if "polars" in _package(frame) else frame
         if isinstance(frame, pa.Table | pa.RecordBatch) or type(frame).__name__ == "DataFrame":
             table = pa.table(frame)
             fields, index = describe_schema(table.schema)
@@ -111,10 +114,16 @@ def _as_table(frame: Any) -> Table:
         ) from error
 
 
-def _within_arrow(frame: Any) -> Any:
+def _within_arrow(frame: Any, options: ReadOptions) -> Any:
     """Polars would give its objects as their addresses, and 128-bit integers not at all."""
     import polars as pl
 
+    schema = frame.collect_schema()
+    for name in holdouts_among(list(schema), options):
+        if schema[name] == pl.Object:
+            frame = frame.with_columns(pl.col(name).map_elements(str, return_dtype=pl.String))
+        elif "Int128" in str(schema[name]):
+            frame = frame.with_columns(pl.col(name).cast(pl.Decimal(38, 0)))
     schema = frame.collect_schema()
     wide = [pl.col(name).cast(pl.Float64) for name, kind in schema.items() if "Int128" in str(kind)]
     objects = [name for name, kind in schema.items() if kind == pl.Object]
@@ -134,20 +143,43 @@ def column_source(values: Any, name: str) -> Source:
             and (plain := pandas_frames.plain_values(values.iloc[:, 0])) is not None
         ):
             return MemorySource(plain)
-    elif hasattr(values, "to_frame"):
-        values = values.to_frame()
-    elif is_series(values):
-        values = require("pyarrow", "tables", "An Arrow array").table({name: values})
-    table = _as_table(values)
+    table, column = _only_column(values, name, ReadOptions())
+    if column.kind in (Kind.TIME, Kind.VECTOR, Kind.NESTED):
+        raise InputError(f"{name} holds {column.kind.value}. Turn it into numbers.")
+    parts: list[Array] = [
+        cells.labels() for (cells,) in read_cells(table.pieces[0], [column.places[0]])
+    ]
+    return MemorySource(np.concatenate(parts) if parts else np.zeros(0))
+
+
+def holdout_column(values: Any, role: str) -> Source:
+    """Likewise, for group labels or times."""
+    if is_dask_frame(values):
+        values = values.compute()
+    if "pandas" in _package(values) and values.shape[1:] in ((), (1,)):
+        series = values if values.ndim == 1 else values.iloc[:, 0]
+        return MemorySource(pandas_frames.exact_values(series))
+    if "polars" in _package(values) and is_series(values):
+        values = values.alias(role)
+    table, column = _only_column(values, role, ReadOptions({role: role}))
+    parts = [
+        holdout_values(role, cells) for (cells,) in read_cells(table.pieces[0], [column.places[0]])
+    ]
+    return MemorySource(joined_column(role, parts) if parts else np.zeros(0))
+
+
+def _only_column(values: Any, name: str, options: ReadOptions) -> tuple[Table, Column]:
+    if is_series(values):
+        values = (
+            values.to_frame()
+            if hasattr(values, "to_frame")
+            else require("pyarrow", "tables", "An Arrow array").table({name: values})
+        )
+    table = _as_table(values, options)
     columns = [column for column in columns_of(table) if not column.is_index]
     if len(columns) != 1:
         raise InputError(
             f"{name} must have one value per row, but it has {len(columns)} columns. "
             "Pass a single column."
         )
-    if columns[0].kind in (Kind.TIME, Kind.VECTOR, Kind.NESTED):
-        raise InputError(f"{name} holds {columns[0].kind.value}. Turn it into numbers.")
-    parts: list[Array] = [
-        cells.labels() for (cells,) in read_cells(table.pieces[0], [columns[0].places[0]])
-    ]
-    return MemorySource(np.concatenate(parts) if parts else np.zeros(0))
+    return table, columns[0]

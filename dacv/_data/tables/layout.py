@@ -10,8 +10,9 @@ import scipy.sparse as sp
 
 from dacv._data.batches import Batch
 from dacv._data.names import listed, match_name, plain
-from dacv._data.options import ModelColumns, ReadOptions
+from dacv._data.options import HOLDOUT_INPUTS, ModelColumns, ReadOptions
 from dacv._data.tables.cells import Cells
+from dacv._data.tables.holdout_cells import holdout_values
 from dacv._data.tables.kinds import Column, Kind
 from dacv._data.tables.levels import Levels
 from dacv._data.tables.pieces import Piece
@@ -56,15 +57,19 @@ class Parts:
         ):
             wanted["y"] = "y"
         roles = {role: position(name, role) for role, name in wanted.items()}
-        unused = {*roles.values(), *(position(name, "drop") for name in options.drop)}
+        holdouts = {i for role, i in roles.items() if role in HOLDOUT_INPUTS}
+        unused = {i for role, i in roles.items() if role not in HOLDOUT_INPUTS}
+        unused |= {position(name, "drop") for name in options.drop}
         unused |= {i for i, column in enumerate(columns) if column.is_index}
         if model := options.model:
             names, needed = _as_in_model(names, model)
             encoded = {i for i, name in enumerate(names) if name in model.encoded}
             if needed.intersection(names):
                 unused |= {i for i, name in enumerate(names) if name not in needed}
+            unused |= {i for i in holdouts if names[i] not in needed}
         else:
             encoded = {position(name, "one_hot") for name in options.one_hot_columns}
+            unused |= holdouts - encoded
             encoded |= {i for i, c in enumerate(columns) if options.one_hot and c.kind.is_encodable}
         numeric = [i for i in range(len(names)) if i not in unused and i not in encoded]
         parts = cls(names, roles, numeric, sorted(encoded - unused))
@@ -76,7 +81,9 @@ class Parts:
         return sorted({*self.numeric, *self.encoded, *self.roles.values()})
 
     def _check(self, description: str, columns: list[Column], options: ReadOptions) -> None:
-        for i in self.used:
+        # Groups and times may be of any kind, and of another in each piece.
+        roles = {role: i for role, i in self.roles.items() if role not in HOLDOUT_INPUTS}
+        for i in sorted({*self.numeric, *self.encoded, *roles.values()}):
             column = columns[i]
             is_named = match_name(column.name, options.one_hot_columns) or options.model
             if column.conflict and not (i in self.encoded and is_named):
@@ -88,7 +95,7 @@ class Parts:
                     f"Column {column.name!r} of {description} holds {column.kind.value}. Spread it "
                     "into plain columns, or leave it out with drop= (--drop)."
                 )
-        for role, i in self.roles.items():
+        for role, i in roles.items():
             if columns[i].kind is Kind.TIME:
                 raise InputError(
                     f"Column {columns[i].name!r} of {description} holds {Kind.TIME.value}, so it "
@@ -107,6 +114,18 @@ class Parts:
             )
         if not self.numeric and not self.encoded:
             raise InputError(f"{description} has no columns left for X. Check the options.")
+
+
+def holdouts_among(names: list[str], options: ReadOptions) -> dict[str, str]:
+    """The role of each column that is groups or time and nothing else, by its name."""
+    if options.model:
+        return {}
+    others = [
+        v for k, v in options.per_row.items() if k not in HOLDOUT_INPUTS and isinstance(v, str)
+    ]
+    taken = {match_name(name, names) for name in (*others, *options.one_hot_columns)}
+    found = {match_name(name, names): role for role, name in options.holdout_names.items()}
+    return {name: role for name, role in found.items() if name is not None and name not in taken}
 
 
 def _as_in_model(names: list[str], model: ModelColumns) -> tuple[list[str], set[str]]:
@@ -172,6 +191,8 @@ class Layout:
             yield Batch(self._matrix(cells, len(batch[0].array)), per_row)
 
     def _values(self, role: str, cells: Cells) -> Array:
+        if role in HOLDOUT_INPUTS:
+            return holdout_values(role, cells)
         is_spelled = cells.field.type == "string"
         return cells.numbers() if role in self.numeric_roles and is_spelled else cells.labels()
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from dacv._data.forms import Typed
 from dacv._data.options import ReadOptions
 from dacv._data.sources import is_missing
 from dacv._data.tables.kinds import Column, Kind
-from dacv._data.tables.layout import Parts
+from dacv._data.tables.layout import Parts, holdouts_among
 from dacv._data.tables.numbers import is_blank
 from dacv._data.tables.pieces import HeldPiece
 from dacv._errors import InputError, require
@@ -70,9 +71,36 @@ def plain_values(series: Any) -> Array | None:
     return values
 
 
-def pandas_piece(frame: Any, description: str = DESCRIPTION) -> HeldPiece:
+def exact_values(values: Any) -> Array:
+    """A series, an index or an array of pandas, with no integer rounded and dates in UTC."""
+    import pandas as pd
+
+    if isinstance(values, pd.MultiIndex):
+        return np.asarray(values.to_numpy())
+    series = pd.Series(values, dtype=values.dtype, copy=False)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        codes, categories = np.asarray(series.cat.codes), exact_values(series.cat.categories)
+        if not len(categories):
+            return np.full(len(codes), None)
+        return np.ma.masked_array(categories[codes], codes < 0)
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        series = series.dt.tz_convert(None)
+    if isinstance(series.dtype, np.dtype):
+        return np.asarray(series)
+    return np.asarray(series.array.to_numpy(object))
+
+
+def pandas_piece(
+    frame: Any, description: str = DESCRIPTION, options: ReadOptions | None = None
+) -> HeldPiece:
     pa = require("pyarrow", "tables", "A data frame that holds more than plain numbers")
-    arrays = [_as_arrow(pa, column) for _, column in frame.items()]
+    roles = holdouts_among(list(map(str, frame.columns)), options) if options else {}
+    arrays = [
+        pa.array(Typed.of(roles[str(name)], exact_values(column)).cast(), from_pandas=True)
+        if str(name) in roles and column.dtype.kind == "O"
+        else _as_arrow(pa, column)
+        for name, column in frame.items()
+    ]
     fields = [
         pa.field(str(name), array.type) for name, array in zip(frame.columns, arrays, strict=True)
     ]

@@ -7,7 +7,8 @@ import numpy as np
 
 from dacv._data.batches import Batch, Stream
 from dacv._data.dataset import Dataset
-from dacv._data.options import ReadOptions
+from dacv._data.forms import Form, Typed
+from dacv._data.options import HOLDOUT_INPUTS, ReadOptions
 from dacv._data.sources import MemorySource
 from dacv._data.tables.kinds import columns_of
 from dacv._data.tables.layout import Layout, Parts, read_cells
@@ -15,6 +16,7 @@ from dacv._data.tables.levels import Levels
 from dacv._data.tables.pieces import Table
 from dacv._errors import InputError
 from dacv._math import blocks
+from dacv._math.types import Array
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,19 @@ def read_table(table: Table, options: ReadOptions) -> Dataset | Stream:
     )
 
 
+def joined_column(role: str, parts: list[Array]) -> Array:
+    if role in HOLDOUT_INPUTS and len({part.dtype for part in parts}) > 1:
+        typed = [Typed.of(role, part) for part in parts]
+        form = sum((each.form for each in typed), Form(role))
+        parts = [each.cast(form) for each in typed]
+    return np.concatenate(parts)
+
+
 def joined(batches: list[Batch], description: str) -> Batch:
     if not batches:
         raise InputError(f"{description} is empty: it has no rows. Check how it was selected.")
     per_row = {
-        role: np.concatenate([b.per_row[role] for b in batches]) for role in batches[0].per_row
+        role: joined_column(role, [b.per_row[role] for b in batches]) for role in batches[0].per_row
     }
     if blocks.is_sparse(first := batches[0].X):
         return Batch(blocks.stack([batch.X for batch in batches]), per_row)
