@@ -1,6 +1,7 @@
 """The paired difference between two results."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,7 +10,10 @@ import numpy as np
 from dacv._errors import InputError
 from dacv._math.metrics import ROW_METRICS
 from dacv._math.totals import Average, accumulate
+from dacv._math.types import Array, Columns
 from dacv._results import markup, summary
+from dacv._results.draws import error_over_draws
+from dacv._results.left_out import LeftOut
 from dacv._results.reading import as_result
 from dacv._results.scoring import MetricName, as_metric, resolve, score_part
 from dacv._storage.arrays import strict_json
@@ -24,13 +28,14 @@ class Comparison:
     metric : str
         What was compared.
     risk_a, risk_b : float
-        Its leave-one-out mean under each model.
+        Its cross-validated mean under each model.
     difference : float
         ``risk_a - risk_b``: negative when `a` has the lower loss.
     difference_se : float
-        The standard error of the mean of the rows' paired differences.
+        The standard error of the mean of the rows' paired differences. A group or a block of
+        time that was left out counts as one draw.
     difference_bounds : tuple of float, or None
-        Bounds on the difference under exact leave-one-out.
+        Bounds on the difference under exact refits.
     """
 
     metric: str
@@ -39,6 +44,7 @@ class Comparison:
     difference: float
     difference_se: float
     difference_bounds: tuple[float, float] | None
+    _left_out: LeftOut = LeftOut()  # noqa: RUF009 (earlier pickles find it on the class)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes, ready for strict JSON.
@@ -47,7 +53,9 @@ class Comparison:
         -------
         dict
         """
-        return dict(strict_json(asdict(self)))
+        scalars = asdict(self)
+        del scalars["_left_out"]
+        return dict(strict_json(scalars | {"left_out": self._left_out.to_dict()}))
 
     def summary(self) -> str:
         """Describe the difference, and whether it is clear.
@@ -63,17 +71,19 @@ class Comparison:
         return markup.card(title, markup.fact_table(rows), markup.paragraph(verdict))
 
     def _words(self) -> tuple[str, list[tuple[str, str]], list[str]]:
+        left_out = self._left_out
+        error = f"{self.difference_se:.2g} (paired s.e.{left_out.over_draws()})"
         rows = [
             ("a", summary.number(self.risk_a)),
             ("b", summary.number(self.risk_b)),
-            (
-                "a - b",
-                f"{summary.number(self.difference)} ± {self.difference_se:.2g} (paired s.e.)",
-            ),
+            ("a - b", f"{summary.number(self.difference)} ± {error}"),
         ]
-        if self.difference_bounds:
+        if self.difference_bounds and not left_out.is_exact:
             rows.append(("bounds", summary.span(self.difference_bounds)))
-        return f"Leave-one-out {self.metric.replace('_', ' ')}", rows, [self._verdict()]
+        if left_out.kind != "rows":
+            rows.append(("left out", str(left_out)))
+        title = f"{left_out.adjective.capitalize()} {self.metric.replace('_', ' ')}"
+        return title, rows, [self._verdict()]
 
     def _verdict(self) -> str:
         if math.isnan(self.difference):
@@ -84,12 +94,16 @@ class Comparison:
             word = "better" if self.metric.replace(" ", "_") in ROW_METRICS else "lower"
             verdict = f"Model {lower} is {word}, by more than two standard errors."
             if self.difference_bounds and self.difference_bounds[0] < 0 < self.difference_bounds[1]:
-                verdict += " The bounds do not prove the sign, so audit both before relying on it."
+                remedy = "raise max_iter" if self._left_out.is_exact else "audit both"
+                verdict += f" The bounds do not prove the sign, so {remedy} before relying on it."
+            if (self._left_out.n_draws or math.inf) < 10:
+                verdict += f" A standard error{self._left_out.over_draws()} is itself rough."
             return verdict
         if abs(self.difference) > min(self.risk_a, self.risk_b) > 0:
             return (
-                f"Model {higher} is more than twice as high, but a few rows account for that, so "
-                "the standard error is large too. Look at them with worst_rows()."
+                f"Model {higher} is more than twice as high, but a few {self._left_out.draw}s "
+                "account for that, so the standard error is large too. "
+                "Look at them with worst_rows()."
             )
         return "Neither is clearly better: the difference is within two standard errors."
 
@@ -112,7 +126,8 @@ def compare(
     Parameters
     ----------
     a, b : Result, Tuning, or the path of either
-        Results on the same rows, with the same response and weights. X may differ.
+        Results on the same rows, with the same response and weights, that left out the same
+        rows, groups or folds. X may differ.
     metric : str or callable, optional
         Any metric of :meth:`Result.metric` but "auc". By default the loss, which must then be the
         same for both.
@@ -126,7 +141,8 @@ def compare(
     Raises
     ------
     InputError
-        If the results are on different responses, or their losses differ in kind.
+        If the results are on different responses, left out different things, or have losses that
+        differ in kind.
     """
     a, b = as_result(a, storage_options), as_result(b, storage_options)
     if (a.n_rows, a._record.response_checksum) != (b.n_rows, b._record.response_checksum):
@@ -137,6 +153,7 @@ def compare(
             f"The results have {cause}, so they cannot be paired. Compute both on the same rows, "
             "in the same order, with the same y, positive class, weights and dropped rows."
         )
+    _check_left_out(a._left_out, b._left_out)
     if a._family != b._family and metric in (None, "loss", "deviance"):
         kinds = f"{a.family} and {b.family}" if a.family != b.family else "differently shaped"
         raise InputError(
@@ -150,9 +167,19 @@ def compare(
     name, row_metric = resolve(metric or "loss", a._family, unimodal=False)
     resolve(metric or "loss", b._family, unimodal=False)
 
+    def pairs() -> Iterator[tuple[Columns, Columns]]:
+        return zip(a._rows.estimated_parts(), b._rows.estimated_parts(), strict=True)
+
+    def differences() -> Iterator[tuple[Columns, Array]]:
+        for ours, theirs in pairs():
+            values = row_metric.of(a._family, ours["eta_loo"], ours["y"])
+            yield ours, values - row_metric.of(b._family, theirs["eta_loo"], theirs["y"])
+
     first = second = paired = None
     with np.errstate(all="ignore"):
-        for part_a, part_b in zip(a._rows.parts(), b._rows.parts(), strict=True):
+        n_draws = a._left_out.n_draws
+        error = error_over_draws(differences, n_draws) if n_draws else None
+        for part_a, part_b in pairs():
             values_a, totals_a = score_part(row_metric, a._family, part_a)
             values_b, totals_b = score_part(row_metric, b._family, part_b)
             first, second = accumulate(first, totals_a), accumulate(second, totals_b)
@@ -164,4 +191,16 @@ def compare(
     if left.bounds and right.bounds:
         bounds = left.bounds[0] - right.bounds[1], left.bounds[1] - right.bounds[0]
     name = a._family.loss_name if name == "loss" else name
-    return Comparison(name, left.value, right.value, gap.value, gap.se, bounds)
+    error = gap.se if error is None else error
+    return Comparison(name, left.value, right.value, gap.value, error, bounds, a._left_out)
+
+
+def _check_left_out(a: LeftOut, b: LeftOut) -> None:
+    if not a.is_same(b):
+        cause = f"a left out {a}, and b left out {b}"
+        if str(a) == str(b):
+            cause = f"each left out {a}, but not the same ones"
+        raise InputError(
+            f"The results answer different questions: {cause}. "
+            "Compute both with the same groups, time, folds, gap and seed."
+        )

@@ -81,6 +81,12 @@ class Ranking:
         """For each score of this class, the share of all that was placed that lies above it."""
         return np.asarray(1 - np.cumsum(self._passed)[:-1] / self._passed.sum())
 
+    def shares(self, scores: Array) -> tuple[Array, Array]:
+        """The share of this class below each score; and if it is of this class, `share_above`."""
+        left, right = (self._scores.searchsorted(scores, side) for side in ("left", "right"))
+        above = self.share_above().take(left, mode="clip")
+        return (self._running[left] + self._running[right]) / 2, above
+
     def covariance(self, other_weight: Array, area: float) -> float:
         """Between the two classes' terms of the AUC, from rows that have weight in both."""
         if not other_weight.any() or (count := len(self.weight)) < 2:

@@ -7,7 +7,7 @@ from dacv._math.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """Exact leave-one-out risk, estimated by refitting a random sample of rows.
+    """Exact leave-one-out risk, estimated by refitting a random sample of rows or groups.
 
     Attributes
     ----------
@@ -17,7 +17,7 @@ class Audit:
         A 95% confidence interval for the exact leave-one-out risk of these data. It covers the
         error of the approximation; ``Result.risk_se`` covers the luck of the sample.
     rows : numpy.ndarray
-        The distinct rows that were refitted, in order.
+        The distinct rows that were refitted, in order: with groups, all the rows of each.
     eta : numpy.ndarray
         Their exact leave-one-out predictors.
     """

@@ -11,7 +11,7 @@ from dask.task_spec import Task
 
 from dacv._data.sources import Source
 from dacv._engine.tables import Table
-from dacv._math.types import Columns, Totals
+from dacv._math.types import Array, Columns, Totals
 from dacv._results.record import EXTRA_PER_ROW, PER_ROW
 from dacv._storage.arrays import CHUNK_ROWS
 
@@ -24,13 +24,13 @@ def is_held_in_memory(n_rows: int, is_stored: bool) -> bool:
 
 
 class _Sliceable:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, dtype: np.dtype[Any]) -> None:
         self._source = source
-        self.shape, self.dtype, self.ndim = source.shape, source.dtype, 1
+        self.shape, self.dtype, self.ndim = source.shape, dtype, 1
 
     def __getitem__(self, key: Any) -> Any:
         rows = key[0] if isinstance(key, tuple) else key
-        return self._source.read(*rows.indices(self.shape[0])[:2])
+        return np.asarray(self._source.read(*rows.indices(self.shape[0])[:2]), self.dtype)
 
 
 class _TableColumn(Source):
@@ -87,26 +87,30 @@ class RowValues:
             nodes = table.backend.persevere(lambda: table.nodes(range(len(table))))
             graph = {(label, i): Task((label, i), getitem, n, name) for i, n in enumerate(nodes)}
             return da.Array(graph, label, (tuple(b - a for a, b in spans),), meta=meta)
-        if isinstance(values, Source):
-            values = _Sliceable(values)
+        is_lazy = isinstance(values, Source)
+        values = _Sliceable(values, meta.dtype) if is_lazy else np.asarray(values, meta.dtype)
         return da.from_array(values, CHUNK_ROWS, name=False, fancy=False, meta=meta)
 
     def loaded(self) -> Columns:
         """Every column, on the driver."""
-        return {
-            name: values.read(0, self._length) if isinstance(values, Source) else values
-            for name, values in self._columns.items()
-        }
+        return {name: self._read(name, 0, self._length) for name in self._columns}
+
+    def _read(self, name: str, start: int, stop: int) -> Array:
+        values = self._columns[name]
+        rows = values.read(start, stop) if isinstance(values, Source) else values[start:stop]
+        return np.asarray(rows, self.dtype(name))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle must outlive the cluster and the store.
         return type(self), (self.loaded(),)
 
     def estimated_parts(self, *names: str) -> Iterator[Columns]:
-        """The same without the rows that have no estimate. `names` must include `y`."""
-        if names and "fold" in self._columns:
-            names = (*names, "fold")
-        for part in self.parts(*dict.fromkeys(names)):
+        """`parts` without the rows that have no estimate, and with `fold` and `unit` if they apply.
+
+        `names` must include `y`, and are by default PER_ROW.
+        """
+        wanted = [*(names or PER_ROW), *({"fold", "unit"} & self._columns.keys())]
+        for part in self.parts(*dict.fromkeys(wanted)):
             if (known := ~np.isnan(part["y"]) & (part.get("fold", 0) >= 0)).all():
                 yield part
             elif known.any():
@@ -119,11 +123,5 @@ class RowValues:
         """
         for start in range(0, self._length, CHUNK_ROWS):
             stop = min(start + CHUNK_ROWS, self._length)
-            part = {"row": np.arange(start, stop)}
-            for name in names or self._columns:
-                values = self._columns[name]
-                rows = (
-                    values.read(start, stop) if isinstance(values, Source) else values[start:stop]
-                )
-                part[name] = np.asarray(rows)
-            yield part
+            part = {name: self._read(name, start, stop) for name in names}
+            yield part | {"row": np.arange(start, stop)}

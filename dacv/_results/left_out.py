@@ -1,7 +1,7 @@
 """What each fit went without, and so what a result's figures mean."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
 
 
 @dataclass(frozen=True)
@@ -20,3 +20,91 @@ class LeftOut:
     starts: list[str] = field(default_factory=list)
     #: Of which rows were left out together, to tell whether two results can be compared.
     checksum: str | None = None
+
+    @property
+    def piece(self) -> str:
+        """What one fit goes without."""
+        return {"rows": "row", "groups": "group", "folds": "fold", "future": "block"}[self.kind]
+
+    @property
+    def draw(self) -> str:
+        """What a standard error takes to be independent."""
+        return "group" if self.n_groups else "block" if self.kind == "future" else "row"
+
+    @property
+    def n_draws(self) -> int | None:
+        """None if they are the rows."""
+        return self.n_groups or (self.n_folds if self.kind == "future" else None)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every estimate comes from a refit, and none from a step."""
+        return self.kind in ("folds", "future") or self.n_exact == self.n_groups
+
+    def is_same(self, other: "LeftOut") -> bool:
+        return (self.checksum, self.n_draws) == (other.checksum, other.n_draws)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if name != "checksum"}
+
+    @property
+    def adjective(self) -> str:
+        """As in "the leave-one-out risk"."""
+        return {
+            "rows": "leave-one-out",
+            "groups": "leave-one-group-out",
+            "folds": f"{'grouped ' if self.n_groups else ''}{self.n_folds}-fold",
+            "future": "forward-validated",
+        }[self.kind]
+
+    @property
+    def subject(self) -> str:
+        """As in "a row's loss when its group is left out"."""
+        return "the row" if self.kind == "rows" else f"its {self.piece}"
+
+    @property
+    def training_rows(self) -> str:
+        """As in "each row is predicted by a model fitted without it"."""
+        words = {"rows": "without it", "future": "to earlier rows only"}
+        return words.get(self.kind, f"without {self.subject}")
+
+    def over_draws(self) -> str:
+        """To follow "standard error"."""
+        return f" over {_counted(self.n_draws, self.draw)}" if self.n_draws else ""
+
+    def __str__(self) -> str:
+        if self.kind == "rows":
+            return "single rows"
+        text = _counted(self.n_folds if self.kind != "groups" else self.n_groups, self.piece)
+        if self.kind == "folds":
+            return f"{self.n_groups:,} groups, in {text}" if self.n_groups else f"{text} of rows"
+        if self.kind == "future":
+            gap = self.gap if isinstance(self.gap, str) else f"{self.gap or 0:.15g}"
+            return f"{text} of the future" + (f", after a gap of {gap}" if self.gap else "")
+        return text
+
+    @property
+    def caveat(self) -> str:
+        """What the risk still assumes, and the remedy if that is false."""
+        by_group = "leave out whole groups with groups= (--groups)"
+        forwards = "validate forwards with time= and folds= (--time, --folds)"
+        if self.kind == "future":
+            return (
+                "Forward validation assumes that the future will change as the past did. Early "
+                "blocks are predicted from fewer rows than the final model has. If outcomes "
+                "become known late, or rows close in time are alike, leave a gap with gap= (--gap)."
+            )
+        if self.n_groups:
+            return (
+                "This assumes that groups are independent. If they are related, the risk on a new "
+                f"group will be higher: use larger groups. If they are ordered in time, {forwards}."
+            )
+        return (
+            f"{self.adjective.capitalize()} validation assumes that rows are independent. If they "
+            "are not, the risk on new data will be higher. If they are grouped or duplicated, "
+            f"{by_group}. If they are ordered in time, {forwards}."
+        )
+
+
+def _counted(count: int | None, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -14,7 +14,7 @@ def paragraph(text: str, style: str = "") -> str:
 
 def notes(verdict: str, warnings: Iterable[str]) -> str:
     bar = "padding-left:.7em;border-left:3px solid "
-    colour = "#2e8b57" if verdict.startswith(("Certified", "Confirmed")) else "#d9670f"
+    colour = "#2e8b57" if verdict.startswith(("Certified", "Confirmed", "Exact")) else "#d9670f"
     return paragraph(verdict, bar + colour) + "".join(
         paragraph(f"Warning: {text}", f"{bar}#d9670f") for text in warnings
     )

@@ -8,6 +8,7 @@ from dacv._errors import InputError, require
 from dacv._math.hashing import row_uniforms
 from dacv._math.totals import Top, add_up
 from dacv._math.types import Array, Columns, Totals
+from dacv._results.breakdown import risk_by_fold
 from dacv._results.reading import as_result
 from dacv._results.result import Result
 from dacv._results.scoring import listed_fields
@@ -51,7 +52,7 @@ def _rows_label(shown: int, result: Result) -> str:
 
 
 def tuning(path: Tuning, ax: Any = None) -> Any:
-    """Plot the leave-one-out risk against the penalty, with one standard error either side.
+    """Plot the cross-validated risk against the penalty, with one standard error either side.
 
     Parameters
     ----------
@@ -66,14 +67,15 @@ def tuning(path: Tuning, ax: Any = None) -> Any:
     if not isinstance(path, Tuning):
         raise InputError("A tuning curve needs the result of dacv.tune.")
     ax = _axes(ax, "Tuning", "lam", path.best._family.loss_name)
-    shown = np.isfinite(path.risks + path.risk_ses)
+    # A single block of time has risks, and no standard errors.
+    shown = np.isfinite(path.risks + (path.risk_ses if np.isfinite(path.risk_ses).any() else 0))
     lams, risks, errors = path.lams[shown], path.risks[shown], path.risk_ses[shown]
     ax.fill_between(lams, risks - errors, risks + errors, color=_BLUE, alpha=0.18, lw=0)
     if path.lams[0] > 0:
         ax.set_xscale("log")
     else:
         ax.set_xscale("symlog", linthresh=path.lams[1] if len(path.lams) > 1 else 1)
-    ax.plot(lams, risks, "o-", color=_BLUE, ms=4, label="leave-one-out ± 1 s.e.")
+    ax.plot(lams, risks, "o-", color=_BLUE, ms=4, label=f"{path.best._left_out.adjective} ± 1 s.e.")
     ax.plot(lams, path.train_risks[shown], color=_GREY, label="training")
     ax.axvline(path.lam, color=_ORANGE, label=f"best, {path.lam:.2g}")
     ax.axvline(path.lam_1se, color=_ORANGE, ls=":", label=f"1 s.e. rule, {path.lam_1se:.2g}")
@@ -132,11 +134,12 @@ def predictions(result: Result | Tuning, ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     result = as_result(result)
+    left_out = result._left_out
     ax = _axes(
         ax,
-        "Leave-one-out against in-sample",
+        f"{left_out.adjective.capitalize()} against in-sample",
         "in-sample linear predictor",
-        "change when the row is left out",
+        f"change when {left_out.subject} is left out",
     )
     sample = _pick(result, _POINTS)
     extreme = _pick(result, _EXTREMES, lambda part: np.abs(part["eta_loo"] - part["eta"]))
@@ -161,12 +164,13 @@ def predictions(result: Result | Tuning, ax: Any = None) -> Any:
             label="the greatest changes",
         )
     if (audit := result.audit) and len(audit.rows):
-        eta = _pick(result, len(audit.rows), lambda part: np.isin(part["row"], audit.rows) * 1.0)[
-            "eta"
-        ]
-        ax.plot(
-            eta, audit.eta - eta, "o", mfc="none", mec=_ORANGE, ms=6, label="exact refits (audit)"
+        audited = _pick(
+            result, _POINTS, lambda part: np.where(np.isin(part["row"], audit.rows), 0, -np.inf)
         )
+        eta, exact = audited["eta"], audit.eta[np.isin(audit.rows, audited["row"])]
+        ax.plot(eta, exact - eta, "o", mfc="none", mec=_ORANGE, ms=6, label="exact refits (audit)")
+    if left_out.is_exact:
+        return _legend(ax)
 
     # Intervals may be infinite, so they run to the edge and do not set the scale.
     limits = ax.get_ylim()
@@ -202,7 +206,8 @@ def calibration(result: Result | Tuning, ax: Any = None) -> Any:
     what = ("probability", "share") if result.family == "logistic" else ("mean", "mean")
     ax = _axes(ax, "Calibration", f"predicted {what[0]}", f"observed {what[1]}")
     sample, bins = _pick(result, 20_000), int(np.clip(result.n_rows // 40, 3, 15))
-    for name, label, colour in (("eta", "in-sample", _GREY), ("eta_loo", "leave-one-out", _BLUE)):
+    curves = (("eta", "in-sample", _GREY), ("eta_loo", result._left_out.adjective, _BLUE))
+    for name, label, colour in curves:
         edges = np.quantile(sample[name], np.arange(1, bins) / bins, method="nearest")
         sums = np.zeros((6, bins))
         for part in result._rows.estimated_parts(name, "y", "sample_weight"):
@@ -235,7 +240,8 @@ def influence(result: Result | Tuning, ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     result = as_result(result)
-    ax = _axes(ax, "Influence", "leverage", "rise in loss when the row is left out")
+    rise = f"rise in loss when {result._left_out.subject} is left out"
+    ax = _axes(ax, "Influence", "leverage", rise)
     sample, top = (
         listed_fields(result._family, _pick(result, _POINTS)),
         result.influential_rows(_EXTREMES),
@@ -261,4 +267,17 @@ def influence(result: Result | Tuning, ax: Any = None) -> Any:
         if all((np.abs(place - other) > (0.1, 0.04)).any() for other in placed):
             ax.annotate(str(row["row"]), point, (4, 2), textcoords="offset points", fontsize=8)
             placed.append(place)
+    return _legend(ax)
+
+
+def folds(result: Result | Tuning, ax: Any = None) -> Any:
+    """The risk of each fold or block, for the report."""
+    result = as_result(result)
+    left_out, found = result._left_out, risk_by_fold(result)
+    ax = _axes(ax, f"Risk by {left_out.piece}", left_out.piece, result._family.loss_name)
+    style = "o-" if left_out.kind == "future" else "o"  # only blocks have an order
+    ax.plot(found["unit"], found["risk"], style, color=_BLUE, ms=5, label="left out")
+    ax.plot(found["unit"], found["train_risk"], style, color=_GREY, ms=4, label="in-sample")
+    ax.axhline(result.risk, color=_ORANGE, label=f"overall, {result.risk:.4g}")
+    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     return _legend(ax)

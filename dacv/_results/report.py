@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dacv._errors import require
-from dacv._results import markup, plots, summary
+from dacv._engine.tasks import cut
+from dacv._errors import InputError, require
+from dacv._math.types import Columns
+from dacv._results import breakdown, markup, plots, summary
+from dacv._results.left_out import LeftOut
 from dacv._results.reading import as_result
 from dacv._results.result import Result
 from dacv._results.tuning import Tuning
@@ -34,10 +37,15 @@ _CAPTIONS = {
     plots.spectrum: "Directions above the dashed line are learnt from the data, and the rest are "
     "shrunk away.",
 }
-_CAVEAT = (
-    "Leave-one-out assumes that rows are independent. If they are grouped, duplicated or ordered "
-    "in time, the risk on new data will be higher than this."
-)
+#: Where more than a row is left out, a row's change is not its own doing.
+_SHARED_CAPTIONS = {
+    plots.folds: "A {piece} far above the others is unlike the rows that it was predicted from.",
+    plots.calibration: "A well-calibrated model follows the dotted line. Bars are one "
+    "standard error, were the rows independent.",
+    plots.predictions: "Rows far from zero are predicted differently without their {piece}.",
+    plots.influence: "The loss of rows near the top changes most without their {piece}.",
+}
+_MOST_FOLDS, _WORST = 24, 10
 _TUNED = " The penalty was chosen to make this risk small, so it is also a little optimistic."
 _HEADINGS = [
     "row",
@@ -50,6 +58,11 @@ _HEADINGS = [
 ]
 
 
+def _caption(plot: Any, left_out: LeftOut) -> str:
+    captions = _CAPTIONS if left_out.kind == "rows" else _CAPTIONS | _SHARED_CAPTIONS
+    return captions[plot].format(piece=left_out.piece)
+
+
 def _figure(plot: Any, subject: Any) -> str:
     figure = require("matplotlib.figure", "plot", "The report").Figure(
         (5.6, 3.9), layout="constrained"
@@ -58,7 +71,7 @@ def _figure(plot: Any, subject: Any) -> str:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=150)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    caption = f"<figcaption>{escape(_CAPTIONS[plot])}</figcaption>"
+    caption = f"<figcaption>{escape(_caption(plot, as_result(subject)._left_out))}</figcaption>"
     return f'<figure><img alt="{escape(title)}" src="{source}">{caption}</figure>'
 
 
@@ -66,7 +79,10 @@ def _metrics(result: Result) -> list[list[str]]:
     names = ("squared_error", "absolute_error")
     rows = [["metric", "value", "std. error", "bounds"]]
     for name in ("auc", "brier", "error_rate") if result.family == "logistic" else names:
-        found = result.metric(name)
+        try:
+            found = result.metric(name)
+        except InputError:  # the future may hold one class, and then has no AUC
+            continue
         label = {"auc": "AUC", "brier": "Brier score"}.get(name, name.replace("_", " "))
         rows.append(
             [
@@ -76,7 +92,7 @@ def _metrics(result: Result) -> list[list[str]]:
                 summary.span(found.bounds or (-np.inf, np.inf)),
             ]
         )
-    return rows
+    return [row[:-1] for row in rows] if result._left_out.is_exact else rows
 
 
 def _coefficients(result: Result) -> list[list[str]]:
@@ -108,12 +124,48 @@ def _rows_worth_a_look(result: Result) -> str:
     )
 
 
+def _risk_table(labels: dict[str, list[str]], found: Columns) -> str:
+    columns = labels | {
+        "rows": [f"{size:,.0f}" for size in found["size"]],
+        "risk": [summary.number(risk) for risk in found["risk"]],
+        "training": [summary.number(risk) for risk in found["train_risk"]],
+    }
+    return markup.table([list(columns), *zip(*columns.values(), strict=True)])
+
+
+def _by_fold(result: Result) -> str:
+    left_out, found = result._left_out, breakdown.risk_by_fold(result)
+    title = f"Each {left_out.piece}"
+    if len(found["unit"]) > _MOST_FOLDS:
+        title, found = (
+            f"The worst {left_out.piece}s",
+            cut(found, np.argsort(-found["risk"])[:_WORST]),
+        )
+    labels = {left_out.piece: [str(fold) for fold in found["unit"]]}
+    if left_out.starts:
+        labels["from"] = [left_out.starts[fold] for fold in found["unit"]]
+    return _part(title, _risk_table(labels, found)) + _figure(plots.folds, result)
+
+
+def _by_group(result: Result) -> str:
+    found = breakdown.worst_groups(result, _WORST)
+    labels = {"group": [summary.printable(label) for label in found["label"]]}
+    note = "By mean loss, which varies most in small groups."
+    return _part("The worst groups", _risk_table(labels, found), note)
+
+
+def _breakdown(result: Result) -> str:
+    sections = {"fold": _by_fold, "group": _by_group}
+    body = "".join(show(result) for name, show in sections.items() if name in result._rows.extras)
+    return body and f'<h2>Where the risk lies</h2><div class="grid">{body}</div>'
+
+
 def render_report(outcome: Result | Tuning) -> str:
     result, is_tuned = as_result(outcome), isinstance(outcome, Tuning)
     figures = "".join(
         _figure(plot, outcome) for plot in _CAPTIONS if is_tuned or plot is not plots.tuning
     )
-    rows = _rows_worth_a_look(result)
+    rows, left_out = _rows_worth_a_look(result), result._left_out
     title, source = (
         escape(summary.headline(result)),
         escape(result._record.source or "Data in memory"),
@@ -131,15 +183,16 @@ def render_report(outcome: Result | Tuning) -> str:
 <title>{title}</title><style>{_STYLE}</style></head><body>
 <h1>{title}</h1><div class="quiet">{source}</div>
 <div class="answer">{summary.number(result.risk)} <small>± {result.risk_se:.2g}
-(standard error)</small></div>
-<p>This is the mean {result._family.loss_name} when each row is predicted by a model fitted without
-it. Lower is better. On the rows it was fitted to, the model scores
+(standard error{left_out.over_draws()})</small></div>
+<p>This is the mean {result._family.loss_name} when each row is predicted by a model fitted
+{left_out.training_rows}. Lower is better. On the rows it was fitted to, the model scores
 {summary.number(result.train_risk)}.</p>
 <h2>How far to trust it</h2>
 {markup.notes(summary.verdict(result), result.warnings)}
-{markup.paragraph(_CAVEAT + _TUNED * is_tuned)}
+{markup.paragraph(left_out.caveat + _TUNED * is_tuned)}
 <div class="grid">{_part("The estimate", markup.fact_table(summary.facts(result)))}
 {_part("Other metrics", markup.table(_metrics(result)))}</div>
+{_breakdown(result)}
 <h2>Plots</h2><div class="grid">{figures}</div>
 <h2>Rows worth a look</h2><p class="quiet">Rows are numbered from 0.</p>{rows}
 <h2>The model</h2>

@@ -13,6 +13,7 @@ from dacv._math.types import Array
 from dacv._results import markup, summary
 from dacv._results.audit import Audit
 from dacv._results.columns import RowValues
+from dacv._results.left_out import LeftOut
 from dacv._results.predicting import predict
 from dacv._results.record import PER_ROW, Record
 from dacv._results.scoring import Metric, MetricName, score, top_rows
@@ -23,16 +24,17 @@ from dacv._storage.output import Output
 
 
 class Result:
-    """Leave-one-out estimates and bounds for one model.
+    """Cross-validated estimates and bounds for one model.
 
     Made by :func:`loo`, :func:`tune` and :func:`load`, not by calling the class. Per-row values
     are Dask arrays in the order of the rows of X, and reading them never reads X. They are NaN for
-    a row that was dropped for a missing value.
+    a row that was dropped for a missing value. With ``groups``, ``folds`` or ``time``,
+    "leave-one-out" below refers to the row's whole group, fold or block of time.
 
     Attributes
     ----------
     risk, risk_se : float
-        The weighted mean of ``loss``, and its standard error over rows.
+        The weighted mean of ``loss``, and its standard error over rows, groups or blocks of time.
     risk_bounds : tuple of float
         Bounds on the exact leave-one-out risk. The upper may be infinite.
     train_risk : float
@@ -58,7 +60,7 @@ class Result:
     spectrum : numpy.ndarray
         Leading eigenvalues of the Hessian's data term, on the scale of ``lam``.
     refit_rows : numpy.ndarray
-        The rows whose estimates were replaced by exact refits.
+        The rows whose estimates were replaced by exact refits; with ``groups``, whole groups.
     settings, seed, warnings
         The arguments of the call, and the text of every warning that it raised.
     """
@@ -132,6 +134,25 @@ class Result:
         return self._rows.dask("sample_weight")
 
     @property
+    def fold(self) -> Any:
+        """Each row's fold or block of time, from 0; -1 if it has no estimate. None if no folds."""
+        return self._rows.dask("fold") if "fold" in self._rows.extras else None
+
+    @property
+    def group(self) -> Any:
+        """The label of each row's group. None without groups."""
+        return self._rows.dask("group") if "group" in self._rows.extras else None
+
+    @property
+    def _left_out(self) -> LeftOut:
+        return self._record.left_out
+
+    @property
+    def _per_row(self) -> list[str]:
+        """The names of the public per-row values that are held."""
+        return [*PER_ROW, *(name for name in self._rows.extras if name != "unit")]
+
+    @property
     def prediction_loo(self) -> Any:
         """``eta_loo`` on the scale of the response: a mean, or the positive class's probability."""
         return self.eta_loo.map_blocks(self._family.mean, dtype=np.float64)
@@ -153,13 +174,14 @@ class Result:
         -------
         Metric
         """
-        return score(self._rows, self._family, metric, unimodal)
+        return score(self._rows, self._family, metric, unimodal, self._left_out.n_draws)
 
     def influential_rows(self, count: int = 10) -> Array:
         """List the rows that pull the fit hardest towards themselves.
 
         A row's influence is the rise in its weighted loss when it is left out, which is Cook's
-        distance up to a factor when the leverage is small.
+        distance up to a factor when the leverage is small. With groups or folds, the rest of its
+        group or fold is left out with it.
 
         Parameters
         ----------
@@ -252,9 +274,11 @@ class Result:
         -------
         dict
             Ready for strict JSON, as ``dacv run --json`` prints it: None stands for infinity.
+            ``left_out`` says what each fit went without.
         """
         scalars = asdict(self._record)
-        del scalars["response_checksum"], scalars["left_out"]["checksum"]
+        del scalars["response_checksum"]
+        scalars["left_out"] = self._left_out.to_dict()
         audit = self.audit
         scalars["audit"] = audit and {
             "risk": audit.risk,
@@ -273,7 +297,7 @@ class Result:
         """
         pandas = require("pandas", "tables", "to_pandas")
         columns = self._rows.loaded()
-        frame = pandas.DataFrame({name: columns[name] for name in PER_ROW})
+        frame = pandas.DataFrame({name: columns[name] for name in self._per_row})
         frame.insert(2, "prediction_loo", self._family.mean(columns["eta_loo"]))
         return frame.rename_axis("row")
 
@@ -286,7 +310,7 @@ class Result:
             With dimensions ``row`` and ``feature``, and the scalars as attributes.
         """
         xarray = require("xarray", "tables", "to_xarray")
-        arrays = {name: ("row", getattr(self, name)) for name in (*PER_ROW, "prediction_loo")}
+        arrays = {name: ("row", getattr(self, name)) for name in (*self._per_row, "prediction_loo")}
         names = {"feature": self.feature_names} if self.feature_names else None
         return xarray.Dataset(arrays | {"coef": ("feature", self.coef)}, names, self.to_dict())
 

@@ -1,7 +1,7 @@
 """Metrics of a result, from its per-row values alone."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,16 @@ from dacv._math.metrics import ROW_METRICS, Ranking, RowMetric, optimism
 from dacv._math.totals import Average, Top, add_up
 from dacv._math.types import Array, Columns, Totals
 from dacv._results.columns import RowValues
+from dacv._results.draws import error_over_draws
 
 MetricName = str | Callable[[Array, Array], Any]
-_SCORED = ("eta_loo", "eta_lower", "eta_upper", "y", "sample_weight")
+_AVERAGED = ("eta_loo", "y", "sample_weight")
+_SCORED = (*_AVERAGED, "eta_lower", "eta_upper")
 
 
 @dataclass(frozen=True)
 class Metric:
-    """A leave-one-out metric. ``float(metric)`` is its value.
+    """A cross-validated metric. ``float(metric)`` is its value.
 
     Attributes
     ----------
@@ -29,9 +31,9 @@ class Metric:
     value : float
         The estimate.
     se : float
-        Its standard error over rows.
+        Its standard error over rows, or over the groups or blocks of time that were left out.
     bounds : tuple of float, or None
-        Bounds on the metric under exact leave-one-out, if the intervals imply any.
+        Bounds on the metric under exact refits, if the intervals imply any.
     """
 
     name: str
@@ -93,18 +95,26 @@ def as_metric(name: str, totals: Totals) -> Metric:
 
 
 @np.errstate(all="ignore")
-def score(rows: RowValues, family: Family, metric: MetricName, unimodal: bool) -> Metric:
+def score(
+    rows: RowValues, family: Family, metric: MetricName, unimodal: bool, n_draws: int | None
+) -> Metric:
     if metric == "auc":
         _need_classes("auc", family)
-        return _auc(rows)
+        return _auc(rows, n_draws)
     name, row_metric = resolve(metric, family, unimodal)
-    return as_metric(
+    found = as_metric(
         name,
         add_up(score_part(row_metric, family, part)[1] for part in rows.estimated_parts(*_SCORED)),
     )
 
+    def scored() -> Iterator[tuple[Columns, Array]]:
+        for part in rows.estimated_parts(*_AVERAGED):
+            yield part, row_metric.of(family, part["eta_loo"], part["y"])
 
-def _auc(rows: RowValues) -> Metric:
+    return replace(found, se=error_over_draws(scored, n_draws)) if n_draws else found
+
+
+def _auc(rows: RowValues, n_draws: int | None) -> Metric:
     """The rarer class is held on the driver, and the other streams past it.
 
     A row with a proportion is in both, with its weight divided between them.
@@ -113,6 +123,8 @@ def _auc(rows: RowValues) -> Metric:
         np.array([(p["y"] < 1).sum(), (p["y"] > 0).sum()]) for p in rows.estimated_parts("y")
     )
     rare = int(np.argmin(counts))
+    if not np.min(counts):
+        raise InputError("auc needs both classes, and the predicted rows have one. Use brier.")
 
     def weight_in(label: int, part: Columns) -> Array:
         return np.asarray(part["sample_weight"] * (part["y"] if label else 1 - part["y"]))
@@ -138,13 +150,24 @@ def _auc(rows: RowValues) -> Metric:
         }
 
     totals = add_up(map(place, rows.estimated_parts(*_SCORED)))
-    mirrored = Average.of(rankings["value"].share_above(), rankings["value"].weight)
-    error = np.hypot(totals["value"].standard_error, mirrored.standard_error)  # DeLong's
-    if shared := rankings["value"].covariance(weight_in(1 - rare, held), totals["value"].mean):
-        error = np.sqrt(max(error**2 + 2 * shared, 0))
-    return Metric(
-        "auc", totals["value"].mean, float(error), (totals["least"].mean, totals["greatest"].mean)
-    )
+    ranking, area = rankings["value"], totals["value"]
+    mirrored = Average.of(ranking.share_above(), ranking.weight)
+
+    def influences() -> Iterator[tuple[Columns, Array]]:
+        """Values whose weighted mean varies as the area does, to first order."""
+        for part in rows.estimated_parts(*_AVERAGED):
+            below, above = ranking.shares(sign * part["eta_loo"])
+            share = part["y"] if rare else 1 - part["y"]
+            own, other = (above - area.mean) / mirrored.weight, (below - area.mean) / area.weight
+            yield part, (share * own + (1 - share) * other) * (mirrored.weight + area.weight)
+
+    if n_draws:
+        error = error_over_draws(influences, n_draws)
+    else:
+        error = np.hypot(area.standard_error, mirrored.standard_error)  # DeLong's
+        if shared := ranking.covariance(weight_in(1 - rare, held), area.mean):
+            error = np.sqrt(max(error**2 + 2 * shared, 0))
+    return Metric("auc", area.mean, float(error), (totals["least"].mean, totals["greatest"].mean))
 
 
 def listed_fields(family: Family, part: Columns) -> Columns:

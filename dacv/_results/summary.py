@@ -26,21 +26,20 @@ def printable(text: object) -> str:
 
 def headline(result: "Result") -> str:
     return (
-        f"Leave-one-out {result._family.loss_name} of a {result.family.replace('_', ' ')} model "
+        f"{result._left_out.adjective.capitalize()} {result._family.loss_name} "
+        f"of a {result.family.replace('_', ' ')} model "
         f"on {result.n_rows:,} rows × {result.n_features:,} columns"
     )
 
 
 def facts(result: "Result") -> list[tuple[str, str]]:
-    route = result.hessian
-    if route in ("sketch", "nystrom"):
-        route += f", rank {result.rank}, error in the risk about {result.sketch_error:.1g}"
-    rows = [
-        *_statements(result),
-        ("training risk", number(result.train_risk)),
-        ("uncertified", f"{result.n_uncertified:,} of {result.n_rows:,} rows"),
-        ("lam", f"{result.lam:.4g} ({result.effective_df:,.1f} effective parameters)"),
-    ]
+    left_out = result._left_out
+    rows = [*_statements(result), *_what_was_left_out(result)]
+    rows.append(("training risk", number(result.train_risk)))
+    if result.n_uncertified or not left_out.is_exact:
+        scored = left_out.n_scored or result.n_rows
+        rows.append(("uncertified", f"{result.n_uncertified:,} of {scored:,} rows"))
+    rows.append(("lam", f"{result.lam:.4g} ({result.effective_df:,.1f} effective parameters)"))
     if result.positive is not None:
         other = "the rest" if result._record.negative is None else repr(result._record.negative)
         rows.append(("positive class", f"{result.positive!r}, against {other}"))
@@ -51,14 +50,42 @@ def facts(result: "Result") -> list[tuple[str, str]]:
         rows.append(
             ("missing values", f"{count:,} filled with the mean and marked, in {listed(filled, 4)}")
         )
-    if len(result.refit_rows):
-        rows.append(("refitted", f"{len(result.refit_rows):,} rows"))
+    if len(result.refit_rows) and not left_out.is_exact:
+        rows.append(("refitted", _refitted(result, len(result.refit_rows))))
+    return [*rows, ("method", _method(result)), ("passes", str(result.passes))]
+
+
+def _what_was_left_out(result: "Result") -> list[tuple[str, str]]:
+    """Of single rows, the headline says all."""
+    left_out = result._left_out
+    rows = [] if left_out.kind == "rows" else [("left out", str(left_out))]
+    if left_out.n_scored is not None:
+        since = f", from time {left_out.starts[0]}" if left_out.starts else ""
+        rows.append(("predicted", f"{left_out.n_scored:,} of {result.n_rows:,} rows{since}"))
+    return rows
+
+
+def _refitted(result: "Result", count: int) -> str:
+    return f"{count:,} rows{' in whole groups' if result._left_out.n_groups else ''}"
+
+
+def _method(result: "Result") -> str:
+    left_out, route = result._left_out, result.hessian
+    if left_out.is_exact:
+        return f"an exact refit for each {left_out.piece}"
     approx = {"ns": "Newton step", "ij": "infinitesimal jackknife"}[result.settings["approx"]]
-    return [*rows, ("method", f"{approx}; {route}"), ("passes", str(result.passes))]
+    if left_out.n_exact:
+        approx += f", and exact refits for {left_out.n_exact:,} of the groups"
+    if route in ("sketch", "nystrom"):
+        route += f", rank {result.rank}, error in the risk about {result.sketch_error:.1g}"
+    return f"{approx}; {route}"
 
 
 def _standing(result: "Result") -> str:
     risk, error, audit = result.risk, result.risk_se, result.audit
+    # A refit is exact only if it reached its optimum, which its bounds then show.
+    if result._left_out.is_exact and is_within_error(risk, 1e-3 * risk, result.risk_bounds):
+        return "exact"
     if is_within_error(risk, error, result.risk_bounds):
         return "certified"
     if audit is None:
@@ -71,13 +98,16 @@ def _standing(result: "Result") -> str:
 def _statements(result: "Result") -> list[tuple[str, str]]:
     """What is known of the risk, the most useful first."""
     standing, (least, greatest) = _standing(result), result.risk_bounds
-    estimate = f"{number(result.risk)} ± {result.risk_se:.2g} (standard error), {standing}"
+    error = f"{result.risk_se:.2g} (standard error{result._left_out.over_draws()})"
+    estimate = f"{number(result.risk)} ± {error}, {standing}"
     bounds = span(result.risk_bounds) if greatest < math.inf else f"at least {number(least)}"
-    rows = [("risk", estimate), ("bounds", bounds)]
+    rows = [("risk", estimate), *([] if standing == "exact" else [("bounds", bounds)])]
     if audit := result.audit:
         found = f"{number(audit.risk)}, 95% interval {span(audit.interval)}"
         place = {"biased": 0, "certified": 2}.get(standing, 1)
-        rows.insert(place, ("audited risk", f"{found} ({len(audit.rows):,} rows refitted)"))
+        rows.insert(
+            place, ("audited risk", f"{found} ({_refitted(result, len(audit.rows))} refitted)")
+        )
     return rows
 
 
@@ -89,10 +119,20 @@ def verdict(result: "Result") -> str:
         _standing(result),
         _remedies(result),
     )
-    if standing == "certified":
-        gap = max(result.risk_bounds[1] - risk, risk - result.risk_bounds[0])
+    left_out = result._left_out
+    exact_risk = f"exact {left_out.adjective} risk"
+    gap = max(result.risk_bounds[1] - risk, risk - result.risk_bounds[0])
+    if left_out.is_exact and standing != "certified":
+        how = f"Each row was predicted by a model fitted {left_out.training_rows}"
+        if standing == "exact":
+            return f"Exact. {how}, so nothing is approximated."
         return (
-            f"Certified. The exact leave-one-out risk is within {gap:.2g} of this estimate, "
+            f"Not certified. {how}, but the bounds do not show that those fits reached their "
+            "optima. To narrow them, raise max_iter (--max-iter) or lam."
+        )
+    if standing == "certified":
+        return (
+            f"Certified. The {exact_risk} is within {gap:.2g} of this estimate, "
             "which is less than its standard error."
         )
     if math.isinf(risk):
@@ -105,14 +145,14 @@ def verdict(result: "Result") -> str:
         )
     if standing == "confirmed by audit":
         return (
-            "Confirmed by audit. The bounds alone say little, but exact refits put the exact "
-            "leave-one-out risk within one standard error of this estimate, with 95% confidence."
+            "Confirmed by audit. The bounds alone say little, but exact refits put the "
+            f"{exact_risk} within one standard error of this estimate, with 95% confidence."
         )
     if standing == "uncertain":
         return (
             "Uncertain. The refits do not show whether this estimate is within a standard error "
-            f"of the exact leave-one-out risk, so quote their interval. "
-            f"Audit more rows, or {remedies}."
+            f"of the {exact_risk}, so quote their interval. "
+            f"Audit more {left_out.piece}s, or {remedies}."
         )
     return (
         f"Biased. Exact refits show this estimate is too {'low' if risk < audit.risk else 'high'}, "
@@ -131,7 +171,7 @@ def _remedies(result: "Result") -> str:
         remedies.append("use the sketch route")
     elif result.hessian == "sketch":
         remedies.append("raise the rank")
-    remedies.append("refit the worst rows with refit= (--refit)")
+    remedies.append(f"refit the worst {result._left_out.piece}s with refit= (--refit)")
     return f"{', '.join(remedies)}, or raise lam"
 
 

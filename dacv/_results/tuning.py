@@ -23,7 +23,7 @@ _WHY_IT_STOPPED = {
 
 
 class Tuning:
-    """The leave-one-out risk along a path of penalties.
+    """The cross-validated risk along a path of penalties.
 
     Made by :func:`tune` and :func:`load`, not by calling the class.
 
@@ -87,9 +87,11 @@ class Tuning:
 
     def _table(self) -> list[list[str]]:
         marks = (("best", self.lam), ("1 s.e. rule", self.lam_1se))
+        left_out = self.best._left_out
+        risk_heading = "risk" if left_out.kind == "rows" else f"{left_out.adjective} risk"
         columns = {
             "lam": [f"{lam:.3g}" for lam in self.lams],
-            "risk": [summary.number(risk) for risk in self.risks],
+            risk_heading: [summary.number(risk) for risk in self.risks],
             "std. error": [f"{error:.2g}" for error in self.risk_ses],
             "sketch error": [f"{error:.1g}" for error in self.sketch_errors],
             "training risk": [summary.number(risk) for risk in self.train_risks],

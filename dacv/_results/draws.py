@@ -1,0 +1,53 @@
+"""Sums over the rows of each group or block, which may lie anywhere, in bounded memory."""
+
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from dacv._engine.tasks import concatenate, cut
+from dacv._math.hashing import row_uniforms
+from dacv._math.totals import Average, add_up
+from dacv._math.types import Array, Columns
+
+#: More draws than this are shared among several sweeps over the per-row values.
+_MOST_HELD = 2**20
+
+
+def _merged(terms: Columns) -> Columns:
+    units, at = np.unique(terms["unit"], return_inverse=True)
+    sums = {name: np.bincount(at, v, len(units)) for name, v in terms.items() if name != "unit"}
+    return sums | {"unit": units}
+
+
+def sums_by_unit(terms: Callable[[], Iterable[Columns]], n_units: int) -> Iterator[Columns]:
+    """Add up the columns of `terms()` by their `unit`. Each unit comes once, with its whole sum."""
+    sweeps = -(-n_units // _MOST_HELD)
+    for sweep in range(sweeps):
+        held: list[Columns] = []
+        for part in terms():
+            # Hashed, since the first rows of equal groups are all multiples of their size.
+            is_due = np.ceil(row_uniforms(part["unit"], 0) * sweeps) == sweep + 1
+            held.append(_merged(cut(part, is_due)))
+            if sum(len(piece["unit"]) for piece in held[1:]) > _MOST_HELD:
+                held = [_merged(concatenate(held))]
+        yield _merged(concatenate(held))
+
+
+def weighted(values: Array, weight: Array) -> Array:
+    """A row of no weight counts for nothing, whatever its value."""
+    return np.where(weight > 0, weight * values, 0)
+
+
+def error_over_draws(scored: Callable[[], Iterable[tuple[Columns, Array]]], n_draws: int) -> float:
+    """The standard error of a weighted mean, from parts and the values of their rows."""
+
+    def terms() -> Iterator[Columns]:
+        for part, values in scored():
+            weight = part["sample_weight"]
+            yield {"unit": part["unit"], "weight": weight, "total": weighted(values, weight)}
+
+    average = add_up(
+        {"average": Average.of(sums["total"] / sums["weight"], sums["weight"])}
+        for sums in sums_by_unit(terms, n_draws)
+    )["average"]
+    return float(average.standard_error)
