@@ -239,12 +239,15 @@ def test_a_prediction_turns_x_as_the_fit_did(tmp_path, form):
 def test_dimensions_that_cannot_be_matched_are_refused():
     data = turned()
     for arguments in (
-        {"X": data.X, "y": data.y.rename(cell="sample")},
         {"X": dacv.open_data(data.X), "y": data.y},
         {"X": data, "sample_weight": xr.DataArray(W, dims="gene")},
     ):
         with pytest.raises(dacv.InputError, match="runs along"):
             run(**arguments)
+    with pytest.warns(dacv.DacvWarning, match="X is square.*runs along 'sample'") as caught:
+        result = run(data.X.T, data.y.rename(cell="sample"))
+    assert len(caught) == 1
+    np.testing.assert_allclose(result.eta_loo, run(SQUARE, Y).eta_loo)
     # The shape settles it, or the names mean nothing.
     assert_same_result(run(dataset().X, data.y), run(X, Y))
     assert_same_result(run(data.X.T, xr.DataArray(Y)), run(SQUARE, Y))

@@ -404,3 +404,22 @@ def test_a_decimal_comma_leaves_a_workbooks_own_numbers_alone(tmp_path):
         tmp_path / "t.xlsx", index=False
     )
     assert_same_result(run(tmp_path / "t.xlsx", decimal=","), run(TABLE.set_index("y"), "y"))
+
+
+@pytest.mark.parametrize("one_hot", [True, "pair"])
+@pytest.mark.parametrize("pairs", [[("a", "b"), ("a",), None], [(1, 2), (1, 3), (2, 2)]])
+def test_tuples_are_levels_when_they_are_encoded(pairs, one_hot):
+    table = pd.DataFrame({"pair": pairs * 4, "y": np.arange(12.0)})
+    result = dacv.loo(table, one_hot=one_hot, family="gaussian", lam=0.1)
+    assert set(result.feature_names) == {f"pair={pair or '(missing)'}" for pair in pairs}
+    np.testing.assert_allclose(result.predict(table), result.eta)
+
+
+def test_numeric_categories_in_parquet_are_amounts_unless_they_are_encoded(tmp_path):
+    table, path = pd.DataFrame({"dose": [1, 5, 20] * 4, "y": np.arange(12.0)}), tmp_path / "t.pq"
+    table.astype({"dose": "category"}).to_parquet(path)
+    with pytest.warns(dacv.DacvWarning, match="categories of 'dose' as numbers"):
+        result = dacv.loo(path, family="gaussian", lam=0.1)
+    assert result.risk == pytest.approx(dacv.loo(table, family="gaussian", lam=0.1).risk)
+    np.testing.assert_allclose(result.predict(path), result.eta)
+    assert dacv.open_data(path, one_hot=True).feature_names == ["dose=1", "dose=20", "dose=5"]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from dacv._data.arrays.cf import refuse_times
-from dacv._data.arrays.dimensions import check_dimensions
+from dacv._data.arrays.dimensions import check_dimensions, doubt_of_dimensions
 from dacv._data.limits import check_shape
 from dacv._data.options import HOLDOUT_INPUTS
 from dacv._data.sources import Source
@@ -63,6 +63,9 @@ class Dataset:
                     f"X has {shape[0]:,} rows but {name} has {source.shape[0]:,}. "
                     "Pass one value for each row of X."
                 )
+        doubt = doubt_of_dimensions(self.X, self.per_row.get("y"))
+        if doubt and str(doubt) not in map(str, self.warnings):
+            object.__setattr__(self, "warnings", [*self.warnings, doubt])
 
     def __repr__(self) -> str:
         rows, columns = self.X.shape

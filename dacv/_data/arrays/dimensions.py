@@ -3,7 +3,7 @@
 import re
 
 from dacv._data.sources import Source
-from dacv._errors import InputError
+from dacv._errors import DacvWarning, InputError
 
 Dimensions = tuple[str | None, ...]
 
@@ -24,16 +24,23 @@ def check_dimensions(X: Source, name: str, values: Source) -> None:
     """Refuse a per-row input that the names do not place along the rows of X."""
     if values.shape[0] != X.shape[1] or not (X.dimensions and values.dimensions):
         return
-    along = values.dimensions[0]
-    is_unrelated = (
-        name == "y"
-        and X.shape[0] == X.shape[1]
-        and along not in X.dimensions
-        and all(each and not _AUTOMATIC.fullmatch(each) for each in (along, *X.dimensions))
+    if needs_turning(X.dimensions, values.dimensions):
+        raise InputError(_mismatch(X, name, values))
+
+
+def doubt_of_dimensions(X: Source, y: Source | None) -> DacvWarning | None:
+    """If X is square, and y's dimension has a name that is neither of its own."""
+    if y is None or X.shape[0] != X.shape[1] or not (X.dimensions and y.dimensions):
+        return None
+    names = y.dimensions[0], *X.dimensions
+    if names[0] in X.dimensions or not all(n and not _AUTOMATIC.fullmatch(n) for n in names):
+        return None
+    return DacvWarning(f"X is square, and is read as it lies. {_mismatch(X, 'y', y)}")
+
+
+def _mismatch(X: Source, name: str, values: Source) -> str:
+    return (
+        f"X has rows along {X.dimensions[0]!r} and columns along {X.dimensions[1]!r}, but "
+        f"{name} runs along {values.dimensions[0]!r}. Transpose X or rename the dimension, or "
+        f"pass {name} as a NumPy array to match rows by position."
     )
-    if is_unrelated or needs_turning(X.dimensions, values.dimensions):
-        raise InputError(
-            f"X has rows along {X.dimensions[0]!r} and columns along {X.dimensions[1]!r}, but "
-            f"{name} runs along {along!r}. Transpose X or rename the dimension, or pass {name} "
-            "as a NumPy array to match rows by position."
-        )

@@ -27,7 +27,7 @@ def describe_schema(schema: Any) -> tuple[list[Any], tuple[str, ...]]:
         if c.get("pandas_type") == "categorical"
     }
     fields = [
-        field.with_metadata({"dacv.categorical": ""}) if field.name in categorical else field
+        field.with_metadata({pieces.CATEGORICAL: ""}) if field.name in categorical else field
         for field in schema
     ]
     return fields, (*index, *filter(_UNNAMED_INDEX.fullmatch, schema.names))

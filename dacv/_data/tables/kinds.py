@@ -6,7 +6,7 @@ from typing import Any
 
 from dacv._data.names import plain
 from dacv._data.tables.numbers import could_be_number, is_blank
-from dacv._data.tables.pieces import SPELLED, Piece, Table
+from dacv._data.tables.pieces import CATEGORICAL, SPELLED, Piece, Table
 from dacv._errors import InputError
 
 #: Arrow's own extension types whose storage means what they do.
@@ -54,8 +54,17 @@ def plain_array(array: Any) -> Any:
             array.indices, plain_array(array.dictionary), safe=False
         )
     if pa.types.is_string_view(array.type):
-        return array.cast(pa.large_string())
-    return array.cast(pa.large_binary()) if pa.types.is_binary_view(array.type) else array
+        return _unviewed(array, pa.large_string())
+    return _unviewed(array, pa.large_binary()) if pa.types.is_binary_view(array.type) else array
+
+
+def _unviewed(array: Any, kind: Any) -> Any:
+    import pyarrow as pa
+
+    try:
+        return array.cast(kind)
+    except pa.ArrowNotImplementedError:  # older PyArrow cannot cast views
+        return pa.array(array.to_pylist(), kind)
 
 
 def is_number(kind: Any) -> bool:
@@ -89,7 +98,7 @@ def _kind_of(piece: Piece, position: int) -> Kind:
     )
     if extension and extension not in _PLAIN_EXTENSIONS:  # such as a period, stored as a count
         return Kind.CATEGORY if extension.startswith(("arrow.uuid", "pandas.")) else Kind.NESTED
-    if types.is_dictionary(kind) or b"dacv.categorical" in marks:
+    if types.is_dictionary(kind) or (CATEGORICAL in marks and not is_number(kind)):
         return Kind.CATEGORY
     if is_number(kind):
         return Kind.NUMBER
@@ -120,11 +129,17 @@ class Column:
     kind: Kind = Kind.NOTHING
     is_float32: bool = True
     is_index: bool = False
+    #: Whether pandas noted it as categories, which Parquet may then have stored as numbers.
+    was_categorical: bool = False
     #: Its position in each piece that has it, by the piece's number.
     places: dict[int, int] = field(default_factory=dict)
     #: The pieces that show its kind, with its position there; and what another said against that.
     witnesses: list[tuple[Piece, int]] = field(default_factory=list)
     conflict: str | None = None
+
+    @property
+    def is_encodable(self) -> bool:
+        return self.kind.is_encodable or (self.kind is Kind.NUMBER and self.was_categorical)
 
     def meet(self, number: int, piece: Piece, position: int) -> None:
         self.places[number], kind = position, _kind_of(piece, position)
@@ -189,5 +204,6 @@ def columns_of(table: Table) -> list[Column]:
                 known.append(column := Column(entry.name))
                 columns.append(column)
             column.is_index |= entry.name in piece.index
+            column.was_categorical |= CATEGORICAL in (entry.metadata or {})
             column.meet(number, piece, position)
     return columns

@@ -70,7 +70,7 @@ class Parts:
         else:
             encoded = {position(name, "one_hot") for name in options.one_hot_columns}
             unused |= holdouts - encoded
-            encoded |= {i for i, c in enumerate(columns) if options.one_hot and c.kind.is_encodable}
+            encoded |= {i for i, c in enumerate(columns) if options.one_hot and c.is_encodable}
         numeric = [i for i in range(len(names)) if i not in unused and i not in encoded]
         parts = cls(names, roles, numeric, sorted(encoded - unused))
         parts._check(description, columns, options)

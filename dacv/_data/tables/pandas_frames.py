@@ -1,12 +1,14 @@
 """pandas columns as Arrow arrays. Arrow's own conversion refuses much of what frames hold."""
 
 import numbers
+from collections.abc import Hashable
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from dacv._data.forms import Typed
+from dacv._data.names import plain
 from dacv._data.options import ReadOptions
 from dacv._data.sources import is_missing
 from dacv._data.tables.kinds import Column, Kind
@@ -87,24 +89,41 @@ def exact_values(values: Any) -> Array:
         series = series.dt.tz_convert(None)
     if isinstance(series.dtype, np.dtype):
         return np.asarray(series)
-    return np.asarray(series.array.to_numpy(object))
+    return np.ma.masked_array(series.array.to_numpy(object), np.asarray(series.isna()))
 
 
 def pandas_piece(
     frame: Any, description: str = DESCRIPTION, options: ReadOptions | None = None
 ) -> HeldPiece:
     pa = require("pyarrow", "tables", "A data frame that holds more than plain numbers")
-    roles = holdouts_among(list(map(str, frame.columns)), options) if options else {}
-    arrays = [
-        pa.array(Typed.of(roles[str(name)], exact_values(column)).cast(), from_pandas=True)
-        if str(name) in roles and column.dtype.kind == "O"
-        else _as_arrow(pa, column)
-        for name, column in frame.items()
-    ]
+    options = options or ReadOptions()
+    roles = holdouts_among(list(map(str, frame.columns)), options)
+
+    def convert(name: str, column: Any) -> Any:
+        if name in roles and column.dtype.kind == "O":
+            return pa.array(Typed.of(roles[name], exact_values(column)).cast(), from_pandas=True)
+        if column.dtype == object and _may_be_encoded(name, options) and _has_tuples(column):
+            return _as_text(pa, column)
+        return _as_arrow(pa, column)
+
+    arrays = [convert(str(name), column) for name, column in frame.items()]
     fields = [
         pa.field(str(name), array.type) for name, array in zip(frame.columns, arrays, strict=True)
     ]
     return HeldPiece(description, fields, arrays)
+
+
+def _may_be_encoded(name: str, options: ReadOptions) -> bool:
+    named = options.model.encoded if options.model else options.one_hot_columns
+    return options.one_hot or plain(name) in map(plain, named)
+
+
+def _has_tuples(column: Any) -> bool:
+    """Unlike a list, a tuple can be a category."""
+    kinds = set(map(type, column.to_numpy()))
+    return any(issubclass(kind, tuple) for kind in kinds) and all(
+        issubclass(kind, Hashable) for kind in kinds
+    )
 
 
 def _as_arrow(pa: Any, column: Any) -> Any:

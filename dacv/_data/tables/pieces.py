@@ -9,6 +9,8 @@ from dacv._errors import DacvWarning
 
 #: Marks a field whose strings were never typed, as in CSV. Its value is the decimal mark, if known.
 SPELLED = b"dacv.spelled"
+#: Marks a field that pandas wrote from categories.
+CATEGORICAL = b"dacv.categorical"
 BATCH_BYTES = 2**24
 
 
@@ -52,12 +54,17 @@ class HeldPiece(Piece):
         length = max(map(len, arrays))
         height = max(
             1024,
-            BATCH_BYTES
-            * length
-            // max(sum(array.nbytes for array in arrays), 8 * len(arrays) * length, 1),
+            BATCH_BYTES * length // max(sum(map(_size, arrays)), 8 * len(arrays) * length, 1),
         )
         for start in range(0, length, height):
             yield [whole(array.slice(min(start, len(array)), height)) for array in arrays]
+
+
+def _size(array: Any) -> int:
+    try:
+        return int(array.nbytes)
+    except TypeError:  # older PyArrow cannot measure views; their whole buffers are a bound
+        return int(array.get_total_buffer_size())
 
 
 def whole(array: Any) -> Any:

@@ -8,13 +8,14 @@ import numpy as np
 from dacv._data.batches import Batch, Stream
 from dacv._data.dataset import Dataset
 from dacv._data.forms import Form, Typed
+from dacv._data.names import listed
 from dacv._data.options import HOLDOUT_INPUTS, ReadOptions
 from dacv._data.sources import MemorySource
 from dacv._data.tables.kinds import columns_of
 from dacv._data.tables.layout import Layout, Parts, read_cells
 from dacv._data.tables.levels import Levels
 from dacv._data.tables.pieces import Table
-from dacv._errors import InputError
+from dacv._errors import DacvWarning, InputError
 from dacv._math import blocks
 from dacv._math.types import Array
 
@@ -33,6 +34,14 @@ def plan_table(table: Table, options: ReadOptions, n_rows: int | None = None) ->
     parts, model = Parts.choose(table.description, columns, options), options.model
     for i in parts.used:
         columns[i].require_everywhere(table)
+    if not model and (coded := [columns[i].name for i in parts.numeric if columns[i].is_encodable]):
+        table.warnings.append(
+            DacvWarning(
+                f"{table.description} stores the categories of {listed(coded)} as numbers, and "
+                "they are used as amounts. If they are codes, encode them with one_hot=True "
+                "(--one-hot); if not, store them as plain numbers."
+            )
+        )
     levels = {
         i: Levels(parts.names[i], model.levels_of(parts.names[i]) if model else None)
         for i in parts.encoded
