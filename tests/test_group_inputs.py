@@ -1,6 +1,7 @@
 """Group labels and times arrive whole from every source, and in one form for every part."""
 
 import datetime as dt
+import shutil
 import uuid
 from decimal import Decimal
 
@@ -20,6 +21,7 @@ import dacv
 from dacv._data import missing
 from dacv._data.holdouts import group_keys, group_labels, read_times
 from dacv._data.responses import read_responses
+from tests.conftest import ROOT
 
 X = np.random.default_rng(0).standard_normal((6, 2))
 Y = np.arange(6.0)
@@ -307,3 +309,21 @@ def test_predict_ignores_groups_and_time(tmp_path):
     result = dacv.loo(frame[["a", "b", "y"]], family="gaussian", lam=1.0)
     for data in (frame, *opened_and_converted(frame, tmp_path, groups="c", time="t")):
         np.testing.assert_allclose(result.predict(data), result.eta)
+
+
+def test_converted_data_of_format_3_keeps_its_groups_and_times(tmp_path):
+    shutil.unpack_archive(ROOT / "tests/released/format-3-data.tar.gz", tmp_path, filter="data")
+    words, numbers = (dacv.open_data(tmp_path / f"{name}.zarr") for name in ("words", "numbers"))
+    assert read(words, group_labels).tolist() == spread(["a", "A", "é"])
+    np.testing.assert_array_equal(read(words, read_times), DAYS, strict=True)
+    assert numbers.per_row["groups"].read(0, 6).tolist() == spread([BIG, BIG + 1, None])
+    np.testing.assert_array_equal(read(numbers, read_times), MOMENTS)
+
+
+def test_parts_of_a_dask_frame_are_read_in_one_form_by_the_engine():
+    column = pd.Series([BIG, BIG + 1, None, None, 0.5, 0.5], dtype=object)
+    with dask.config.set({"dataframe.convert-string": False}):
+        frame = dd.from_pandas(frame_of(column), npartitions=3)
+    cut = dacv.open_data(frame, groups="c").per_row["groups"].cut(1, 5)
+    source = dask.get(cut.graph | {"cut": cut.task}, "cut")
+    assert source.read(1, 5).tolist() == [str(BIG + 1), None, None, "0.5"]

@@ -5,6 +5,7 @@ form is int64, float64, datetime64 or objects that are `str`. A gap is NaN, NaT 
 integers objects.
 """
 
+import contextlib
 import numbers
 import unicodedata
 from dataclasses import dataclass
@@ -88,13 +89,20 @@ class Typed:
                 form = Form(role, frozenset(["long"]))
             gaps = gaps | (values != values)
             return cls(Form(role) if gaps.all() else form, values, None, gaps)
+        # Plain text and plain integers are usual, and need not be sorted out one by one.
+        types = set(map(type, values[~gaps].tolist())) if kind in "OUT" else set()
+        if types == {str} and role == "groups":
+            words = objects(list(map(tidy, np.where(gaps, "", values).tolist())))
+            gaps = words == ""
+            form = Form(role, frozenset(() if gaps.all() else ["text"]))
+            return cls(form, words, np.arange(len(words)), gaps)
+        if types == {int}:
+            with contextlib.suppress(OverflowError):
+                integers = np.where(gaps, 0, values).astype(np.int64)
+                return cls.of(role, np.ma.masked_array(integers, gaps))
         distinct, places = factorize(values, gaps)
-        if role == "groups" and set(map(type, distinct)) == {str}:  # the usual case, made quick
-            scalars: list[Any] = [tidy(text) or None for text in distinct]
-            kinds = {"text"} if any(scalars) else set()
-        else:
-            scalars = [_scalar(role, value) for value in distinct]
-            kinds = {_kind(value) for value in scalars if value is not None}
+        scalars = [_scalar(role, value) for value in distinct]
+        kinds = {_kind(value) for value in scalars if value is not None}
         if role == "time" and "text" in kinds:
             row = int(np.argmax(np.array([isinstance(v, str) for v in scalars])[places]))
             raise InputError(
@@ -110,8 +118,8 @@ class Typed:
         if dtype.kind == "O":
             if places is None:
                 values, places = np.unique(values, return_inverse=True)
-            words = [v if v is None or type(v) is str else _word(v) for v in values.tolist()]
-            values = objects(words)
+            if self.form.kinds != {"text"}:
+                values = objects([v if type(v) is str else _word(v) for v in values.tolist()])
         elif self.gaps.all():
             values, places = np.zeros(len(self.gaps), dtype), None
         elif places is not None:
