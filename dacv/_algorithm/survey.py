@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dacv._algorithm.coordinates import Coordinates, Precision
+from dacv._algorithm.duplicates import Repeats, chance_repeats
 from dacv._engine.program import Band, Program, scan
 from dacv._errors import InputError
 from dacv._math import blocks
@@ -25,6 +26,9 @@ class Survey:
     #: None when dense.
     nonzeros: int | None
     checksum: int
+    repeats: Repeats
+    #: How many others a row would equal by chance, where X is all indicators.
+    chance_repeats: float
 
     def columns_to_keep(self) -> Array | None:
         """A mask of the columns that carry something, if dropping the others is worth its cost."""
@@ -63,6 +67,7 @@ def check_finite(
 
 @dataclass(frozen=True)
 class _Measure:
+    n_rows: int
     exact: bool
     wants_checksum: bool
     feature_names: list[str] | None
@@ -81,6 +86,7 @@ class _Measure:
             "is_float64": Maximum(X.dtype != np.float32),
             "out_of_range": Maximum(failed or _has_huge_spare_rows(band)),
             "checksum": checksum(X, int(band.row[0])) if self.wants_checksum else 0,
+            "repeats": Repeats.of_band(band, self.n_rows),
         }
 
 
@@ -92,13 +98,14 @@ def _has_huge_spare_rows(band: Band) -> bool:
 
 def survey(
     *,
+    n_rows: int,
     fit_intercept: bool,
     standardize: bool,
     wants_checksum: bool = False,
     feature_names: list[str] | None = None,
 ) -> Program[Survey]:
     # Scales define the model, so they need float64. Centres are only a change of coordinates.
-    totals = yield from scan("scan", _Measure(standardize, wants_checksum, feature_names))
+    totals = yield from scan("scan", _Measure(n_rows, standardize, wants_checksum, feature_names))
     moments, sparse = totals["moments"], bool(totals["sparse"].value)
     mean, spread = moments.mean, np.sqrt(moments.scatter / moments.weight)
     size = np.hypot(mean, spread)
@@ -129,4 +136,6 @@ def survey(
         row_energy=float((((spread if fit_intercept else size) * factor) ** 2).sum()),
         nonzeros=totals["nonzeros"] if sparse else None,
         checksum=totals["checksum"] % 2**64,
+        repeats=totals["repeats"],
+        chance_repeats=chance_repeats(mean, spread, n_rows),
     )

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.refits.audit import Audited
 from dacv._api.diagnosis import check_convergence, check_refits, diagnose
+from dacv._api.duplicates import check_duplicates
 from dacv._api.options import GivenFit
 from dacv._api.session import Session
 from dacv._engine.plan import spans
@@ -28,6 +29,7 @@ def assemble(
     unconverged = check_convergence(evaluation, given is not None)
     troubles = diagnose(evaluation, rank_is_free=method.rank is None, audited=bool(audit))
     session.notes.add(unconverged, *troubles)
+    session.notes.add(check_duplicates(session.survey, evaluation, session.job))
     coef, intercept = (
         (given.coef, given.intercept) if given else session.workspace.coefficients(evaluation.fit)
     )

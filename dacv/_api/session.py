@@ -49,6 +49,7 @@ class Session:
     workspace: Workspace
     job: Job
     checkpoint: Checkpoint
+    survey: Survey
 
     def run(self, program: Program[T]) -> T:
         route, width = self.job.route, self.workspace.unpenalised.n_columns
@@ -86,6 +87,7 @@ def _prepare(data: Dataset, request: Request, output: Output | None, progress: P
     reader.responses = responses.table
     found = reader.run(
         survey(
+            n_rows=data.X.shape[0],
             fit_intercept=model.fit_intercept,
             standardize=model.standardize,
             wants_checksum=output is not None,
@@ -116,7 +118,7 @@ def _prepare(data: Dataset, request: Request, output: Output | None, progress: P
     identity["the basis of the rows"] = workspace.row_space and workspace.row_space.basis_checksum
     checkpoint = StoredCheckpoint.open(output, identity) if output else Checkpoint()
     return Session(
-        data, request, output, notes, gaps, responses, reader, workspace, job, checkpoint
+        data, request, output, notes, gaps, responses, reader, workspace, job, checkpoint, found
     )
 
 

@@ -28,6 +28,7 @@ class Band:
     y: Array
     weight: Array
     offset: Array
+    unit: Array | None = None
     #: These rows of the table that the scan asked to have beside it.
     known: Columns = field(default_factory=dict)
 
