@@ -10,14 +10,13 @@ from typing import Self
 import numpy as np
 
 from dacv._engine.program import Band
-from dacv._math import blocks
 from dacv._math.hashing import row_hashes, row_uniforms
 from dacv._math.types import Array, Block
 
 #: About this many rows are sampled, and all of them if there are fewer.
 SAMPLE_ROWS = 8192
 ROWS_PER_CELL = 8
-_RUNS, _RUN = 4, 4  # the screen's columns lie in a few runs, because each run is a cache miss
+_RUNS, _RUN = 3, 4  # the screen's columns lie in a few runs, because each run is a cache miss
 
 
 @dataclass(frozen=True)
@@ -67,8 +66,8 @@ def _screen(X: Block) -> tuple[Array, Array]:
     if width <= _RUNS * _RUN:
         return np.zeros(height, np.uint64), np.zeros(height, bool)
     starts = np.linspace(0, width - _RUN, _RUNS).astype(int)
-    few = blocks.take_columns(X, (starts[:, None] + np.arange(_RUN)).ravel())
-    return row_hashes(few), (few != 0) @ np.ones(_RUNS * _RUN, np.uint8) > _RUN
+    few = X[:, (starts[:, None] + np.arange(_RUN)).ravel()]
+    return row_hashes(few), (few != 0) @ np.ones(_RUNS * _RUN, np.uint8) >= _RUN
 
 
 def _is_drawn(hashes: Array, rate: float) -> Array:
