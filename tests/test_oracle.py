@@ -124,7 +124,8 @@ def test_whole_weights_fit_as_repeated_rows_do():
     counts = np.random.default_rng(0).integers(0, 4, len(case.y))
     options = case.kwargs | {"standardize": True}
     weighted = dacv.loo(case.X, case.y, **options | {"sample_weight": counts})
-    repeated = dacv.loo(case.X.repeat(counts, axis=0), case.y.repeat(counts), **options)
+    with pytest.warns(dacv.DacvWarning, match="exact copies"):
+        repeated = dacv.loo(case.X.repeat(counts, axis=0), case.y.repeat(counts), **options)
     assert_allclose(weighted.coef, repeated.coef, atol=1e-9)
     assert weighted.train_risk == pytest.approx(repeated.train_risk)
 
