@@ -117,6 +117,31 @@ class Case:
         q = np.einsum("ij,ji->i", A * s, np.linalg.solve(H * s * s[:, None], (A * s).T))
         return self.eta + d1 * (q / (1 - d2 * q) if approx == "ns" else q), d2 * q
 
+    def without(self, groups):
+        """Each row's predictor from a fit without its whole group."""
+        eta = np.empty(len(self.y))
+        for held in groups == np.unique(groups)[:, None]:
+            eta[held] = self.design[held] @ self.solve(self.w * ~held, self.theta) + self.o[held]
+        return eta
+
+    def block_steps(self, groups):
+        """The same after one Newton step."""
+        _, d1, d2 = terms(self.family, self.eta, self.y)
+        d1, d2, A, eta = self.w * d1, self.w * d2, self.design, self.eta.copy()
+        H = A.T @ (A * d2[:, None]) + np.diag(self.penalty)
+        for held in groups == np.unique(groups)[:, None]:
+            own = A[held]
+            eta[held] += own @ np.linalg.solve(H - own.T * d2[held] @ own, d1[held] @ own)
+        return eta
+
+    def error_by(self, groups, eta):
+        """The risk's standard error if each group is a draw. Rows without an eta do not count."""
+        counts = (self.w > 0) & ~np.isnan(eta)
+        w, losses = self.w[counts], loss(self.family, eta[counts], self.y[counts])
+        codes = np.unique(groups[counts], return_inverse=True)[1]
+        gaps = np.bincount(codes, w * (losses - np.average(losses, weights=w)))
+        return np.sqrt(gaps @ gaps * len(gaps) / (len(gaps) - 1)) / w.sum()
+
     def risk(self, eta):
         return np.average(loss(self.family, eta, self.y), weights=self.w)
 

@@ -1,6 +1,8 @@
 """The map over X that gives every row its predictor and its bracket on p_n."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +16,10 @@ from dacv._math.bounds import Certificate, product, put_back
 from dacv._math.families import Family
 from dacv._math.linalg import EPS
 from dacv._math.totals import Maximum
-from dacv._math.types import Array, Totals
+from dacv._math.types import Array, Block, Columns, Totals
+
+#: From a prepared block, its band, and its d1 and d2.
+BandForms = Callable[[Block, Band, Array, Array], Columns]
 
 
 @dataclass(frozen=True)
@@ -34,15 +39,15 @@ class _Bracket:
     family: Family
     precision: Precision
     predictor: Linear
-    forms: RowForms
+    forms: BandForms
     #: The factors that turn a row into one with squared norm |x|²/alpha; None with an intercept.
     ridge_factor: Array | None
 
     def __call__(self, band: Band) -> Totals:
         X, weighted = self.precision.prepared(band.X), band.weight > 0
         z = self.predictor(X)[:, 0] + band.offset
-        d2 = weighted_derivatives(self.family, z, band.y, band.weight)[1]
-        columns = self.forms(X, d2) | {"z": z}
+        d1, d2 = weighted_derivatives(self.family, z, band.y, band.weight)
+        columns = self.forms(X, band, d1, d2) | {"z": z}
         if self.ridge_factor is not None:
             norms = blocks.squared_norms(X, np.zeros(X.shape[1]), self.ridge_factor)
             columns["p_ridge"] = norms * (1 + self.precision.rounding * np.sqrt(X.shape[1]))
@@ -56,7 +61,14 @@ class _Bracket:
         }
 
 
-def bracket_rows(hessian: Hessian, theta: Array) -> Program[Brackets]:
+def _one_by_one(forms: RowForms, X: Block, band: Band, d1: Array, d2: Array) -> Columns:
+    return forms(X, d2)
+
+
+def bracket_rows(
+    hessian: Hessian, theta: Array, by_group: BandForms | None = None
+) -> Program[Brackets]:
+    """With forms for bands of whole groups, the table is in the order of the groups."""
     problem = hessian.problem
     coordinates = problem.coordinates
     has_ridge = problem.alpha > 0 and not coordinates.has_intercept
@@ -64,10 +76,10 @@ def bracket_rows(hessian: Hessian, theta: Array) -> Program[Brackets]:
         problem.family,
         coordinates.precision,
         coordinates.predictors(theta[:, None], np.float64),
-        hessian.row_forms(),
+        by_group or partial(_one_by_one, hessian.row_forms()),
         coordinates.factor / np.sqrt(problem.alpha) if has_ridge else None,
     )
-    totals = yield from scan("estimates", kernel, keeps_rows=True)
+    totals = yield from scan("estimates", kernel, keeps_rows=True, by_group=by_group is not None)
     return Brackets(
         totals[PER_ROW],
         float(totals["q_max"].value),

@@ -5,6 +5,7 @@ the sum of d2 for the intercept, and B + alpha I for the rest. Every route works
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +14,12 @@ import scipy.linalg
 from dacv._algorithm.checkpoint import Saved
 from dacv._algorithm.coordinates import Coordinates, Linear, Precision
 from dacv._algorithm.problem import Problem, weighted_derivatives
+from dacv._algorithm.split import Split
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
 from dacv._math.families import Family
 from dacv._math.linalg import EPS
+from dacv._math.totals import Keyed, add_up
 from dacv._math.types import Array, Totals
 
 
@@ -133,16 +136,45 @@ def measure_curvature(
     problem: Problem, theta: Array, basis: Array | None, phase: str, *, exact: bool = False
 ) -> Program[Curvature]:
     """One pass. With `exact`, the predictors and the gradient are float64 whatever X is."""
+    totals = yield from scan(phase, _kernel(problem, theta, basis, exact))
+    return _curvature(problem, theta, basis, totals)
+
+
+def _measure_apart(kernel: _Measure, split: Split, band: Band) -> Totals:
+    blocks_of = split.blocks(band)
+    found = {}
+    for block in np.unique(blocks_of[split.members[blocks_of].any(axis=1)]).tolist():
+        at = np.flatnonzero(blocks_of == block)
+        own = Band(band.X[at], band.row[at], band.y[at], band.weight[at], band.offset[at])
+        found[block] = kernel(own)
+    return {"blocks": Keyed(found)}
+
+
+def measure_training_sets(
+    problem: Problem, theta: Array, basis: Array | None, phase: str, split: Split
+) -> Program[list[Curvature]]:
+    """The curvature of each, from one pass in which every row is multiplied once."""
+    kernel = partial(_measure_apart, _kernel(problem, theta, basis, False), split)
+    found = (yield from scan(phase, kernel))["blocks"].totals
+    return [
+        _curvature(problem, theta, basis, add_up(found[b] for b in sorted(found) if members[b]))
+        for members in split.members.T
+    ]
+
+
+def _kernel(problem: Problem, theta: Array, basis: Array | None, exact: bool) -> _Measure:
     coordinates = problem.coordinates
-    factor = coordinates.factor
-    kernel = _Measure(
+    return _Measure(
         problem.family,
         coordinates.precision,
         coordinates.predictors(theta[:, None], np.float64 if exact else None),
         coordinates.centre if basis is None else coordinates.linear(basis),
     )
-    totals = yield from scan(phase, kernel)
 
+
+def _curvature(problem: Problem, theta: Array, basis: Array | None, totals: Totals) -> Curvature:
+    coordinates = problem.coordinates
+    factor = coordinates.factor
     mass = max(float(totals["sums"][1]), 1e-300)
     centre = totals["back"][:, 1] / mass if coordinates.has_intercept else coordinates.centre
     mean = (centre - coordinates.centre) * factor

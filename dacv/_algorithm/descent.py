@@ -13,6 +13,7 @@ import numpy as np
 
 from dacv._algorithm.coordinates import Linear, Precision
 from dacv._algorithm.problem import Problem
+from dacv._algorithm.split import Split
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
 from dacv._math.families import Family
@@ -33,14 +34,14 @@ class _Try:
     #: The ends of the B steps, the steps, and perhaps one more predictor to measure drift from.
     lines: Linear
     fractions: tuple[float, ...]
-    left_out: Array | None
+    left_out: Split | None
 
     def __call__(self, band: Band) -> Totals:
         # A dense block is widened a tile at a time, as it is multiplied.
         prepare = self.precision.prepared if blocks.is_sparse(band.X) else self.precision.shifted
         X, y, weight = prepare(band.X), band.y[:, None], band.weight[:, None]
         if self.left_out is not None:
-            weight = weight * (band.row[:, None] != self.left_out)
+            weight = weight * self.left_out.trains(band)
         values, count = self.lines(X), weight.shape[1]
         z = np.where(weight > 0, values[:, :count] + band.offset[:, None], 0.0)
         dz = np.where(weight > 0, values[:, count : 2 * count], 0.0)
@@ -127,10 +128,10 @@ class Descent:
         problem: Problem,
         step: Array,
         phase: str,
-        left_out: Array | None = None,
+        left_out: Split | None = None,
         anchor: Array | None = None,
     ) -> Program[Trial]:
-        """One pass. Each problem may leave one row out, and measure its drift from `anchor`."""
+        """One pass. Each problem may leave rows out, and measure its drift from `anchor`."""
         coordinates, family, end = problem.coordinates, problem.family, self.theta + step
         fractions = _FRACTIONS[: None if (self.last_move > 1).any() else 1] if family.nu else ()
         lines = np.hstack([end, step] if anchor is None else [end, step, anchor[:, None]])

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from dacv._algorithm.evaluate import Evaluation, Evaluator, Probing
+from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluation, Evaluator, Probing
 from dacv._algorithm.routes.sketch import SketchedHessian
 from dacv._engine.program import Program
 
@@ -14,8 +14,6 @@ from dacv._engine.program import Program
 #: lengthens the total error by 2%.
 SKETCH_ERROR_SHARE = 0.2
 FIRST_PROBING = Probing(64, SKETCH_ERROR_SHARE)
-#: For a penalty that may turn out to be of no interest.
-ROUGH_PROBING = Probing(32, np.inf)
 _MOST_PROBES = 1024
 #: The rank that is worth trying for the sake of tight bounds alone.
 _CERTIFYING_RANK = 128
@@ -46,7 +44,7 @@ class Effort:
 
     def next_step(self, evaluation: Evaluation) -> Step | None:
         hessian, calibration = evaluation.hessian, evaluation.calibration
-        if not isinstance(hessian, SketchedHessian):
+        if not isinstance(hessian, SketchedHessian) or self.evaluator.job.holdout.is_exact:
             return None
         rank = min(2 * hessian.rank, self.evaluator.job.route.most_rank)
         can_widen, count = rank > hessian.rank, calibration.count

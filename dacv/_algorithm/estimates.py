@@ -1,7 +1,6 @@
 """From brackets to each row's estimate and interval, and from those to the risk. No pass over X."""
 
 from dataclasses import dataclass, field, fields
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -9,13 +8,12 @@ import numpy as np
 from dacv._algorithm.checkpoint import Saved, no_rows, no_values
 from dacv._algorithm.probes import Calibration
 from dacv._algorithm.probes.rows import Stepper
-from dacv._engine.program import locate
-from dacv._engine.tables import Table
-from dacv._engine.tasks import cut, runs
+from dacv._engine.tasks import map_runs
+from dacv._math import units
 from dacv._math.bounds import Certificate, loo_interval, product, put_back
 from dacv._math.families import Family
 from dacv._math.metrics import LOSS
-from dacv._math.totals import Average, Maximum
+from dacv._math.totals import Maximum
 from dacv._math.types import Array, Columns, Totals
 from dacv._math.verdicts import is_within_error
 
@@ -55,17 +53,10 @@ class Estimator:
 
     def __call__(self, brackets: Columns, responses: Columns) -> Columns:
         columns = {"eta": brackets["z"], "y": responses["y"], "sample_weight": responses["weight"]}
-        length = len(responses["y"])
-        for rows in runs(length):
-            for name, values in self._estimate(
-                self.with_p(cut(brackets | responses, rows))
-            ).items():
-                if name not in columns:
-                    columns[name] = np.empty(length)
-                columns[name][rows] = values
-        return columns
+        return columns | map_runs(self._estimate, brackets, responses)
 
     def _estimate(self, rows: Columns) -> Columns:
+        rows = self.with_p(rows)
         z, y, d1, d2 = (rows[name] for name in ("z", "y", "d1", "d2"))
         eta = self.stepper.predictor(rows, rows["p"])
         lower, upper = loo_interval(
@@ -80,7 +71,11 @@ class Estimator:
             p_ridge=rows.get("p_ridge", np.full(len(z), np.inf)),
         )
 
-        here, at = locate(self.refits.rows, rows["row"])
+        leverage = product(d2, put_back(rows["p"], d2))
+        return self._with_refits(rows, eta, lower, upper) | {"leverage": leverage}
+
+    def _with_refits(self, rows: Columns, eta: Array, lower: Array, upper: Array) -> Columns:
+        here, at = units.match(self.refits.rows, rows["row"])
         refitted, radius = self.refits.eta[here], self.refits.radius[here]
         lower[at] = np.maximum(lower[at], refitted - radius)
         upper[at] = np.minimum(upper[at], refitted + radius)
@@ -89,8 +84,7 @@ class Estimator:
             "eta_loo": eta,
             "eta_lower": lower,
             "eta_upper": upper,
-            "leverage": product(d2, put_back(rows["p"], d2)),
-            "loss": self.family.loss(eta, y),
+            "loss": self.family.loss(eta, rows["y"]),
         }
 
 
@@ -108,34 +102,34 @@ class Risk:
     #: The greatest share of the risk that one row holds.
     greatest_share: float
 
+    @classmethod
+    def of(cls, totals: Totals) -> Self:
+        """From the sum of `risk_totals`."""
+        loss = totals["loss"]
+        return cls(
+            loss.mean,
+            loss.standard_error,
+            (totals["least"] / loss.weight, totals["greatest"] / loss.weight),
+            totals["training"] / loss.weight,
+            totals["uncertified"],
+            totals["leverage"],
+            float(totals["largest"].value / loss.total) if 0 < loss.total < np.inf else 0.0,
+        )
+
     @property
     def is_certified(self) -> bool:
         return is_within_error(self.value, self.standard_error, self.bounds)
 
 
-def _totals(family: Family, columns: Columns) -> Totals:
+def risk_totals(family: Family, columns: Columns) -> Totals:
     y, weight = columns["y"], columns["sample_weight"]
     least, greatest = LOSS.over_interval(family, columns)
     return {
-        "loss": Average.of(columns["loss"], weight),
+        "loss": units.average(columns, columns["loss"], weight),
         "least": float(product(weight, least).sum()),
         "greatest": float(product(weight, greatest).sum()),
         "training": float(product(weight, family.loss(columns["eta"], y)).sum()),
         "uncertified": int(np.count_nonzero(np.isinf(columns["eta_upper"] - columns["eta_lower"]))),
-        "leverage": float(columns["leverage"].sum()),
-        "largest": Maximum(product(weight, columns["loss"]).max()),
+        "leverage": float(np.sum(columns.get("leverage", 0.0))),
+        "largest": Maximum(product(weight, columns["loss"]).max(initial=0)),
     }
-
-
-def summarize_risk(family: Family, columns: Table) -> Risk:
-    totals = columns.reduce_rows("bounds", partial(_totals, family))
-    loss = totals["loss"]
-    return Risk(
-        loss.mean,
-        loss.standard_error,
-        (totals["least"] / loss.weight, totals["greatest"] / loss.weight),
-        totals["training"] / loss.weight,
-        totals["uncertified"],
-        totals["leverage"],
-        float(totals["largest"].value / loss.total) if 0 < loss.total < np.inf else 0.0,
-    )

@@ -1,15 +1,16 @@
 """Algorithm 1: from a fit to estimates and bounds for every row."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 from dacv._algorithm.brackets import Brackets, bracket_rows, certify
 from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.curvature import Curvature, measure_curvature, measure_gradient
-from dacv._algorithm.estimates import Estimator, Refits, Risk, summarize_risk
+from dacv._algorithm.estimates import Estimator, Refits, Risk, risk_totals
 from dacv._algorithm.fit import Fit
 from dacv._algorithm.job import Job
-from dacv._algorithm.probes import Calibration, calibrate
+from dacv._algorithm.probes import Calibration, RowProbes, calibrate
 from dacv._algorithm.probes.rows import Stepper
 from dacv._algorithm.problem import Problem
 from dacv._algorithm.routes import Hessian, Sketch
@@ -27,6 +28,10 @@ class Probing:
     aim: float
 
 
+#: For a penalty that may turn out to be of no interest.
+ROUGH_PROBING = Probing(32, float("inf"))
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """One model, cross-validated."""
@@ -35,8 +40,9 @@ class Evaluation:
     hessian: Hessian
     brackets: Brackets
     estimator: Estimator
-    #: The per-row values of a result.
+    #: The per-row values of a result, and the responses of the same rows in the same order.
     columns: Table
+    responses: Table
     risk: Risk
 
     @classmethod
@@ -44,9 +50,12 @@ class Evaluation:
         cls, job: Job, fit: Fit, hessian: Hessian, brackets: Brackets, estimator: Estimator
     ) -> Self:
         columns = brackets.table.map("bounds", estimator, job.responses)
-        return cls(
-            fit, hessian, brackets, estimator, columns, summarize_risk(estimator.family, columns)
-        )
+        risk = Risk.of(columns.reduce_rows("bounds", partial(risk_totals, estimator.family)))
+        return cls(fit, hessian, brackets, estimator, columns, job.responses, risk)
+
+    def by_row(self, job: Job) -> Table:
+        """The values of every row, in the order of X."""
+        return self.columns
 
     def with_refits(self, job: Job, refits: Refits) -> Self:
         """With these rows' estimates replaced, and the risk summed again."""
@@ -56,6 +65,11 @@ class Evaluation:
     @property
     def problem(self) -> Problem:
         return self.hessian.problem
+
+    @property
+    def unit(self) -> float:
+        """Of errors in predictors."""
+        return self.problem.predictor_unit(self.hessian.curvature.loss)
 
     @property
     def calibration(self) -> Calibration:
@@ -104,24 +118,33 @@ class Evaluator:
         curvature = yield from self.checkpoint.remember(name, Curvature, _finite(measure))
         hessian = self.job.route.factor(problem, curvature)
         if not _needs_float64(hessian, 1.0):
-            brackets = yield from bracket_rows(hessian, theta)
+            brackets = yield from self._bracket_rows(hessian)
             if not _needs_float64(hessian, brackets.magnification):
                 return hessian, brackets
         problem = problem.in_float64()
         again = measure_curvature(problem, theta, curvature.basis, "hessian", exact=True)
         return (yield from self._bracket(problem, f"{name}-float64", again))
 
+    def _bracket_rows(self, hessian: Hessian) -> Program[Brackets]:
+        return bracket_rows(hessian, self.fit.theta)
+
     def _estimate(
         self, hessian: Hessian, brackets: Brackets, probing: Probing, known: Calibration
     ) -> Program[Evaluation]:
         job, calibration = self.job, Calibration()
         if job.route.is_sketched:
-            name = f"calibration-{hessian.rank}-{probing.count}-{known.rounds}"
-            probe = calibrate(job, hessian, brackets, probing.count, probing.aim, known)
-            calibration = yield from self.checkpoint.remember(name, Calibration, probe)
+            probes = RowProbes(job, hessian, brackets)
+            calibration = yield from self._calibrate("calibration", probes, probing, known)
         certificate = certify(hessian, self.fit.theta, brackets)
         estimator = Estimator(Stepper.of(hessian.problem, job.approx), certificate, calibration)
         return Evaluation.of(job, self.fit, hessian, brackets, estimator)
+
+    def _calibrate(
+        self, name: str, probes: RowProbes, probing: Probing, known: Calibration
+    ) -> Program[Calibration]:
+        name = f"{name}-{probes.hessian.rank}-{probing.count}-{known.rounds}"
+        step = calibrate(probes, probing.count, probing.aim, known)
+        return self.checkpoint.remember(name, Calibration, step)
 
 
 def _finite(measure: Program[Curvature]) -> Program[Curvature]:

@@ -1,9 +1,10 @@
 """What every step of one call shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dacv._algorithm.routes import Route
-from dacv._engine.plan import ROW_STATE_BYTES, Plan
+from dacv._algorithm.split import Holdout
+from dacv._engine.plan import Plan
 from dacv._engine.tables import Table
 
 
@@ -16,6 +17,7 @@ class Job:
     plan: Plan
     approx: str
     max_iter: int
+    holdout: Holdout = field(default_factory=Holdout)
 
     @property
     def seed(self) -> int:
@@ -30,6 +32,8 @@ class Job:
     def models_at_once(self, rank: int) -> int:
         """How many penalties can share a pass, with sketches of this rank."""
         plan, route = self.plan, self.route.at_rank(rank)
-        rows = route.size.rows * ROW_STATE_BYTES / plan.resources.threads
-        by_task = plan.operand_memory / (route.task_bytes() + rows)
-        return max(1, int(min(by_task, plan.resources.driver_memory / route.driver_bytes()) - 1))
+        rows = route.size.rows * plan.row_state / plan.resources.threads
+        copies = 1 + self.holdout.n_refits / 2  # a fold may have a curvature of its own
+        by_task = plan.operand_memory / (copies * route.task_bytes() + rows)
+        by_driver = plan.resources.driver_memory / (copies * route.driver_bytes())
+        return max(1, int(min(by_task, by_driver) - 1))

@@ -9,10 +9,12 @@ from dacv._api.duplicates import check_duplicates
 from dacv._api.options import GivenFit
 from dacv._api.session import Session
 from dacv._engine.plan import spans
-from dacv._engine.tasks import concatenate
+from dacv._engine.tables import Table
+from dacv._engine.tasks import concatenate, cut
+from dacv._math.types import Columns, Totals
 from dacv._results.audit import Audit
 from dacv._results.columns import RowValues, is_held_in_memory
-from dacv._results.record import Record
+from dacv._results.record import PER_ROW, Record
 from dacv._results.result import Result
 
 
@@ -21,11 +23,13 @@ def assemble(
 ) -> Result:
     model, method = session.request.model, session.request.method
     problem, risk, classes = evaluation.problem, evaluation.risk, session.responses.classes
-    session.notes.add(check_refits(evaluation, evaluation.estimator.refits))
+    session.notes.add(check_refits(evaluation.estimator.refits, evaluation.unit))
     audit = None
     if audited:
         audit = Audit(audited.risk, audited.interval, audited.findings.rows, audited.findings.eta)
-        session.notes.add(check_refits(evaluation, audited.findings) if audited.is_exact else None)
+        session.notes.add(
+            check_refits(audited.findings, evaluation.unit) if audited.is_exact else None
+        )
     unconverged = check_convergence(evaluation, given is not None)
     troubles = diagnose(evaluation, rank_is_free=method.rank is None, audited=bool(audit))
     session.notes.add(unconverged, *troubles)
@@ -67,6 +71,7 @@ def assemble(
         warnings=list(session.notes.texts),
         response_checksum=session.responses.checksum,
         source=session.data.origin,
+        left_out=session.splitting.left_out,
     )
     return Result(
         record,
@@ -80,8 +85,17 @@ def assemble(
     )
 
 
+def _extra_dtypes(columns: Columns) -> Totals:
+    return {"dtypes": [{k: v.dtype for k, v in columns.items() if k not in PER_ROW}]}
+
+
 def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
-    table = session.gaps.blank(evaluation.columns)
+    table, reader = evaluation.by_row(session.job), session.reader
+    ranges = spans(reader.plan.parts)
+    if session.workspace.engine is not reader:  # the few rows of the gram route, on the driver
+        whole = concatenate(table.gather("collect"))
+        table = Table.of(reader.backend, [cut(whole, slice(*rows)) for rows in ranges])
+    table = session.splitting.with_columns(session.gaps.blank(table), session.gaps.dropped)
     if is_held_in_memory(evaluation.problem.n_rows, session.output is not None):
         return RowValues(concatenate(table.gather("collect")))
-    return RowValues.of_table(table, spans(session.job.plan.parts))
+    return RowValues.of_table(table, ranges, table.reduce("collect", _extra_dtypes)["dtypes"][0])

@@ -37,8 +37,7 @@ def check_convergence(evaluation: Evaluation, is_given: bool) -> ConvergenceWarn
     return ConvergenceWarning(f"The fit at lam={problem.lam:g} did not converge. {remedy}")
 
 
-def check_refits(evaluation: Evaluation, refits: Refits) -> ConvergenceWarning | None:
-    unit = evaluation.problem.predictor_unit(evaluation.hessian.curvature.loss)
+def check_refits(refits: Refits, unit: float) -> ConvergenceWarning | None:
     if not (loose := refits.radius > _PROMISED_RADIUS * unit).any():
         return None
     return ConvergenceWarning(

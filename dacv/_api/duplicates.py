@@ -55,6 +55,8 @@ def check_duplicates(found: Survey, evaluation: Evaluation, job: Job) -> DacvWar
 def find_copies(found: Survey, evaluation: Evaluation, job: Job) -> Copies | None:
     """None unless equal rows agree in y more often than chance explains."""
     repeats = found.repeats
+    if job.holdout.is_forward:  # what recurs later will recur in use too
+        return None
     if not ((np.diff(repeats.cell) == 0) & (np.diff(repeats.unit) != 0)).any():
         return None
     family, rows = evaluation.problem.family, _sampled_rows(repeats, evaluation, job)
@@ -72,7 +74,7 @@ def find_copies(found: Survey, evaluation: Evaluation, job: Job) -> Copies | Non
 
     weight, loss = rows["stands_for"] * rows["sample_weight"], family.loss(rows["eta_loo"], y)
     alone = size == left_out
-    if job.route.is_sketched and alone.sum() >= _ENOUGH_ROWS:
+    if job.route.is_sketched and not job.holdout.has_units and alone.sum() >= _ENOUGH_ROWS:
         # A row with one copy in the fit is predicted as well as a training row without any.
         optimism = loss - family.loss(rows["eta"], y)
         usual, most = (np.average(v[alone], weights=weight[alone]) for v in (optimism, loss))
@@ -91,7 +93,7 @@ def _pick(wanted: Array, rows: Columns) -> Totals:
 def _sampled_rows(repeats: Repeats, evaluation: Evaluation, job: Job) -> Columns:
     """In the sample's order, with their results. Rows that have no estimate are dropped."""
     pick = partial(_pick, np.sort(repeats.row))
-    rows = concatenate(evaluation.columns.reduce_rows("collect", pick, job.responses)["rows"])
+    rows = concatenate(evaluation.by_row(job).reduce_rows("collect", pick, job.responses)["rows"])
     order = np.argsort(rows["row"])
     rows = cut(rows, order[np.searchsorted(rows["row"], repeats.row, sorter=order)])
     cell = _labels(repeats.cell)

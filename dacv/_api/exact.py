@@ -5,12 +5,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dacv._algorithm.effort import ROUGH_PROBING
-from dacv._algorithm.evaluate import Evaluator
+from dacv._algorithm.estimates import Refits
+from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluator
+from dacv._algorithm.fit import Fit
+from dacv._algorithm.holdouts.chosen import refit_with_their_sets
 from dacv._algorithm.refits.exact import refit_rows
 from dacv._api.diagnosis import check_refits
-from dacv._api.options import GivenFit, Method, Model, Request, check_lam
-from dacv._api.session import open_session
+from dacv._api.options import GivenFit, Method, Model, Request, Validation, check_lam
+from dacv._api.session import Session, open_session
 from dacv._data.opening import open_dataset
 from dacv._data.options import ReadOptions
 from dacv._errors import InputError
@@ -29,6 +31,10 @@ def exact_loo(
     sample_weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
+    groups: Any = None,
+    folds: int | None = None,
+    time: Any = None,
+    gap: Any = 0,
     power: float | None = None,
     size: float | None = None,
     positive: Any = None,
@@ -64,6 +70,8 @@ def exact_loo(
         The rows to leave out, one at a time: their numbers, or a mask.
     family, lam, fit_intercept, standardize, sample_weight, offset, power, size, positive
         As for :func:`loo`.
+    groups, folds, time, gap
+        As for :func:`loo`. Each row is then left out with its group, fold or block.
     coef, intercept : optional
         A fit to start from. The answer does not depend on it.
     hessian, rank, seed, max_iter, storage_options
@@ -83,20 +91,28 @@ def exact_loo(
     method = Method.check("ns", hessian, rank, 0, 0, seed, max_iter)
     lam = check_lam(lam)
     data = open_dataset(X, reading)
+    validation = Validation.check(folds, gap, method, data)
     given = GivenFit.check(coef, intercept, model, data)
     distinct, order = np.unique(_check_rows(rows, data.X.shape[0]), return_inverse=True)
     if not len(distinct):
         return np.zeros(0)
 
-    with open_session(data, Request.at(model, method, lam, given), None) as session:
-        evaluator = Evaluator(session.job, session.fit(lam, given), session.checkpoint)
-        evaluation = session.run(evaluator.evaluate(ROUGH_PROBING))
-        refits = session.run(
-            refit_rows(session.job, evaluation, distinct, session.checkpoint, "refit")
-        )
-        session.notes.add(check_refits(evaluation, refits))
+    request = Request.at(model, method, validation, lam, given)
+    with open_session(data, request, None, needs_steps=False) as session:
+        refits, unit = _refit(session, session.fit(lam, given), distinct)
+        session.notes.add(check_refits(refits, unit))
         is_dropped = session.gaps.are_dropped(distinct, session.responses.table)
         return np.asarray(np.where(is_dropped, np.nan, refits.eta)[order])
+
+
+def _refit(session: Session, fit: Fit, rows: Array) -> tuple[Refits, float]:
+    """With the unit of their errors."""
+    job, checkpoint = session.job, session.checkpoint
+    if (kind := session.splitting.left_out.kind) != "rows":
+        key = "unit" if kind == "groups" else "fold"
+        return session.run(refit_with_their_sets(job, fit, key, rows, checkpoint))
+    evaluation = session.run(Evaluator(job, fit, checkpoint).evaluate(ROUGH_PROBING))
+    return session.run(refit_rows(job, evaluation, rows, checkpoint, "refit")), evaluation.unit
 
 
 def _check_rows(rows: Any, n_rows: int) -> Array:

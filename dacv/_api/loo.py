@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 from dacv._algorithm.effort import Effort
-from dacv._algorithm.evaluate import Evaluator
+from dacv._algorithm.holdouts import evaluator_for
 from dacv._api.assemble import assemble
-from dacv._api.options import GivenFit, Method, Model, Request, check_lam
+from dacv._api.options import GivenFit, Method, Model, Request, Validation, check_lam
 from dacv._api.session import open_session
 from dacv._api.verify import verify
 from dacv._data.opening import open_dataset
@@ -28,6 +28,10 @@ def loo(
     sample_weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
+    groups: Any = None,
+    folds: int | None = None,
+    time: Any = None,
+    gap: Any = 0,
     power: float | None = None,
     size: float | None = None,
     positive: Any = None,
@@ -80,6 +84,17 @@ def loo(
     sample_weight, offset : array-like or str, optional
         Each row's weight, and a term added to its linear predictor. A store's arrays of these
         names by default.
+    groups : array-like or str, optional
+        Each row's label, of any type, or the name of its array or column. Each group is left out
+        whole, and is one draw for the standard error. Few or large groups are refitted exactly.
+    folds : int, optional
+        For exact K-fold validation: of rows, stratified for classes, or of whole `groups`.
+    time : array-like or str, optional
+        Numbers or dates, in any order. They are cut into ``folds + 1`` blocks of about equal rows,
+        and each but the first is predicted by a fit to earlier rows only.
+    gap : float, str or timedelta, default 0
+        A block trains only on rows that are more than this before its start. In the unit of the
+        times, or a duration such as "7D".
     power : float, optional
         The tweedie family's power, between 1 and 2.
     size : float, optional
@@ -101,12 +116,12 @@ def loo(
     refit : int or "auto", default 0
         How many of the rows that widen the risk's bounds most to replace by exact refits. "auto"
         refits the fewest that certify the risk, if that costs about a fit, and any row whose own
-        unproved step is most of the risk.
+        unproved step is most of the risk. With `groups`, this and `audit` count groups.
     audit : int or "auto", default 0
         How many random rows to refit for a confidence interval on the exact risk. "auto" audits
         unless the bounds certify the risk, and adds rows until its verdict is settled.
     seed : int, default 0
-        Seeds the sketch, the probes and the audit.
+        Seeds the sketch, the probes, the audit and the folds.
     max_iter : int, default 500
         The most steps, of one pass each, that a fit may take.
     output : str or path-like, optional
@@ -142,11 +157,12 @@ def loo(
     method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
     lam = check_lam(lam)
     data = open_dataset(X, reading)
+    validation = Validation.check(folds, gap, method, data)
     given = GivenFit.check(coef, intercept, model, data)
     claim = claim_output(output, overwrite, storage_options)
 
-    with open_session(data, Request.at(model, method, lam, given), claim) as session:
-        evaluator = Evaluator(session.job, session.fit(lam, given), session.checkpoint)
+    with open_session(data, Request.at(model, method, validation, lam, given), claim) as session:
+        evaluator = evaluator_for(session.job, session.fit(lam, given), session.checkpoint)
         evaluation = session.run(Effort(evaluator).evaluate())
         result = assemble(session, *session.run(verify(method, evaluator, evaluation)), given)
         if claim is None:

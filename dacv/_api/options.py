@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from dacv._algorithm.routes import ROUTES
+from dacv._api.durations import Gap, check_gap
 from dacv._data.dataset import Dataset
 from dacv._errors import InputError
 from dacv._math.families import FAMILIES, Family
@@ -137,6 +138,38 @@ class Method:
 
 
 @dataclass(frozen=True)
+class Validation:
+    """What is left out, beside the `groups` and `time` that the data holds."""
+
+    folds: int | None
+    gap: Gap
+    gap_as_given: float | str | None
+
+    @classmethod
+    def check(cls, folds: Any, gap: Any, method: Method, data: Dataset) -> Self:
+        has_groups, has_time = "groups" in data.per_row, "time" in data.per_row
+        folds = None if folds is None else whole_number("folds", folds, 2)
+        length = check_gap(0 if gap is None else gap)
+        ignoring = "Converted data brings its own, which {0}=False (--no-{0}) ignores."
+        if has_groups and has_time:
+            raise InputError(
+                "groups and time ask different questions: how well a new group is predicted, and "
+                f"how well the future is. Give one of them. {ignoring.format('groups')}"
+            )
+        if has_time and not folds:
+            raise InputError(
+                "time needs folds= (--folds), the number of blocks to predict from their past. "
+                + ignoring.format("time")
+            )
+        if length and not has_time:
+            raise InputError("gap is a distance in time, so it needs time= (--time) and folds=.")
+        if has_groups and not folds and method.approx != "ns":
+            raise InputError('The jackknife is for single rows. With groups, use approx="ns".')
+        given = str(gap) if isinstance(length, np.timedelta64) else length
+        return cls(folds, length, given if length else None)
+
+
+@dataclass(frozen=True)
 class GivenFit:
     """Coefficients that were fitted elsewhere."""
 
@@ -190,13 +223,21 @@ class Request:
 
     model: Model
     method: Method
+    validation: Validation
     #: `lam` and a checksum of any given `coef`; or `lams`, which is None for a search.
     penalties: dict[str, Any]
 
     @classmethod
-    def at(cls, model: Model, method: Method, lam: float, given: GivenFit | None) -> Self:
+    def at(
+        cls,
+        model: Model,
+        method: Method,
+        validation: Validation,
+        lam: float,
+        given: GivenFit | None,
+    ) -> Self:
         coef = checksum(np.append(given.coef, given.intercept), 0) if given else None
-        return cls(model, method, {"lam": lam, "coef": coef})
+        return cls(model, method, validation, {"lam": lam, "coef": coef})
 
     @property
     def is_path(self) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 from dacv._algorithm.routes import Route, Size, choose_route
 from dacv._api.options import Method
 from dacv._data.dataset import Dataset
-from dacv._engine.plan import Plan, Resources, make_plan
+from dacv._engine.plan import ROW_STATE_BYTES, Plan, Resources, make_plan
 from dacv._errors import InputError
 
 
@@ -18,13 +18,17 @@ def plan_job(
     (rows, columns), nonzeros = data.X.shape, data.X.nonzeros
     # Empty columns will be dropped, and sparse X has no more of the others than it has values.
     size = Size(rows, columns if nonzeros is None else max(min(columns, nonzeros), 1), nonzeros)
-    route = route_for(method, size, make_plan(data.X, resources, lazily=True), least_lam)
+    # Groups keep their rows' values in two orders.
+    row_state = ROW_STATE_BYTES * (4 if "groups" in data.per_row else 1)
+    route = route_for(
+        method, size, make_plan(data.X, resources, lazily=True, row_state=row_state), least_lam
+    )
     # Leave the rank room to grow before spending memory on X.
     grown = route.at_rank(max(route.rank, min(route.most_rank, 128)))
     reserve = 2 * grown.task_bytes()
     if data.missing != "error":  # for a moment, X is held both with its gaps and without
         reserve += rows * data.X.row_bytes / resources.threads
-    return make_plan(data.X, resources, reserve=reserve), route
+    return make_plan(data.X, resources, reserve=reserve, row_state=row_state), route
 
 
 def route_for(

@@ -29,6 +29,7 @@ class Responses:
     #: Of y and the weights, and of the offset.
     checksum: str
     offset_checksum: int
+    n_weighted: int
 
 
 def prepare_responses(raw: Table, model: Model, notes: Notes) -> Responses:
@@ -42,7 +43,13 @@ def prepare_responses(raw: Table, model: Model, notes: Notes) -> Responses:
     _check(totals, model, notes)
     checksum = f"{totals['response_checksum'] % 2**64:016x}"
     return Responses(
-        table, classes, totals["y"], totals["offset"], checksum, totals["offset_checksum"] % 2**64
+        table,
+        classes,
+        totals["y"],
+        totals["offset"],
+        checksum,
+        totals["offset_checksum"] % 2**64,
+        totals["weighted_rows"],
     )
 
 

@@ -19,6 +19,7 @@ from dacv._api.notes import Notes
 from dacv._api.options import GivenFit, Request
 from dacv._api.planning import plan_job, route_for
 from dacv._api.responses import Responses, prepare_responses
+from dacv._api.splitting import Splitting
 from dacv._data.dataset import Dataset
 from dacv._engine.engine import Engine, current_backend
 from dacv._engine.program import Program
@@ -44,6 +45,7 @@ class Session:
     notes: Notes
     gaps: Gaps
     responses: Responses
+    splitting: Splitting
     #: Reads X, and counts the passes.
     reader: Engine
     workspace: Workspace
@@ -64,17 +66,22 @@ class Session:
 
 
 @contextmanager
-def open_session(data: Dataset, request: Request, output: Output | None) -> Iterator[Session]:
+def open_session(
+    data: Dataset, request: Request, output: Output | None, needs_steps: bool = True
+) -> Iterator[Session]:
+    """Without `needs_steps`, groups are not brought together for their Newton steps."""
     with ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))  # overflow is handled as infinity
         if output:
             stack.enter_context(output)
         progress = Progress()
         stack.callback(progress.close)
-        yield _prepare(data, request, output, progress)
+        yield _prepare(data, request, output, progress, needs_steps)
 
 
-def _prepare(data: Dataset, request: Request, output: Output | None, progress: Progress) -> Session:
+def _prepare(
+    data: Dataset, request: Request, output: Output | None, progress: Progress, needs_steps: bool
+) -> Session:
     model, method, least_lam = request.model, request.method, request.least_lam
     backend, notes = current_backend(), Notes()
     plan, _ = plan_job(data, method, backend.resources(), least_lam)
@@ -84,7 +91,8 @@ def _prepare(data: Dataset, request: Request, output: Output | None, progress: P
     reader = Engine(data, backend, plan, progress)
     gaps, raw = treat_gaps(reader, data)
     responses = prepare_responses(raw, model, notes)
-    reader.responses = responses.table
+    splitting = Splitting.of(reader, raw, responses, request)
+    reader.responses = splitting.table
     found = reader.run(
         survey(
             n_rows=data.X.shape[0],
@@ -97,6 +105,7 @@ def _prepare(data: Dataset, request: Request, output: Output | None, progress: P
     problem = Problem.of(model.family, found, data.X.shape[0], responses.y, responses.offset)
 
     identity = _identity(data, request, found, responses)
+    identity["what is left out"] = splitting.left_out.checksum
     # Only the full route is indifferent to columns whose scales dwarf the penalty.
     lopsided = least_lam is not None and EPS * found.row_energy > 1e-7 * least_lam
     begun = StoredCheckpoint.route_begun(output, identity) if output else None
@@ -111,14 +120,30 @@ def _prepare(data: Dataset, request: Request, output: Output | None, progress: P
         preferred=begun or ("full" if lopsided else None),
         sketch_repeats=_RIDGE_REPEATS if request.is_path and not model.family.nu else 1.0,
     )
+    splitting = splitting.refitting_large_groups(reader, route, not model.family.nu)
+    reader.responses = splitting.table
     workspace = Workspace.of(reader, problem, kept, route)
     engine = workspace.engine
-    job = Job(engine.responses, route, engine.plan, method.approx, method.max_iter)
+    holdout = splitting.holdout(engine, needs_steps)
+    notes.add(holdout.grouping.warning if holdout.grouping else None)
+    job = Job(engine.responses, route, engine.plan, method.approx, method.max_iter, holdout)
+    identity["the groups that are refitted"] = splitting.left_out.n_exact or None
     identity["route"] = [route.name, route.rank]
     identity["the basis of the rows"] = workspace.row_space and workspace.row_space.basis_checksum
     checkpoint = StoredCheckpoint.open(output, identity) if output else Checkpoint()
     return Session(
-        data, request, output, notes, gaps, responses, reader, workspace, job, checkpoint, found
+        data,
+        request,
+        output,
+        notes,
+        gaps,
+        responses,
+        splitting,
+        reader,
+        workspace,
+        job,
+        checkpoint,
+        found,
     )
 
 

@@ -11,7 +11,7 @@ from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.race import Race
 from dacv._algorithm.tuning.search import over_grid, search
 from dacv._api.assemble import assemble
-from dacv._api.options import Method, Model, Request, check_lam
+from dacv._api.options import Method, Model, Request, Validation, check_lam
 from dacv._api.session import open_session
 from dacv._api.verify import verify
 from dacv._data.opening import open_dataset
@@ -33,6 +33,10 @@ def tune(
     sample_weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
+    groups: Any = None,
+    folds: int | None = None,
+    time: Any = None,
+    gap: Any = 0,
     power: float | None = None,
     size: float | None = None,
     positive: Any = None,
@@ -73,6 +77,8 @@ def tune(
         risen or gone flat, or fits stop converging, and then fills in around the minimum.
     fit_intercept, standardize, sample_weight, offset, power, size, positive, approx, hessian
         As for :func:`loo`.
+    groups, folds, time, gap
+        As for :func:`loo`. Every penalty is judged on the same groups or folds.
     rank, refit, audit
         As for :func:`loo`. Refits and the audit are for the best penalty.
     seed, max_iter, output, overwrite, storage_options
@@ -97,9 +103,10 @@ def tune(
     method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
     grid = _check_grid(lams)
     data = open_dataset(X, reading)
+    validation = Validation.check(folds, gap, method, data)
     claim = claim_output(output, overwrite, storage_options)
 
-    with open_session(data, Request(model, method, {"lams": grid}), claim) as session:
+    with open_session(data, Request(model, method, validation, {"lams": grid}), claim) as session:
         curve = Curve(session.job, session.workspace.unpenalised, session.checkpoint)
         stopped = session.run(over_grid(curve, grid) if grid else search(curve))
         race = Race(curve, finish=partial(verify, method))

@@ -4,9 +4,9 @@ import numpy as np
 
 from dacv._algorithm.checkpoint import no_rows
 from dacv._algorithm.evaluate import Evaluation, Evaluator
+from dacv._algorithm.holdouts import refitter_for
 from dacv._algorithm.refits.audit import Audited, audit
 from dacv._algorithm.refits.choice import least_certain_rows, rows_worth_refitting
-from dacv._algorithm.refits.exact import refit_rows
 from dacv._api.options import Method
 from dacv._engine.program import Program
 
@@ -16,16 +16,21 @@ def verify(
 ) -> Program[tuple[Evaluation, Audited | None]]:
     """Refit and audit as the method asks."""
     job, rows = evaluator.job, no_rows()
+    if job.holdout.is_exact:
+        return evaluation, None
+    refitter = refitter_for(job)
     if method.refit == "auto":
         rows = rows_worth_refitting(job, evaluation)
     elif method.refit:
-        rows = least_certain_rows(job, evaluation, int(method.refit))
+        rows = least_certain_rows(evaluation, int(method.refit))
     if len(rows):
-        refits = yield from refit_rows(job, evaluation, rows, evaluator.checkpoint, "refit")
+        refits = yield from refitter.refit(evaluation, rows, evaluator.checkpoint)
         evaluation = evaluation.with_refits(job, refits)
 
     risk, size = evaluation.risk, method.audit
     # An infinite risk has its own warning.
     if not size or not np.isfinite(risk.value) or (size == "auto" and risk.is_certified):
         return evaluation, None
-    return (yield from audit(evaluator, evaluation, None if size == "auto" else int(size)))
+    return (
+        yield from audit(refitter, evaluator, evaluation, None if size == "auto" else int(size))
+    )

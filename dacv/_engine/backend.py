@@ -50,6 +50,10 @@ class Backend(ABC):
         """Do `work`, again from the start if a fault interrupts it."""
         return work()
 
+    def shares_folder(self, folder: str) -> bool:
+        """Whether every worker sees this folder of the driver's."""
+        return True
+
     def check(self, sources: list[Source]) -> None:  # noqa: B027 (nothing to check in process)
         """Raise unless the workers can do the job."""
 

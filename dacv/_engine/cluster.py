@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures
 import itertools
 import logging
+import os
 import pickle
 import random
 import time
@@ -84,6 +85,9 @@ class ClusterBackend(Backend):
         for worker, answer in self._ask_workers(_check_access, sources).items():
             if isinstance(answer, Exception):
                 raise InputError(f"On worker {worker}: {redact(str(answer))}")
+
+    def shares_folder(self, folder: str) -> bool:
+        return all(seen is True for seen in self._ask_workers(os.path.isdir, folder).values())
 
     def _ask_workers(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
         run = self._client.run

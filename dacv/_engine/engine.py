@@ -6,14 +6,16 @@ from functools import partial
 from typing import Any, TypeVar
 
 import dask.config
+import numpy as np
 from dask.task_spec import Task
 
 from dacv._data.arrays.lazy import Deferred
 from dacv._data.dataset import Dataset
 from dacv._data.responses import read_responses
-from dacv._data.sources import Source
+from dacv._data.sources import MemorySource, Source
 from dacv._engine import tasks
 from dacv._engine.backend import Backend, LocalBackend
+from dacv._engine.grouping import Grouping
 from dacv._engine.plan import Plan, make_plan, spans
 from dacv._engine.program import PER_ROW, Program, Scan
 from dacv._engine.progress import Progress
@@ -71,6 +73,7 @@ class Engine:
         self.passes = 0
         self._x: Table | None = None
         self._changes: tuple[tasks.Change, ...] = ()
+        self._grouping: Grouping | None = None
 
     def raw_responses(self) -> Table:
         sources, ranges = self.data.per_row, spans(self.plan.parts)
@@ -97,6 +100,23 @@ class Engine:
             # Lost parts are read again, so that the unchanged ones need not be held.
             self._x = after.remade_by(tasks.keep_part, self._readers(self.plan.parts))
 
+    def regroup(self, starts: Array, keys: Table) -> Grouping:
+        """Allow scans by group. `keys` has each row's `row` and `unit`; parts begin at `starts`."""
+        X = self.data.X
+        is_readable = X.is_stored or (isinstance(X, MemorySource) and not self.is_cluster)
+        edges = np.unique(np.concatenate(self.plan.parts))
+        reader = tasks.Reader(X, edges, self.plan.band_rows, self._changes)
+        self._grouping = Grouping.of(
+            self.x, self.responses, keys, starts, self.plan, reader if is_readable else None
+        )
+        if self._grouping.is_copied and not self.plan.keeps_x:
+            self.count_pass("regroup")
+        return self._grouping
+
+    @property
+    def is_cluster(self) -> bool:
+        return self.plan.resources.is_cluster
+
     def panels(self) -> tuple[Table, list[tuple[int, int]]]:
         """X in runs of rows of which a task can hold two at once, with their ranges."""
         if self.plan.keeps_x:
@@ -107,7 +127,7 @@ class Engine:
     def on_driver(self, X: Source) -> "Engine":
         """An engine in this process for another X with the same rows. Its passes are not shown."""
         backend = LocalBackend()
-        plan = make_plan(X, backend.resources())
+        plan = make_plan(X, backend.resources(), row_state=self.plan.row_state)
         engine = Engine(Dataset(X, {}), backend, plan, Progress(enabled=False))
         columns = tasks.concatenate(self.responses.gather("collect"))
         parts = [{k: v[slice(*rows)] for k, v in columns.items()} for rows in spans(plan.parts)]
@@ -129,12 +149,24 @@ class Engine:
         self.progress.start_pass(phase, self.passes)
 
     def _pass(self, scans: list[Scan]) -> list[Totals]:
-        if not (self.plan.keeps_x and all(scan.only_picks for scan in scans)):
-            self.count_pass(scans[0].phase)
+        plain, grouped = ([s for s in scans if s.by_group is kind] for kind in (False, True))
+        found: dict[bool, list[Totals]] = {}
+        if plain:
+            if not (self.plan.keeps_x and all(scan.only_picks for scan in plain)):
+                self.count_pass(plain[0].phase)
+            found[False] = self._scan(plain, self.x, self.responses)
+        if grouped:
+            assert self._grouping is not None
+            for _ in range(self._grouping.passes):
+                self.count_pass(grouped[0].phase)
+            found[True] = self._scan(grouped, self._grouping.x, self._grouping.responses)
+        return [found[scan.by_group].pop(0) for scan in scans]
+
+    def _scan(self, scans: list[Scan], x: Table, responses: Table) -> list[Totals]:
         keepers = [index for index, scan in enumerate(scans) if scan.keeps_rows]
         beside = list(dict.fromkeys(scan.beside for scan in scans if scan.beside is not None))
         sent = [s if s.beside is None else replace(s, beside=beside.index(s.beside)) for s in scans]
-        function, inputs = partial(tasks.scan_part, sent), [self.x, self.responses, *beside]
+        function, inputs = partial(tasks.scan_part, sent), [x, responses, *beside]
         totals, tables = apply(scans[0].phase, function, inputs, len(keepers))
         for index, table in zip(keepers, tables, strict=True):
             totals[index][PER_ROW] = table

@@ -42,6 +42,8 @@ class Plan:
     keeps_x: bool
     #: What a thread needs for its band, its share of the per-row values, and X if kept.
     data_memory: float
+    #: The bytes that are held for each row, with one model.
+    row_state: float
     warnings: list[DacvWarning]
 
     def panels(self, X: Source) -> list[Array]:
@@ -59,7 +61,13 @@ def spans(parts: list[Array]) -> list[tuple[int, int]]:
     return [(int(edges[0]), int(edges[-1])) for edges in parts]
 
 
-def make_plan(X: Source, resources: Resources, reserve: float = 0.0, lazily: bool = False) -> Plan:
+def make_plan(
+    X: Source,
+    resources: Resources,
+    reserve: float = 0.0,
+    lazily: bool = False,
+    row_state: float = ROW_STATE_BYTES,
+) -> Plan:
     """Divide the rows of X, leaving each thread `reserve` bytes before choosing to keep X.
 
     With `lazily`, X is not kept, whatever the settings.
@@ -91,7 +99,7 @@ def make_plan(X: Source, resources: Resources, reserve: float = 0.0, lazily: boo
             )
     read_bytes = np.diff(edges).max() * row_bytes
     streaming = 2 * read_bytes + (_BAND_COPIES - 2) * min(band_bytes, total_bytes)
-    streaming += n_rows * ROW_STATE_BYTES / threads
+    streaming += n_rows * row_state / threads
     if isinstance(X, DaskSource):
         streaming += 2 * np.diff(X.chunk_edges()).max() * row_bytes
     if streaming > memory:
@@ -114,7 +122,7 @@ def make_plan(X: Source, resources: Resources, reserve: float = 0.0, lazily: boo
         count = max(count, total_bytes / max(read_bytes, min(4 * band_bytes, memory / 8)))
     parts = _group(edges, threads * int(np.ceil(count / threads)))
     data_memory = streaming + (kept_bytes if keeps_x else 0)
-    return Plan(resources, parts, band_rows, keeps_x, data_memory, warnings)
+    return Plan(resources, parts, band_rows, keeps_x, data_memory, row_state, warnings)
 
 
 def _keeps(X: Source, resources: Resources, size: float, free: float, reserve: float) -> bool:

@@ -21,14 +21,20 @@ PER_ROW = "per_row"
 
 @dataclass(frozen=True)
 class Band:
-    """Consecutive rows of the data."""
+    """Consecutive rows of the data, or whole groups of them."""
 
     X: Block
     row: Array
     y: Array
     weight: Array
     offset: Array
+    #: Rows with the same `unit` are left out together. A group's is the number of its first row.
     unit: Array | None = None
+    #: The refit that predicts the row, or -1; and going forward, the first that may train on it.
+    fold: Array | None = None
+    since: Array | None = None
+    #: In a band of whole groups, which row is the first of each.
+    lead: Array | None = None
     #: These rows of the table that the scan asked to have beside it.
     known: Columns = field(default_factory=dict)
 
@@ -45,6 +51,8 @@ class Scan:
     beside: Any = None
     #: Whether it only takes a few rows, which is no pass over an X that is kept in memory.
     only_picks: bool = False
+    #: Whether it needs bands of whole groups. What it keeps is then in their order.
+    by_group: bool = False
 
 
 Program: TypeAlias = Generator[list[Scan], list[Totals], T]

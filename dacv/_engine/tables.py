@@ -23,6 +23,9 @@ class Table:
     A table knows how it was made, so parts that are lost with a worker are made again.
     """
 
+    #: A temporary folder that its parts read from, which lasts as long as the table.
+    scratch: object = None
+
     def __init__(
         self,
         backend: Backend,
@@ -81,6 +84,12 @@ class Table:
     def map(self, phase: str, function: Callable[..., Any], *others: "Table") -> "Table":
         """The table of `function(part, *the others' parts)`."""
         return apply(phase, partial(tasks.map_part, function), [self, *others], 1)[1][0]
+
+    def map_rows(
+        self, phase: str, function: Callable[[Columns], Columns], *others: "Table"
+    ) -> "Table":
+        """The table of `function` over runs of rows, given the columns of all the tables."""
+        return self.map(phase, partial(tasks.map_runs, function), *others)
 
     def gather(self, phase: str) -> list[Any]:
         """Every part's value, on the driver."""

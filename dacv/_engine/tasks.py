@@ -1,7 +1,7 @@
 """The functions that run on workers."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cache
@@ -16,7 +16,9 @@ from dacv._engine.program import PER_ROW, Band, Scan
 from dacv._math import blocks
 from dacv._math.totals import accumulate, add_up
 from dacv._math.types import Array, Block, Columns, Totals
+from dacv._math.units import runs_of_groups
 
+_RUN_ROWS = 2**14
 #: What one task returns: totals to add up, and values to keep where they are.
 Outcome = tuple[list[Totals], list[Any]]
 Change = Callable[[Block], Block]
@@ -111,7 +113,7 @@ def keep_part(part: Reader | Kept, change: Change | None = None) -> Outcome:
 
 
 def scan_part(
-    scans: list[Scan], part: Reader | Kept, responses: Columns, *tables: Columns
+    scans: list[Scan], part: Iterable[Block], responses: Columns, *tables: Columns
 ) -> Outcome:
     """Fold every band of a part into one accumulator for each scan.
 
@@ -142,16 +144,31 @@ def cut(columns: Columns, rows: slice | Array) -> Columns:
     return {name: values[rows] for name, values in columns.items()}
 
 
-def runs(length: int) -> list[slice]:
+def runs(columns: Columns) -> list[slice]:
     """Per-row work takes dozens of temporaries, which over a whole part would outweigh it."""
-    return [slice(start, start + 2**14) for start in range(0, length, 2**14)]
+    if "lead" in columns:
+        return runs_of_groups(columns["lead"], _RUN_ROWS)
+    length = len(next(iter(columns.values())))
+    return [slice(start, start + _RUN_ROWS) for start in range(0, length, _RUN_ROWS)]
 
 
 def over_runs(function: Callable[[Columns], Totals], *parts: Columns) -> Totals:
     """The sum of `function` over runs of rows, given the columns of all the parts together."""
     columns = {name: values for part in parts for name, values in part.items()}
+    return add_up(function(cut(columns, rows)) for rows in runs(columns))
+
+
+def map_runs(function: Callable[[Columns], Columns], *parts: Columns) -> Columns:
+    """Likewise, the columns that `function` makes of each run, joined."""
+    columns = {name: values for part in parts for name, values in part.items()}
+    made: Columns = {}
     length = len(next(iter(columns.values())))
-    return add_up(function(cut(columns, rows)) for rows in runs(length))
+    for rows in runs(columns):
+        for name, values in function(cut(columns, rows)).items():
+            if name not in made:
+                made[name] = np.empty((length, *values.shape[1:]), values.dtype)
+            made[name][rows] = values
+    return made
 
 
 def reduce_part(function: Callable[..., Totals], *part: Any) -> Outcome:

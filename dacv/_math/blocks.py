@@ -264,6 +264,14 @@ def product_norms(X: Block, centre: Array, root: Array, is_upper: bool) -> Array
     return norms
 
 
+def products_within_groups(X: Block, amounts: Array) -> Array:
+    """X_g @ X_g.T @ amounts[g], for sparse rows that are groups of one size, end to end."""
+    row = np.repeat(np.arange(X.shape[0]), np.diff(X.indptr))
+    cell = np.unique(row // amounts.shape[1] * X.shape[1] + X.indices, return_inverse=True)[1]
+    sums = np.bincount(cell, X.data * amounts.ravel()[row])
+    return np.bincount(row, X.data * sums[cell], X.shape[0]).reshape(amounts.shape)
+
+
 def inner_products(left: Block, right: Block, centre: Array, factor: Array) -> Array:
     """The float64 products of the rows of two blocks, each taken as (x - centre) * factor."""
     if is_sparse(left) and is_sparse(right):

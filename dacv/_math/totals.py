@@ -57,6 +57,18 @@ class Sum:
 
 
 @dataclass(frozen=True)
+class Keyed:
+    """Totals that are added up apart, under keys that a block may lack."""
+
+    totals: dict[Any, Totals]
+
+    def __add__(self, other: Self) -> Self:
+        common = self.totals.keys() & other.totals.keys()
+        sums = {key: add_up([self.totals[key], other.totals[key]]) for key in common}
+        return type(self)(self.totals | other.totals | sums)
+
+
+@dataclass(frozen=True)
 class Moments:
     """Weighted means and summed squared deviations, merged without cancellation."""
 

@@ -16,9 +16,10 @@ from dacv._algorithm.probes.solver import Solved, Solver, block_size
 from dacv._algorithm.routes import Hessian
 from dacv._algorithm.routes.sketch import SketchedHessian
 from dacv._algorithm.sampling import Sample
-from dacv._engine.program import Program, locate, pick_rows, together
+from dacv._engine.program import Program, pick_rows, together
 from dacv._engine.tasks import cut
 from dacv._math.types import Array, Columns, Totals
+from dacv._math.units import match, pooled
 
 #: Shares of the optimism: a bracket that needs no probes, and the most that the solver may leave.
 _TIGHT_BRACKET, _MOST_TRUNCATION = 1e-3, 0.02
@@ -28,15 +29,57 @@ _TRUNCATION_SHARE = 0.6
 _SMALL_SAMPLE = 48
 
 
+class RowProbes:
+    """Rows as they are probed: where their brackets are, and how p is measured."""
+
+    def __init__(self, job: Job, hessian: Hessian, brackets: Brackets) -> None:
+        assert isinstance(hessian, SketchedHessian)
+        self.job, self.hessian, self.brackets = job, hessian, brackets
+        self.stepper = Stepper.of(hessian.problem, job.approx)
+        self.tables = brackets.table, job.responses
+
+    def stepper_for(self, sample: Sample) -> Stepper:
+        """One that gives a term of the risk for each draw, on the driver."""
+        return self.stepper
+
+    def solve(
+        self, stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
+    ) -> Program[Solved]:
+        """In blocks, of which as many as fit share their passes."""
+        job, count = self.job, len(stands_for)
+        solver = Solver(
+            self.hessian, self.brackets.table, "probes", job.route.size.is_large_and_sparse
+        )
+        X = yield from pick_rows("probes", rows["row"])
+        size, programs = block_size(job.route.size), []
+        for block in np.array_split(np.arange(count), -(-count // size)):
+            own = cut(rows, block)
+            share = allowance * len(block) / count
+            programs.append(
+                solver.solve(X[block], own, close_enough(stepper, own, stands_for[block], share))
+            )
+        width = max(1, min(job.columns_at_once(X.shape[1], 6, 8), 512) // size)
+        solved = []
+        for first in range(0, len(programs), width):
+            solved += yield from together(programs[first : first + width])
+        low, high = (np.concatenate([getattr(s, end) for s in solved]) for end in ("low", "high"))
+        return Solved(low, high, max(s.steps for s in solved), None)
+
+    def conclude(
+        self, stepper: Stepper, sample: Sample, measured: Calibration, earlier: Calibration
+    ) -> tuple[Calibration, Array]:
+        """All that was measured, and the true term of the risk for each draw."""
+        return measured, stepper.risk(sample.columns, measured.p[measured.stands_for > 0])
+
+
 def calibrate(
-    job: Job, hessian: Hessian, brackets: Brackets, count: int, aim: float, earlier: Calibration
+    probes: RowProbes, count: int, aim: float, earlier: Calibration
 ) -> Program[Calibration]:
     """Probe `count` rows, finely enough for an error of `aim` standard errors.
 
     Rows that `earlier` measured are not solved again: p depends on neither sample nor rank.
     """
-    assert isinstance(hessian, SketchedHessian)
-    stepper, tables = Stepper.of(hessian.problem, job.approx), (brackets.table, job.responses)
+    job, hessian, stepper, tables = probes.job, probes.hessian, probes.stepper, probes.tables
     # Outside the sketch the curvature is between alpha and about the least that is inside it.
     guess = earlier.regression or Regression(
         1 / np.sqrt(stepper.alpha) / np.sqrt(hessian.edge), stepper.alpha * stepper.reach
@@ -51,15 +94,16 @@ def calibrate(
 
     sample = lottery.draw(*tables, stakes, count, job.seed)
     sample = replace(sample, columns=stepper.with_slopes(sample.columns))
-    solver = Solver(hessian, brackets.table, "probes", job.route.size.is_large_and_sparse)
+    drawn = probes.stepper_for(sample)
     allowance = np.nan_to_num(_TRUNCATION_SHARE * aim * stakes.standard_error)
-    measured = yield from _measure(job, solver, stepper, sample, allowance, earlier)
-    calibration = _judge(stepper, sample, replace(measured, rounds=earlier.rounds + 1, count=count))
+    measured = yield from _measure(probes, drawn, sample, allowance, earlier)
+    measured = replace(measured, rounds=earlier.rounds + 1, count=count)
+    calibration = _judge(drawn, sample, *probes.conclude(drawn, sample, measured, earlier))
     if "p" in sample.columns:
         return calibration
     # An estimate that rests on a few steep rows is no better than the regression is for one row.
     spread = partial(_spread_of_single_rows, stepper, calibration)
-    variance = brackets.table.reduce_rows("probes", spread, job.responses)["variance"]
+    variance = tables[0].reduce_rows("probes", spread, tables[1])["variance"]
     return replace(calibration, single_rows=float(np.sqrt(variance)))
 
 
@@ -81,29 +125,8 @@ def close_enough(
     return is_enough
 
 
-def solve_rows(
-    job: Job, solver: Solver, stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
-) -> Program[Solved]:
-    """In blocks, of which as many as fit share their passes."""
-    X, count = (yield from pick_rows(solver.phase, rows["row"])), len(stands_for)
-    size, programs = block_size(job.route.size), []
-    for block in np.array_split(np.arange(count), -(-count // size)):
-        own = cut(rows, block)
-        share = allowance * len(block) / count
-        programs.append(
-            solver.solve(X[block], own, close_enough(stepper, own, stands_for[block], share))
-        )
-    width = max(1, min(job.columns_at_once(X.shape[1], 6, 8), 512) // size)
-    solved = []
-    for first in range(0, len(programs), width):
-        solved += yield from together(programs[first : first + width])
-    low, high = (np.concatenate([getattr(s, end) for s in solved]) for end in ("low", "high"))
-    return Solved(low, high, max(s.steps for s in solved), None)
-
-
 def _measure(
-    job: Job,
-    solver: Solver,
+    probes: RowProbes,
     stepper: Stepper,
     sample: Sample,
     allowance: float,
@@ -123,8 +146,8 @@ def _measure(
     steps = earlier.steps
     if new.any():
         left = allowance - gaps[~new].sum()
-        solved = yield from solve_rows(
-            job, solver, stepper, cut(sample.columns, new), sample.stands_for[new], left
+        solved = yield from probes.solve(
+            stepper, cut(sample.columns, new), sample.stands_for[new], left
         )
         p[at[new]], unfinished[at[new]] = (
             (solved.high + solved.low) / 2,
@@ -139,11 +162,11 @@ def _truncations(stepper: Stepper, sample: Sample, p: Array, unfinished: Array) 
     return np.asarray(sample.stands_for * np.where(np.isfinite(least), most - least, 0.0) / 2)
 
 
-def _judge(stepper: Stepper, sample: Sample, measured: Calibration) -> Calibration:
+def _judge(stepper: Stepper, sample: Sample, measured: Calibration, truth: Array) -> Calibration:
     """Fit the regression to the sample, and find the errors that it makes there."""
     rows, stands_for, at = sample.columns, sample.stands_for, measured.stands_for > 0
     p, others = measured.p[at], stands_for - 1
-    gain, truth = np.maximum(p - rows["head"], 0), stepper.risk(rows, p)
+    gain = np.maximum(p - rows["head"], 0)
     share = (rows["d1"] / stepper.total_weight) ** 2 * (others if others.any() else 1.0)
     kappa = np.nan_to_num(share @ gain / (share @ rows["tail"]) * stepper.alpha, nan=0.5)
     regression, hats, scatter = Regression.fitted(
@@ -196,6 +219,6 @@ def _spread_of_single_rows(stepper: Stepper, calibration: Calibration, rows: Col
     rows = stepper.with_slopes(rows)
     gain, factor = calibration.regression.gain(rows), np.exp(calibration.scatter)
     least, most = (stepper.risk(rows, stepper.p_at(rows, gain * f)) for f in (1 / factor, factor))
-    spread = np.where(np.isfinite(most), (most - least) / 2, np.inf)
-    spread[locate(calibration.rows, rows["row"])[1]] = 0.0
+    spread = pooled(rows, np.where(np.isfinite(most), (most - least) / 2, np.inf))
+    spread[match(calibration.rows, rows["row"])[1]] = 0.0
     return {"variance": float(spread @ spread)}

@@ -8,8 +8,8 @@ import numpy as np
 from dacv._algorithm.checkpoint import Saved, as_section, no_rows, no_values, section
 from dacv._algorithm.probes.regression import Regression
 from dacv._algorithm.probes.rows import Stepper
-from dacv._engine.program import locate
 from dacv._math.types import Array, Columns
+from dacv._math.units import match
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,9 @@ class Calibration(Saved):
     single_rows: float = 0.0
     #: Whether to use the regression even for a route that has its own estimate of p.
     overrules_route: bool = False
+    #: Where `rows` are the first of their groups: all their rows, and the ends of their steps.
+    members: Array = field(default_factory=no_rows)
+    eta: Array = field(default_factory=no_values)
 
     @property
     def noise(self) -> float:
@@ -67,7 +70,7 @@ class Calibration(Saved):
             return np.asarray(np.minimum(rows["p"], rows["p_hi"]))
         assert self.regression is not None
         gain = self.regression.gain(rows)
-        here, at = locate(self.rows, rows["row"])
+        here, at = match(self.rows, rows["row"])
         gain[at] = np.maximum(self.p[here] - rows["head"][at], 0)
         return stepper.p_at(rows, gain)
 

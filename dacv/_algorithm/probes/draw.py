@@ -70,8 +70,8 @@ class Lottery:
         p = stepper.p_at(rows, self.guess.gain(rows))
         # A unit of p is worth d1² while the step is short, but the rows that can ruin an estimate
         # are those whose long step makes the loss steeper.
-        slope = stepper.with_slopes(rows | {"z": stepper.predictor(rows, p)})["d1"]
-        stake = pull * np.fmin(np.abs(slope) / stepper.total_weight, steepness * pull)
+        slope = stepper.pull_at(rows, stepper.predictor(rows, p))
+        stake = pull * np.fmin(slope / stepper.total_weight, steepness * pull)
         gaps = features(rows, self.guess.kappa, self.guess.reach) - stakes.centre
         # The fourth power of Mahalanobis's distance, up to ten, so that a kind outweighs a fringe.
         novelty = (
@@ -82,7 +82,8 @@ class Lottery:
         move = np.abs(rows["d1"]) * rows["tail"] / stepper.alpha / excess
         isolation = rows["weight"] / stepper.total_weight * (move / excess) ** 2
         effect = product(stake, np.maximum(p - rows["head"], 0))
-        return np.array([effect, pull, pull**2, novelty, isolation])
+        parts = np.array([effect, pull, pull**2, novelty, isolation])
+        return np.where(rows["lead"], parts, 0.0) if "lead" in rows else parts
 
     def _optimism(self, rows: Columns) -> tuple[Array, Array, Array]:
         """At the ends of each bracket, and its width up to that of a typical row's whole loss."""

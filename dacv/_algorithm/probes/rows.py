@@ -1,6 +1,7 @@
 """Rows at the fit, and what any value of p would do to their losses."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Stepper:
     reach: float
 
     @classmethod
-    def of(cls, problem: Problem, approx: str) -> "Stepper":
+    def of(cls, problem: Problem, approx: str) -> Self:
         reach = 4 * problem.predictor_unit(problem.y.scatter / 4)
         return cls(problem.family, approx, problem.alpha, problem.total_weight, reach)
 
@@ -34,6 +35,10 @@ class Stepper:
     def predictor(self, rows: Columns, p: Array | float) -> Array:
         form = p if self.approx == "ns" else put_back(np.asarray(p), rows["d2"])
         return np.asarray(rows["z"] + product(rows["d1"], form))
+
+    def pull_at(self, rows: Columns, eta: Array) -> Array:
+        """The size of d1 at other predictors."""
+        return np.abs(weighted_derivatives(self.family, eta, rows["y"], rows["weight"])[0])
 
     def risk_at(self, rows: Columns, eta: Array) -> Array:
         """Each row's term of the risk."""

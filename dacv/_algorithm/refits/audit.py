@@ -1,4 +1,4 @@
-"""Estimate the exact leave-one-out risk by refitting a sample of rows."""
+"""Estimate the exact leave-one-out risk by refitting a sample of rows, or of groups."""
 
 from dataclasses import dataclass, replace
 
@@ -9,15 +9,16 @@ from dacv._algorithm.effort import Effort
 from dacv._algorithm.estimates import Estimator
 from dacv._algorithm.evaluate import Evaluation, Evaluator
 from dacv._algorithm.fit import NEAR_OPTIMUM, Start, fit_model
-from dacv._algorithm.job import Job
 from dacv._algorithm.preconditioner import typical_error
 from dacv._algorithm.probes.solver import block_size
-from dacv._algorithm.refits.batch import batches, name_of, values_of
-from dacv._algorithm.refits.sampled import Findings, examine
+from dacv._algorithm.refits.batch import batches, name_of
+from dacv._algorithm.refits.refitter import Refitter
+from dacv._algorithm.refits.sampled import Findings
 from dacv._algorithm.sampling import Sample, draw_rows
-from dacv._engine.program import Program, locate
-from dacv._math.metrics import LOSS, optimism
+from dacv._engine.program import Program
+from dacv._math.metrics import optimism
 from dacv._math.types import Array, Columns, Totals
+from dacv._math.units import match, pooled
 from dacv._math.verdicts import is_biased, is_within_error
 
 #: By a row's likely error, which for a Newton step is its optimism times its length; by its
@@ -48,7 +49,7 @@ class Audited:
 
 
 def audit(
-    evaluator: Evaluator, evaluation: Evaluation, size: int | None
+    refitter: Refitter, evaluator: Evaluator, evaluation: Evaluation, size: int | None
 ) -> Program[tuple[Evaluation, Audited]]:
     """Of `size` rows, refitted exactly; or else of as many as will settle the verdict.
 
@@ -57,40 +58,44 @@ def audit(
     problem, curvature = evaluation.problem, evaluation.hessian.curvature
     fit_error = typical_error(problem, curvature)
     if fit_error <= NEAR_OPTIMUM * problem.predictor_unit(curvature.loss):
-        return (yield from _sample(evaluator, evaluation, size, fit_error))
+        return (yield from _sample(refitter, evaluator, evaluation, size, fit_error))
     # Far from the optimum, no estimate says which rows are in error. The exact risk does not depend
     # on the fit, so the audit starts from a better one.
     job, checkpoint = evaluator.job, evaluator.checkpoint.within("optimum")
     fit = yield from fit_model(
         job, problem, Start(problem, evaluation.fit.theta, curvature), checkpoint
     )
-    evaluator = Evaluator(job, fit, checkpoint)
+    evaluator = type(evaluator)(job, fit, checkpoint)
     better = (yield from Effort(evaluator).evaluate()).with_refits(job, evaluation.estimator.refits)
     fit_error = typical_error(better.problem, better.hessian.curvature)
-    return evaluation, (yield from _sample(evaluator, better, size, fit_error))[1]
+    return evaluation, (yield from _sample(refitter, evaluator, better, size, fit_error))[1]
 
 
 def _sample(
-    evaluator: Evaluator, evaluation: Evaluation, size: int | None, fit_error: float
+    refitter: Refitter,
+    evaluator: Evaluator,
+    evaluation: Evaluation,
+    size: int | None,
+    fit_error: float,
 ) -> Program[tuple[Evaluation, Audited]]:
     job, problem = evaluator.job, evaluation.problem
     is_small = min(job.route.size.entries, problem.n_rows * problem.n_columns) < _SMALL_ENTRIES
     count, exactly = size or _FIRST_SIZE * (1 + is_small), is_small or size is not None
     # Every draw follows the first estimates, so that each sample holds the last.
-    tables = [_reference(job, evaluation).columns, job.responses]
+    tables = [refitter.reference(evaluation).columns, evaluation.responses]
     chance = _Chances(evaluation.estimator, fit_error)
-    sums = tables[0].reduce_rows("audit", chance.tally, job.responses)["sums"]
+    sums = tables[0].reduce_rows("audit", chance.tally, evaluation.responses)["sums"]
     chance = replace(chance, rates=np.where(sums > 0, _MIXTURE / sums, 0.0))
     findings = Findings()
     while True:
         sample = draw_rows("audit", tables, chance, count, job.seed + _OTHER_STREAM)
         findings += yield from _examine_the_rest(
-            evaluator, evaluation, sample, findings.rows, exactly
+            refitter, evaluator, evaluation, sample, findings.rows, exactly
         )
-        audited = _correct(job, evaluation, sample, findings, exactly)
+        audited = _correct(refitter, evaluation, sample, findings, exactly)
         if size or not (room := _room_for_error(evaluation, audited)):
             return evaluation, audited
-        sketch_error = evaluation.sketch_error if _is_calibrated(job) else 0.0
+        sketch_error = evaluation.sketch_error if refitter.separates_errors else 0.0
         if sketch_error > 0.7 * room and audited.sampling < 2 * sketch_error:
             aim = max(0.6 * room / evaluation.risk.standard_error, _LEAST_AIM)
             refits, sharper = evaluation.estimator.refits, Effort(evaluator, aim, is_final=False)
@@ -110,25 +115,13 @@ def _sample(
         count = min(16 * int(np.ceil(count * growth / 16)), _MOST_SIZE)
 
 
-def _reference(job: Job, evaluation: Evaluation) -> Evaluation:
-    """Refits are set against the best estimate at hand: the Newton step, with what probes found."""
-    if _is_calibrated(job) or (job.approx == "ns" and not job.route.is_sketched):
-        return evaluation
-    estimator = replace(
-        evaluation.estimator,
-        stepper=replace(evaluation.estimator.stepper, approx="ns"),
-        calibration=replace(evaluation.calibration, overrules_route=job.route.is_sketched),
-    )
-    return Evaluation.of(job, evaluation.fit, evaluation.hessian, evaluation.brackets, estimator)
-
-
-def _is_calibrated(job: Job) -> bool:
-    """Whether probes have removed the sketch's bias from the step, and measured its error."""
-    return job.approx == "ns" and not job.route.knows_p
-
-
 def _examine_the_rest(
-    evaluator: Evaluator, evaluation: Evaluation, sample: Sample, done: Array, exactly: bool
+    refitter: Refitter,
+    evaluator: Evaluator,
+    evaluation: Evaluation,
+    sample: Sample,
+    done: Array,
+    exactly: bool,
 ) -> Program[Findings]:
     job, findings, count = evaluator.job, Findings(), len(sample.rows)
     new = np.flatnonzero(~np.isin(sample.rows, done))
@@ -142,7 +135,7 @@ def _examine_the_rest(
     ):
         rows, stands_for = sample.rows[new[batch]], sample.stands_for[new[batch]]
         allowance = share * evaluation.risk.standard_error * len(rows) / count
-        step = examine(job, evaluation, rows, stands_for, allowance, exactly)
+        step = refitter.examine(evaluation, rows, stands_for, allowance, exactly)
         findings += yield from evaluator.checkpoint.remember(
             f"audit-{name_of(rows)}", Findings, step
         )
@@ -158,12 +151,13 @@ class _Chances:
 
     def parts(self, rows: Columns) -> Array:
         family, eta, eligible = self.estimator.family, rows["eta_loo"], rows["weight"] > 0
-        eligible[locate(self.estimator.refits.rows, rows["row"])[1]] = False
+        eligible[match(self.estimator.refits.rows, rows["row"])[1]] = False
         rise = optimism(family, rows)
         shifted = [family.loss(eta + side * self.fit_error, rows["y"]) for side in (-1, 1)]
         likely_error = family.nu * rise * np.abs(eta - rows["eta"])
         likely_error += rows["weight"] * np.abs(np.maximum(*shifted) - rows["loss"])
-        return np.where(eligible, np.fmin([likely_error, rise, np.ones(len(rise))], 1e300), 0.0)
+        parts = np.fmin([likely_error, rise, np.ones(len(rise))], 1e300)
+        return pooled(rows, np.where(eligible, parts, 0.0))
 
     def tally(self, rows: Columns) -> Totals:
         return {"sums": self.parts(rows).sum(axis=1)}
@@ -174,36 +168,22 @@ class _Chances:
 
 
 def _correct(
-    job: Job, evaluation: Evaluation, sample: Sample, findings: Findings, is_exact: bool
+    refitter: Refitter, evaluation: Evaluation, sample: Sample, findings: Findings, is_exact: bool
 ) -> Audited:
-    evaluation = _reference(job, evaluation)
-    risk, stepper, stands_for = evaluation.risk, evaluation.estimator.stepper, sample.stands_for
+    evaluation = refitter.reference(evaluation)
+    risk, stands_for, random = evaluation.risk, sample.stands_for, sample.stands_for > 1
     if not len(sample.rows):  # every row has been refitted already
         return Audited(risk.value, risk.bounds, findings, 0.0, is_exact)
-    rows, random = values_of(job, evaluation, sample.rows, "audit"), stands_for > 1
-    exact = stepper.risk_at(rows, findings.eta)
-    ends = {
-        "eta_lower": findings.eta - findings.radius,
-        "eta_upper": findings.eta + findings.radius,
-    }
-    least, greatest = LOSS.over_interval(stepper.family, rows | ends)
-    share = rows["weight"] / stepper.total_weight
-    slack = np.array([exact - share * least, share * greatest - exact])
-
     # The probes have measured the sketch's error already. Against the step with the row's true p,
     # a refit shows only the step's own. An estimate that no probe has corrected needs the whole.
-    separate = random & _is_calibrated(job)
-    low, high = (
-        stepper.risk(rows, np.where(separate, p, rows["p"]))
-        for p in (findings.p_low, findings.p_high)
-    )
-    errors = exact - (low + high) / 2
+    separate = random & refitter.separates_errors
+    errors, slack = refitter.errors(evaluation, findings, separate)
     chances = sample.columns["chance"]
     rest = sample.all_chances - chances[~random].sum()
     correction, spread = _total(errors[random], chances[random], stands_for[random], rest)
     centre = risk.value + errors[~random].sum() + correction
     half_width = _MULTIPLIER * np.hypot(spread, evaluation.sketch_error if separate.any() else 0.0)
-    below, above = half_width + (slack + (high - low) / 2) @ stands_for
+    below, above = half_width + slack @ stands_for
     lower, upper = np.clip([centre - below, centre + above], *risk.bounds)
     if not np.isfinite(centre) or np.isnan(lower + upper):
         return Audited(risk.value, risk.bounds, findings, 0.0, is_exact)

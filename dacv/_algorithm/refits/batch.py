@@ -10,6 +10,7 @@ from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.job import Job
 from dacv._algorithm.preconditioner import Preconditioner
 from dacv._algorithm.problem import Problem
+from dacv._algorithm.split import Split
 from dacv._engine.program import Program, locate
 from dacv._engine.tasks import concatenate, cut
 from dacv._math.hashing import checksum
@@ -76,7 +77,7 @@ class Batch:
             else direction
         )
         reached = self.predictors(descent.theta + step)
-        left_out = self._rows["row"][self.active]
+        left_out = Split("row", self._rows["row"][self.active])
         trial = yield from descent.attempt(problem, step, self._phase, left_out, self._theta)
         return trial, descent.advance(trial, problem.family.nu), reached
 

@@ -1,4 +1,4 @@
-"""Which rows to replace by exact refits."""
+"""Which rows to replace by exact refits. A group goes by its first row."""
 
 from functools import partial
 
@@ -6,12 +6,12 @@ import numpy as np
 
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.job import Job
-from dacv._engine.program import locate
 from dacv._math.bounds import product
 from dacv._math.families import Family
 from dacv._math.metrics import LOSS, optimism
 from dacv._math.totals import Top
 from dacv._math.types import Array, Columns, Totals
+from dacv._math.units import match, pooled
 
 #: Refits share their passes, so this many take about the passes of one fit, whatever the route.
 _LEAST_BUDGET, _MOST_BUDGET = 32, 256
@@ -20,35 +20,35 @@ _MARGIN = 0.8
 
 
 def _gaps(family: Family, rows: Columns) -> Array:
-    """How far below and above its estimate each row's weighted loss may be."""
+    """How far below and above its estimate the weighted loss of each row, or group, may be."""
     least, greatest = LOSS.over_interval(family, rows)
     gaps = product(rows["weight"], np.array([rows["loss"] - least, greatest - rows["loss"]]))
-    return np.nan_to_num(gaps, nan=np.inf, posinf=np.inf)
+    return pooled(rows, np.nan_to_num(gaps, nan=np.inf, posinf=np.inf))
 
 
 def _rank(family: Family, count: int, rows: Columns) -> Totals:
     below, above = _gaps(family, rows)
-    width, rise = np.clip(below + above, 0, 1e300), optimism(family, rows)
+    width, rise = np.clip(below + above, 0, 1e300), pooled(rows, optimism(family, rows))
     # Among rows with no bound at all, those whose estimates move most come first.
     keys = np.log1p(width) + np.where(width < 1e300, 0, np.log1p(np.fmin(rise, 1e300)))
-    keys = np.where(rows["weight"] > 0, keys, -np.inf)
+    keys = np.where(pooled(rows, rows["weight"]) > 0, keys, -np.inf)
     return {"top": Top.of(count, keys, rows["row"], below=below, above=above, rise=rise)}
 
 
-def _least_certain(job: Job, evaluation: Evaluation, count: int) -> Top:
+def _least_certain(evaluation: Evaluation, count: int) -> Top:
     rank = partial(_rank, evaluation.problem.family, count)
-    top: Top = evaluation.columns.reduce_rows("refit", rank, job.responses)["top"]
+    top: Top = evaluation.columns.reduce_rows("refit", rank, evaluation.responses)["top"]
     return top
 
 
-def least_certain_rows(job: Job, evaluation: Evaluation, count: int) -> Array:
+def least_certain_rows(evaluation: Evaluation, count: int) -> Array:
     """The rows that widen the risk's bounds most, in row order."""
-    return np.sort(_least_certain(job, evaluation, count).rows)
+    return np.sort(_least_certain(evaluation, count).rows)
 
 
 def _gaps_of_the_rest(family: Family, taken: Array, rows: Columns) -> Totals:
     gaps = _gaps(family, rows)
-    gaps[:, locate(taken, rows["row"])[1]] = 0.0
+    gaps[:, match(taken, rows["row"])[1]] = 0.0
     return {"gaps": gaps.sum(axis=1)}
 
 
@@ -62,9 +62,9 @@ def rows_worth_refitting(job: Job, evaluation: Evaluation) -> Array:
         return np.zeros(0, int)
     # A fit builds its preconditioner about four times, and a refit takes about eight steps.
     builds = 4 * job.route.build_cost(evaluation.hessian.curvature)
-    top = _least_certain(job, evaluation, int(np.clip(2 * builds, _LEAST_BUDGET, _MOST_BUDGET)))
+    top = _least_certain(evaluation, int(np.clip(2 * builds, _LEAST_BUDGET, _MOST_BUDGET)))
     tally = partial(_gaps_of_the_rest, problem.family, top.rows)
-    rest = evaluation.columns.reduce_rows("refit", tally, job.responses)["gaps"]
+    rest = evaluation.columns.reduce_rows("refit", tally, evaluation.responses)["gaps"]
     gaps = np.array([top.fields["below"], top.fields["above"]])
     # What is left after refitting the first row, the first two, and so on.
     later = np.cumsum(np.hstack([rest[:, None], gaps[:, :0:-1]]), axis=1)[:, ::-1]

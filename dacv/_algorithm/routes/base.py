@@ -16,6 +16,22 @@ from dacv._math.types import Array, Block, Columns
 #: A sketched route adds the `head`, `tail` and `scaled` from which probes estimate p.
 RowForms = Callable[[Block, Array], Columns]
 
+
+class FactoredForms(ABC):
+    """Row forms that also give what a group of rows needs."""
+
+    @abstractmethod
+    def factored(self, X: Block, d2: Array) -> tuple[Columns, Array]:
+        """With U, for which U @ U.T is all that the route knows of X @ inv(H) @ X.T.
+
+        The columns gain `outside` and `lost`: see `group_interval`.
+        """
+
+    @abstractmethod
+    def residual_products(self, X: Block, U: Array, amounts: Array) -> Array:
+        """S @ S.T @ amounts for each of some groups of one size, S being their residuals."""
+
+
 #: A flop with a sparse operand takes about this many times as long as one in BLAS.
 SPARSE_SLOWDOWN = 10
 #: A fraction of a second, which an exact answer is always worth.
@@ -42,6 +58,11 @@ class Size:
     def is_large_and_sparse(self) -> bool:
         """Sparse blocks are float64 for the brackets' sake, which costs a large job dearly."""
         return self.nonzeros is not None and self.entries > 1e7
+
+
+def with_intercept(base: float, inside: Array) -> Array:
+    """In float64, after a column for the intercept's share."""
+    return np.column_stack([np.full(len(inside), np.sqrt(base)), inside])
 
 
 class Hessian(ABC):
@@ -80,6 +101,10 @@ class Hessian(ABC):
     @abstractmethod
     def row_forms(self) -> RowForms:
         """The function that workers apply to their rows."""
+
+    @abstractmethod
+    def factored_forms(self) -> FactoredForms:
+        """The same, for groups."""
 
     @abstractmethod
     def spectrum(self) -> Array:

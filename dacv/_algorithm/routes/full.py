@@ -9,7 +9,14 @@ import scipy.linalg
 from dacv._algorithm.curvature import Curvature, measure_curvature
 from dacv._algorithm.preconditioner import ScaledCholesky
 from dacv._algorithm.problem import Problem
-from dacv._algorithm.routes.base import Hessian, Route, RowForms, inflate
+from dacv._algorithm.routes.base import (
+    FactoredForms,
+    Hessian,
+    Route,
+    RowForms,
+    inflate,
+    with_intercept,
+)
 from dacv._engine.program import Program
 from dacv._math import blocks
 from dacv._math.bounds import leave_out
@@ -20,7 +27,7 @@ _SPECTRUM = 128
 
 
 @dataclass(frozen=True)
-class _ExactForms:
+class _ExactForms(FactoredForms):
     centre: Array
     #: The block's inverse is root @ root.T, in the user's units.
     root: Array
@@ -30,6 +37,20 @@ class _ExactForms:
 
     def __call__(self, X: Block, d2: Array) -> Columns:
         q = self.base + blocks.product_norms(X, self.centre, self.root, self.is_triangular)
+        return self._bracket(q, d2)
+
+    def factored(self, X: Block, d2: Array) -> tuple[Columns, Array]:
+        if blocks.is_sparse(X):
+            inside = X @ self.root - self.centre @ self.root
+        else:
+            inside = (X - self.centre.astype(X.dtype)) @ self.root
+        U, nothing = with_intercept(self.base, inside), np.zeros(len(d2))
+        return self._bracket(np.vecdot(U, U), d2) | {"outside": nothing, "lost": nothing}, U
+
+    def residual_products(self, X: Block, U: Array, amounts: Array) -> Array:
+        return np.zeros(amounts.shape)
+
+    def _bracket(self, q: Array, d2: Array) -> Columns:
         return {
             "p": leave_out(q, d2, EPS),
             "p_lo": leave_out(q / (1 + self.rounding), d2, EPS),
@@ -54,6 +75,9 @@ class _WholeHessian(Hessian):
         self.floor = 1 / (metric * inverse_norm)
 
     def row_forms(self) -> RowForms:
+        return self.factored_forms()
+
+    def factored_forms(self) -> _ExactForms:
         coordinates = self.coordinates
         root = np.multiply(self._root, coordinates.factor[:, None], order="C")
         root = root.astype(coordinates.precision.dtype, copy=False)

@@ -8,7 +8,15 @@ from dacv._algorithm.coordinates import Linear
 from dacv._algorithm.curvature import Curvature, measure_curvature
 from dacv._algorithm.preconditioner import nystrom_root
 from dacv._algorithm.problem import Problem
-from dacv._algorithm.routes.base import Hessian, Route, RowForms, Size, inflate
+from dacv._algorithm.routes.base import (
+    FactoredForms,
+    Hessian,
+    Route,
+    RowForms,
+    Size,
+    inflate,
+    with_intercept,
+)
 from dacv._engine.program import Program
 from dacv._math import blocks
 from dacv._math.bounds import leave_out
@@ -21,7 +29,7 @@ _SMALL_RANK, _DENSE_RANK = 32, 128
 
 
 @dataclass(frozen=True)
-class SketchForms:
+class SketchForms(FactoredForms):
     """The bracket of each row. See `SketchedHessian` for the symbols."""
 
     whitened: Linear
@@ -37,7 +45,41 @@ class SketchForms:
     rounding: float
 
     def __call__(self, X: Block, d2: Array) -> Columns:
+        return self._bracket(X, self.whitened.in_own_precision(X), d2)[0]
+
+    def factored(self, X: Block, d2: Array) -> tuple[Columns, Array]:
         inside = self.whitened.in_own_precision(X)
+        columns, outside, cancellation = self._bracket(X, inside, d2)
+        lost = np.sqrt(np.zeros(len(d2)) + cancellation / self.alpha)
+        return columns | {"outside": outside, "lost": lost}, with_intercept(self.base, inside)
+
+    def residual_products(self, X: Block, U: Array, amounts: Array) -> Array:
+        image, centre = self.image, self.centre * self.factor
+        U = U[:, 1:].reshape(*amounts.shape, -1)
+        inside, total = (amounts[:, None] @ U)[:, 0], amounts.sum(axis=1)[:, None]
+        if not blocks.is_sparse(X):
+            X, kind = X.reshape(*amounts.shape, -1), X.dtype
+            # Unit amounts can neither overflow nor underflow in float32.
+            size = np.abs(amounts).max(axis=1, keepdims=True).clip(1e-300)
+            rest = ((amounts / size).astype(kind)[:, None] @ X)[:, 0] * self.factor.astype(kind)
+            rest -= (total / size).astype(kind) * centre.astype(kind)
+            rest -= (inside / size).astype(kind) @ image.T
+            products = (X @ (rest * self.factor.astype(kind))[..., None])[..., 0]
+            return np.asarray(
+                size * (products - (rest @ centre)[:, None] - np.vecdot(U, (rest @ image)[:, None]))
+            )
+        X = blocks.with_data(X, X.data * self.factor[X.indices])
+        central = (X @ centre).reshape(amounts.shape)
+        products = blocks.products_within_groups(X, amounts) + (centre @ centre - central) * total
+        products -= np.vecdot(central, amounts)[:, None]
+        images = (X @ image - centre @ image).reshape(U.shape)
+        rest = (amounts[:, None] @ images)[:, 0] - inside @ self.image_grams[0]
+        return np.asarray(
+            products - np.vecdot(images, inside[:, None]) - np.vecdot(U, rest[:, None])
+        )
+
+    def _bracket(self, X: Block, inside: Array, d2: Array) -> tuple[Columns, Array, Array | float]:
+        """With at least the norm of s over sqrt(alpha), and the cancellation in its square."""
         h = self.base + np.vecdot(inside, inside).astype(np.float64)
         (outside, weighed), cancellation = self._residual_norms(X, inside)
 
@@ -51,13 +93,14 @@ class SketchForms:
         outside_hi = (np.sqrt((outside + cancellation) / self.alpha) + error) ** 2
         rest_lo = 1 - d2 * h_hi
         p_hi = h_hi / rest_lo + inflate(outside_hi, self.rounding) / rest_lo**2
-        return {
+        columns = {
             "head": head,
             "tail": tail,
             "scaled": np.clip(weighed / rest**2, self.metric.min() * tail, tail) / self.alpha,
             "p_lo": leave_out(h_lo, d2, EPS),
             "p_hi": np.where(rest_lo > 0, p_hi, np.inf),
         }
+        return columns, np.sqrt(outside_hi), cancellation
 
     def _residual_norms(self, X: Block, inside: Array) -> tuple[Array, Array | float]:
         """The squared norms of s, plain and weighed, and the cancellation in the first."""
@@ -109,6 +152,9 @@ class SketchedHessian(Hessian):
         self.floor = alpha
 
     def row_forms(self) -> RowForms:
+        return self.factored_forms()
+
+    def factored_forms(self) -> SketchForms:
         coordinates = self.coordinates
         alpha, image = self.problem.alpha, self.image
         unexplained = self.curvature.diagonal(coordinates) + alpha - np.vecdot(image, image)

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.effort import FIRST_PROBING, ROUGH_PROBING
+from dacv._algorithm.effort import FIRST_PROBING
 from dacv._algorithm.estimates import Risk
-from dacv._algorithm.evaluate import Evaluation, Evaluator
+from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluation, Evaluator
 from dacv._algorithm.fit import Fit, Start, fit_model, start_at
+from dacv._algorithm.holdouts import evaluator_for
 from dacv._algorithm.job import Job
 from dacv._algorithm.probes import Calibration
 from dacv._algorithm.problem import Problem
@@ -64,7 +65,8 @@ class Curve:
         else:
             self.ridge = RidgePath((yield from start_at(route, problem.in_float64())))
             self.start = self.ridge.start
-            if resolved := [lam for lam in likely if self.ridge.resolves(lam)]:
+            resolved = [lam for lam in likely if self.ridge.resolves(lam)]
+            if resolved and self.job.holdout.is_rows:
                 self._ridge_risks = yield from self.ridge.risks(resolved, self.job.approx)
 
     @property
@@ -98,7 +100,7 @@ class Curve:
         fit = yield from fit_model(
             self.job, replace(self.problem, lam=lam), self._nearest(lam), checkpoint
         )
-        evaluator = Evaluator(self.job, fit, checkpoint)
+        evaluator = evaluator_for(self.job, fit, checkpoint)
         return evaluator, (yield from evaluator.evaluate(ROUGH_PROBING))
 
     def _nearest(self, lam: float) -> Start:
@@ -127,7 +129,7 @@ class Curve:
         self._revivals[lam] += 1
         checkpoint = self._checkpoint.within(f"lam={lam!r}-again-{self._revivals[lam]}")
         fit = replace(point.fit, curvature=self._nearest(lam).curvature)
-        evaluator = Evaluator(self.job, fit, checkpoint)
+        evaluator = evaluator_for(self.job, fit, checkpoint)
         probing = replace(FIRST_PROBING, count=max(FIRST_PROBING.count, point.calibration.count))
         evaluation = yield from evaluator.evaluate(probing, point.calibration)
         while (rank := evaluation.hessian.rank) < point.rank:

@@ -1,0 +1,190 @@
+"""Algorithm 1 for groups and folds. The rows' own brackets still give their leverages."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from dacv._algorithm.brackets import Brackets, bracket_rows, certify
+from dacv._algorithm.estimates import Estimator, Refits, Risk, risk_totals
+from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluation, Evaluator, Probing
+from dacv._algorithm.fit import Fit
+from dacv._algorithm.holdouts.folds import Scored, refit_folds
+from dacv._algorithm.holdouts.group_probes import GroupProbes
+from dacv._algorithm.holdouts.group_steps import (
+    STEP_PARTS,
+    GroupEstimator,
+    GroupStepper,
+    GroupSteps,
+    as_groups,
+)
+from dacv._algorithm.holdouts.refitting import Refitted
+from dacv._algorithm.job import Job
+from dacv._algorithm.probes import Calibration
+from dacv._algorithm.routes import Hessian
+from dacv._engine.program import Program, together
+from dacv._engine.tables import Table
+from dacv._math.totals import add_up
+from dacv._math.types import Columns, Totals
+
+_ESTIMATES = ("eta_loo", "eta_lower", "eta_upper", "loss")
+
+
+def _with_estimates(rows: Columns, estimates: Columns) -> Columns:
+    return rows | {name: estimates[name] for name in _ESTIMATES}
+
+
+def _with_refitted(rows: Columns, refitted: Columns) -> Columns:
+    is_refitted = ~np.isnan(refitted["eta_loo"])
+    return rows | {name: np.where(is_refitted, refitted[name], rows[name]) for name in _ESTIMATES}
+
+
+def _numbered(columns: Columns, responses: Columns) -> Columns:
+    return _with_estimates({"row": responses["row"]}, columns)
+
+
+def _without_steps(columns: Columns) -> Columns:
+    return {name: values for name, values in columns.items() if name not in STEP_PARTS}
+
+
+@dataclass(frozen=True)
+class Settled:
+    """What no more probes and no more rank would change."""
+
+    #: The columns of a result for single rows, of which the in-sample ones are kept.
+    in_sample: Table
+    freedom: float
+    refitted: Scored | None = None
+
+    def risk(self, *totals: Totals) -> Risk:
+        summed = add_up([*totals, self.refitted.totals] if self.refitted else totals)
+        return replace(Risk.of(summed), degrees_of_freedom=self.freedom)
+
+    def with_folds(self, job: Job, fit: Fit, refitted: Refitted) -> Self:
+        return replace(self, refitted=Scored.of(job, fit.problem.family, refitted, self.in_sample))
+
+
+def _as_converged(fit: Fit, settled: Settled) -> Fit:
+    """A model is only as converged as its refits."""
+    return replace(
+        fit, converged=fit.converged and (not settled.refitted or settled.refitted.converged)
+    )
+
+
+@dataclass(frozen=True)
+class FoldEvaluation(Evaluation):
+    """Every estimate is a refit's."""
+
+    settled: Settled
+
+    def by_row(self, job: Job) -> Table:
+        return self.settled.in_sample.map("collect", _with_estimates, self.columns)
+
+
+@dataclass(frozen=True)
+class FoldEvaluator(Evaluator):
+    """The refits share their passes with the steps that measure the leverages."""
+
+    def evaluate(self, probing: Probing, known: Calibration | None = None) -> Program[Evaluation]:
+        job, fit = self.job, self.fit
+        folds = refit_folds(job, fit, self.checkpoint)
+        refitted, rows = yield from together([folds, super().evaluate(ROUGH_PROBING)])
+        settled = Settled(rows.columns, rows.risk.degrees_of_freedom).with_folds(job, fit, refitted)
+        assert settled.refitted is not None
+        return FoldEvaluation(
+            _as_converged(fit, settled),
+            rows.hessian,
+            rows.brackets,
+            replace(rows.estimator, calibration=Calibration()),
+            settled.refitted.columns,
+            job.responses,
+            settled.risk(),
+            settled,
+        )
+
+
+@dataclass(frozen=True)
+class GroupBrackets(Brackets):
+    """With the parts of each group's step, and its responses, in the order of the groups."""
+
+    groups: Table
+
+
+@dataclass(frozen=True)
+class GroupEvaluation(Evaluation):
+    """`columns` and `responses` are in the order of the groups; refitted ones weigh nothing."""
+
+    settled: Settled
+
+    @classmethod
+    def of_groups(
+        cls, fit: Fit, hessian: Hessian, brackets: Brackets, estimator: Estimator, settled: Settled
+    ) -> Self:
+        assert isinstance(brackets, GroupBrackets)
+        groups = brackets.groups
+        columns = groups.map("bounds", estimator, groups)
+        totals = columns.reduce_rows("bounds", partial(risk_totals, estimator.family), groups)
+        fit, risk = _as_converged(fit, settled), settled.risk(totals)
+        return cls(fit, hessian, brackets, estimator, columns, groups, risk, settled)
+
+    def with_refits(self, job: Job, refits: Refits) -> Self:
+        estimator = replace(self.estimator, refits=refits)
+        return self.of_groups(self.fit, self.hessian, self.brackets, estimator, self.settled)
+
+    def by_row(self, job: Job) -> Table:
+        grouping, refitted = job.holdout.grouping, self.settled.refitted
+        assert grouping is not None
+        steps = grouping.by_row(self.columns.map("collect", _numbered, self.responses))
+        table = self.settled.in_sample.map("collect", _with_estimates, steps)
+        return table.map("collect", _with_refitted, refitted.columns) if refitted else table
+
+
+@dataclass(frozen=True)
+class GroupEvaluator(Evaluator):
+    """A Newton step for each group, but for those that are refitted."""
+
+    #: From the first estimate on.
+    _settled: list[Settled] = field(default_factory=list)
+
+    def _bracket_rows(self, hessian: Hessian) -> Program[Brackets]:
+        grouping, family = self.job.holdout.grouping, hessian.problem.family
+        assert grouping is not None
+        steps = GroupSteps(hessian.factored_forms(), hessian.rank)
+        found = yield from bracket_rows(hessian, self.fit.theta, steps)
+        groups = found.table.map_rows("estimates", partial(as_groups, family), grouping.responses)
+        rows = grouping.by_row(found.table.map("estimates", _without_steps))
+        return GroupBrackets(rows, found.q_max, found.magnification, found.inside_freedom, groups)
+
+    def _estimate(
+        self, hessian: Hessian, brackets: Brackets, probing: Probing, known: Calibration
+    ) -> Program[Evaluation]:
+        assert isinstance(brackets, GroupBrackets)
+        calibration, _ = yield from together(
+            [self._probe(hessian, brackets, probing, known), self._settle(hessian, brackets)]
+        )
+        estimator = GroupEstimator(
+            GroupStepper.of(hessian.problem, "ns"),
+            certify(hessian, self.fit.theta, brackets),
+            calibration,
+            rounding=hessian.rounding,
+        )
+        return GroupEvaluation.of_groups(self.fit, hessian, brackets, estimator, *self._settled)
+
+    def _probe(
+        self, hessian: Hessian, brackets: GroupBrackets, probing: Probing, known: Calibration
+    ) -> Program[Calibration]:
+        if not self.job.route.is_sketched:
+            return Calibration()
+        probes = GroupProbes(self.job, hessian, brackets, brackets.groups, self.fit.curvature)
+        return (yield from self._calibrate("groups", probes, probing, known))
+
+    def _settle(self, hessian: Hessian, brackets: Brackets) -> Program[None]:
+        if self._settled:
+            return
+        job, fit = self.job, self.fit
+        leverages = super()._estimate(hessian, brackets, ROUGH_PROBING, Calibration())
+        folds = [refit_folds(job, fit, self.checkpoint)] if job.holdout.n_refits else []
+        rows, *refitted = yield from together([leverages, *folds])
+        settled = Settled(rows.columns, rows.risk.degrees_of_freedom)
+        self._settled.append(settled.with_folds(job, fit, *refitted) if refitted else settled)

@@ -1,0 +1,231 @@
+"""Measure the Newton steps of a sample of groups, by conjugate gradients that share their passes.
+
+With t the part of X_g' d1 that the sketch leaves, a group's step is its head's plus X_g v, where
+v solves (H - X_g' W X_g) v = t; and t @ v is what it gains.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from dacv._algorithm.brackets import Brackets
+from dacv._algorithm.coordinates import Linear, Precision
+from dacv._algorithm.curvature import Curvature
+from dacv._algorithm.holdouts.group_steps import GroupStepper, k_of, step_to, tail_share
+from dacv._algorithm.job import Job
+from dacv._algorithm.preconditioner import Preconditioner
+from dacv._algorithm.probes import Calibration, RowProbes
+from dacv._algorithm.probes.calibrate import close_enough
+from dacv._algorithm.probes.rows import Stepper
+from dacv._algorithm.probes.solver import Solved
+from dacv._algorithm.problem import weighted_derivatives
+from dacv._algorithm.routes import Hessian
+from dacv._algorithm.sampling import Sample
+from dacv._algorithm.split import Split
+from dacv._engine.program import Band, Program, scan
+from dacv._engine.tables import Table
+from dacv._engine.tasks import concatenate, cut
+from dacv._math import blocks, units
+from dacv._math.families import Family
+from dacv._math.linalg import column_dots
+from dacv._math.types import Array, Columns, Totals
+
+_MOST_STEPS = 100
+
+
+def _members(ids: Array, rows: Columns) -> Totals:
+    return {"members": [cut(rows, units.match(ids, rows["unit"])[1])]}
+
+
+def members_of(ids: Array, phase: str, table: Table, *others: Table) -> Columns:
+    """The rows of these sorted groups, group by group, from tables in that order."""
+    return concatenate(table.reduce_rows(phase, partial(_members, ids), *others)["members"])
+
+
+@dataclass(frozen=True)
+class _Drawn(Stepper):
+    """Takes and gives one value for each of some groups, whose rows it holds."""
+
+    members: Columns = field(default_factory=dict)
+
+    def rows_of(self, ids: Array) -> tuple[Array, Columns]:
+        group, at = units.match(ids, self.members["unit"])
+        return group, cut(self.members, at)
+
+    def terms(self, members: Columns, eta: Array) -> Array:
+        return units.sums(members, self.risk_at(members, eta))
+
+    def risk(self, rows: Columns, p: Array) -> Array:
+        group, members = self.rows_of(rows["row"])
+        return self.terms(members, step_to(members, p[group]))
+
+    def optimism(self, rows: Columns, p: Array) -> Array:
+        members = self.rows_of(rows["row"])[1]
+        return np.asarray(self.risk(rows, p) - self.terms(members, members["z"]))
+
+
+class _Reached:
+    """The steps of some groups so far. Their p converges twice as fast as their directions do."""
+
+    def __init__(self, drawn: _Drawn, rows: Columns, group: Array, members: Columns) -> None:
+        self._drawn, self._rows, self._group, self._members = drawn, rows, group, members
+        self._d1 = weighted_derivatives(
+            drawn.family, members["z"], members["y"], members["weight"]
+        )[0]
+        self._step, self.eta = members["head_step"], members["z"] + members["head_step"]
+        self._high = rows["head"] + rows["tail"] / drawn.alpha
+        self._gain, self._surprise = np.zeros((2, len(self._high)))
+
+    def advance(self, move: Array, gain: Array, left: Array) -> tuple[Array, Array]:
+        """Bounds on p, widened by what the directions may still do to the loss."""
+        drawn, rows, members = self._drawn, self._rows, self._members
+        low = np.minimum(rows["head"] + gain, self._high)
+        self._high, self._step = np.minimum(low + left, self._high), self._step + move
+        p, squares = (low + self._high) / 2, rows["pull"].clip(1e-150) ** 2
+        lacking = (p - units.sums(members, self._d1 * self._step) / squares)[self._group]
+        self.eta = members["z"] + self._step + tail_share(members, lacking) * members["tail_step"]
+        # The loss differs from that of the sketch's direction by an amount that settles with them.
+        surprise = drawn.terms(members, self.eta) - drawn.risk(rows, p)
+        rate = np.sqrt(np.fmin((self._high - low) / (gain - self._gain), 1))
+        doubt = rate * np.abs(surprise - self._surprise)
+        doubt *= drawn.total_weight * drawn.family.loss_to_objective / squares
+        self._gain, self._surprise, doubt = gain, surprise, np.fmin(np.nan_to_num(doubt), low)
+        return low - doubt, self._high + doubt
+
+
+def _sum_rows(precision: Precision, rows: Array, amounts: Array, band: Band) -> Totals:
+    there, here = units.match(rows, band.row)
+    X = blocks.in_precision(precision.shifted(band.X[here]), np.dtype(np.float64))
+    return {"sums": [amounts[there].T @ X] if len(here) else []}
+
+
+@dataclass(frozen=True)
+class _Product:
+    family: Family
+    precision: Precision
+    directions: Linear
+    split: Split
+
+    def __call__(self, band: Band) -> Totals:
+        X, (group, at) = self.precision.prepared(band.X), self.split.held_out(band)
+        values = self.directions.in_own_precision(X)
+        own = values[at, group]
+        d2 = weighted_derivatives(self.family, band.known["z"], band.y, band.weight)[1]
+        values *= d2.astype(values.dtype)[:, None]
+        values[at, group] = 0.0
+        return {
+            "product": blocks.transpose_times(X, values),
+            "sums": values.sum(axis=0, dtype=np.float64),
+            "own": [{"row": band.row[at], "move": own}],
+        }
+
+
+class GroupProbes(RowProbes):
+    """`groups` is the table that `as_groups` made. `earlier` is a curvature from the fit."""
+
+    def __init__(
+        self,
+        job: Job,
+        hessian: Hessian,
+        brackets: Brackets,
+        groups: Table,
+        earlier: Curvature | None,
+    ) -> None:
+        super().__init__(job, hessian, brackets)
+        self.stepper, self.tables = GroupStepper.of(hessian.problem, "ns"), (groups, groups)
+        is_wider = earlier is not None and earlier.rank > hessian.rank
+        self._curvature = earlier if earlier and is_wider else hessian.curvature
+        self._found: list[Columns] = []
+
+    def stepper_for(self, sample: Sample) -> Stepper:
+        members = members_of(sample.rows, "probes", self.tables[0])
+        return _Drawn(**vars(self.stepper), members=members)
+
+    def conclude(
+        self, stepper: Stepper, sample: Sample, measured: Calibration, earlier: Calibration
+    ) -> tuple[Calibration, Array]:
+        assert isinstance(stepper, _Drawn)
+        found = concatenate([*self._found, {"row": earlier.members, "eta": earlier.eta}])
+        rows, latest = np.unique(found["row"], return_index=True)
+        eta, members = found["eta"][latest], stepper.members
+        truth = stepper.terms(members, eta[rows.searchsorted(members["row"])])
+        return replace(measured, members=rows, eta=eta), truth
+
+    def solve(
+        self, stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
+    ) -> Program[Solved]:
+        assert isinstance(stepper, _Drawn)
+        width = min(self.job.columns_at_once(self.hessian.problem.n_columns, 6, 12), 512)
+        solved, count = [], len(stands_for)
+        for block in np.array_split(np.arange(count), -(-count // width)):
+            own, share = cut(rows, block), allowance * len(block) / count
+            is_enough = close_enough(stepper, own, stands_for[block], share)
+            solved.append((yield from self._solve(stepper, own, is_enough)))
+        low, high = (np.concatenate([getattr(s, end) for s in solved]) for end in ("low", "high"))
+        return Solved(low, high, max(s.steps for s in solved), None)
+
+    def _residuals(self, group: Array, members: Columns) -> Program[tuple[Array, Array, Array]]:
+        """For each group: t, and the mass and the mean working row that are left without it."""
+        hessian, count = self.hessian, int(group[-1]) + 1
+        curvature, order = hessian.curvature, np.argsort(members["row"])
+        d1, d2 = weighted_derivatives(
+            self.stepper.family, members["z"], members["y"], members["weight"]
+        )
+        values = np.append(d1 + d2 * members["head_step"], d2)
+        places = np.tile(np.argsort(order), 2), np.append(group, group + count)
+        amounts = sp.csr_array((values, places), shape=(len(group), 2 * count))
+        kernel = partial(_sum_rows, hessian.coordinates.precision, members["row"][order], amounts)
+        found = (yield from scan("probes", kernel, only_picks=True))["sums"]
+        sums = amounts.sum(axis=0)
+        centred = hessian.coordinates.pull_back(blocks.dense(sum(found[1:], found[0])).T, sums)
+        residual, heavy = np.hsplit(centred, 2)
+        residual[0] = 0.0
+        residual[1:] -= hessian.image @ (hessian.whitened.T @ residual[1:])
+        mass = np.maximum(curvature.mass - sums[count:], 1e-300)
+        return residual, mass, curvature.mean[:, None] - heavy[1:] / mass
+
+    def _solve(
+        self, drawn: _Drawn, rows: Columns, is_enough: Callable[[Array, Array], bool]
+    ) -> Program[Solved]:
+        hessian, problem = self.hessian, self.hessian.problem
+        group, members = drawn.rows_of(rows["row"])
+        k = k_of(problem.family, hessian.rounding, members)
+        is_narrow = hessian.suits_float32(self.job.route.size.is_large_and_sparse)
+        is_narrow &= hessian.float32_rounding * members["head_k"].max() < 1
+        coordinates = problem.coordinates.in_precision(np.float32 if is_narrow else np.float64)
+        residual, mass, mean = yield from self._residuals(group, members)
+        # Unit columns cannot underflow in float32.
+        lengths = np.linalg.norm(residual, axis=0).clip(1e-300)
+        residual, units_of_p = residual / lengths, (lengths / rows["pull"].clip(1e-300)) ** 2
+        precondition, split = Preconditioner(problem, self._curvature), Split("unit", rows["row"])
+        direction = precondition(residual)
+        overlap, gain = column_dots(residual, direction), np.zeros(len(lengths))
+        order, reached = (
+            np.argsort(np.argsort(members["row"])),
+            _Reached(drawn, rows, group, members),
+        )
+        for steps in range(1, _MOST_STEPS + 1):  # noqa: B007 (the count is returned)
+            directions = coordinates.predictors(direction)
+            kernel = _Product(problem.family, coordinates.precision, directions, split)
+            totals = yield from scan("probes", kernel, beside=self.brackets.table)
+            image = coordinates.pull_back(totals["product"], totals["sums"])
+            image += problem.penalty_gradient(direction)
+            curved = column_dots(direction, image)
+            amount = np.where(curved > 0, overlap / curved, 0.0)
+            gain, residual = gain + amount * overlap, residual - amount * image
+            # What is left is bounded through the penalty alone, and through the sketch.
+            block = residual[1:] - mean * residual[0]
+            left = residual[0] ** 2 / mass + column_dots(block, block) / problem.alpha
+            left = np.fmin(left, k * hessian.norm_bound(residual) ** 2)
+            move = (amount * lengths)[group] * concatenate(totals["own"])["move"][order]
+            low, high = reached.advance(move, gain * units_of_p, left * units_of_p)
+            if is_enough(low, high):
+                break
+            solved, earlier = precondition(residual), overlap
+            overlap = column_dots(residual, solved)
+            direction = solved + np.where(earlier > 0, overlap / earlier, 0.0) * direction
+        self._found.append({"row": members["row"], "eta": reached.eta})
+        return Solved(low, high, steps, None)

@@ -1,0 +1,178 @@
+"""Exact fits without sets of rows. They are the columns of one descent, and share every pass."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dacv._algorithm.checkpoint import Checkpoint
+from dacv._algorithm.coordinates import Coordinates, Linear
+from dacv._algorithm.descent import Descent, Trial
+from dacv._algorithm.holdouts.training import Radius, TrainingSets
+from dacv._algorithm.job import Job
+from dacv._algorithm.problem import Problem
+from dacv._algorithm.split import Split
+from dacv._engine.program import PER_ROW, Band, Program, scan, together
+from dacv._engine.tables import Table
+from dacv._math import blocks
+from dacv._math.linalg import column_dots
+from dacv._math.totals import Maximum
+from dacv._math.types import Array, Totals
+
+#: Steps without progress after which a refit is as near as its precision lets it come.
+_PATIENCE = 25
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The error in a predictor, in `Problem.predictor_unit`s: as estimated, and as proved."""
+
+    estimated: float
+    proved: float
+
+
+@dataclass(frozen=True)
+class Refitted:
+    """Each row's `eta` from the refit that left it out, and its `norm`; NaN for the other rows."""
+
+    table: Table
+    split: Split
+    radius: Radius
+    #: Whether each refit reached the error that was aimed at, as estimated.
+    converged: Array
+    #: Of their errors.
+    unit: float
+
+
+def _norms(coordinates: Coordinates, X: Array) -> Array:
+    squares = blocks.squared_norms(X, coordinates.centre, coordinates.factor)
+    return np.asarray(1.01 * np.sqrt(squares))  # they may have been summed in float32
+
+
+def _widest(coordinates: Coordinates, band: Band) -> Totals:
+    norms = _norms(coordinates, coordinates.precision.shifted(band.X))
+    columns = {"norm": norms, "eta": np.full(len(norms), np.nan)}
+    return {"widest": Maximum(norms.max(initial=0, where=band.weight > 0)), PER_ROW: columns}
+
+
+def _predict(coordinates: Coordinates, predictors: Linear, split: Split, band: Band) -> Totals:
+    eta, (refit, at) = band.known["eta"].copy(), split.held_out(band)
+    X = coordinates.precision.shifted(band.X)
+    if 2 * len(at) > len(eta):  # picking so many would cost more than it saves
+        eta[at] = predictors(X)[at, refit] + band.offset[at]
+    elif len(at):
+        eta[at] = predictors(X[at])[np.arange(len(at)), refit] + band.offset[at]
+    return {PER_ROW: {"norm": band.known["norm"], "eta": eta}}
+
+
+def refit_without(
+    job: Job,
+    problem: Problem,
+    theta: Array,
+    split: Split,
+    batches: list[slice],
+    training_sets: Callable[[slice], Program[TrainingSets]],
+    aim: Aim,
+    checkpoint: Checkpoint,
+    phase: str,
+) -> Program[Refitted]:
+    """Start each batch of refits from the whole fit, `theta`."""
+    measure = scan(phase, partial(_widest, problem.coordinates), keeps_rows=True)
+    found, sets = yield from together([measure, training_sets(batches[0])])
+    table, widest, radii, converged = found[PER_ROW], float(found["widest"].value), [], []
+    for number, batch in enumerate(batches):
+        sets = (yield from training_sets(batch)) if number else sets
+        solver = _Solver(problem, theta, split.only(batch), sets, widest, aim, phase)
+        table, radius = yield from solver.solve(table, job.max_iter, checkpoint.within(str(number)))
+        radii.append(radius)
+        converged.append(solver.error <= max(aim.estimated, 1e-4))
+    return Refitted(table, split, Radius.joined(radii), np.concatenate(converged), solver.unit)
+
+
+@dataclass
+class _Solver:
+    problem: Problem
+    anchor: Array
+    split: Split
+    sets: TrainingSets
+    widest: float
+    aim: Aim
+    phase: str
+
+    def __post_init__(self) -> None:
+        self.theta = np.tile(self.anchor[:, None], len(self.split.ids))
+        self.error = np.full(len(self.split.ids), np.inf)
+        self.unit = self.problem.predictor_unit(self.sets.loss)
+
+    def solve(
+        self, table: Table, limit: int, checkpoint: Checkpoint
+    ) -> Program[tuple[Table, Radius]]:
+        """In the working precision, and then in float64 if its certificate asks for more."""
+        everyone, gradient = np.arange(len(self.error)), self.sets.gradient
+        if saved := checkpoint.load("refits"):
+            self.theta, self.error, gradient = saved["theta"], saved["error"], None
+        if not (saved and saved["finished"]):
+            if gradient is None:
+                gradient = (yield from self._look(self.problem)).gradient
+            yield from self._descend(everyone, gradient, limit, checkpoint)
+        while True:
+            precise = self.problem.in_float64()
+            coordinates = precise.coordinates
+            predict = partial(_predict, coordinates, coordinates.predictors(self.theta), self.split)
+            trial, found = yield from together(
+                [self._look(precise), scan(self.phase, predict, keeps_rows=True, beside=table)]
+            )
+            radius = self.sets.radius(precise, trial, everyone, self.widest)
+            short = (radius.greatest > self.aim.proved * self.unit) | (self.error > 1e-4)
+            if not (self.problem.is_float32 and short.any()):
+                self._save(checkpoint, True)
+                return found[PER_ROW], radius
+            self.problem = precise
+            yield from self._descend(everyone[short], trial.gradient[:, short], limit, checkpoint)
+
+    def _save(self, checkpoint: Checkpoint, finished: bool) -> None:
+        checkpoint.save("refits", {"theta": self.theta, "error": self.error, "finished": finished})
+
+    def _look(self, problem: Problem) -> Program[Trial]:
+        still = np.zeros_like(self.theta)
+        descent = replace(Descent.at(self.theta, still), last_move=np.zeros(len(self.error)))
+        return descent.attempt(problem, still, self.phase, self.split, self.anchor)
+
+    def _descend(
+        self, active: Array, gradient: Array, limit: int, checkpoint: Checkpoint
+    ) -> Program[None]:
+        problem, nu, sets = self.problem, self.problem.family.nu, self.sets
+        descent = Descent.at(self.theta[:, active], gradient)
+        direction = descent.direction(partial(sets.precondition, active))
+        best, stalled = np.full(len(self.error), np.inf), np.zeros(len(self.error), int)
+        target, patience = self.aim.estimated, 3
+        if problem.is_float32:
+            target, patience = max(target, 1e-5), 2
+        for steps in range(1, limit + 1):
+            step, split = direction * descent.damping, self.split.only(active)
+            trial = yield from descent.attempt(problem, step, self.phase, split, self.anchor)
+            taken = descent.advance(trial, nu)
+            self.theta[:, active] = descent.theta
+            direction = descent.direction(partial(sets.precondition, active))
+            # As for a fit: the next step would move the predictors as this one did, for its length.
+            curved = column_dots(trial.step, trial.hessian_step)
+            ratio = np.sqrt(np.abs(column_dots(descent.gradient, direction)) / curved.clip(1e-300))
+            error = trial.move * ratio * max(1.0, steps / 20) ** 2 / self.unit
+            self.error[active] = error = np.where(taken, error, self.error[active])
+            stalled[active] = np.where(error < 0.9 * best[active], 0, stalled[active] + 1)
+            best[active] = np.minimum(best[active], error)
+
+            proved = sets.radius(
+                problem, replace(trial, gradient=descent.gradient), active, self.widest
+            )
+            is_done = (error <= target) & (proved.greatest <= self.aim.proved * self.unit)
+            is_stuck = stalled[active] >= np.where(error <= 1e-4, patience, _PATIENCE)
+            is_stuck &= problem.is_float32 | (error <= target)
+            going = ~(is_done | is_stuck | (error < 1e-13))
+            if not going.any():
+                return
+            if not going.all():
+                active, descent, direction = active[going], descent.only(going), direction[:, going]
+            if checkpoint.is_due():
+                self._save(checkpoint, False)

@@ -1,0 +1,105 @@
+"""What is known of the Hessians of some training sets: how to precondition, and what is proved."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from dacv._algorithm.brackets import Noise
+from dacv._algorithm.curvature import Curvature
+from dacv._algorithm.descent import Trial
+from dacv._algorithm.preconditioner import Preconditioner
+from dacv._algorithm.problem import Problem
+from dacv._algorithm.routes import Hessian, Route
+from dacv._math.bounds import optimum_radius, product
+from dacv._math.types import Array
+
+
+@dataclass(frozen=True)
+class Radius:
+    """How far a row's predictor can be from its value at a refit's optimum.
+
+    Each array has a row for each of two proofs, and a column for each refit. Under the inverse
+    Hessian a row's form is at most `base + rate * (norm + shift)**2`.
+    """
+
+    base: Array
+    rate: Array
+    shift: Array
+    #: The radius for a form of 1, and what rounding adds.
+    scale: Array
+    rounding: Array
+    widest: Array
+
+    def of(self, refit: Array, norm: Array | float) -> Array:
+        q = self.base[:, refit] + self.rate[:, refit] * (norm + self.shift[:, refit]) ** 2
+        radius = product(self.scale[:, refit], np.sqrt(q)) + self.rounding[:, refit]
+        return np.asarray(np.nan_to_num(radius, nan=np.inf, posinf=np.inf).min(axis=0))
+
+    @property
+    def greatest(self) -> Array:
+        return self.of(np.arange(self.base.shape[1]), self.widest[0])
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return cls(*(np.hstack([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+
+
+class TrainingSets:
+    """Each has its own Hessian, or all share the whole fit's, which is at most k times theirs."""
+
+    def __init__(
+        self, hessians: list[Hessian], theta: Array, k: Array, gradient: Array | None = None
+    ) -> None:
+        self._hessians, self._k, self._is_shared = hessians, k, gradient is None
+        self._inverses = [Preconditioner(each.problem, each.curvature) for each in hessians]
+        self._noises = [Noise.at(each, theta) for each in hessians]
+        #: At the whole fit, if known.
+        self.gradient = gradient
+        self.loss = max(each.curvature.loss for each in hessians)
+
+    @classmethod
+    def own(cls, route: Route, problem: Problem, theta: Array, curvatures: list[Curvature]) -> Self:
+        hessians = [route.factor(problem, curvature) for curvature in curvatures]
+        gradient = np.column_stack([curvature.gradient for curvature in curvatures])
+        return cls(hessians, theta, np.ones(len(hessians)), gradient)
+
+    def _by_hessian(self, refits: Array) -> list[tuple[int, Array | slice]]:
+        if self._is_shared:
+            return [(0, slice(None))]
+        return [(each, np.flatnonzero(refits == each)) for each in np.unique(refits).tolist()]
+
+    def precondition(self, active: Array, vectors: Array) -> Array:
+        solved = np.empty_like(vectors)
+        for which, columns in self._by_hessian(np.tile(active, vectors.shape[1] // len(active))):
+            solved[:, columns] = self._inverses[which](vectors[:, columns])
+        return solved
+
+    def radius(self, problem: Problem, trial: Trial, active: Array, widest: float) -> Radius:
+        """`widest` is at least the norm of any row that has weight."""
+        assert trial.drift is not None
+        nu, alpha, gradient = problem.family.nu, problem.alpha, trial.gradient
+        has_intercept = problem.coordinates.has_intercept
+        gamma, base, rate, shift, rounding = np.zeros((5, 2, len(active)))
+        for which, at in self._by_hessian(active):
+            hessian, noise = self._hessians[which], self._noises[which]
+            # The Hessian here is at least the one at the whole fit over this factor.
+            decay = np.exp(nu * trial.drift[at]) * self._k[active[at]]
+            floor = float(np.min(hessian.floor)) * max(1 - hessian.rounding, 0)
+            gamma[0, at] = np.sqrt(decay) * (hessian.norm_bound(gradient[:, at]) + noise.gamma)
+            base[0, at], rate[0, at] = decay * hessian.base, decay / np.float64(max(floor, alpha))
+            shift[0, at], rounding[:, at] = np.linalg.norm(hessian.curvature.mean), noise.predictor
+            # Far from the fit that says little, but the penalty alone still gives curvature.
+            slope = (np.abs(gradient[0, at]) + noise.intercept) * has_intercept
+            norm = np.linalg.norm(gradient[1:, at], axis=0) + noise.norm
+            base[1, at], rate[1, at] = has_intercept / trial.mass[at], 1 / np.float64(alpha)
+            gamma[1, at] = np.sqrt(
+                base[1, at] * slope**2 + rate[1, at] * (norm + widest * slope) ** 2
+            )
+        shift[1] = widest * has_intercept
+        q_max = base + rate * (widest + shift) ** 2
+        scale = np.array([
+            optimum_radius(each, gamma[i], np.ones(1), q_max[i])
+            for i, each in enumerate((nu, nu * has_intercept))
+        ])  # fmt: skip
+        return Radius(base, rate, shift, scale, rounding, np.full_like(scale, widest))
