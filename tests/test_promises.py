@@ -138,6 +138,16 @@ def test_data_and_checkpoints_of_format_1_are_used(version_1, caplog):
     assert_same_result(resumed, dacv.load(version_1 / "result.zarr"), 1e-6)
 
 
+def test_results_of_format_3_remember_what_they_left_out(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-3-results.tar.gz", tmp_path, filter="data")
+    for name, expected in json.loads((tmp_path / "expected.json").read_text()).items():
+        stored = dacv.load(tmp_path / f"{name}.zarr")
+        result, scalars = getattr(stored, "best", stored), stored.to_dict()
+        assert scalars["left_out"].items() >= expected["left_out"].items()
+        assert result.metric("loss").se == pytest.approx(expected["risk_se"])
+        assert result.to_pandas().filter(["fold", "group"]).to_dict("list") == expected["columns"]
+
+
 def test_data_and_results_of_format_2_remember_their_gaps(tmp_path):
     shutil.unpack_archive(RELEASED / "format-2-gaps.tar.gz", tmp_path, filter="data")
     risks = json.loads((tmp_path / "risks.json").read_text())

@@ -12,6 +12,7 @@ from dacv._cli.terminal import show
 
 @click.command()
 @flags.data
+@flags.labels
 @click.argument("destination", required=False)
 @click.option("--out", "--output", "output", metavar="PATH", help="The same as DESTINATION.")
 @click.option("--dtype", type=click.Choice(["float32", "float64"]), help="For dense X.")
@@ -31,6 +32,7 @@ def convert(data: str, destination: str | None, output: str | None, **options: A
 
 @click.command()
 @flags.data
+@flags.labels
 @flags.route
 @flags.as_json
 @flags.cluster

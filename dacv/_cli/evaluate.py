@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 @click.command()
 @flags.data
+@flags.labels
+@flags.folds
 @flags.model
 @click.option("--lam", type=float, help="The penalty.  [default: tuned]")
 @click.option("--coef", metavar="FILE", help="Coefficients fitted elsewhere, as .npy or text.")
@@ -42,6 +44,8 @@ def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[fl
 
 @click.command()
 @flags.data
+@flags.labels
+@flags.folds
 @flags.model
 @click.option(
     "--lams",
@@ -54,7 +58,7 @@ def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[fl
 @flags.gates
 @flags.cluster
 def tune(as_json: bool, **options: Any) -> None:
-    """Choose the penalty for DATA by leave-one-out risk."""
+    """Choose the penalty for DATA by cross-validated risk."""
     _evaluate(options, as_json)
 
 

@@ -34,6 +34,13 @@ def _count_or_auto(_: click.Context, __: click.Parameter, text: str) -> int | st
     return text if text == "auto" else int(text)
 
 
+def _number_or_duration(_: click.Context, __: click.Parameter, text: str | None) -> Any:
+    try:
+        return text if text is None else float(text)
+    except ValueError:
+        return text  # the library knows the durations
+
+
 storage = click.option(
     "--storage-options",
     metavar="JSON",
@@ -70,11 +77,35 @@ data = group(
     storage,
 )
 
+labels = group(
+    click.option("--groups", metavar="NAME", help="Labels; each group is left out whole."),
+    click.option("--time", metavar="NAME", help="Numbers or dates, to validate forwards."),
+    click.option("--no-groups", is_flag=True, help="Ignore the groups of converted data."),
+    click.option("--no-time", is_flag=True, help="Ignore the times of converted data."),
+)
+
+folds = group(
+    click.option(
+        "--folds", type=int, metavar="K", help="Exact K-fold: of rows, groups, or blocks of time."
+    ),
+    click.option(
+        "--gap",
+        metavar="SPAN",
+        callback=_number_or_duration,
+        help="Before each block: in the unit of --time, or a duration such as 7D.",
+    ),
+)
+
 
 def take_reading(options: dict[str, Any]) -> dict[str, Any]:
-    """Remove the flags of `data` from a command's options, as keywords for `open_data`."""
+    """Remove the flags of `data` and `labels` from the options, as keywords for `open_data`."""
     from dacv._data.options import READING, as_list
 
+    for name in ("groups", "time"):
+        if options.pop(f"no_{name}", False):
+            if options.get(name) is not None:
+                raise click.UsageError(f"--{name} and --no-{name} contradict each other. Keep one.")
+            options[name] = False
     reading = {name: options.pop(name) for name in READING if name in options}
     reading["one_hot"] = as_list(reading.get("one_hot")) + as_list(
         options.pop("one_hot_column", None)

@@ -22,7 +22,7 @@ _DOCUMENTATION = """
     lams : array-like, optional
         The penalties to try, on the scale of :func:`dacv.loo`. By default a range is found from
         the data.{}
-    fit_intercept, standardize, hessian, rank, refit, audit, seed, max_iter
+    folds, gap, fit_intercept, standardize, hessian, rank, refit, audit, seed, max_iter
         As for :func:`dacv.loo`.
 
     Attributes
@@ -32,7 +32,7 @@ _DOCUMENTATION = """
     lam_ : float
         The best penalty.
     result_ : dacv.Result
-        Its leave-one-out estimates and bounds.
+        Its cross-validated estimates and bounds.
     tuning_ : dacv.Tuning
         The whole curve.
     n_iter_ : int
@@ -50,11 +50,16 @@ def _is_lazy(X: Any) -> bool:
 
 class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
     _family: ClassVar[str]
+    # Earlier pickles lack these.
+    folds: int | None = None
+    gap: Any = None
 
     def __init__(
         self,
         lams: Any = None,
         *,
+        folds: int | None = None,
+        gap: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
         hessian: str = "auto",
@@ -65,6 +70,8 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
         max_iter: int = 500,
     ) -> None:
         self.lams = lams
+        self.folds = folds
+        self.gap = gap
         self.fit_intercept = fit_intercept
         self.standardize = standardize
         self.hessian = hessian
@@ -96,7 +103,13 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
         validate_data(self, stand_in, skip_check_array=True, reset=reset)
 
     def _tune(self, X: Any, y: Any, sample_weight: Any, **more: Any) -> None:
-        options = self.get_params() | more
+        for name in ("groups", "time"):
+            if isinstance(more.get(name), str):
+                raise InputError(
+                    f"An estimator takes every column of X as a feature, so {name} cannot be the "
+                    "name of one. Pass the values."
+                )
+        options = {name: v for name, v in (self.get_params() | more).items() if v is not None}
         options.pop("class_weight", None)
         weight = row_weights(sample_weight, y)
         if hasattr(self, "feature_names_in_"):  # scikit-learn's checks have stripped them from X
@@ -116,19 +129,27 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
 
 
 class _Regressor(RegressorMixin, _TunedByLOO):  # type: ignore[misc]
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, time: Any = None
+    ) -> Self:
         """Choose the penalty, and fit the model with it.
 
         Parameters
         ----------
         X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
         y, sample_weight : array-like of shape (n_samples,)
+        groups : array-like of shape (n_samples,), optional
+            Labels. The penalty is chosen by leaving out whole groups.
+        time : array-like of shape (n_samples,), optional
+            Numbers or dates. The penalty is chosen by predicting ``folds`` blocks from their past.
 
         Returns
         -------
         self
         """
-        self._tune(*in_step(*self._checked(X, y, y_numeric=True), sample_weight))
+        X, y = self._checked(X, y, y_numeric=True)
+        X, y, sample_weight, more = in_step(X, y, sample_weight, groups=groups, time=time)
+        self._tune(X, y, sample_weight, **more)
         return self
 
     def predict(self, X: Any) -> Any:
@@ -190,6 +211,8 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         lams: Any = None,
         *,
         class_weight: Any = None,
+        folds: int | None = None,
+        gap: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
         hessian: str = "auto",
@@ -201,6 +224,8 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
     ) -> None:
         super().__init__(
             lams,
+            folds=folds,
+            gap=gap,
             fit_intercept=fit_intercept,
             standardize=standardize,
             hessian=hessian,
@@ -217,7 +242,9 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         tags.classifier_tags.multi_class = False
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, time: Any = None
+    ) -> Self:
         """Choose the penalty, and fit the model with it.
 
         Parameters
@@ -225,12 +252,17 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
         y, sample_weight : array-like of shape (n_samples,)
             Labels of two classes, and weights. These are loaded, even from Dask arrays.
+        groups : array-like of shape (n_samples,), optional
+            Labels. The penalty is chosen by leaving out whole groups.
+        time : array-like of shape (n_samples,), optional
+            Numbers or dates. The penalty is chosen by predicting ``folds`` blocks from their past.
 
         Returns
         -------
         self
         """
-        X, y, sample_weight = in_step(*self._checked(X, y), sample_weight)
+        X, y = self._checked(X, y)
+        X, y, sample_weight, more = in_step(X, y, sample_weight, groups=groups, time=time)
         y = np.asarray(y).reshape(-1)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
@@ -240,7 +272,7 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
                 f"{'es' * (len(self.classes_) > 1)}; for more than two, use OneVsRestClassifier."
             )
         weight = with_class_weights(self.class_weight, self.classes_, y, sample_weight)
-        self._tune(X, y, weight, positive=self.classes_[1])
+        self._tune(X, y, weight, positive=self.classes_[1], **more)
         self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
         return self
 

@@ -53,15 +53,25 @@ def with_class_weights(class_weight: Any, classes: Any, y: Any, sample_weight: A
     return weight * by_class[np.searchsorted(classes, y)]
 
 
-def in_step(X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
-    """From one evaluation, if X is a Dask frame whose rows may come in another order next time."""
+def in_step(
+    X: Any, y: Any, sample_weight: Any, **more: Any
+) -> tuple[Any, Any, Any, dict[str, Any]]:
+    """From one evaluation, if X is a Dask frame whose rows may come in another order next time.
+
+    Of the `more` per-row inputs, those that now travel with X are not given back.
+    """
     if not (is_dask_frame(X) and is_dask_frame(y)) or is_repeatable(X):
-        return X, y, sample_weight
-    data = open_data(X, y=y, sample_weight=sample_weight if is_dask_frame(sample_weight) else None)
-    loaded = {name: source.read(0, data.X.shape[0]) for name, source in data.per_row.items()}
+        return X, y, sample_weight, more
+    given = {"sample_weight": sample_weight} | more
+    data = open_data(X, y=y, **{name: v for name, v in given.items() if is_dask_frame(v)})
+    kept = {name: source for name, source in data.per_row.items() if name in more}
+    loaded = {
+        name: data.per_row[name].read(0, data.X.shape[0]) for name in data.per_row.keys() - kept
+    }
     kind = np.ravel(y.dtypes if y.ndim == 2 else [y.dtype])[0]
     labels = loaded["y"].astype(kind if isinstance(kind, np.dtype) else object)
-    return replace(data, per_row={}), labels, loaded.get("sample_weight", sample_weight)
+    rest = {name: values for name, values in more.items() if name not in kept}
+    return replace(data, per_row=kept), labels, loaded.get("sample_weight", sample_weight), rest
 
 
 def _cannot(model: Any, reason: str) -> InputError:
@@ -103,7 +113,8 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
     X, y, sample_weight : array-like
         What the model was fitted to.
     **options
-        Keywords of :func:`dacv.loo` that do not describe the model, such as ``audit``.
+        Keywords of :func:`dacv.loo` that do not describe the model, such as ``groups``,
+        ``folds``, ``time`` or ``audit``.
 
     Returns
     -------
@@ -118,7 +129,8 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
     -----
     Each fold keeps the whole fit's penalty on the summed loss, as ``LogisticRegression`` and
     ``Ridge`` do when they are refitted. The other three penalise the mean loss, so their own
-    refits use a penalty that is weaker by one part in N, and may fall just outside the bounds.
+    refits use a penalty that is weaker by the share of the rows left out, and may fall outside
+    the bounds.
     """
     kind = type(model)
     regressors = (
@@ -142,7 +154,8 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
     ):
         raise InputError("The columns of X are not those the model was fitted to, in that order.")
 
-    X, y, sample_weight = in_step(X, y, sample_weight)
+    labels = {name: options.pop(name) for name in options.keys() & {"groups", "time"}}
+    X, y, sample_weight, labels = in_step(X, y, sample_weight, **labels)
     y = np.asarray(y).reshape(-1)
     if kind is linear_model.LogisticRegression:
         if not np.isin(y, model.classes_).all():
@@ -174,5 +187,6 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
         coef=coef,
         intercept=model.intercept_,
         **family,
+        **labels,
         **options,
     )

@@ -37,6 +37,7 @@ _COLUMNS = (
     "seconds",
     "output",
     "message",
+    "left_out",
 )
 
 
@@ -107,6 +108,7 @@ def _attempt(job: Any, overwrite: bool, runner: Runner) -> dict[str, Any]:
         row |= {name: getattr(result, name) for name in _SCALARS}
         row |= dict(zip(("risk_lower", "risk_upper"), result.risk_bounds, strict=True))
         row |= {"audited_risk": result.audit and result.audit.risk, "output": str(job.output)}
+        row["left_out"] = str(result._left_out)
         missed = gates.misses(result)
         status = _STATUS[MISSED_GATE] if missed else "done" if ran else "skipped"
         row |= {"status": status, "message": " ".join([*missed, *result.warnings])}

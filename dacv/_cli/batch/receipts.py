@@ -8,13 +8,14 @@ from typing import Any
 import dacv
 from dacv._cli.cluster import Runner
 from dacv._cli.evaluate import prepare
+from dacv._data.options import PER_ROW_INPUTS
 from dacv._errors import InputError
 from dacv._results.files import new_text_file
 from dacv._storage.locations import Location
 from dacv._storage.paths import for_people
 
 _CHANGE_MARKS = ("size", "mtime", "created", "ETag", "etag", "LastModified", "updated")
-_MAY_BE_FILES = ("data", "coef", "y", "sample_weight", "offset", "exposure")
+_MAY_BE_FILES = ("data", "coef", *PER_ROW_INPUTS)
 
 
 def _digest(value: Any) -> str:
