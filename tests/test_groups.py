@@ -183,7 +183,7 @@ def test_a_gaussian_model_agrees_with_refits_on_the_cages_of_mice(real_data):
         system[-1, -1] = 0
         *dual, intercept = np.linalg.solve(system, np.append(y[rest], 0))
         np.testing.assert_allclose(eta[held], kernel[held][:, rest] @ dual + intercept, atol=1e-10)
-    assert result.risk / y.var() > 0.99
+    assert result.risk > 1.05 * dacv.loo(X, y, family="gaussian", lam=4.6).risk
 
 
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])
