@@ -80,7 +80,7 @@ class Model:
         name = family.replace("-", "_").lower() if isinstance(family, str) else family
         _choice("family", name, FAMILIES)
         kind, shapes = FAMILIES[name], {"power": power, "size": size}
-        needed = {field.name for field in fields(kind)}
+        needed = shapes.keys() & {field.name for field in fields(kind)}
         for shape, value in shapes.items():
             if value is not None and shape not in needed:
                 raise InputError(f"{shape} does not apply to the {name} family. Leave it out.")
@@ -104,8 +104,9 @@ class Model:
         )
 
     def settings(self) -> dict[str, Any]:
+        shapes = {name: value for name, value in asdict(self.family).items() if name != "count"}
         flags = {"fit_intercept": self.fit_intercept, "standardize": self.standardize}
-        return {"family": self.family.name, **asdict(self.family), **flags}
+        return {"family": self.family.name, **shapes, **flags}
 
 
 @dataclass(frozen=True)

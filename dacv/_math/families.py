@@ -19,17 +19,47 @@ class Family(ABC):
 
     name: ClassVar[str]
     loss_name: ClassVar[str] = "deviance"
-    #: f equals `loss_to_objective * loss`, up to a term free of z.
-    loss_to_objective: ClassVar[float] = 0.5
+    _loss_to_objective: ClassVar[float] = 0.5
     support: ClassVar[str] = "zero or positive"
 
     @property
     def nu(self) -> float:
         return 1.0
 
+    @property
+    def loss_to_objective(self) -> float:
+        """f equals this times the loss, up to a term free of z."""
+        return self._loss_to_objective
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """The shape of one row's predictor. Where it has an axis, that is axis 1 of z."""
+        return ()
+
+    def with_outputs(self, count: int | None) -> "Family":
+        """For this many responses or classes, which only the data can tell."""
+        return self
+
     @abstractmethod
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         """f' and the observed f''."""
+
+    def expand(self, z: Array, y: Array, dz: Array) -> tuple[Array, Array, Array]:
+        """f', f'' and its product with dz."""
+        first, second = self.derivatives(z, y)
+        return first, second, second * dz
+
+    def move(self, dz: Array) -> Array:
+        """The size of a change in each row's predictor, as nu measures it."""
+        return np.abs(dz)
+
+    def nearest(self, y: Array, lower: Array, upper: Array) -> Array:
+        """The predictor between the ends that predicts y best."""
+        return np.clip(self.link(y), lower, upper)
+
+    def farthest(self, y: Array, lower: Array, upper: Array) -> list[Array]:
+        """Predictors between the ends, of which one predicts y worst."""
+        return [lower, upper]
 
     @abstractmethod
     def loss(self, z: Array, y: Array) -> Array:
@@ -75,6 +105,9 @@ class Gaussian(Family):
     def nu(self) -> float:
         return 0.0
 
+    def with_outputs(self, count: int | None) -> Family:
+        return Gaussians(count) if count else self
+
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         return z - y, np.ones_like(z)
 
@@ -97,7 +130,7 @@ class Logistic(Family):
 
     name = "logistic"
     loss_name = "log loss"
-    loss_to_objective = 1.0
+    _loss_to_objective = 1.0
 
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         # Through the lesser probability, so that a confident row keeps its relative precision.
@@ -196,7 +229,108 @@ class NegativeBinomial(Family):
         return 2 * np.where(y > 0, ends, self.size * _softplus(odds))
 
 
+@dataclass(frozen=True)
+class Gaussians(Gaussian):
+    """Least squares for several responses, which share one f''. The loss is their mean."""
+
+    count: int
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return (self.count,)
+
+    @property
+    def loss_to_objective(self) -> float:
+        return self.count / 2
+
+    def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
+        return z - y, np.ones_like(z[:, 0])
+
+    def expand(self, z: Array, y: Array, dz: Array) -> tuple[Array, Array, Array]:
+        return (*self.derivatives(z, y), dz)
+
+    def move(self, dz: Array) -> Array:
+        return np.asarray(np.abs(dz).max(axis=1))
+
+    def loss(self, z: Array, y: Array) -> Array:
+        return np.asarray(super().loss(z, y).mean(axis=1))
+
+    def least_loss(self, y: Array) -> Array:
+        return np.zeros(len(y))
+
+    def farthest(self, y: Array, lower: Array, upper: Array) -> list[Array]:
+        return [np.where(y - lower > upper - y, lower, upper)]
+
+
+@dataclass(frozen=True)
+class Multinomial(Family):
+    """Classes coded 0, 1, 2 and so on, each with a predictor. A row's predictors add up to zero.
+
+    f'' is the matrix diag(p) - outer(p, p), of which `derivatives` gives the diagonal.
+    """
+
+    name = "multinomial"
+    loss_name = "log loss"
+    _loss_to_objective = 1.0
+    count: int = 0
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return (self.count,)
+
+    def with_outputs(self, count: int | None) -> Family:
+        return Multinomial(count or 0)
+
+    def is_label(self, y: Array) -> Array:
+        """One for each class, along axis 1."""
+        return np.asarray(y[:, None] == np.arange(self.count).reshape(-1, *[1] * (y.ndim - 1)))
+
+    def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
+        chances = self.mean(z)
+        return chances - self.is_label(y), chances * (1 - chances)
+
+    def expand(self, z: Array, y: Array, dz: Array) -> tuple[Array, Array, Array]:
+        chances = self.mean(z)
+        return chances - self.is_label(y), chances * (1 - chances), self.bend(chances, dz)
+
+    @staticmethod
+    def bend(chances: Array, dz: Array) -> Array:
+        """The product of f'' with dz."""
+        product = chances * dz
+        product -= chances * product.sum(axis=1, keepdims=True)
+        return np.asarray(product)
+
+    def move(self, dz: Array) -> Array:
+        return np.asarray(np.ptp(dz, axis=1))
+
+    def loss(self, z: Array, y: Array) -> Array:
+        # Through the other classes' odds, so that a confident row keeps its relative precision.
+        at = np.broadcast_to(np.nan_to_num(y).astype(np.intp)[:, None], z[:, :1].shape)
+        others = z.copy()
+        np.put_along_axis(others, at, -np.inf, axis=1)
+        top = others.max(axis=1).clip(-1e300, 1e300)
+        others -= top[:, None]
+        with np.errstate(divide="ignore", over="ignore"):
+            odds = np.log(np.exp(others, out=others).sum(axis=1)) + top
+        return _softplus(odds - np.take_along_axis(z, at, axis=1)[:, 0])
+
+    def nearest(self, y: Array, lower: Array, upper: Array) -> Array:
+        return np.where(self.is_label(y), upper, lower)
+
+    def farthest(self, y: Array, lower: Array, upper: Array) -> list[Array]:
+        return [np.where(self.is_label(y), lower, upper)]
+
+    def mean(self, z: Array) -> Array:
+        odds = np.exp(z - z.max(axis=1, keepdims=True))
+        odds /= odds.sum(axis=1, keepdims=True)
+        return np.asarray(odds)
+
+    def link(self, mean: Array) -> Array:
+        logs = super().link(mean)
+        return np.asarray(logs - logs.mean(axis=-1, keepdims=True))
+
+
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
-    for family in (Gaussian, Logistic, Poisson, Gamma, Tweedie, NegativeBinomial)
+    for family in (Gaussian, Logistic, Multinomial, Poisson, Gamma, Tweedie, NegativeBinomial)
 }

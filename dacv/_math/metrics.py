@@ -21,8 +21,8 @@ class RowMetric:
 
     def over_interval(self, family: Family, columns: Columns) -> tuple[Array, Array]:
         y, lower, upper = columns["y"], columns["eta_lower"], columns["eta_upper"]
-        least = self.of(family, np.clip(family.link(y), lower, upper), y)
-        return least, np.maximum(self.of(family, lower, y), self.of(family, upper, y))
+        ends = [self.of(family, end, y) for end in family.farthest(y, lower, upper)]
+        return self.of(family, family.nearest(y, lower, upper), y), np.maximum.reduce(ends)
 
 
 def _squared_error(family: Family, z: Array, y: Array) -> Array:
