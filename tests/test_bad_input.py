@@ -32,7 +32,7 @@ BAD = [
     ({"y": changed(Y, 61, None)}, "row 61"),
     ({"y": changed(Y, 61, np.inf), "family": "gaussian"}, "y is inf at row 61"),
     ({"y": Y[:-1]}, "X has 80 rows but y has 79"),
-    ({"y": np.column_stack([Y, Y])}, "one value per row"),
+    ({"sample_weight": np.ones((len(Y), 2))}, "one value per row"),
     ({"y": None}, "y"),
     ({"y": np.ones(80)}, "only one class"),
     ({"y": np.arange(80) % 3}, "3 classes"),

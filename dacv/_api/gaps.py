@@ -27,12 +27,15 @@ class Gaps:
     dropped: Table | None = None
 
     def effects(self, coef: Array) -> Array | None:
-        """What a missing value in each of the user's columns adds to a predictor."""
+        """What a missing value in each of the user's columns adds to a predictor.
+
+        Features run along the last axis.
+        """
         if self.filling is None:
             return None
         width = len(self.filling.values)
-        effects = coef[:width] * self.filling.values
-        effects[self.filling.marked] += coef[width:]
+        effects = coef[..., :width] * self.filling.values
+        effects[..., self.filling.marked] += coef[..., width:]
         return np.asarray(effects)
 
     def blank(self, columns: Table) -> Table:

@@ -90,7 +90,7 @@ def _prepare(
 
     reader = Engine(data, backend, plan, progress)
     gaps, raw = treat_gaps(reader, data)
-    responses = prepare_responses(raw, model, notes)
+    responses = prepare_responses(raw, model, notes, data)
     splitting = Splitting.of(reader, raw, responses, request)
     reader.responses = splitting.table
     found = reader.run(

@@ -31,6 +31,8 @@ class Dataset:
     missing: str = "error"
     #: Whether the libsvm file itself says what its first index is.
     is_first_index_stated: bool = False
+    #: Of the columns of y, where it has several and they have names.
+    target_names: list[str] | None = None
 
     def __post_init__(self) -> None:
         for source in (self.X, *(v for k, v in self.per_row.items() if k not in HOLDOUT_INPUTS)):
@@ -47,10 +49,15 @@ class Dataset:
             raise InputError(f"X has dtype {self.X.dtype}. Convert it to real numbers.")
         check_shape("X", shape)
         for name, source in self.per_row.items():
-            if len(source.shape) == 0 or source.shape[1:] not in ((), (1,)):
+            is_several = name == "y" and self.n_targets is not None
+            if not is_several and (len(source.shape) == 0 or source.shape[1:] not in ((), (1,))):
                 raise InputError(
                     f"{name} must have one value per row, but its shape is {source.shape}. "
-                    "Pass a single column."
+                    + (
+                        "Pass a column for each response."
+                        if name == "y"
+                        else "Pass a single column."
+                    )
                 )
             if source.dtype.kind in "mM" and name not in HOLDOUT_INPUTS:
                 raise InputError(
@@ -66,6 +73,12 @@ class Dataset:
         doubt = doubt_of_dimensions(self.X, self.per_row.get("y"))
         if doubt and str(doubt) not in map(str, self.warnings):
             object.__setattr__(self, "warnings", [*self.warnings, doubt])
+
+    @property
+    def n_targets(self) -> int | None:
+        """The number of responses, if there are several."""
+        shape = self.per_row["y"].shape if "y" in self.per_row else ()
+        return shape[1] if len(shape) == 2 and shape[1] > 1 else None
 
     def __repr__(self) -> str:
         rows, columns = self.X.shape

@@ -1,6 +1,7 @@
 """Missing numbers in blocks of X, and in the per-row inputs."""
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +62,9 @@ def zero_gaps(block: Block) -> Block:
 
 
 def lacks_value(values: Array) -> Array:
+    """For each row, whether any of its values is missing."""
+    if values.ndim == 2:
+        return np.asarray(lacks_value(values.ravel()).reshape(values.shape).any(axis=1))
     if values.dtype.kind in "biufmM":
         return np.asarray(values != values)
     words = (v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.tolist())
@@ -79,7 +83,9 @@ def incomplete_rows(part: Iterable[Block], raw: Columns) -> Columns:
 def find_donor(rows: Columns, raw: Columns) -> Totals:
     """How many rows are dropped, and the inputs of one that is not."""
     kept = np.flatnonzero(~rows["dropped"])[:1]
-    donors = [{name: values[at] for name, values in raw.items() if name != "row"} for at in kept]
+    donors = [
+        {name: copy(values[at]) for name, values in raw.items() if name != "row"} for at in kept
+    ]
     return {"dropped": int(rows["dropped"].sum()), "donors": donors}
 
 
@@ -99,5 +105,6 @@ def blanked(columns: Columns, rows: Columns) -> Columns:
     """A result's values, of which dropped rows have none."""
     weight = {"sample_weight": columns["sample_weight"]}
     return {
-        name: np.where(rows["dropped"], np.nan, values) for name, values in columns.items()
+        name: np.where(rows["dropped"].reshape(-1, *[1] * (values.ndim - 1)), np.nan, values)
+        for name, values in columns.items()
     } | weight

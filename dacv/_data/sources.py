@@ -12,6 +12,8 @@ from dacv._errors import InputError
 from dacv._math import blocks
 from dacv._math.types import Array, Block
 
+_FOR_LABELS = "For class labels, use the logistic family, or multinomial for more than two."
+
 
 class Source(ABC):
     """A matrix or a column that can be read by ranges of rows."""
@@ -123,7 +125,14 @@ def standard_block(values: Any, first_row: int) -> Block:
     return block
 
 
-def as_numbers(values: Array, name: str, first_row: int) -> Array:
+def response_name(name: str, column: tuple[Any, ...], targets: list[str] | None) -> str:
+    """What to call an input in a message. `column` is empty unless it has several."""
+    if name != "y" or not column:
+        return name
+    return f"The response {targets[column[0]]!r}" if targets else f"Column {column[0]} of y"
+
+
+def as_numbers(values: Array, name: str, first_row: int, targets: list[str] | None = None) -> Array:
     """Floats, or an error that names the first value that is not a number."""
     if values.dtype.kind in "cmMV":
         raise InputError(f"{name} has dtype {values.dtype}. Convert it to real numbers.")
@@ -137,8 +146,9 @@ def as_numbers(values: Array, name: str, first_row: int) -> Array:
             numbers[position] = np.nan if is_missing(value) else float(value)
         except (TypeError, ValueError):
             raise InputError(
-                f"{name} must be numeric, but row {first_row + position[0]} holds {str(value)!r}. "
-                + ("For class labels, use the logistic family." if name == "y" else "Encode it.")
+                f"{response_name(name, position[1:], targets)} must be numeric, but row "
+                f"{first_row + position[0]} holds {str(value)!r}. "
+                + (_FOR_LABELS if name == "y" and values.ndim == 1 else "Encode it.")
             ) from None
     return numbers
 
