@@ -1,5 +1,6 @@
 """Per-row values, wherever they are: on the driver, in a store, or on the workers."""
 
+import math
 import uuid
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -13,30 +14,39 @@ from dacv._data.sources import Source
 from dacv._engine.tables import Table
 from dacv._math.types import Array, Columns, Totals
 from dacv._results.record import EXTRA_PER_ROW, PER_ROW
-from dacv._storage.arrays import CHUNK_ROWS
+from dacv._storage.arrays import CHUNK_ROWS, rows_per_chunk
 
 _MOST_ROWS_HELD = 2**20  # 64 MiB
 
 
-def is_held_in_memory(n_rows: int, is_stored: bool) -> bool:
+def is_held_in_memory(n_rows: int, is_stored: bool, n_outputs: int | None = None) -> bool:
     """A small result outlives its cluster and its store. One with no store has more need to."""
-    return n_rows <= (_MOST_ROWS_HELD // 4 if is_stored else _MOST_ROWS_HELD)
+    size = (5 * (n_outputs or 1) + 3) / 8  # the predictors and y widen, and the rest do not
+    return n_rows * size <= (_MOST_ROWS_HELD // 4 if is_stored else _MOST_ROWS_HELD)
 
 
 class _Sliceable:
     def __init__(self, source: Source, dtype: np.dtype[Any]) -> None:
         self._source = source
-        self.shape, self.dtype, self.ndim = source.shape, dtype, 1
+        self.shape, self.dtype, self.ndim = source.shape, dtype, len(source.shape)
 
     def __getitem__(self, key: Any) -> Any:
-        rows = key[0] if isinstance(key, tuple) else key
-        return np.asarray(self._source.read(*rows.indices(self.shape[0])[:2]), self.dtype)
+        rows, *rest = key if isinstance(key, tuple) else (key,)
+        values = np.asarray(self._source.read(*rows.indices(self.shape[0])[:2]), self.dtype)
+        return values[:, *rest]
 
 
 class _TableColumn(Source):
-    def __init__(self, table: Table, spans: list[tuple[int, int]], name: str, dtype: Any) -> None:
+    def __init__(
+        self,
+        table: Table,
+        spans: list[tuple[int, int]],
+        name: str,
+        dtype: Any,
+        shape: tuple[int, ...],
+    ) -> None:
         self._table, self._spans, self._name = table, spans, name
-        self.shape, self.dtype = (spans[-1][1],), np.dtype(dtype)
+        self.shape, self.dtype = (spans[-1][1], *shape), np.dtype(dtype)
 
     def read(self, start: int, stop: int) -> Any:
         parts = [i for i, (first, last) in enumerate(self._spans) if first < stop and last > start]
@@ -60,17 +70,38 @@ class RowValues:
 
     @classmethod
     def of_table(
-        cls, table: Table, spans: list[tuple[int, int]], extra: Mapping[str, Any] | None = None
+        cls,
+        table: Table,
+        spans: list[tuple[int, int]],
+        extra: Mapping[str, Any] | None = None,
+        shapes: Mapping[str, tuple[int, ...]] | None = None,
     ) -> "RowValues":
-        """Values that stay where the work ran. `extra` has the dtypes of those beyond PER_ROW."""
+        """Values that stay where the work ran.
+
+        `extra` has the dtypes of those beyond PER_ROW, and `shapes` the shape of a row of those
+        that have several values in each.
+        """
         dtypes = dict.fromkeys(PER_ROW, np.float64) | dict(extra or {})
-        values = cls({name: _TableColumn(table, spans, name, dtypes[name]) for name in dtypes})
+        values = cls(
+            {
+                name: _TableColumn(table, spans, name, dtypes[name], (shapes or {}).get(name, ()))
+                for name in dtypes
+            }
+        )
         values._table = table, spans
         return values
 
     @property
     def extras(self) -> list[str]:
         return [name for name in EXTRA_PER_ROW if name in self._columns]
+
+    @property
+    def width(self) -> int:
+        """The most values that any column has in a row."""
+        return max(math.prod(values.shape[1:]) for values in self._columns.values())
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self._columns[name].shape)
 
     def dtype(self, name: str) -> np.dtype[Any]:
         """Text is held as objects, however it was stored."""
@@ -80,16 +111,20 @@ class RowValues:
     def dask(self, name: str) -> Any:
         import dask.array as da  # slow to import, and not every caller needs it
 
-        values, meta = self._columns[name], np.empty(0, self.dtype(name))
+        values, across = self._columns[name], self.shape(name)[1:]
+        meta = np.empty((0,) * (1 + len(across)), self.dtype(name))
         if self._table:
             table, spans = self._table
             label = f"dacv-{name}-{uuid.uuid4().hex}"
             nodes = table.backend.persevere(lambda: table.nodes(range(len(table))))
-            graph = {(label, i): Task((label, i), getitem, n, name) for i, n in enumerate(nodes)}
-            return da.Array(graph, label, (tuple(b - a for a, b in spans),), meta=meta)
+            keys = [(label, i, *[0] * len(across)) for i in range(len(table))]
+            graph = {key: Task(key, getitem, n, name) for key, n in zip(keys, nodes, strict=True)}
+            chunks = (tuple(b - a for a, b in spans), *((size,) for size in across))
+            return da.Array(graph, label, chunks, meta=meta)
         is_lazy = isinstance(values, Source)
         values = _Sliceable(values, meta.dtype) if is_lazy else np.asarray(values, meta.dtype)
-        return da.from_array(values, CHUNK_ROWS, name=False, fancy=False, meta=meta)
+        rows = rows_per_chunk(self.width, CHUNK_ROWS)
+        return da.from_array(values, (rows, *across), name=False, fancy=False, meta=meta)
 
     def loaded(self) -> Columns:
         """Every column, on the driver."""
@@ -111,7 +146,8 @@ class RowValues:
         """
         wanted = [*(names or PER_ROW), *({"fold", "unit"} & self._columns.keys())]
         for part in self.parts(*dict.fromkeys(wanted)):
-            if (known := ~np.isnan(part["y"]) & (part.get("fold", 0) >= 0)).all():
+            is_dropped = np.isnan(part["y"].reshape(len(part["y"]), -1)[:, 0])
+            if (known := ~is_dropped & (part.get("fold", 0) >= 0)).all():
                 yield part
             elif known.any():
                 yield {name: values[known] for name, values in part.items()}
@@ -119,9 +155,10 @@ class RowValues:
     def parts(self, *names: str) -> Iterator[Columns]:
         """Runs of rows on the driver, one at a time, each with its `row` numbers.
 
-        Every result is cut at the same rows, so two results can be read in step.
+        Every result of one width is cut at the same rows, so two results can be read in step.
         """
-        for start in range(0, self._length, CHUNK_ROWS):
-            stop = min(start + CHUNK_ROWS, self._length)
+        rows = rows_per_chunk(self.width, CHUNK_ROWS)
+        for start in range(0, self._length, rows):
+            stop = min(start + rows, self._length)
             part = {name: self._read(name, start, stop) for name in names}
             yield part | {"row": np.arange(start, stop)}

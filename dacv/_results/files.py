@@ -78,5 +78,5 @@ def write_predictions(
         with new_text_file(location, overwrite) as file:
             return as_csv(file)
     with Output(location, overwrite, ("predictions",)) as claim, claim.new_group() as group:
-        write_column(group, "prediction", len(predictions), _computed(predictions))
+        write_column(group, "prediction", predictions.shape, _computed(predictions))
         seal(group, "predictions", 1, {})

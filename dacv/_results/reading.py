@@ -12,7 +12,7 @@ from dacv._data.arrays.zarr_arrays import ZarrSource
 from dacv._errors import InputError
 from dacv._results.audit import Audit
 from dacv._results.columns import RowValues, is_held_in_memory
-from dacv._results.record import EXTRA_PER_ROW, PER_ROW, Record, from_json_number
+from dacv._results.record import EXTRA_PER_ROW, PER_OUTPUT, PER_ROW, Record, from_json_number
 from dacv._results.result import Result
 from dacv._results.tuning import Tuning
 from dacv._results.writing import CURVE, FORMAT_VERSIONS
@@ -71,7 +71,8 @@ def as_result(value: Any, storage_options: dict[str, Any] | None = None) -> Resu
 
 def reopened(result: Result, location: Location) -> Result:
     """A result that was just stored, made independent of the cluster that computed it."""
-    return result if is_held_in_memory(result.n_rows, True) else _read_result(open_zarr(location))
+    is_held = is_held_in_memory(result.n_rows, True, result._record.n_outputs)
+    return result if is_held else _read_result(open_zarr(location))
 
 
 def _source(group: Any, name: str) -> ZarrSource:
@@ -86,8 +87,9 @@ def _whole(group: zarr.Group, name: str) -> Any:
 
 
 def _read_result(group: Any) -> Result:
-    record = Record.from_json(dict(group.attrs))
-    read = _whole if is_held_in_memory(record.n_rows, True) else _source
+    lists = {key: _whole(group, name).tolist() for key, name in PER_OUTPUT.items() if name in group}
+    record = Record.from_json(dict(group.attrs) | lists)
+    read = _whole if is_held_in_memory(record.n_rows, True, record.n_outputs) else _source
     extras = [name for name in EXTRA_PER_ROW if name in group]
     audit = None
     if found := group.attrs.get("audit"):
@@ -112,6 +114,7 @@ def _read_tuning(group: Any) -> Tuning:
     if is_first_format:  # it did not know the errors along its curve
         error = np.nan if best.hessian in ("sketch", "nystrom") else 0.0
         curve["sketch_errors"] = np.full(len(curve["lams"]), error)
+    curve["target_risks"] = _whole(group, "target_risks") if "target_risks" in group else None
     return Tuning(**curve, best=best, stopped=group.attrs.get("stopped"))
 
 

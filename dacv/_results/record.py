@@ -12,13 +12,23 @@ PER_ROW = ("eta", "eta_loo", "eta_lower", "eta_upper", "leverage", "loss", "y", 
 #: Only where they apply. `unit` numbers the draw that a row belongs to, if draws are not rows.
 EXTRA_PER_ROW = ("fold", "unit", "group")
 
+#: Fields that are stored as arrays when they are lists, which can be long.
+PER_OUTPUT = {
+    "classes": "class",
+    "targets": "target",
+    "intercept": "intercept",
+    "lam": "lam",
+    "target_risks": "target_risks",
+}
+
 
 @dataclass(frozen=True)
 class Record:
     """Adding a field needs a default, so that stored results still open."""
 
     family: str
-    lam: float
+    #: A list if each response has its own.
+    lam: float | list[float]
     risk: float
     risk_se: float
     risk_bounds: tuple[float, float]
@@ -26,7 +36,7 @@ class Record:
     hessian: str
     rank: int
     passes: int
-    intercept: float
+    intercept: float | list[float]
     n_rows: int
     n_features: int
     n_uncertified: int
@@ -42,6 +52,11 @@ class Record:
     response_checksum: str
     source: str | None
     left_out: LeftOut = LeftOut()  # noqa: RUF009 (earlier pickles find it on the class)
+    #: The number of classes or responses, where each has its own predictor.
+    n_outputs: int | None = None
+    classes: list[Any] | None = None
+    targets: list[str] | None = None
+    target_risks: list[float] | None = None
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -50,11 +65,19 @@ class Record:
             values[name] = from_json_number(values[name])
         values["risk_bounds"] = tuple(map(from_json_number, values["risk_bounds"]))
         values["left_out"] = LeftOut(**stored.get("left_out", {}))
+        if absent := {"lam", "intercept"} - values.keys():
+            raise KeyError(absent.pop())
         return cls(**values)
 
     def make_family(self) -> Family:
         kind = FAMILIES[self.family]
-        return kind(**{field.name: self.settings[field.name] for field in fields(kind)})
+        shape = {f.name: self.settings[f.name] for f in fields(kind) if f.name != "count"}
+        return kind(**shape).with_outputs(self.n_outputs)
+
+    @property
+    def across(self) -> tuple[str, ...]:
+        """The name of the axis of a row's predictors, if they have one."""
+        return ("class" if self.classes else "target",) if self.n_outputs else ()
 
 
 def from_json_number(value: float | None) -> float:

@@ -23,6 +23,10 @@ from dacv._storage.locations import Location
 from dacv._storage.output import Output
 
 
+def _unlisted(value: Any) -> Any:
+    return np.array(value) if isinstance(value, list) else value
+
+
 class Result:
     """Cross-validated estimates and bounds for one model.
 
@@ -65,7 +69,10 @@ class Result:
         The arguments of the call, and the text of every warning that it raised.
     """
 
-    _missing_effects: Array | None = None  # which earlier pickles lack
+    # Earlier pickles lack these.
+    _missing_effects: Array | None = None
+    classes: Any = None
+    target_risks: Any = None
 
     def __init__(
         self,
@@ -82,8 +89,10 @@ class Result:
         self._missing_effects = missing_effects
         self._record, self._rows, self.spectrum = record, rows, spectrum
         self._family = record.make_family()
-        self.coef, self.intercept, self.feature_names = coef, record.intercept, feature_names
-        self.family, self.lam, self.positive = record.family, record.lam, record.positive
+        self.coef, self.feature_names = coef, feature_names
+        self.intercept, self.lam = _unlisted(record.intercept), _unlisted(record.lam)
+        self.classes, self.target_risks = _unlisted(record.classes), _unlisted(record.target_risks)
+        self.family, self.positive = record.family, record.positive
         self.risk, self.risk_se, self.train_risk = record.risk, record.risk_se, record.train_risk
         self.risk_bounds, self.n_uncertified = record.risk_bounds, record.n_uncertified
         self.audit, self.refit_rows = audit, refit_rows
@@ -212,7 +221,7 @@ class Result:
     @property
     def _n_inputs(self) -> int:
         """The features, but for the indicators of missing values."""
-        return self.n_features if self._missing_effects is None else len(self._missing_effects)
+        return self.n_features if self._missing_effects is None else self._missing_effects.shape[-1]
 
     @property
     def _columns(self) -> ModelColumns | None:

@@ -4,6 +4,8 @@ import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from dacv._data.names import listed
 from dacv._math.verdicts import is_biased, is_within_error
 
@@ -17,6 +19,12 @@ def number(value: float) -> str:
 
 def span(ends: tuple[float, float]) -> str:
     return " to ".join(number(end).replace("inf", "infinity") for end in ends)
+
+
+def penalty(lam: Any) -> str:
+    if not np.ndim(lam):
+        return f"{lam:.4g}"
+    return f"each response's own, from {lam.min():.3g} to {lam.max():.3g}"
 
 
 def printable(text: object) -> str:
@@ -39,7 +47,7 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     if result.n_uncertified or not left_out.is_exact:
         scored = left_out.n_scored or result.n_rows
         rows.append(("uncertified", f"{result.n_uncertified:,} of {scored:,} rows"))
-    rows.append(("lam", f"{result.lam:.4g} ({result.effective_df:,.1f} effective parameters)"))
+    rows.append(("lam", f"{penalty(result.lam)} ({result.effective_df:,.1f} effective parameters)"))
     if result.positive is not None:
         other = "the rest" if result._record.negative is None else repr(result._record.negative)
         rows.append(("positive class", f"{result.positive!r}, against {other}"))

@@ -46,6 +46,8 @@ class Tuning:
         The passes over X that the whole path took.
     """
 
+    target_risks: Any = None  # which earlier pickles lack
+
     def __init__(
         self,
         *,
@@ -57,13 +59,20 @@ class Tuning:
         sketch_errors: Array,
         best: Result,
         stopped: str | None = None,
+        target_risks: Array | None = None,
     ) -> None:
+        self.target_risks = target_risks
         self.sketch_errors, self._stopped = sketch_errors, stopped
         self.lams, self.risks, self.risk_ses = lams, risks, risk_ses
         self.train_risks, self.effective_dfs = train_risks, effective_dfs
         self.best, self.lam, self.passes = best, best.lam, best.passes
-        at = int(np.searchsorted(lams, best.lam))
+        at = int(np.searchsorted(lams, self._common_lam))
         self.lam_1se = float(lams[risks <= risks[at] + risk_ses[at]].max())
+
+    @property
+    def _common_lam(self) -> float:
+        """The best single penalty, even if each response has its own."""
+        return float(self.lams[np.nanargmin(self.risks)] if np.ndim(self.lam) else self.lam)
 
     def summary(self) -> str:
         """Describe the curve and the best result.
@@ -86,7 +95,7 @@ class Tuning:
         return [f"The search stopped at lam={self.lams[0]:.3g}, because {why}."] if why else []
 
     def _table(self) -> list[list[str]]:
-        marks = (("best", self.lam), ("1 s.e. rule", self.lam_1se))
+        marks = (("best", self._common_lam), ("1 s.e. rule", self.lam_1se))
         left_out = self.best._left_out
         risk_heading = "risk" if left_out.kind == "rows" else f"{left_out.adjective} risk"
         columns = {

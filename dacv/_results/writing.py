@@ -3,10 +3,11 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import zarr
 
 from dacv._errors import InputError
-from dacv._results.record import PER_ROW
+from dacv._results.record import PER_OUTPUT, PER_ROW
 from dacv._storage.arrays import seal, write_array, write_column
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import Output
@@ -33,21 +34,27 @@ def claim_output(
 
 def write_result(group: zarr.Group, result: "Result") -> None:
     # The driver writes, a chunk at a time: workers then need neither the path nor its credentials.
-    rows = result._rows
+    rows, across = result._rows, result._record.across
     for name in (*PER_ROW, *rows.extras):
         dtype = str if rows.dtype(name).kind == "O" else rows.dtype(name)
-        write_column(group, name, result.n_rows, (part[name] for part in rows.parts(name)), dtype)
-    write_array(group, "coef", result.coef, "feature")
+        parts = (part[name] for part in rows.parts(name))
+        write_column(group, name, rows.shape(name), parts, dtype, across, rows.width)
+    write_array(group, "coef", result.coef, *across, "feature")
     write_array(group, "spectrum", result.spectrum, "component")
     write_array(group, "refit_rows", result.refit_rows, "refitted")
     if result._missing_effects is not None:
-        write_array(group, "missing_effects", result._missing_effects, "input")
+        write_array(group, "missing_effects", result._missing_effects, *across, "input")
     if result.feature_names is not None:
         write_array(group, "feature", result.feature_names, "feature")
     attributes = asdict(result._record)
+    for field, name in PER_OUTPUT.items():
+        if isinstance(attributes[field], list):
+            values = np.array(attributes.pop(field))
+            is_text = values.dtype.kind not in "biuf"
+            write_array(group, name, list(map(str, values)) if is_text else values, *across)
     if audit := result.audit:
         write_array(group, "audit_rows", audit.rows, "audited")
-        write_array(group, "audit_eta", audit.eta, "audited")
+        write_array(group, "audit_eta", audit.eta, "audited", *across)
         attributes["audit"] = {"risk": audit.risk, "interval": audit.interval}
     seal(group, "result", FORMAT_VERSIONS["result"], attributes)
 
@@ -56,5 +63,8 @@ def write_tuning(group: zarr.Group, tuning: "Tuning") -> None:
     write_result(group.create_group("best"), tuning.best)
     for name in CURVE:
         write_array(group, name, getattr(tuning, name), "lams")
-    attributes = {"lam": tuning.lam, "lam_1se": tuning.lam_1se, "stopped": tuning._stopped}
+    if tuning.target_risks is not None:
+        write_array(group, "target_risks", tuning.target_risks, "lams", "target")
+    lam = None if np.ndim(tuning.lam) else tuning.lam
+    attributes = {"lam": lam, "lam_1se": tuning.lam_1se, "stopped": tuning._stopped}
     seal(group, "tuning", FORMAT_VERSIONS["tuning"], attributes)

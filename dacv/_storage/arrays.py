@@ -21,6 +21,11 @@ CHUNK_ROWS = 2**18
 EVERY_CHUNK_WRITTEN = "dacv_every_chunk_written"
 
 
+def rows_per_chunk(width: int, most: int = CHUNK_ROWS) -> int:
+    """Rows of many values come in fewer to a chunk, which holds 8 MiB at most."""
+    return max(1, min(most, 4 * most // width))
+
+
 def create_array(
     group: zarr.Group,
     name: str,
@@ -41,11 +46,13 @@ def create_array(
     )
 
 
-def write_array(group: zarr.Group, name: str, values: Array | list[str], dimension: str) -> None:
+def write_array(group: zarr.Group, name: str, values: Array | list[str], *dimensions: str) -> None:
     if isinstance(values, list):
-        create_array(group, name, (len(values),), str, [dimension])[:] = np.array(values, object)
+        create_array(group, name, (len(values),), str, dimensions)[:] = np.array(values, object)
     else:
-        create_array(group, name, values.shape, values.dtype, [dimension])[:] = values
+        rows = min(len(values), rows_per_chunk(math.prod(values.shape[1:]) or 1))
+        chunks = tuple(max(1, size) for size in (rows, *values.shape[1:]))
+        create_array(group, name, values.shape, values.dtype, dimensions, chunks)[:] = values
 
 
 class Appender:
@@ -91,9 +98,18 @@ class Appender:
 
 
 def write_column(
-    group: zarr.Group, name: str, length: int, parts: Iterable[Array], dtype: Any = np.float64
+    group: zarr.Group,
+    name: str,
+    shape: tuple[int, ...],
+    parts: Iterable[Array],
+    dtype: Any = np.float64,
+    across: Sequence[str] = (),
+    width: int = 1,
 ) -> None:
-    appender = Appender(create_array(group, name, (length,), dtype, ["row"]))
+    """`across` names a row's axis, if it has one. `width` is that of the group's widest rows."""
+    chunks = (max(1, min(shape[0], rows_per_chunk(width))), *shape[1:])
+    dimensions = ["row", *across][: len(shape)]
+    appender = Appender(create_array(group, name, shape, dtype, dimensions, chunks))
     for part in parts:
         appender.append(part)
     appender.flush()
