@@ -47,7 +47,8 @@ def open_data(
         Anything that :func:`loo` takes as ``X``.
     y, sample_weight, offset : array-like or str, optional
         The values; the name of an array or a column in `source`; or the path of a ``.npy`` file or
-        a Zarr array.
+        a Zarr array. Several responses are an array or a data frame with a column for each, or a
+        list of names.
     exposure : array-like or str, optional
         Likewise. Its logarithm is added to the offset.
     groups : array-like, str or False, optional

@@ -28,6 +28,8 @@ def describe(data: Dataset, resources: Resources, hessian: str, rank: int | None
         "bytes_per_pass": round(X.shape[0] * X.row_bytes),
         "chunk_rows": None if edges is None else int(edges[1]),
         "inputs": list(data.per_row),
+        "n_targets": data.n_targets,
+        "first_target_names": data.target_names and data.target_names[:8],
         "first_feature_names": data.feature_names and data.feature_names[:8],
         "threads": resources.threads,
     }
@@ -35,6 +37,9 @@ def describe(data: Dataset, resources: Resources, hessian: str, rank: int | None
         plan, route = plan_job(data, method, resources, None)
     except InputError as refusal:
         return description | {"refusal": str(refusal)}
+    passes, with_coef = _PASSES[route.name]
+    has_groups = "groups" in data.per_row
+    regrouping = int(has_groups and not plan.keeps_x)  # unless they are in order already
     return description | {
         "hessian": route.name,
         "rank": route.rank if route.is_sketched else None,
@@ -42,8 +47,10 @@ def describe(data: Dataset, resources: Resources, hessian: str, rank: int | None
         "thread_memory": round(plan.data_memory + route.task_bytes()),
         "thread_memory_available": round(resources.thread_memory),
         "driver_memory": round(route.driver_bytes()),
-        "passes": _PASSES[route.name][0],
-        "passes_with_coef": _PASSES[route.name][1],
+        "passes": passes + regrouping,
+        "passes_with_coef": with_coef + regrouping,
+        # Refits share their passes, so they take about as many as the fit.
+        "passes_to_refit_groups": passes - with_coef if has_groups else None,
     }
 
 
@@ -58,6 +65,10 @@ def describe_in_words(found: dict[str, Any]) -> str:
     ]
     if found["chunk_rows"]:
         rows.append(("chunk height", f"{found['chunk_rows']:,} rows"))
+    if count := found["n_targets"]:
+        names = found["first_target_names"]
+        shown = f": {listed(names)}" + ", ..." * (count > len(names)) if names else ""
+        rows.append(("responses", f"{count:,}{shown}"))
     if names := found["first_feature_names"]:
         rows.append(("features", listed(names) + ", ..." * (found["n_features"] > len(names))))
     if "refusal" in found:
@@ -72,4 +83,8 @@ def describe_in_words(found: dict[str, Any]) -> str:
         ("driver memory", format_bytes(found["driver_memory"])),
         ("passes", f"about {found['passes']}, or {found['passes_with_coef']} with coef given"),
     ]
+    if more := found["passes_to_refit_groups"]:
+        rows.append(
+            ("groups", f"about {more} more passes if they are few or large, and so refitted")
+        )
     return as_text(found["source"], rows, [])

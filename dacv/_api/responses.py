@@ -55,7 +55,7 @@ def prepare_responses(raw: Table, model: Model, notes: Notes, data: Dataset) -> 
     elif model.family.name == "multinomial":
         many = ManyClasses.choose(raw.reduce("check", survey_labels)["labels"])
     family = model.family.with_outputs(len(many.labels) if many else data.n_targets)
-    targets = data.target_names if data.n_targets else None
+    targets = data.target_names
     table = raw.map("check", partial(encode_responses, family, classes or many, targets))
     totals = table.reduce("check", partial(summarize_responses, family))
     _check_weights(totals)

@@ -54,6 +54,16 @@ class Stream:
     encoded: list[str] = field(default_factory=list)
     missing: str = "error"
     is_first_index_stated: bool = False
+    target_names: list[str] | None = None
+
+    def has_rows(self, count: int) -> bool:
+        """Whether it has just so many. What is read to tell is put back."""
+        head, rows = [], 0
+        while rows <= count and (batch := next(self.batches, None)) is not None:
+            head.append(batch)
+            rows += batch.X.shape[0]
+        self.batches = itertools.chain(iter(head), self.batches)
+        return rows == count
 
 
 class Scratch:
@@ -69,7 +79,10 @@ class Scratch:
 def stream_of(data: Dataset) -> Stream:
     def batches() -> Iterator[Batch]:
         start = 0
-        for X in _transposed(data.X) if isinstance(data.X, CscSource) else _bands(data.X):
+        bands = _transposed(data.X) if isinstance(data.X, CscSource) else _bands(data.X)
+        if data.n_targets:  # which may outweigh X
+            bands = _no_taller(bands, max(1, BATCH_BYTES // (2 * data.n_targets)))
+        for X in bands:
             span = start, start + X.shape[0]
             per_row = read_responses(tuple(data.per_row), span, *data.per_row.values())
             yield Batch(X, {name: per_row[name] for name in data.per_row})
@@ -83,7 +96,12 @@ def stream_of(data: Dataset) -> Stream:
         data.encoded,
         data.missing,
         data.is_first_index_stated,
+        data.target_names,
     )
+
+
+def _no_taller(bands: Iterator[Block], height: int) -> Iterator[Block]:
+    return (X[at : at + height] for X in bands for at in range(0, X.shape[0], height))
 
 
 def _bands(X: Source) -> Iterator[Block]:
@@ -169,19 +187,32 @@ class _DenseWriter:
 
 def _is_text(values: Array) -> bool:
     """Text can hold whatever follows, so objects that are all missing count as it."""
-    if values.dtype.kind in "biuf":
+    if values.dtype.kind in "biuf" or values.ndim == 2:
         return False
     present = [v for v in values.tolist() if not is_missing(v)]
     return not (present and all(isinstance(v, Number | np.bool_) for v in present))
 
 
-def _storable(values: Array, as_text: bool, name: str, first_row: int) -> Array:
+def _storable(
+    values: Array, as_text: bool, name: str, first_row: int, targets: list[str] | None
+) -> Array:
     if as_text:
         spelled = (
             v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.tolist()
         )
         return np.array(["" if is_missing(v) else str(v) for v in spelled], object)
-    return as_numbers(values, name, first_row) if values.dtype == object else values
+    return values if values.dtype.kind in "biuf" else as_numbers(values, name, first_row, targets)
+
+
+def _input_writer(
+    group: zarr.Group, name: str, first: Array, as_text: bool, most_rows: int
+) -> Appender:
+    if first.ndim == 1:
+        kind = str if as_text else np.float64
+        return Appender(create_array(group, name, (0,), kind, ["row"], (most_rows,)))
+    width = first.shape[1]
+    chunks = max(1, min(most_rows, _CHUNK_ENTRIES // width)), width
+    return Appender(create_array(group, name, (0, width), np.float64, ["row", "target"], chunks))
 
 
 def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
@@ -217,9 +248,7 @@ def write_stream(group: zarr.Group, stream: Stream) -> tuple[int, int]:
     }
     is_text = {name: _is_text(first.per_row[name]) for name in inputs if name not in holdouts}
     columns = {
-        name: Appender(
-            create_array(group, name, (0,), str if text else np.float64, ["row"], (most_rows,))
-        )
+        name: _input_writer(group, name, first.per_row[name], text, most_rows)
         for name, text in is_text.items()
     }
     n_rows = 0
@@ -228,7 +257,9 @@ def write_stream(group: zarr.Group, stream: Stream) -> tuple[int, int]:
     for batch in rest:
         matrix.append(batch.X)
         for name, column in columns.items():
-            column.append(_storable(batch.per_row[name], is_text[name], name, n_rows))
+            column.append(
+                _storable(batch.per_row[name], is_text[name], name, n_rows, stream.target_names)
+            )
         for name, holdout in holdouts.items():
             holdout.append(batch.per_row[name])
         n_rows += batch.X.shape[0]
@@ -240,6 +271,8 @@ def write_stream(group: zarr.Group, stream: Stream) -> tuple[int, int]:
         holdout.flush()
     if stream.feature_names is not None:
         write_array(group, "feature", stream.feature_names, "feature")
+    if stream.target_names is not None:
+        write_array(group, "target", stream.target_names, "target")
     attributes = {
         "first_index": stream.first_index,
         "first_index_stated": stream.is_first_index_stated,

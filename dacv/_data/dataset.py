@@ -31,8 +31,6 @@ class Dataset:
     missing: str = "error"
     #: Whether the libsvm file itself says what its first index is.
     is_first_index_stated: bool = False
-    #: Of the columns of y, where it has several and they have names.
-    target_names: list[str] | None = None
 
     def __post_init__(self) -> None:
         for source in (self.X, *(v for k, v in self.per_row.items() if k not in HOLDOUT_INPUTS)):
@@ -79,6 +77,11 @@ class Dataset:
         """The number of responses, if there are several."""
         shape = self.per_row["y"].shape if "y" in self.per_row else ()
         return shape[1] if len(shape) == 2 and shape[1] > 1 else None
+
+    @property
+    def target_names(self) -> list[str] | None:
+        """The names of several responses, if they have any."""
+        return self.per_row["y"].column_names if self.n_targets else None
 
     def __repr__(self) -> str:
         rows, columns = self.X.shape

@@ -1,7 +1,7 @@
 """The door: whatever the user passed becomes a `Dataset`."""
 
 from collections.abc import Callable, Collection
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import zarr
 
 from dacv._data.arrays import libsvm, netcdf3, numpy_files
 from dacv._data.arrays.containers import Container
+from dacv._data.arrays.dimensions import lies_across
 from dacv._data.arrays.encodings import ColumnSubset, CscSource
 from dacv._data.arrays.groups import ZarrContainer, open_zarr
 from dacv._data.arrays.hdf5 import open_h5ad
@@ -19,6 +20,7 @@ from dacv._data.arrays.objects import (
     check_row_labels,
     holdout_source,
     matrix_source,
+    response_source,
 )
 from dacv._data.arrays.settled import settled
 from dacv._data.batches import FORMAT_VERSION, Scratch, Stream, stream_of, write_stream
@@ -26,7 +28,7 @@ from dacv._data.dataset import Dataset
 from dacv._data.files.formats import detect_file
 from dacv._data.files.listing import Member, members_of
 from dacv._data.names import listed, match_name
-from dacv._data.options import HOLDOUT_INPUTS, PER_ROW_INPUTS, ReadOptions
+from dacv._data.options import HOLDOUT_INPUTS, PER_ROW_INPUTS, Names, ReadOptions
 from dacv._data.sources import MemorySource, Source, in_memory
 from dacv._data.tables.dask_frames import is_dask_frame, with_inputs
 from dacv._data.tables.folders import READERS, table_of_files
@@ -58,7 +60,8 @@ def open_dataset(source: Any, options: ReadOptions) -> Dataset:
     opened, given = open_source(source, options)
     if isinstance(opened, Stream) or isinstance(opened.X, CscSource):
         opened = spool(opened if isinstance(opened, Stream) else stream_of(opened))
-    if opened.scratch is not None and opened.X.shape[0] * opened.X.row_bytes <= _MOST_IN_MEMORY:
+    row_bytes = opened.X.row_bytes + 8 * (opened.n_targets or 0)
+    if opened.scratch is not None and opened.X.shape[0] * row_bytes <= _MOST_IN_MEMORY:
         per_row = {name: _loaded(values) for name, values in opened.per_row.items()}
         opened = replace(opened, X=_loaded(opened.X), per_row=per_row, scratch=None)
     origin = str(Location.of(source, None)) if is_path(source) else opened.origin
@@ -70,17 +73,45 @@ def open_dataset(source: Any, options: ReadOptions) -> Dataset:
 
 
 def open_source(source: Any, options: ReadOptions) -> tuple[Dataset | Stream, dict[str, Source]]:
-    """The source with the inputs that it holds by name, and those that were given beside it."""
+    """The source with the inputs that it holds by name, and those that were given beside it.
+
+    A list of text for y is class labels if it has one for each row, and otherwise names columns.
+    """
+    names = Names.among(options.per_row.get("y"))
+    if names is None:
+        return _open_with_inputs(source, options)
+    by_name = options.per_row | {"y": names if len(names) > 1 else names[0]}
+    # The number of rows is known only once the source is open, and how it opens depends on y.
+    try:
+        opened, given = _open_with_inputs(source, replace(options, per_row=by_name))
+        if not _has_rows(opened, len(names)):
+            return opened, given
+    except InputError:
+        with suppress(InputError):
+            opened, given = _open_with_inputs(source, options)
+            if _has_rows(opened, len(names)):
+                return opened, given
+        raise
+    return _open_with_inputs(source, options)
+
+
+def _has_rows(opened: Dataset | Stream, count: int) -> bool:
+    return opened.has_rows(count) if isinstance(opened, Stream) else opened.X.shape[0] == count
+
+
+def _open_with_inputs(
+    source: Any, options: ReadOptions
+) -> tuple[Dataset | Stream, dict[str, Source]]:
     warnings: list[DacvWarning] = []
     declined = [role for role in HOLDOUT_INPUTS if options.per_row.get(role) is False]
     options = replace(options, per_row=_without(options.per_row, declined))
     if is_dask_frame(source) and is_table(source):
         source, options = with_inputs(source, options, warnings)
-    given = {}
-    for name, value in options.per_row.items():
+    given, values = {}, options.per_row
+    for name, value in values.items():
         if is_path(value) and _is_array_path(value):
             given[name] = _open_array(value, name, options, warnings)
-        elif value is not None and not isinstance(value, str):
+        elif not isinstance(value, str | Names | None):
             check_row_labels(source, name, value)
             check_one_evaluation(source, name, value)
             given[name] = _given_source(value, name, warnings)
@@ -89,6 +120,10 @@ def open_source(source: Any, options: ReadOptions) -> tuple[Dataset | Stream, di
     if isinstance(opened, Stream):
         opened.warnings += warnings
         return opened, given
+    if "y" in given and lies_across(given["y"], opened.X):
+        y = values["y"]
+        y = open_zarr(Location.of(y, options.storage_options)) if is_path(y) else y
+        given["y"] = response_source(y, "y", [], opened.X.dimensions[:1])
     per_row = settled(_without(opened.per_row, declined))
     return replace(opened, per_row=per_row, warnings=opened.warnings + warnings), given
 
@@ -100,6 +135,8 @@ def _without(per_row: dict[str, Any], roles: Collection[str]) -> dict[str, Any]:
 def _given_source(value: Any, role: str, warnings: list[DacvWarning]) -> Source:
     if role in HOLDOUT_INPUTS:
         return holdout_source(value, role, warnings)
+    if role == "y":
+        return response_source(value, role, warnings)
     is_column = is_series(value) or is_table(value)
     return column_source(value, role) if is_column else array_source(value, role, warnings)
 
@@ -117,7 +154,8 @@ def _is_array_path(value: Any) -> bool:
 def _open_array(path: Any, name: str, options: ReadOptions, warnings: list[DacvWarning]) -> Source:
     location = Location.of(path, options.storage_options)
     if not location.is_file():
-        return array_source(open_zarr(location), name, warnings)
+        read = response_source if name == "y" else array_source
+        return read(open_zarr(location), name, warnings)
     with numpy_files.open_npy(location) as container:
         source = container.matrix(None)[0]
         return source if container.scratch is None else _loaded(source)
@@ -150,6 +188,11 @@ def _open(source: Any, options: ReadOptions, y: Source | None) -> Dataset | Stre
         return _from_container(holder, options, y)
     if is_table(source):
         return read_frame(source, options)
+    if options.targets:
+        raise InputError(
+            f"y lists {len(options.targets):,} names, but X holds no named arrays. Pass the "
+            "values, or one label for each row of X."
+        )
     for name, value in options.per_row.items():
         if value is not None:
             raise InputError(
@@ -205,12 +248,10 @@ def _from_container(
     wanted |= {name: value for name, value in options.per_row.items() if value is not None}
     if options.needs_y:
         wanted.setdefault("y", "y")
-    found = {role: container.resolve(name, role) for role, name in wanted.items()}
-    per_row = {
-        role: container.holdout(name, role) if role in HOLDOUT_INPUTS else container.column(name)
-        for role, name in found.items()
-    }
+    per_row = {role: container.find(name, role) for role, name in wanted.items()}
     X, names = container.matrix(options.matrix, per_row.get("y", y))
+    if "y" in per_row and lies_across(per_row["y"], X):
+        per_row["y"] = container.find(wanted["y"], "y", X.dimensions[:1])
     data = Dataset(
         X, settled(per_row), names, warnings=container.warnings, scratch=container.scratch
     )
@@ -241,4 +282,4 @@ def spool(stream: Stream) -> Dataset:
 
 
 def _loaded(source: Source) -> Source:
-    return MemorySource(in_memory(source.read(0, source.shape[0])))
+    return MemorySource(in_memory(source.read(0, source.shape[0]))).named(source.column_names)

@@ -22,6 +22,22 @@ _FORMAT_ALIASES = {
 }
 
 
+class Names(tuple[str, ...]):
+    """A list that was given as y, taken for the names of several columns."""
+
+    __slots__ = ()
+
+    @classmethod
+    def among(cls, value: Any) -> Self | None:
+        """If it could be such a list. Class labels repeat, as a rule within a few rows."""
+        if not (isinstance(value, list | tuple) or type(value).__name__ == "Index"):
+            return None
+        for some in (value[:64], value):
+            if not all(isinstance(v, str) for v in some) or len(set(some)) < max(len(some), 1):
+                return None
+        return cls(map(str, value))
+
+
 @dataclass(frozen=True)
 class ModelColumns:
     """The features of a fitted model, and the columns of a table that were encoded for it."""
@@ -43,7 +59,8 @@ class ModelColumns:
 class ReadOptions:
     """The arguments of `open_data`."""
 
-    #: Any of `PER_ROW_INPUTS`: a name, values, or None for a default. False declines a holdout.
+    #: Any of `PER_ROW_INPUTS`: a name, values, or None for a default. False declines a holdout,
+    #: and y may be `Names`.
     per_row: dict[str, Any] = field(default_factory=dict)
     matrix: str | None = None
     drop: tuple[str, ...] = ()
@@ -86,6 +103,17 @@ class ReadOptions:
     def needs_y(self) -> bool:
         """Whether the response has yet to be found within the source."""
         return self.requires_y and "y" in self.per_row
+
+    @property
+    def targets(self) -> Names:
+        """The columns that are named as several responses."""
+        y = self.per_row.get("y")
+        return y if isinstance(y, Names) else Names()
+
+    @property
+    def named(self) -> list[str]:
+        """Every column that is named as a per-row input."""
+        return [*(v for v in self.per_row.values() if isinstance(v, str)), *self.targets]
 
     @property
     def holdout_names(self) -> dict[str, str]:

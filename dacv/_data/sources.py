@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,10 +26,16 @@ class Source(ABC):
     is_stored = False
     #: The name of each axis, where its writer gave any.
     dimensions: tuple[str | None, ...] = ()
+    #: Of several responses, where they have any.
+    column_names: list[str] | None = None
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Any:
         """These rows, as the source holds them."""
+
+    def named(self, names: list[str] | None) -> Self:
+        self.column_names = names
+        return self
 
     def cut(self, start: int, stop: int) -> Any:
         """What a worker must be given to read these rows: a Source, or a `Deferred` one."""

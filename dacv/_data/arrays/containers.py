@@ -3,7 +3,11 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+from dacv._data.arrays.dimensions import Dimensions
+from dacv._data.arrays.encodings import ColumnSubset
+from dacv._data.arrays.side_by_side import SideBySide
 from dacv._data.names import listed, match_name
+from dacv._data.options import HOLDOUT_INPUTS, Names
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError
 
@@ -33,9 +37,47 @@ class Container(ABC):
     def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
         """X and its column names. Where dimensions have names, its rows run along that of y."""
 
+    def responses(self, name: str, rows: Dimensions = ()) -> Source:
+        """A column, or several with their names. They are turned to run along `rows`."""
+        return self.column(name)
+
     def holdout(self, name: str, role: str) -> Source:
         """A column of group labels or of times."""
         return self.column(name)
+
+    def find(self, name: str | Names, role: str, rows: Dimensions = ()) -> Source:
+        """The per-row input that an option names."""
+        try:
+            return self._find(name, role, rows)
+        except InputError:
+            names = list(name) if isinstance(name, Names) else [name]
+            if role == "y" and (chosen := self._among_responses(names, rows)):
+                return chosen
+            raise
+
+    def _among_responses(self, names: list[str], rows: Dimensions) -> Source | None:
+        """Columns of its own y, which is where converted data keeps what was named so."""
+        if (
+            not self.has("y")
+            or (y := self.responses(self.resolve("y", "y"), rows)).column_names is None
+        ):
+            return None
+        found = [match for name in names if (match := match_name(name, y.column_names))]
+        if len(found) < len(names):
+            return None
+        chosen = ColumnSubset(y, list(map(y.column_names.index, found)))
+        chosen.dimensions = y.dimensions
+        return chosen.named(found)
+
+    def _find(self, name: str | Names, role: str, rows: Dimensions) -> Source:
+        if isinstance(name, Names):
+            found = [self.resolve(each, role) for each in name]
+            names = [each.removeprefix("obs/") for each in found]
+            return SideBySide.of(names, list(map(self.column, found)))
+        name = self.resolve(name, role)
+        if role in HOLDOUT_INPUTS:
+            return self.holdout(name, role)
+        return self.responses(name, rows) if role == "y" else self.column(name)
 
     def has(self, name: str) -> bool:
         return match_name(name, self.names()) is not None

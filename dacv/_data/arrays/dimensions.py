@@ -16,8 +16,18 @@ def dimensions_of(source: Source | None) -> Dimensions:
 
 def needs_turning(X: Dimensions, *responses: Dimensions) -> bool:
     """Whether the first response that shares a dimension with X runs along its columns."""
-    shared = (y[0] for y in responses if y and y[0] is not None and y[0] in X)
+    shared = (name for y in responses for name in _may_be_rows(y) if name in X)
     return len(X) == 2 and next(shared, X[0]) != X[0]
+
+
+def _may_be_rows(y: Dimensions) -> list[str]:
+    """Several responses may lie either way, if someone chose the name that says so."""
+    return [n for axis, n in enumerate(y[:2]) if n and not (axis and _AUTOMATIC.fullmatch(n))]
+
+
+def lies_across(y: Source, X: Source) -> bool:
+    """Whether the rows of X run along the columns of y."""
+    return bool(X.dimensions) and X.dimensions[0] in _may_be_rows(y.dimensions)[1:]
 
 
 def check_dimensions(X: Source, name: str, values: Source) -> None:

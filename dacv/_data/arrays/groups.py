@@ -89,6 +89,14 @@ class GroupContainer(Container):
             or self._labels(X.dimensions[1:2], X)
         )
 
+    def responses(self, name: str, rows: Dimensions = ()) -> Source:
+        variable = self.variable(node) if is_plain_array(node := self._group[name]) else None
+        y = variable.source(rows) if variable else self.column(name)
+        if len(y.shape) != 2:
+            return y
+        labels = variable.column_labels(y) if variable else None
+        return y.named(labels or self._labels(["target_names", *y.dimensions[1:]], y))
+
     def _dimensions(self, name: str) -> Dimensions:
         is_array = self.has(name) and is_plain_array(self._group[name])
         return self.variable(self._group[name]).dimensions if is_array else ()

@@ -11,7 +11,7 @@ from dacv._data.batches import Batch, Stream
 from dacv._data.dataset import Dataset
 from dacv._data.files.text import leading_comments, open_text, read_sample
 from dacv._data.limits import MAX_COLUMNS
-from dacv._data.options import HOLDOUT_INPUTS, ReadOptions
+from dacv._data.options import HOLDOUT_INPUTS, Names, ReadOptions
 from dacv._errors import DacvWarning, InputError, require, warn
 from dacv._storage.locations import Location
 
@@ -75,7 +75,7 @@ def read(location: Location, options: ReadOptions) -> Stream:
     named = [
         role
         for role, value in options.per_row.items()
-        if isinstance(value, str) and (value != "y" or role in HOLDOUT_INPUTS)
+        if isinstance(value, str | Names) and (value != "y" or role in HOLDOUT_INPUTS)
     ]
     if named or options.drop:
         raise InputError(

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dacv._data.arrays.containers import Container
+from dacv._data.arrays.dimensions import Dimensions
 from dacv._data.arrays.encodings import CscSource, CsrSource
 from dacv._data.batches import Scratch
 from dacv._data.limits import check_shape
@@ -90,10 +91,17 @@ class _Unpacked(Container):
         X = X or self.column(
             self.resolve(name or ("arr_0" if names == {"arr_0"} else "X"), "matrix")
         )
-        labels = self.column("feature_names").mapped() if "feature_names" in names else None
-        return X, None if labels is None or labels.shape != X.shape[1:] else labels.astype(
-            str
-        ).tolist()
+        return X, self._labels("feature_names", X)
+
+    def responses(self, name: str, rows: Dimensions = ()) -> Source:
+        y = self.column(name)
+        return y.named(self._labels("target_names", y)) if len(y.shape) == 2 else y
+
+    def _labels(self, name: str, matrix: Source) -> list[str] | None:
+        labels = self.column(name).mapped() if name in self._members else None
+        if labels is None or labels.shape != matrix.shape[1:]:
+            return None
+        return list(labels.astype(str).tolist())
 
     def _sparse(self) -> Source:
         rows, columns = map(int, self.column("shape").mapped())

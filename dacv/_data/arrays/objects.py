@@ -48,7 +48,7 @@ def array_source(values: Any, name: str, warnings: list[DacvWarning]) -> Source:
     if is_table(values):  # in AnnData's obsm
         opened = read_frame(values, ReadOptions())
         assert isinstance(opened, Dataset)
-        return opened.X
+        return opened.X.named(opened.feature_names)
     if hasattr(values, "__dask_graph__") and hasattr(values, "chunks"):
         check_row_order(values, name)
         for _, stored in wrapped_arrays(values):
@@ -85,16 +85,31 @@ def matrix_source(
     values: Any, y: Source | None, warnings: list[DacvWarning], *others: Dimensions
 ) -> tuple[Source, list[str] | None]:
     """X, with its rows along the dimension of y, and the labels along its columns."""
-    responses = dimensions_of(y), *others
-    if variable := _variable(values, "X", warnings):
-        X = variable.source(*responses)
-        return X, variable.column_labels(X)
+    return _labelled(values, "X", warnings, dimensions_of(y), *others)
+
+
+def response_source(
+    values: Any, name: str, warnings: list[DacvWarning], rows: Dimensions = ()
+) -> Source:
+    """One response, or several with their names, turned to run along `rows`."""
+    if is_series(values) or is_table(values):
+        return column_source(values, "y")
+    y, names = _labelled(values, name, warnings, rows)
+    return y.named(names)
+
+
+def _labelled(
+    values: Any, name: str, warnings: list[DacvWarning], *responses: Dimensions
+) -> tuple[Source, list[str] | None]:
+    if variable := _variable(values, name, warnings):
+        matrix = variable.source(*responses)
+        return matrix, variable.column_labels(matrix)
     names = None
     if _is_data_array(values) and values.ndim == 2:
         values = values.T if needs_turning(_dimensions(values), *responses) else values
         if values.dims[1] in getattr(values, "coords", ()):
             names = [str(label) for label in values.coords[values.dims[1]].values.tolist()]
-    return array_source(values, "X", warnings), names
+    return array_source(values, name, warnings), names
 
 
 def as_container(source: Any) -> Container | None:
@@ -155,6 +170,8 @@ def _warn_if_encoded(array: Any, name: str, warnings: list[DacvWarning]) -> None
 def check_row_labels(X: Any, name: str, values: Any) -> None:
     """Rows are matched by position, so the same labels in another order are a mistake."""
     along = values.dims[:1] if _is_data_array(values) else ()
+    if along and comes_from(X, "xarray"):  # several responses may lie either way
+        along = (*(each for each in values.dims if each in X.dims), *along)
 
     def labels(value: Any) -> Any:
         if comes_from(value, "xarray") and hasattr(value, "indexes"):
@@ -222,6 +239,9 @@ class XarrayContainer(Container):
 
     def column(self, name: str) -> Source:
         return array_source(self._dataset[name], name, self.warnings)
+
+    def responses(self, name: str, rows: Dimensions = ()) -> Source:
+        return response_source(self._dataset[name], name, self.warnings, rows)
 
     def holdout(self, name: str, role: str) -> Source:
         return holdout_source(self._dataset[name], role, self.warnings)

@@ -15,7 +15,7 @@ from dask.delayed import delayed
 from dacv._data.arrays.lazy import DaskSource
 from dacv._data.batches import Batch, Scratch, Stream
 from dacv._data.dataset import Dataset
-from dacv._data.options import ReadOptions
+from dacv._data.options import Names, ReadOptions
 from dacv._data.sources import Source
 from dacv._data.tables.columnar import spooled
 from dacv._data.tables.kinds import is_number
@@ -57,7 +57,9 @@ def with_inputs(
 
     related = {role: value for role, value in options.per_row.items() if is_related(value)}
     apart = [
-        k for k, v in options.per_row.items() if k not in related and not isinstance(v, str | None)
+        k
+        for k, v in options.per_row.items()
+        if k not in related and not isinstance(v, str | Names | None)
     ]
     is_reordered = any(_REORDERING.search(type(e).__name__) for e in frame.expr.walk())
     # An array that was made from the frame is another evaluation of it.
@@ -71,17 +73,25 @@ def with_inputs(
         )
     if not related or all(map(is_repeatable, [frame, *related.values()])):
         return frame, options
-    names = {role: f"({role})" for role in related}
-    for role, value in related.items():
+    names: dict[str, str | Names] = {role: f"({role})" for role in related}
+    attached = {f"({role})": value for role, value in related.items()}
+    y = related.get("y")
+    if y is not None and y.ndim == 2 and len(y.columns) > 1:
+        names["y"] = Names(map(str, y.columns))
+        if shared := set(names["y"]).intersection(map(str, frame.columns)):
+            raise InputError(f"The response {min(shared)!r} is also a column of X. Drop it from X.")
+        del attached["(y)"]
+        attached |= {str(name): y[name] for name in y.columns}
+    for name, value in attached.items():
         if value.npartitions != frame.npartitions or (value.ndim == 2 and len(value.columns) != 1):
             raise InputError(
-                f"{role} comes from the same Dask frame as X, and is not one column in step with "
-                f"it. Make it a column of the frame, and pass its name."
+                f"{name.strip('()')} comes from the same Dask frame as X, and is not one column "
+                "in step with it. Make it a column of the frame, and pass its name."
             )
-    attach = partial(_attach, list(names.values()))
-    meta = attach(frame._meta, *(value._meta for value in related.values()))
+    attach = partial(_attach, list(attached))
+    meta = attach(frame._meta, *(value._meta for value in attached.values()))
     joint = dd.map_partitions(
-        attach, frame, *related.values(), meta=meta, align_dataframes=False, enforce_metadata=False
+        attach, frame, *attached.values(), meta=meta, align_dataframes=False, enforce_metadata=False
     )
     return joint, replace(options, per_row=options.per_row | names)
 
@@ -117,7 +127,9 @@ def _piece(options: ReadOptions, partition: Any, number: int) -> HeldPiece:
 def read_dask_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
     require("pyarrow", "tables", "A Dask data frame")
     frame = _with_objects(frame)
-    names = {role: value for role, value in options.per_row.items() if isinstance(value, str)}
+    names = {
+        role: value for role, value in options.per_row.items() if isinstance(value, str | Names)
+    }
     make = partial(_piece, replace(options, per_row=names, storage_options=None))
     pieces = [delayed(make)(part, number) for number, part in enumerate(frame.to_delayed())]
     if not is_repeatable(frame):
@@ -145,6 +157,11 @@ def read_dask_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
         role: _stacked([batch.per_row[role] for batch in batches], lengths, np.empty(0, object))
         for role in layout.parts.roles
     }
+    if targets := layout.parts.target_names:
+        y = _stacked(
+            [batch.per_row["y"] for batch in batches], lengths, np.empty((0, len(targets)))
+        )
+        per_row = {"y": y.named(targets)} | per_row
     return Dataset(
         X, per_row, layout.feature_names, warnings=table.warnings, encoded=layout.encoded
     )

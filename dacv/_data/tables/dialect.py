@@ -106,11 +106,7 @@ def _find_header(
         for i in range(width)
         if 2 * sum(could_be_number(row[i]) and not is_blank(row[i]) for row in late) > len(late)
     ]
-    wanted = {
-        name.strip().casefold()
-        for name in options.per_row.values()
-        if isinstance(name, str) and not name.isdecimal()
-    }
+    wanted = {name.strip().casefold() for name in options.named if not name.isdecimal()}
 
     def is_data(cells: list[str]) -> bool:
         filled = [cell.strip() for cell in cells if cell.strip()]
@@ -239,10 +235,7 @@ def find_dialect(
     for i in sorted(set(range(width)) - names.keys() - set(blank)):
         if i > min(names, default=0) or not _is_index(columns[i]):
             names[i] = f"column {i}"
-            if names[i] not in (
-                *options.drop,
-                *(v for v in options.per_row.values() if isinstance(v, str)),
-            ):
+            if names[i] not in (*options.drop, *options.named):
                 raise InputError(
                     f"Column {i} of {description} (counting from 0) has no name, and does not look "
                     f"like row labels. Name it in the header, or pass --drop 'column {i}'."

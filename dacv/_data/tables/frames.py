@@ -14,7 +14,7 @@ from dacv._data.tables.columnar import ScannedPiece, describe_schema, open_feath
 from dacv._data.tables.dask_frames import is_dask_frame, read_dask_frame
 from dacv._data.tables.holdout_cells import holdout_values
 from dacv._data.tables.kinds import Column, Kind, columns_of
-from dacv._data.tables.layout import holdouts_among, read_cells
+from dacv._data.tables.layout import check_responses, holdouts_among, read_cells, stacked_responses
 from dacv._data.tables.pieces import HeldPiece, Table
 from dacv._data.tables.reading import joined_column, read_table
 from dacv._errors import InputError, require
@@ -74,6 +74,8 @@ def read_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
         else column_source(frame.iloc[:, i], f"Column {parts.names[i]!r}")
         for role, i in parts.roles.items()
     }
+    if parts.targets:
+        per_row = {"y": column_source(frame.iloc[:, parts.targets], "y")} | per_row
     return Dataset(MemorySource(X), per_row, [parts.names[i] for i in parts.numeric])
 
 
@@ -133,7 +135,7 @@ def _within_arrow(frame: Any, options: ReadOptions) -> Any:
 
 
 def column_source(values: Any, name: str) -> Source:
-    """A per-row input that was given as a series, or as a table of one column."""
+    """A per-row input that was given as a series or a table. Only y may have several columns."""
     if is_dask_frame(values):  # evaluated once, so that every pass sees the same order
         values = values.compute()
     if "pandas" in _package(values):
@@ -143,13 +145,25 @@ def column_source(values: Any, name: str) -> Source:
             and (plain := pandas_frames.plain_values(values.iloc[:, 0])) is not None
         ):
             return MemorySource(plain)
-    table, column = _only_column(values, name, ReadOptions())
+        if name == "y" and len(values.columns) > 1 and pandas_frames.are_plain(values):
+            return MemorySource(values.to_numpy(np.float64)).named(list(map(str, values.columns)))
+    table, columns = _columns(values, name, ReadOptions())
+    if name == "y" and len(columns) > 1:
+        return _responses(table, columns)
+    column = _only(columns, name)
     if column.kind in (Kind.TIME, Kind.VECTOR, Kind.NESTED):
         raise InputError(f"{name} holds {column.kind.value}. Turn it into numbers.")
     parts: list[Array] = [
         cells.labels() for (cells,) in read_cells(table.pieces[0], [column.places[0]])
     ]
     return MemorySource(np.concatenate(parts) if parts else np.zeros(0))
+
+
+def _responses(table: Table, columns: list[Column]) -> Source:
+    check_responses("y", columns)
+    batches = read_cells(table.pieces[0], [column.places[0] for column in columns])
+    matrix = np.concatenate([np.zeros((0, len(columns))), *map(stacked_responses, batches)])
+    return MemorySource(matrix).named([column.name for column in columns])
 
 
 def holdout_column(values: Any, role: str) -> Source:
@@ -161,14 +175,15 @@ def holdout_column(values: Any, role: str) -> Source:
         return MemorySource(pandas_frames.exact_values(series))
     if "polars" in _package(values) and is_series(values):
         values = values.alias(role)
-    table, column = _only_column(values, role, ReadOptions({role: role}))
+    table, columns = _columns(values, role, ReadOptions({role: role}))
+    column = _only(columns, role)
     parts = [
         holdout_values(role, cells) for (cells,) in read_cells(table.pieces[0], [column.places[0]])
     ]
     return MemorySource(joined_column(role, parts) if parts else np.zeros(0))
 
 
-def _only_column(values: Any, name: str, options: ReadOptions) -> tuple[Table, Column]:
+def _columns(values: Any, name: str, options: ReadOptions) -> tuple[Table, list[Column]]:
     if is_series(values):
         values = (
             values.to_frame()
@@ -176,10 +191,13 @@ def _only_column(values: Any, name: str, options: ReadOptions) -> tuple[Table, C
             else require("pyarrow", "tables", "An Arrow array").table({name: values})
         )
     table = _as_table(values, options)
-    columns = [column for column in columns_of(table) if not column.is_index]
+    return table, [column for column in columns_of(table) if not column.is_index]
+
+
+def _only(columns: list[Column], name: str) -> Column:
     if len(columns) != 1:
         raise InputError(
             f"{name} must have one value per row, but it has {len(columns)} columns. "
             "Pass a single column."
         )
-    return table, columns[0]
+    return columns[0]

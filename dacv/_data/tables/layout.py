@@ -30,6 +30,8 @@ class Parts:
     roles: dict[str, int]
     numeric: list[int]
     encoded: list[int]
+    #: Several responses. A single one is among the `roles`.
+    targets: list[int]
 
     @classmethod
     def choose(cls, description: str, columns: list[Column], options: ReadOptions) -> Self:
@@ -57,8 +59,9 @@ class Parts:
         ):
             wanted["y"] = "y"
         roles = {role: position(name, role) for role, name in wanted.items()}
+        targets = [position(name, "y") for name in options.targets]
         holdouts = {i for role, i in roles.items() if role in HOLDOUT_INPUTS}
-        unused = {i for role, i in roles.items() if role not in HOLDOUT_INPUTS}
+        unused = {i for role, i in roles.items() if role not in HOLDOUT_INPUTS} | set(targets)
         unused |= {position(name, "drop") for name in options.drop}
         unused |= {i for i, column in enumerate(columns) if column.is_index}
         if model := options.model:
@@ -72,15 +75,20 @@ class Parts:
             unused |= holdouts - encoded
             encoded |= {i for i, c in enumerate(columns) if options.one_hot and c.is_encodable}
         numeric = [i for i in range(len(names)) if i not in unused and i not in encoded]
-        parts = cls(names, roles, numeric, sorted(encoded - unused))
+        parts = cls(names, roles, numeric, sorted(encoded - unused), targets)
         parts._check(description, columns, options)
         return parts
 
     @property
     def used(self) -> list[int]:
-        return sorted({*self.numeric, *self.encoded, *self.roles.values()})
+        return sorted({*self.numeric, *self.encoded, *self.roles.values(), *self.targets})
+
+    @property
+    def target_names(self) -> list[str] | None:
+        return [self.names[i] for i in self.targets] or None
 
     def _check(self, description: str, columns: list[Column], options: ReadOptions) -> None:
+        check_responses(description, [columns[i] for i in self.targets])
         # Groups and times may be of any kind, and of another in each piece.
         roles = {role: i for role, i in self.roles.items() if role not in HOLDOUT_INPUTS}
         for i in sorted({*self.numeric, *self.encoded, *roles.values()}):
@@ -116,6 +124,22 @@ class Parts:
             raise InputError(f"{description} has no columns left for X. Check the options.")
 
 
+def check_responses(description: str, columns: list[Column]) -> None:
+    """For the columns of several responses."""
+    for column in columns:
+        if column.conflict:
+            raise InputError(f"{column.conflict} Correct it there.")
+        if column.kind not in _NUMERIC:
+            raise InputError(
+                f"Column {column.name!r} of {description} holds {column.kind.value}, and several "
+                "responses must all be numbers. Leave it out of y, or fit it alone."
+            )
+
+
+def stacked_responses(columns: list[Cells]) -> Array:
+    return np.stack([cells.numbers() for cells in columns], axis=1, dtype=np.float64)
+
+
 def holdouts_among(names: list[str], options: ReadOptions) -> dict[str, str]:
     """The role of each column that is groups or time and nothing else, by its name."""
     if options.model:
@@ -123,7 +147,9 @@ def holdouts_among(names: list[str], options: ReadOptions) -> dict[str, str]:
     others = [
         v for k, v in options.per_row.items() if k not in HOLDOUT_INPUTS and isinstance(v, str)
     ]
-    taken = {match_name(name, names) for name in (*others, *options.one_hot_columns)}
+    taken = {
+        match_name(name, names) for name in (*others, *options.targets, *options.one_hot_columns)
+    }
     found = {match_name(name, names): role for role, name in options.holdout_names.items()}
     return {name: role for name, role in found.items() if name is not None and name not in taken}
 
@@ -188,6 +214,8 @@ class Layout:
         for batch in read_cells(piece, places):
             cells = dict(zip(self.parts.used, batch, strict=True))
             per_row = {role: self._values(role, cells[i]) for role, i in self.parts.roles.items()}
+            if self.parts.targets:
+                per_row = {"y": stacked_responses([cells[i] for i in self.parts.targets])} | per_row
             yield Batch(self._matrix(cells, len(batch[0].array)), per_row)
 
     def _values(self, role: str, cells: Cells) -> Array:

@@ -28,7 +28,7 @@ def is_sparse(frame: Any) -> bool:
 
 def with_named_index(frame: Any, options: ReadOptions) -> Any:
     """Levels of the index that an option names become columns."""
-    named = [value for value in options.per_row.values() if isinstance(value, str)]
+    named = options.named
     levels = [name for name in frame.index.names if name in named and name not in frame.columns]
     return frame.reset_index(levels) if levels else frame
 
@@ -36,6 +36,10 @@ def with_named_index(frame: Any, options: ReadOptions) -> Any:
 def _is_plain(kind: Any) -> bool:
     kind = kind.subtype if hasattr(kind, "fill_value") else kind
     return isinstance(kind, np.dtype) and kind.kind in "biuf" and kind.isnative
+
+
+def are_plain(frame: Any) -> bool:
+    return all(map(_is_plain, frame.dtypes))
 
 
 def plain_matrix(frame: Any, options: ReadOptions) -> tuple[Parts, Block] | None:

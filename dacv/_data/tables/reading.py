@@ -70,10 +70,16 @@ def read_table(table: Table, options: ReadOptions) -> Dataset | Stream:
 
     if not table.is_held:
         return Stream(
-            batches(), layout.feature_names, warnings=table.warnings, encoded=layout.encoded
+            batches(),
+            layout.feature_names,
+            warnings=table.warnings,
+            encoded=layout.encoded,
+            target_names=layout.parts.target_names,
         )
     whole = joined(list(batches()), table.description)
     per_row = {role: MemorySource(values) for role, values in whole.per_row.items()}
+    if layout.parts.targets:
+        per_row["y"].named(layout.parts.target_names)
     X = MemorySource(whole.X)
     return Dataset(
         X, dict(per_row), layout.feature_names, warnings=table.warnings, encoded=layout.encoded
