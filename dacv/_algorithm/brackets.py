@@ -8,13 +8,14 @@ import numpy as np
 
 from dacv._algorithm.coordinates import Linear, Precision
 from dacv._algorithm.problem import weighted_derivatives
-from dacv._algorithm.routes.base import Hessian, RowForms
+from dacv._algorithm.routes.base import Hessian, RowForms, RowHessian
 from dacv._engine.program import PER_ROW, Band, Program, scan
 from dacv._engine.tables import Table
 from dacv._math import blocks
 from dacv._math.bounds import Certificate, product, put_back
 from dacv._math.families import Family
 from dacv._math.linalg import EPS
+from dacv._math.outputs import per_row
 from dacv._math.totals import Maximum
 from dacv._math.types import Array, Block, Columns, Totals
 
@@ -45,17 +46,18 @@ class _Bracket:
 
     def __call__(self, band: Band) -> Totals:
         X, weighted = self.precision.prepared(band.X), band.weight > 0
-        z = self.predictor(X)[:, 0] + band.offset
+        z = self.predictor(X)[..., 0]
+        z += per_row(band.offset, z)
         d1, d2 = weighted_derivatives(self.family, z, band.y, band.weight)
         columns = self.forms(X, band, d1, d2) | {"z": z}
         if self.ridge_factor is not None:
             norms = blocks.squared_norms(X, np.zeros(X.shape[1]), self.ridge_factor)
             columns["p_ridge"] = norms * (1 + self.precision.rounding * np.sqrt(X.shape[1]))
-            columns["p_hi"] = np.minimum(columns["p_hi"], columns["p_ridge"])
-        odds = product(d2, columns["head" if "head" in columns else "p"])
+            columns["p_hi"] = np.minimum(columns["p_hi"].T, columns["p_ridge"]).T
+        odds = product(d2, columns["head" if "head" in columns else "p"].T)
         return {
             PER_ROW: columns,
-            "q_max": Maximum(put_back(columns["p_hi"], d2).max(initial=0, where=weighted)),
+            "q_max": Maximum(put_back(columns["p_hi"].T, d2).max(initial=0, where=weighted)),
             "magnification": Maximum(1 + odds.max()),
             "freedom": float((1 - 1 / (1 + odds)).sum()),
         }
@@ -69,13 +71,14 @@ def bracket_rows(
     hessian: Hessian, theta: Array, by_group: BandForms | None = None
 ) -> Program[Brackets]:
     """With forms for bands of whole groups, the table is in the order of the groups."""
+    assert isinstance(hessian, RowHessian)
     problem = hessian.problem
     coordinates = problem.coordinates
     has_ridge = problem.alpha > 0 and not coordinates.has_intercept
     kernel = _Bracket(
         problem.family,
         coordinates.precision,
-        coordinates.predictors(theta[:, None], np.float64),
+        coordinates.predictors(theta[..., None], np.float64),
         by_group or partial(_one_by_one, hessian.row_forms()),
         coordinates.factor / np.sqrt(problem.alpha) if has_ridge else None,
     )
@@ -103,7 +106,8 @@ class Noise:
     def at(cls, hessian: Hessian, theta: Array) -> "Noise":
         problem, curvature = hessian.problem, hessian.curvature
         unit = EPS * (8 + np.sqrt(problem.n_rows) + np.sqrt(problem.n_columns))
-        terms = abs(theta[0]) + problem.magnitude @ np.abs(theta[1:]) + abs(problem.offset.mean)
+        terms = np.max(np.abs(theta[0]) + problem.magnitude @ np.abs(theta[1:]))
+        terms += abs(problem.offset.mean)
         slope_sum = np.sqrt(problem.total_weight) * curvature.slope_norm  # at least sum |d1|
         predictor = unit * terms
         if problem.gram_error:
@@ -112,19 +116,18 @@ class Noise:
         entries = unit * slope_sum * problem.magnitude
         gamma = np.sqrt(np.sum(entries**2 / hessian.floor) + hessian.base * (unit * slope_sum) ** 2)
         norm = np.linalg.norm(entries) + predictor * np.sqrt(curvature.mass * problem.alpha)
-        return cls(
-            float(predictor),
-            float(gamma + predictor * np.sqrt(curvature.mass)),
-            float(norm),
-            float(unit * slope_sum + predictor * curvature.mass),
-        )
+        gamma += predictor * np.sqrt(curvature.mass)
+        errors = np.array([gamma, norm, unit * slope_sum + predictor * curvature.mass])
+        return cls(float(predictor), *(errors * np.sqrt(problem.width)).tolist())
 
 
 def certify(hessian: Hessian, theta: Array, brackets: Brackets) -> Certificate:
     problem, gradient = hessian.problem, hessian.curvature.gradient
     noise = Noise.at(hessian, theta)
-    ridge_gamma = np.inf
+    gamma = hessian.gradient_bounds(gradient.reshape(-1, 1)) + noise.gamma
+    ridge_gamma = np.full(gamma.shape, np.inf)
     if problem.alpha > 0 and not problem.coordinates.has_intercept:
-        ridge_gamma = float((np.linalg.norm(gradient) + noise.norm) / np.sqrt(problem.alpha))
-    gamma = min(float(hessian.norm_bound(gradient[:, None])[0]) + noise.gamma, ridge_gamma)
+        norms = np.linalg.norm(gradient.reshape(-1, len(gamma)), axis=0)[:, None]
+        ridge_gamma = (norms + noise.norm) / np.sqrt(problem.alpha)
+    gamma, ridge_gamma = (v if len(v) > 1 else v.item() for v in (np.minimum(gamma, ridge_gamma), ridge_gamma))
     return Certificate(gamma, brackets.q_max, ridge_gamma, noise.predictor)

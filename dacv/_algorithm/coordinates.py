@@ -1,7 +1,7 @@
 """The working coordinates, in which columns are centred and scaled without touching X.
 
-A working parameter vector has D + 1 entries. The first is the intercept, and stays zero in a
-model without one.
+Working parameters have D + 1 rows, and a column for each output if there are several. The
+first row is the intercept, and stays zero in a model without one.
 """
 
 from dataclasses import dataclass, replace
@@ -19,15 +19,17 @@ class Linear:
 
     matrix: Array
     shift: Array
+    #: Of a row's values, if they are not simply one for each column.
+    shape: tuple[int, ...] = (-1,)
 
     def __call__(self, X: Block) -> Array:
         """Their values in float64."""
-        return np.asarray(blocks.times(X, self.matrix) + self.shift)
+        return np.asarray(blocks.times(X, self.matrix) + self.shift).reshape(X.shape[0], *self.shape)
 
     def in_own_precision(self, X: Block) -> Array:
         values = blocks.times(X, self.matrix)
         values += self.shift.astype(values.dtype)
-        return values
+        return values.reshape(X.shape[0], *self.shape)
 
 
 @dataclass(frozen=True)
@@ -81,8 +83,19 @@ class Coordinates:
         return Linear(matrix, shift)
 
     def predictors(self, theta: Array, dtype: Any = None) -> Linear:
-        """The predictors, without offsets, of (D + 1)×B parameters."""
-        return self.linear(theta[1:], theta[0], dtype)
+        """The predictors, without offsets, of parameters with D + 1 rows and any other axes."""
+        wide = theta.reshape(len(theta), -1)
+        return replace(self.linear(wide[1:], wide[0], dtype), shape=theta.shape[1:])
+
+    def rows(self, X: Block, basis: Array | None, dtype: Any = None) -> Array:
+        """Shifted rows as dense working ones, in a basis if one is given. The intercept's is first."""
+        dtype = dtype or self.precision.dtype
+        if basis is None:
+            dense = X.toarray() if blocks.is_sparse(X) else X
+            inside = blocks.standardized(dense.astype(dtype, copy=False), self.centre, self.factor)
+        else:
+            inside = self.linear(basis, dtype=dtype).in_own_precision(X)
+        return np.hstack([np.full((len(inside), 1), self.has_intercept, dtype), inside], dtype=dtype)
 
     def pull_back(self, products: Array, sums: Array, dtype: Any = np.float64) -> Array:
         """The working X.T @ V, from the shifted X.T @ V and the column sums of V."""
@@ -127,19 +140,18 @@ class Coordinates:
         """From parameters for all the user's columns, those of the intercept and the kept ones."""
         return theta if self.kept is None else theta[np.append(True, self.kept)]
 
-    def to_user(self, theta: Array) -> tuple[Array, float]:
-        coef, origin = theta[1:] * self.factor, self.precision.origin
-        intercept = float(
-            theta[0] - (self.centre if origin is None else self.centre + origin) @ coef
-        )
+    def to_user(self, theta: Array) -> tuple[Array, Any]:
+        """With a row of coefficients, and an intercept, for each output if there are several."""
+        coef, origin = theta[1:].T * self.factor, self.precision.origin
+        intercept = theta[0] - coef @ (self.centre if origin is None else self.centre + origin)
         if self.kept is None:
-            return coef, intercept
-        whole = np.zeros(len(self.kept))
-        whole[self.kept] = coef
-        return whole, intercept
+            return coef, intercept.tolist()
+        whole = np.zeros((*coef.shape[:-1], len(self.kept)))
+        whole[..., self.kept] = coef
+        return whole, intercept.tolist()
 
-    def from_user(self, coef: Array, intercept: float) -> Array:
+    def from_user(self, coef: Array, intercept: Any) -> Array:
         origin = self.precision.origin
         centre = self.centre if origin is None else self.centre + origin
-        scaled = np.divide(coef, self.factor, out=np.zeros(len(coef)), where=self.factor > 0)
-        return np.concatenate([[intercept + centre @ coef], scaled])
+        scaled = np.divide(coef, self.factor, out=np.zeros(coef.shape), where=self.factor > 0)
+        return np.concatenate([[intercept + coef @ centre], scaled.T])

@@ -4,6 +4,7 @@ The intercept is eliminated exactly. About the d2-weighted mean of the rows, H i
 the sum of d2 for the intercept, and B + alpha I for the rest. Every route works on that block.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -17,10 +18,12 @@ from dacv._algorithm.problem import Problem, weighted_derivatives
 from dacv._algorithm.split import Split
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
+from dacv._math.classes import grams_by_class, joint_gram
 from dacv._math.families import Family
 from dacv._math.linalg import EPS
+from dacv._math.outputs import per_row
 from dacv._math.totals import Keyed, add_up
-from dacv._math.types import Array, Totals
+from dacv._math.types import Array, Block, Totals
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,10 @@ class Curvature(Saved):
     #: Of the whole matrix, in rising order, if they have been found.
     eigenvalues: Array | None = None
     eigenvectors: Array | None = None
+    #: With classes, all the above is for the mean of their d2. Beside it is either the whole
+    #: matrix, or each class's own on the basis; both have the intercept first, and no centring.
+    joint: Array | None = None
+    by_class: Array | None = None
 
     @property
     def rank(self) -> int:
@@ -102,16 +109,21 @@ class _Measure:
     predictor: Linear
     #: The basis; or the centre about which to form the whole matrix; or None for the gradient.
     probe: Linear | Array | None
+    #: What else to sum for classes, from a prepared block, the predictors, the weights and d2.
+    of_classes: Callable[[Block, Array, Array, Array], Totals] | None = None
 
     def __call__(self, band: Band) -> Totals:
         X, weight = self.precision.prepared(band.X), band.weight
-        z = np.where(weight > 0, self.predictor(X)[:, 0] + band.offset, 0.0)
+        z = self.predictor(X)[..., 0]
+        z = np.where(per_row(weight, z) > 0, z + per_row(band.offset, z), 0.0)
         d1, d2 = weighted_derivatives(self.family, z, band.y, weight)
+        totals = self.of_classes(X, z, weight, d2) if self.of_classes else {}
+        d2 = d2.mean(axis=1) if d2.ndim > 1 else d2
         both = np.column_stack([d1, d2])
-        totals = {
+        totals |= {
             "back": blocks.transpose_times(X, both.astype(self.predictor.matrix.dtype)),
             "sums": both.sum(axis=0),
-            "slopes": float(d1 @ (d1 / np.where(weight > 0, weight, 1.0))),
+            "slopes": float(np.vdot(d1, d1 / per_row(np.where(weight > 0, weight, 1.0), d1))),
             "loss": float(weight @ self.family.loss(z, band.y)),
         }
         if self.probe is None:
@@ -119,7 +131,20 @@ class _Measure:
         if isinstance(self.probe, Linear):
             totals["squares"] = blocks.weighted_squares(X, d2)
             return totals | weighted_product(X, d2, self.probe)
+        if "by_class" in totals:  # their mean is the product
+            return totals
         return totals | {"product": blocks.weighted_gram(X, d2, self.probe)}
+
+
+def _jointly(problem: Problem, X: Block, z: Array, weight: Array, d2: Array) -> Totals:
+    rows = problem.coordinates.rows(X, None, np.float64)
+    return {"joint": joint_gram(rows, problem.family.mean(z), weight)}
+
+
+def _separately(
+    coordinates: Coordinates, basis: Array | None, X: Block, z: Array, weight: Array, d2: Array
+) -> Totals:
+    return grams_by_class(coordinates.rows(X, basis), d2)
 
 
 def weighted_product(X: Any, weight: Array, directions: Linear) -> Totals:
@@ -133,10 +158,18 @@ def weighted_product(X: Any, weight: Array, directions: Linear) -> Totals:
 
 
 def measure_curvature(
-    problem: Problem, theta: Array, basis: Array | None, phase: str, *, exact: bool = False
+    problem: Problem, theta: Array, basis: Array | None, phase: str, *, exact: bool = False, pooled: bool = False
 ) -> Program[Curvature]:
-    """One pass. With `exact`, the predictors and the gradient are float64 whatever X is."""
-    totals = yield from scan(phase, _kernel(problem, theta, basis, exact))
+    """One pass. With `exact`, the predictors and the gradient are float64 whatever X is.
+
+    With `pooled`, classes get no matrices of their own.
+    """
+    kernel = _kernel(problem, theta, basis, exact)
+    if problem.joins_classes:
+        kernel = replace(kernel, of_classes=partial(_jointly, problem))
+    elif problem.family.has_classes and not pooled:
+        kernel = replace(kernel, of_classes=partial(_separately, problem.coordinates, basis))
+    totals = yield from scan(phase, kernel)
     return _curvature(problem, theta, basis, totals)
 
 
@@ -167,7 +200,7 @@ def _kernel(problem: Problem, theta: Array, basis: Array | None, exact: bool) ->
     return _Measure(
         problem.family,
         coordinates.precision,
-        coordinates.predictors(theta[:, None], np.float64 if exact else None),
+        coordinates.predictors(theta[..., None], np.float64 if exact else None),
         coordinates.centre if basis is None else coordinates.linear(basis),
     )
 
@@ -175,13 +208,20 @@ def _kernel(problem: Problem, theta: Array, basis: Array | None, exact: bool) ->
 def _curvature(problem: Problem, theta: Array, basis: Array | None, totals: Totals) -> Curvature:
     coordinates = problem.coordinates
     factor = coordinates.factor
-    mass = max(float(totals["sums"][1]), 1e-300)
-    centre = totals["back"][:, 1] / mass if coordinates.has_intercept else coordinates.centre
+    mass = max(float(totals["sums"][-1]), 1e-300)
+    centre = totals["back"][:, -1] / mass if coordinates.has_intercept else coordinates.centre
     mean = (centre - coordinates.centre) * factor
-    product = totals["product"]
+    product, by_class = totals.get("product"), totals.get("by_class")
+    if by_class is not None:
+        shares = totals["rest_mass"] / max(totals["rest_mass"].sum(), 1e-300)
+        for gram, share in zip(by_class, shares, strict=True):
+            gram += share * totals["rest"]
+        if product is None:
+            product = by_class.mean(axis=0)[1:, 1:] / np.outer(*[np.where(factor, factor, 1)] * 2)
+    assert product is not None
     if basis is None:
         about = coordinates.centre
-        squares = np.diag(product) + about * (2 * totals["back"][:, 1] - mass * about)
+        squares = np.diag(product) + about * (2 * totals["back"][:, -1] - mass * about)
         totals["squares"] = np.maximum(squares, np.diag(product))
         product *= factor
         product *= factor[:, None]
@@ -196,6 +236,8 @@ def _curvature(problem: Problem, theta: Array, basis: Array | None, totals: Tota
         mean,
         gross_diagonal=totals["squares"] * factor**2,
         is_float32=problem.is_float32,
+        joint=totals.get("joint"),
+        by_class=by_class,
         **_slope(problem, theta, totals),
     )
 
@@ -203,7 +245,7 @@ def _curvature(problem: Problem, theta: Array, basis: Array | None, totals: Tota
 def measure_gradient(problem: Problem, theta: Array, known: Curvature) -> Program[Curvature]:
     """One light pass, for a point whose B is already known."""
     coordinates = problem.coordinates
-    predictor = coordinates.predictors(theta[:, None], np.float64)
+    predictor = coordinates.predictors(theta[..., None], np.float64)
     totals = yield from scan(
         "hessian", _Measure(problem.family, coordinates.precision, predictor, None)
     )
@@ -211,9 +253,9 @@ def measure_gradient(problem: Problem, theta: Array, known: Curvature) -> Progra
 
 
 def _slope(problem: Problem, theta: Array, totals: Totals) -> dict[str, Any]:
-    gradient = problem.coordinates.pull_back(totals["back"], totals["sums"])[:, 0]
+    gradient = problem.coordinates.pull_back(totals["back"], totals["sums"])[:, :-1]
     return {
-        "gradient": gradient + problem.penalty_gradient(theta),
+        "gradient": gradient.reshape(theta.shape) + problem.penalty_gradient(theta),
         "slope_norm": float(np.sqrt(totals["slopes"])),
         "loss": totals["loss"],
     }

@@ -16,14 +16,18 @@ from dacv._algorithm.problem import Problem
 from dacv._algorithm.split import Split
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
-from dacv._math.families import Family
+from dacv._math.classes import intercept_curvatures
+from dacv._math.families import Family, Multinomial
 from dacv._math.linalg import column_dots
+from dacv._math.outputs import per_row
 from dacv._math.totals import Maximum
 from dacv._math.types import Array, Totals
 
 HISTORY = 12
 #: While nu times every predictor's move is under this, the objective is close to a quadratic.
 _QUADRATIC = 0.25
+#: Taken from the predictor of a class that a training set lacks.
+_NEVER = 500.0
 _FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128, 1 / 1024)
 
 
@@ -35,37 +39,46 @@ class _Try:
     lines: Linear
     fractions: tuple[float, ...]
     left_out: Split | None
+    proves: bool
 
     def __call__(self, band: Band) -> Totals:
         # A dense block is widened a tile at a time, as it is multiplied.
         prepare = self.precision.prepared if blocks.is_sparse(band.X) else self.precision.shifted
-        X, y, weight = prepare(band.X), band.y[:, None], band.weight[:, None]
-        if self.left_out is not None:
-            weight = weight * self.left_out.trains(band)
+        X, y, weight = prepare(band.X), band.y[..., None], band.weight[:, None]
+        family, split = self.family, self.left_out
+        if split is not None:
+            weight = weight * split.trains(band)
         values, count = self.lines(X), weight.shape[1]
-        z = np.where(weight > 0, values[:, :count] + band.offset[:, None], 0.0)
-        dz = np.where(weight > 0, values[:, count : 2 * count], 0.0)
-        first, second = self.family.derivatives(z, y)
-        d2 = weight * second
-        both = np.hstack([weight * first, d2 * dz])
-        loss = self.family.loss(z, y)
+        each = per_row(weight, values)
+        z = np.where(each > 0, values[..., :count] + per_row(band.offset[:, None], values), 0.0)
+        dz = np.where(each > 0, values[..., count : 2 * count], 0.0)
+        if split is not None and split.absent is not None:
+            z -= _NEVER * split.absent
+        first, second, bent = family.expand(z, y, dz)
+        both = np.concatenate([each * first, each * bent], axis=-1).reshape(len(z), -1)
+        loss = family.loss(z, y)
         totals = {
             "back": blocks.transpose_times(X, both.astype(self.lines.matrix.dtype, copy=False)),
             "sums": both.sum(axis=0),
-            "mass": d2.sum(axis=0),
-            "move": Maximum(np.abs(dz).max(axis=0)),
+            "mass": (per_row(weight, second) * second).reshape(-1, count).sum(axis=0),
+            "move": Maximum(family.move(dz).max(axis=0)),
             "loss": (weight * loss).sum(axis=0),
         }
         if self.fractions:
             # Differences within a row keep their precision, where differences of sums would not.
-            before = self.family.loss(z - dz, y)
-            after = (
-                self.family.loss(z - (1 - t) * dz, y) if t < 1 else loss for t in self.fractions
-            )
+            before = family.loss(z - dz, y)
+            after = (family.loss(z - (1 - t) * dz, y) if t < 1 else loss for t in self.fractions)
             totals["change"] = np.array([(weight * (new - before)).sum(axis=0) for new in after])
-        if self.left_out is not None:
-            drift = np.where(weight > 0, values[:, :count] - values[:, -1:], 0.0)
-            totals["drift"] = Maximum(np.abs(drift).max(axis=0))
+        if split is None:
+            return totals
+        drift = family.move(values[..., :count] - values[..., -1:])
+        totals["drift"] = Maximum(np.where(weight > 0, drift, 0.0).max(axis=0))
+        (refit, at), held = split.held_out(band), np.zeros((2, count))
+        np.maximum.at(held[0], refit, family.move(values[at, ..., count + refit]))
+        np.maximum.at(held[1], refit, drift[at, refit])
+        totals["held"] = Maximum(held)
+        if isinstance(family, Multinomial) and self.proves:
+            totals["intercepts"] = intercept_curvatures(first + family.is_label(y), weight)
         return totals
 
 
@@ -83,6 +96,10 @@ class Trial:
     change: Array
     mass: Array
     loss: Array
+    #: For refits: `move` and `drift` among the rows that are left out.
+    held: Array | None = None
+    #: For a proof about classes: the curvature of the intercepts, B×C×C.
+    intercepts: Array | None = None
 
 
 @dataclass
@@ -130,21 +147,24 @@ class Descent:
         phase: str,
         left_out: Split | None = None,
         anchor: Array | None = None,
+        proves: bool = False,
     ) -> Program[Trial]:
         """One pass. Each problem may leave rows out, and measure its drift from `anchor`."""
         coordinates, family, end = problem.coordinates, problem.family, self.theta + step
-        fractions = _FRACTIONS[: None if (self.last_move > 1).any() else 1] if family.nu else ()
-        lines = np.hstack([end, step] if anchor is None else [end, step, anchor[:, None]])
+        # Some row of many classes nearly always moves far, and each fraction is dear.
+        is_long = np.isinf(self.last_move) if family.has_classes else self.last_move > 1
+        fractions = _FRACTIONS[: None if is_long.any() else 1] if family.nu else ()
+        lines = np.hstack([end, step] if anchor is None else [end, step, anchor.reshape(-1, 1)])
         kernel = _Try(
-            family, coordinates.precision, coordinates.predictors(lines), fractions, left_out
+            family, coordinates.precision, coordinates.predictors(problem.shaped(lines)), fractions, left_out, proves
         )
         totals = yield from scan(phase, kernel)
 
-        gradient, hessian_step = np.hsplit(coordinates.pull_back(totals["back"], totals["sums"]), 2)
+        both = problem.flat(coordinates.pull_back(totals["back"], totals["sums"]))
+        (gradient, hessian_step), penalised = np.hsplit(both, 2), step[problem.width :]
         t = np.array(fractions)[:, None]
-        penalty = t * column_dots(self.theta[1:], step[1:]) + t**2 / 2 * column_dots(
-            step[1:], step[1:]
-        )
+        penalty = t * column_dots(self.theta[problem.width :], penalised)
+        penalty = penalty + t**2 / 2 * column_dots(penalised, penalised)
         change = family.loss_to_objective * totals.get("change", 0.0) + problem.alpha * penalty
         return Trial(
             step,
@@ -155,6 +175,8 @@ class Descent:
             change=np.where(np.isnan(change), np.inf, change),
             mass=totals["mass"],
             loss=totals["loss"],
+            held=totals["held"].value if "held" in totals else None,
+            intercepts=totals.get("intercepts"),
         )
 
     def advance(self, trial: Trial, nu: float) -> Array:

@@ -44,7 +44,7 @@ class Effort:
 
     def next_step(self, evaluation: Evaluation) -> Step | None:
         hessian, calibration = evaluation.hessian, evaluation.calibration
-        if not isinstance(hessian, SketchedHessian) or self.evaluator.job.holdout.is_exact:
+        if not self.evaluator.job.route.is_sketched or self.evaluator.job.holdout.is_exact:
             return None
         rank = min(2 * hessian.rank, self.evaluator.job.route.most_rank)
         can_widen, count = rank > hessian.rank, calibration.count
@@ -59,7 +59,7 @@ class Effort:
 
         allowed = self.aim * evaluation.risk.standard_error
         probes_help = 0 < count < _MOST_PROBES and not abs(calibration.bias) > allowed
-        if can_widen and (not probes_help or self._rank_is_cheaper(evaluation, hessian)):
+        if can_widen and (not probes_help or self._rank_is_cheaper(evaluation)):
             return widen
         return self._more_probes(evaluation) if probes_help else None
 
@@ -81,8 +81,10 @@ class Effort:
         probing = Probing(min(32 * int(np.ceil(wanted / 32)), _MOST_PROBES), self.aim)
         return partial(self.evaluator.with_more_probes, probing=probing)
 
-    def _rank_is_cheaper(self, evaluation: Evaluation, hessian: SketchedHessian) -> bool:
+    def _rank_is_cheaper(self, evaluation: Evaluation) -> bool:
         """Costs are in products of X with one column, and back."""
+        hessian = evaluation.hessian
+        assert isinstance(hessian, SketchedHessian)
         calibration, rank = evaluation.calibration, hessian.rank
         # The error follows the effective parameters outside the sketch, of which each new column
         # takes up to one.

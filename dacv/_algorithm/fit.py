@@ -64,7 +64,7 @@ def fit_model(
 ) -> Program[Fit]:
     """Minimise the objective, from a neighbouring fit if there is one."""
     saved = checkpoint.load("fit")
-    if saved and len(saved["descent.theta"]) == problem.n_columns + 1:
+    if saved and len(saved["descent.theta"]) == (problem.n_columns + 1) * problem.width:
         fitter = _Fitter.from_arrays(job.route, problem, saved)
     elif saved:  # format 1 kept a parameter for every empty column
         theta = problem.coordinates.narrow(saved["descent.theta"][:, 0])
@@ -80,7 +80,7 @@ def fit_model(
         yield from fitter.step(limit)
         if fitter.state.finished or checkpoint.is_due():
             checkpoint.save("fit", fitter.to_arrays())
-    theta, converged = fitter.descent.theta[:, 0], fitter.state.has_converged
+    theta, converged = problem.shaped(fitter.descent.theta)[..., 0], fitter.state.has_converged
     # A whole Hessian that stalled a fit will not serve the estimates either. A sketch often will.
     if fitter.state.widened and not (
         job.route.is_sketched and _float32_sees_penalty(problem, fitter.curvature)
@@ -121,7 +121,7 @@ class _Fitter:
             # What float32 could not do at one penalty, it cannot do at a smaller one.
             widened=start.widened and problem.lam <= start.problem.lam,
         )
-        descent = Descent.at(start.theta[:, None], gradient[:, None])
+        descent = Descent.at(problem.flat(start.theta), problem.flat(gradient))
         return cls(route, problem, descent, start.curvature, state)
 
     @classmethod
@@ -163,13 +163,13 @@ class _Fitter:
     def _rebuilding(self, step: Array, promised: float) -> list[Program[Any]]:
         """A new curvature at the end of the step, from the same pass, if one is worth its cost."""
         problem, route, state, curvature = self.problem, self.route, self.state, self.curvature
-        ahead, extra = problem.family.nu * np.sqrt(promised / curvature.mass), 0
+        ahead, extra = problem.family.nu * np.sqrt(promised / curvature.mass / problem.width), 0
         if state.is_far and state.steps_since_build % 4 == 2:
             extra = route.columns_worth_adding(problem, curvature, state.steps)
         is_useful = self.precondition.condition > _FLAT_SPECTRUM
         if not (extra or (is_useful and state.wants_rebuild(problem, route, curvature, ahead))):
             return []
-        return [route.build(problem, (self.descent.theta + step)[:, 0], curvature, extra)]
+        return [route.build(problem, problem.shaped(self.descent.theta + step)[..., 0], curvature, extra)]
 
     def _adopt(self, curvature: Curvature) -> None:
         self.curvature, self.precondition = curvature, Preconditioner(self.problem, curvature)
@@ -183,8 +183,8 @@ class _Fitter:
             self.descent.theta,
             self.curvature.basis,
         )
-        curvature = yield from measure_curvature(self.problem, theta[:, 0], basis, "fit")
+        curvature = yield from measure_curvature(self.problem, self.problem.shaped(theta)[..., 0], basis, "fit")
         self._adopt(replace(curvature, is_random=self.curvature.is_random))
-        self.descent.gradient = curvature.gradient[:, None]
+        self.descent.gradient = self.problem.flat(curvature.gradient)
         self.direction = self.descent.direction(self.precondition)
         self.state.widened, self.state.best_error = True, np.inf

@@ -26,6 +26,7 @@ class Job:
     def columns_at_once(self, n_columns: int, on_task: float, on_driver: float) -> int:
         """How many vectors can share a pass, if a task and the driver hold these many copies."""
         plan = self.plan
+        on_task, on_driver = (copies * self.route.size.outputs for copies in (on_task, on_driver))
         by_task = plan.operand_memory / (8 * on_task * (n_columns + 2 * plan.band_rows))
         return max(1, int(min(by_task, plan.resources.driver_memory / (8 * on_driver * n_columns))))
 

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
+from dacv._algorithm.class_inverses import JointInverse, SeparateInverses
 from dacv._algorithm.curvature import Curvature
 from dacv._algorithm.problem import Problem
-from dacv._math.linalg import EPS, symmetric
+from dacv._math.linalg import scaled_cholesky, symmetric
 from dacv._math.types import Array
 
 
@@ -15,19 +16,8 @@ class ScaledCholesky:
     """B + alpha I, factored with a unit diagonal so that the columns' units cannot matter."""
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
-        diagonal = np.diag(curvature.product) + problem.alpha
-        # A column that carries nothing has no diagonal when there is no penalty.
-        self.scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-        self.matrix = curvature.product * self.scale * self.scale[:, None]
-        #: What had to be added to the diagonal to factor it: zero unless it is singular.
-        self.jitter = 0.0
-        while True:
-            np.fill_diagonal(self.matrix, 1 + self.jitter)
-            self.upper, failed = scipy.linalg.lapack.dpotrf(self.matrix.T)
-            smallest_pivot = 0.0 if failed else np.diag(self.upper).min() ** 2
-            if smallest_pivot > 64 * EPS or self.jitter > len(diagonal):
-                break
-            self.jitter = max(100 * self.jitter, 100 * problem.coordinates.precision.rounding)
+        diagonal, rounding = np.diag(curvature.product) + problem.alpha, problem.coordinates.precision.rounding
+        self.upper, self.scale, self.jitter = scaled_cholesky(curvature.product, diagonal, 100 * rounding)
 
     def __call__(self, vectors: Array) -> Array:
         scale = self.scale[:, None]
@@ -76,12 +66,17 @@ class LowRankInverse:
 
 
 class Preconditioner:
-    """Applies an approximate inverse Hessian to (D + 1)×B vectors."""
+    """Applies an approximate inverse Hessian to flat parameter vectors, one to a column."""
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
-        self._curvature = curvature
+        self._curvature, self._problem = curvature, problem
         self._inner: Callable[[Array], Array]
-        if curvature.basis is None:
+        if problem.family.has_classes:
+            kind = SeparateInverses if curvature.joint is None else JointInverse
+            self._inner = classes = kind(problem, curvature)
+            self.is_exact, self.is_singular = classes.is_exact, classes.is_exact and classes.jitter > 0
+            self.freedom, self.condition = float(problem.n_columns * problem.width), np.inf
+        elif curvature.basis is None:
             self._inner = cholesky = ScaledCholesky(problem, curvature)
             self.is_exact, self.is_singular = True, cholesky.jitter > 0
             #: The effective number of parameters, roughly.
@@ -92,15 +87,18 @@ class Preconditioner:
             self.is_singular, self.condition = False, inverse.condition
 
     def __call__(self, vectors: Array) -> Array:
-        curvature = self._curvature
-        solved = np.empty_like(vectors)
-        solved[1:] = self._inner(curvature.without_intercept(vectors))
-        solved[0] = vectors[0] / curvature.mass - curvature.mean @ solved[1:]
-        return solved
+        curvature, problem = self._curvature, self._problem
+        if problem.family.has_classes:
+            return problem.flat(self._inner(problem.shaped(vectors)))
+        wide = vectors.reshape(problem.n_columns + 1, -1)
+        solved = np.empty_like(wide)
+        solved[1:] = self._inner(curvature.without_intercept(wide))
+        solved[0] = wide[0] / curvature.mass - curvature.mean @ solved[1:]
+        return solved.reshape(vectors.shape)
 
 
 def typical_error(problem: Problem, curvature: Curvature) -> float:
     """About how far a predictor is from its optimum, given the gradient that is left."""
-    gradient = curvature.gradient[:, None]
+    gradient = curvature.gradient.reshape(-1, 1)
     step = Preconditioner(problem, curvature)(gradient)
-    return float(np.sqrt(abs(float(np.vdot(gradient, step))) / curvature.mass))
+    return float(np.sqrt(abs(float(np.vdot(gradient, step))) / curvature.mass / problem.width))

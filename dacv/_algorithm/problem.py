@@ -1,5 +1,6 @@
 """One penalised GLM, as the driver knows it."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,6 +9,7 @@ import numpy as np
 from dacv._algorithm.coordinates import Coordinates
 from dacv._algorithm.survey import Survey
 from dacv._math.families import Family
+from dacv._math.outputs import per_row
 from dacv._math.totals import Moments
 from dacv._math.types import Array
 
@@ -27,6 +29,8 @@ class Problem:
     offset: Moments
     #: How far an entry of X @ X.T may be from the user's, where X was rebuilt from that product.
     gram_error: float = 0.0
+    #: Whether a curvature holds the terms between classes, and not only each one's own.
+    joins_classes: bool = False
 
     @classmethod
     def of(cls, family: Family, found: Survey, n_rows: int, y: Moments, offset: Moments) -> Self:
@@ -39,6 +43,22 @@ class Problem:
     @property
     def n_columns(self) -> int:
         return len(self.magnitude)
+
+    @property
+    def width(self) -> int:
+        """How many predictors a row has."""
+        return math.prod(self.family.outputs)
+
+    def shaped(self, vectors: Array) -> Array:
+        """Solvers hold each set of parameters as one flat column. These have D + 1 rows again."""
+        return vectors.reshape(self.n_columns + 1, *self.family.outputs, -1)
+
+    def flat(self, vectors: Array) -> Array:
+        return vectors.reshape((self.n_columns + 1) * self.width, -1)
+
+    @property
+    def _y_size(self) -> float:
+        return float(np.max(np.abs(self.y.mean) + np.sqrt(self.y.scatter / self.total_weight)))
 
     @property
     def total_weight(self) -> float:
@@ -55,8 +75,8 @@ class Problem:
     @property
     def has_extreme_responses(self) -> bool:
         """Whether weights or responses could take d1 and d2 out of the range of float32."""
-        size = abs(self.y.mean) + np.sqrt(self.y.scatter / self.total_weight)
-        return not all(1e-8 < scale < 1e8 for scale in (self.total_weight / self.n_rows, size))
+        scales = self.total_weight / self.n_rows, self._y_size
+        return not all(1e-8 < scale < 1e8 for scale in scales)
 
     def in_float64(self) -> Self:
         return self.in_precision(np.float64)
@@ -69,12 +89,13 @@ class Problem:
         return replace(self, coordinates=coordinates, magnitude=self.magnitude[kept])
 
     def penalty_gradient(self, theta: Array) -> Array:
+        """Of parameters that are shaped or flat."""
         gradient = self.alpha * theta
-        gradient[0] = 0.0
+        gradient[: len(theta) // (self.n_columns + 1)] = 0.0
         return gradient
 
     def null_model(self) -> Array:
-        theta = np.zeros(self.n_columns + 1)
+        theta = np.zeros((self.n_columns + 1, *self.family.outputs))
         if self.coordinates.has_intercept:
             theta[0] = self.family.link(np.asarray(self.y.mean)) - self.offset.mean
         return theta
@@ -83,11 +104,10 @@ class Problem:
         """The scale of tolerances. Only least squares has units: those of its residual."""
         if self.family.nu > 0:
             return 1.0
-        size = abs(self.y.mean) + np.sqrt(self.y.scatter / self.total_weight)
-        return float(max(np.sqrt(total_loss / self.total_weight), 1e-8 * size, 1e-150))
+        return float(max(np.sqrt(total_loss / self.total_weight), 1e-8 * self._y_size, 1e-150))
 
 
 def weighted_derivatives(family: Family, z: Array, y: Array, weight: Array) -> tuple[Array, Array]:
     """d1 and d2. A row of zero weight gives zeros even where its predictor overflows."""
-    first, second = family.derivatives(np.where(weight > 0, z, 0.0), y)
-    return weight * first, weight * second
+    first, second = family.derivatives(np.where(per_row(weight, z) > 0, z, 0.0), y)
+    return per_row(weight, first) * first, per_row(weight, second) * second

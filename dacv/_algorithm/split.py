@@ -42,9 +42,12 @@ class Split:
     ids: Array
     #: Whether a refit trains on the rows that `since` allows, and not on all the others.
     is_forward: bool = False
+    #: For each class and refit, whether the training set lacks it; None if none lacks any.
+    absent: Array | None = None
 
     def only(self, refits: Array | slice) -> Self:
-        return replace(self, ids=self.ids[refits])
+        absent = None if self.absent is None else self.absent[:, refits]
+        return replace(self, ids=self.ids[refits], absent=absent)
 
     def held_out(self, band: Band) -> tuple[Array, Array]:
         """The refits that predict rows of the band, and those rows."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from dacv._algorithm.coordinates import Coordinates
 from dacv._algorithm.fit import Fit
@@ -29,6 +30,7 @@ class Workspace:
     @classmethod
     def of(cls, reader: Engine, problem: Problem, kept: Array | None, route: Route) -> "Workspace":
         whole = problem.coordinates
+        problem = replace(problem.in_float64(), joins_classes=True) if route.joins_classes else problem
         if isinstance(route, Gram):  # its operands have no columns
             space = RowSpace(reader, problem)
             return cls(
@@ -42,13 +44,15 @@ class Workspace:
     def problem(self, lam: float) -> Problem:
         return replace(self.unpenalised, lam=lam)
 
-    def adopt(self, lam: float, coef: Array, intercept: float) -> Fit:
+    def adopt(self, lam: float, coef: Array, intercept: Any) -> Fit:
         theta = self.narrowed.narrow(self.whole.from_user(coef, intercept))
+        if self.unpenalised.family.has_classes:  # no probability depends on their mean
+            theta[0] -= theta[0].mean()
         return Fit(
             self.problem(lam), self.row_space.project(theta) if self.row_space else theta, None
         )
 
-    def coefficients(self, fit: Fit) -> tuple[Array, float]:
+    def coefficients(self, fit: Fit) -> tuple[Array, Any]:
         return self.narrowed.to_user(
             self.row_space.lift(fit.theta) if self.row_space else fit.theta
         )

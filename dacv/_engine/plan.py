@@ -78,8 +78,9 @@ def make_plan(
     wanted = size_setting("band-size") or np.clip(1024 * row_bytes, 2**25, 2**27)
     band_bytes = min(float(wanted), max(memory, 0) / (3 * _BAND_COPIES))
     # Products with a band are a few hundred values wide, however narrow X is.
-    band_rows = max(1, int(band_bytes / max(row_bytes, 2048)))
-    read_rows = max(1, min(int(band_bytes / row_bytes), _MOST_PART_ROWS))
+    band_rows = max(1, int(band_bytes / max(row_bytes, 2048, row_state)))
+    part_rows = min(_MOST_PART_ROWS, int(4 * _MOST_PART_ROWS * ROW_STATE_BYTES / row_state))
+    read_rows = max(1, min(int(band_bytes / row_bytes), part_rows))
     if resources.is_cluster or total_bytes > _LEAST_PARALLEL_BYTES:
         read_rows = -(-n_rows // (threads * -(-n_rows // (threads * read_rows))))
 
@@ -115,7 +116,7 @@ def make_plan(
         kept_bytes = 0
     keeps_x = not lazily and _keeps(X, resources, kept_bytes, memory - streaming, reserve)
 
-    count = max(threads, n_rows / _MOST_PART_ROWS)
+    count = max(threads, n_rows / part_rows)
     if keeps_x and resources.is_cluster:
         count = max(count, total_bytes / _MOST_PART_BYTES)
     elif not keeps_x and isinstance(X, DaskSource):  # its task is handed all its blocks at once

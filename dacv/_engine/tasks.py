@@ -146,10 +146,12 @@ def cut(columns: Columns, rows: slice | Array) -> Columns:
 
 def runs(columns: Columns) -> list[slice]:
     """Per-row work takes dozens of temporaries, which over a whole part would outweigh it."""
+    width = max(values.shape[-1] if values.ndim > 1 else 1 for values in columns.values())
+    height = max(min(_RUN_ROWS, 8 * _RUN_ROWS // width), 1)
     if "lead" in columns:
-        return runs_of_groups(columns["lead"], _RUN_ROWS)
+        return runs_of_groups(columns["lead"], height)
     length = len(next(iter(columns.values())))
-    return [slice(start, start + _RUN_ROWS) for start in range(0, length, _RUN_ROWS)]
+    return [slice(start, start + height) for start in range(0, length, height)]
 
 
 def over_runs(function: Callable[[Columns], Totals], *parts: Columns) -> Totals:

@@ -12,12 +12,12 @@ from dacv._math.types import Array
 class Certificate:
     """What every row's interval needs to know about the fit as a whole."""
 
-    #: At least the gradient's norm under the inverse Hessian.
-    gamma: float
+    #: At least the gradient's norm under the inverse Hessian. T×1 for T responses.
+    gamma: Array | float
     #: At least the greatest q_n over rows of positive weight.
     q_max: float
     #: At least the gradient's norm over sqrt(alpha); infinite where that bound does not apply.
-    ridge_gamma: float
+    ridge_gamma: Array | float
     #: The rounding error allowed in a predictor.
     rounding: float
 
@@ -67,10 +67,14 @@ def loo_interval(
     """The ends of each row's interval.
 
     `p_ridge` is |x|²/alpha, or infinite when there is an intercept or no penalty. Below, `near`
-    and `far` bound the move of the predictor in the direction of d1.
+    and `far` bound the move of the predictor in the direction of d1. Rows run along the last axis.
     """
     gamma, pull = certificate.gamma, np.abs(d1)
     k = 1 + product(d2, p_hi)
+    if z.ndim > 1 and np.isfinite(p_hi).all():  # many responses, for which r is 0, in few sweeps
+        slack = gamma * np.sqrt(p_hi * k) + (certificate.rounding + 4 * np.finfo(float).eps * np.abs(z))
+        centre, half = z + d1 * ((p_lo + p_hi) / 2), pull * ((p_hi - p_lo) / 2) + slack
+        return centre - half, centre + half
     step_norm = product(pull, np.sqrt(p_hi)) + product(gamma, np.sqrt(k))
     r = product(family.nu, product(np.sqrt(product(certificate.q_max, k)), step_norm))
     up = stretch(r)

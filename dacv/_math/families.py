@@ -21,6 +21,8 @@ class Family(ABC):
     loss_name: ClassVar[str] = "deviance"
     _loss_to_objective: ClassVar[float] = 0.5
     support: ClassVar[str] = "zero or positive"
+    #: Whether a row's predictors act on each other, as those of classes do.
+    has_classes: ClassVar[bool] = False
 
     @property
     def nu(self) -> float:
@@ -272,6 +274,7 @@ class Multinomial(Family):
     name = "multinomial"
     loss_name = "log loss"
     _loss_to_objective = 1.0
+    has_classes = True
     count: int = 0
 
     @property
@@ -291,14 +294,17 @@ class Multinomial(Family):
 
     def expand(self, z: Array, y: Array, dz: Array) -> tuple[Array, Array, Array]:
         chances = self.mean(z)
-        return chances - self.is_label(y), chances * (1 - chances), self.bend(chances, dz)
+        return chances - self.is_label(y), chances * (1 - chances), self.bend(chances, dz.copy())
 
     @staticmethod
-    def bend(chances: Array, dz: Array) -> Array:
-        """The product of f'' with dz."""
-        product = chances * dz
-        product -= chances * product.sum(axis=1, keepdims=True)
-        return np.asarray(product)
+    def bend(chances: Array, dz: Array, weight: Array | None = None) -> Array:
+        """The product of f'' with n×C or n×C×B values, in their place."""
+        if dz.ndim == 3 and chances.shape[2] == 1:
+            dz -= chances.mT @ dz
+        else:
+            dz -= (chances * dz).sum(axis=1, keepdims=True)
+        dz *= chances if weight is None else (chances.T * weight.astype(dz.dtype)).T
+        return dz
 
     def move(self, dz: Array) -> Array:
         return np.asarray(np.ptp(dz, axis=1))

@@ -12,6 +12,23 @@ def symmetric(matrix: Array) -> Array:
     return np.asarray((matrix + matrix.T) / 2)
 
 
+def scaled_cholesky(matrix: Array, diagonal: Array, least_jitter: float) -> tuple[Array, Array, float]:
+    """With this diagonal in place of its own, scaled to ones so that units cannot matter.
+
+    Gives the upper factor, the scale, and what had to be added to the ones: 0 unless it is singular.
+    """
+    # A column that carries nothing has no diagonal when there is no penalty.
+    scale, jitter = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0)), 0.0
+    scaled = matrix * scale * scale[:, None]
+    while True:
+        np.fill_diagonal(scaled, 1 + jitter)
+        upper, failed = scipy.linalg.lapack.dpotrf(scaled.T)
+        smallest_pivot = 0.0 if failed else np.diag(upper).min() ** 2
+        if smallest_pivot > 64 * EPS or jitter > len(diagonal):
+            return upper, scale, jitter
+        jitter = max(100 * jitter, least_jitter)
+
+
 def orthonormalize(columns: Array) -> Array:
     """An orthonormal basis with as many columns, spanning these wherever they are independent.
 

@@ -15,6 +15,11 @@ def sizes_of(lead: Array) -> Array:
     return np.diff(np.flatnonzero(lead), append=len(lead))
 
 
+def key_of(rows: Columns) -> str:
+    """The column that numbers what is left out together."""
+    return "unit" if "lead" in rows else "row"
+
+
 def sums(rows: Columns, values: Array) -> Array:
     """One for each group, along the last axis."""
     if "lead" not in rows:

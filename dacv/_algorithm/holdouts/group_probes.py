@@ -23,21 +23,24 @@ from dacv._algorithm.probes.rows import Stepper
 from dacv._algorithm.probes.solver import Solved
 from dacv._algorithm.problem import weighted_derivatives
 from dacv._algorithm.routes import Hessian
+from dacv._algorithm.routes.sketch import SketchedHessian
 from dacv._algorithm.sampling import Sample
 from dacv._algorithm.split import Split
 from dacv._engine.program import Band, Program, scan
 from dacv._engine.tables import Table
 from dacv._engine.tasks import concatenate, cut
 from dacv._math import blocks, units
-from dacv._math.families import Family
+from dacv._math.bounds import product
+from dacv._math.families import Family, Multinomial
 from dacv._math.linalg import column_dots
+from dacv._math.outputs import over_outputs, per_row
 from dacv._math.types import Array, Columns, Totals
 
 _MOST_STEPS = 100
 
 
 def _members(ids: Array, rows: Columns) -> Totals:
-    return {"members": [cut(rows, units.match(ids, rows["unit"])[1])]}
+    return {"members": [cut(rows, units.match(ids, rows[units.key_of(rows)])[1])]}
 
 
 def members_of(ids: Array, phase: str, table: Table, *others: Table) -> Columns:
@@ -52,7 +55,7 @@ class _Drawn(Stepper):
     members: Columns = field(default_factory=dict)
 
     def rows_of(self, ids: Array) -> tuple[Array, Columns]:
-        group, at = units.match(ids, self.members["unit"])
+        group, at = units.match(ids, self.members[units.key_of(self.members)])
         return group, cut(self.members, at)
 
     def terms(self, members: Columns, eta: Array) -> Array:
@@ -76,16 +79,16 @@ class _Reached:
             drawn.family, members["z"], members["y"], members["weight"]
         )[0]
         self._step, self.eta = members["head_step"], members["z"] + members["head_step"]
-        self._high = rows["head"] + rows["tail"] / drawn.alpha
+        self._high = self._most = rows["head"] + rows["tail"] / drawn.alpha
         self._gain, self._surprise = np.zeros((2, len(self._high)))
 
     def advance(self, move: Array, gain: Array, left: Array) -> tuple[Array, Array]:
         """Bounds on p, widened by what the directions may still do to the loss."""
         drawn, rows, members = self._drawn, self._rows, self._members
-        low = np.minimum(rows["head"] + gain, self._high)
-        self._high, self._step = np.minimum(low + left, self._high), self._step + move
+        low = np.minimum(rows["head"] + gain, self._most)
+        self._high, self._step = np.minimum(low + left, self._most), self._step + move
         p, squares = (low + self._high) / 2, rows["pull"].clip(1e-150) ** 2
-        lacking = (p - units.sums(members, self._d1 * self._step) / squares)[self._group]
+        lacking = (p - units.sums(members, over_outputs(self._d1 * self._step)) / squares)[self._group]
         self.eta = members["z"] + self._step + tail_share(members, lacking) * members["tail_step"]
         # The loss differs from that of the sketch's direction by an amount that settles with them.
         surprise = drawn.terms(members, self.eta) - drawn.risk(rows, p)
@@ -99,7 +102,7 @@ class _Reached:
 def _sum_rows(precision: Precision, rows: Array, amounts: Array, band: Band) -> Totals:
     there, here = units.match(rows, band.row)
     X = blocks.in_precision(precision.shifted(band.X[here]), np.dtype(np.float64))
-    return {"sums": [amounts[there].T @ X] if len(here) else []}
+    return {"sums": amounts[there].T @ X}
 
 
 @dataclass(frozen=True)
@@ -112,15 +115,30 @@ class _Product:
     def __call__(self, band: Band) -> Totals:
         X, (group, at) = self.precision.prepared(band.X), self.split.held_out(band)
         values = self.directions.in_own_precision(X)
-        own = values[at, group]
-        d2 = weighted_derivatives(self.family, band.known["z"], band.y, band.weight)[1]
-        values *= d2.astype(values.dtype)[:, None]
-        values[at, group] = 0.0
+        own, z = values[at, ..., group], band.known["z"]
+        if isinstance(self.family, Multinomial):
+            self.family.bend(self.family.mean(z).astype(values.dtype)[..., None], values, band.weight)
+        else:
+            d2 = weighted_derivatives(self.family, z, band.y, band.weight)[1]
+            values *= per_row(d2.astype(values.dtype)[:, None], values)
+        values[at, ..., group] = 0.0
+        values = values.reshape(len(values), -1)
         return {
             "product": blocks.transpose_times(X, values),
-            "sums": values.sum(axis=0, dtype=np.float64),
+            "sums": np.ones(len(values), values.dtype) @ values,
             "own": [{"row": band.row[at], "move": own}],
         }
+
+
+@dataclass
+class Progress:
+    """Of conjugate gradients, for each column."""
+
+    #: The residual's squared norm under the preconditioner, now and a step ago.
+    overlap: Array
+    earlier_overlap: Array
+    greatest_amount: Array
+    steps: int = 0
 
 
 class GroupProbes(RowProbes):
@@ -148,7 +166,8 @@ class GroupProbes(RowProbes):
         self, stepper: Stepper, sample: Sample, measured: Calibration, earlier: Calibration
     ) -> tuple[Calibration, Array]:
         assert isinstance(stepper, _Drawn)
-        found = concatenate([*self._found, {"row": earlier.members, "eta": earlier.eta}])
+        before = [{"row": earlier.members, "eta": earlier.eta}] if len(earlier.members) else []
+        found = concatenate([*self._found, *before])
         rows, latest = np.unique(found["row"], return_index=True)
         eta, members = found["eta"][latest], stepper.members
         truth = stepper.terms(members, eta[rows.searchsorted(members["row"])])
@@ -167,65 +186,79 @@ class GroupProbes(RowProbes):
         low, high = (np.concatenate([getattr(s, end) for s in solved]) for end in ("low", "high"))
         return Solved(low, high, max(s.steps for s in solved), None)
 
-    def _residuals(self, group: Array, members: Columns) -> Program[tuple[Array, Array, Array]]:
-        """For each group: t, and the mass and the mean working row that are left without it."""
-        hessian, count = self.hessian, int(group[-1]) + 1
-        curvature, order = hessian.curvature, np.argsort(members["row"])
-        d1, d2 = weighted_derivatives(
-            self.stepper.family, members["z"], members["y"], members["weight"]
-        )
-        values = np.append(d1 + d2 * members["head_step"], d2)
-        places = np.tile(np.argsort(order), 2), np.append(group, group + count)
-        amounts = sp.csr_array((values, places), shape=(len(group), 2 * count))
-        kernel = partial(_sum_rows, hessian.coordinates.precision, members["row"][order], amounts)
-        found = (yield from scan("probes", kernel, only_picks=True))["sums"]
-        sums = amounts.sum(axis=0)
-        centred = hessian.coordinates.pull_back(blocks.dense(sum(found[1:], found[0])).T, sums)
-        residual, heavy = np.hsplit(centred, 2)
+    def _slopes(self, members: Columns) -> tuple[Array, Array]:
+        return weighted_derivatives(self.stepper.family, members["z"], members["y"], members["weight"])
+
+    def _sum_rows(self, group: Array, members: Columns, values: Array) -> Program[tuple[Array, Array]]:
+        """X_g' times each column of the members' values, and their sums. Groups run fastest."""
+        values, count, order = values.reshape(len(group), -1), group[-1] + 1, np.argsort(members["row"])
+        width = values.shape[1]
+        columns = (group[order, None] + count * np.arange(width)).ravel()
+        arrays = values[order].ravel(), columns, width * np.arange(len(group) + 1)
+        amounts = sp.csr_array(arrays, shape=(len(group), width * count))
+        precision = self.hessian.coordinates.precision
+        kernel = partial(_sum_rows, precision, members["row"][order], amounts)
+        sums = (yield from scan("probes", kernel, only_picks=True))["sums"]
+        return blocks.dense(sums).T, amounts.sum(axis=0)
+
+    def _residuals(self, group: Array, members: Columns) -> Program[Array]:
+        """For each group, t as a flat column."""
+        hessian, count, (d1, d2) = self.hessian, int(group[-1]) + 1, self._slopes(members)
+        assert isinstance(hessian, SketchedHessian)
+        values = np.column_stack([d1 + per_row(d2, d1) * members["head_step"], d2])
+        products, sums = yield from self._sum_rows(group, members, values)
+        residual, heavy = np.hsplit(hessian.coordinates.pull_back(products, sums), [-count])
         residual[0] = 0.0
         residual[1:] -= hessian.image @ (hessian.whitened.T @ residual[1:])
-        mass = np.maximum(curvature.mass - sums[count:], 1e-300)
-        return residual, mass, curvature.mean[:, None] - heavy[1:] / mass
+        # Of the rows that are left without each group.
+        self._mass = np.maximum(hessian.curvature.mass - sums[-count:], 1e-300)
+        self._mean = hessian.curvature.mean[:, None] - heavy[1:] / self._mass
+        return residual.reshape(-1, count)
+
+    def _left(self, members: Columns, residual: Array, progress: Progress) -> Array:
+        """At least what is still to be gained: by the penalty alone, and by the sketch."""
+        hessian, problem = self.hessian, self.hessian.problem
+        shaped = residual.reshape(problem.n_columns + 1, problem.width, -1)
+        block = shaped[1:] - self._mean[:, None] * shaped[0]
+        left = (shaped[0] ** 2 / self._mass + (block**2).sum(axis=0) / problem.alpha).sum(axis=0)
+        k = k_of(problem.family, hessian.rounding, members)
+        return np.asarray(np.fmin(left, k * (hessian.gradient_bounds(residual) ** 2).sum(axis=0)))
 
     def _solve(
         self, drawn: _Drawn, rows: Columns, is_enough: Callable[[Array, Array], bool]
     ) -> Program[Solved]:
         hessian, problem = self.hessian, self.hessian.problem
         group, members = drawn.rows_of(rows["row"])
-        k = k_of(problem.family, hessian.rounding, members)
-        is_narrow = hessian.suits_float32(self.job.route.size.is_large_and_sparse)
-        is_narrow &= hessian.float32_rounding * members["head_k"].max() < 1
+        is_narrow = hessian.suits_float32(self.job.route.size.is_large_and_sparse or problem.width > 1)
+        is_narrow &= hessian.float32_rounding * np.max(members.get("head_k", 1.0)) < 1
         coordinates = problem.coordinates.in_precision(np.float32 if is_narrow else np.float64)
-        residual, mass, mean = yield from self._residuals(group, members)
+        residual = yield from self._residuals(group, members)
         # Unit columns cannot underflow in float32.
         lengths = np.linalg.norm(residual, axis=0).clip(1e-300)
         residual, units_of_p = residual / lengths, (lengths / rows["pull"].clip(1e-300)) ** 2
-        precondition, split = Preconditioner(problem, self._curvature), Split("unit", rows["row"])
-        direction = precondition(residual)
-        overlap, gain = column_dots(residual, direction), np.zeros(len(lengths))
-        order, reached = (
-            np.argsort(np.argsort(members["row"])),
-            _Reached(drawn, rows, group, members),
-        )
-        for steps in range(1, _MOST_STEPS + 1):  # noqa: B007 (the count is returned)
-            directions = coordinates.predictors(direction)
+        precondition = Preconditioner(problem, self._curvature)
+        split, direction = Split(units.key_of(members), rows["row"]), precondition(residual)
+        gain, order = np.zeros(len(lengths)), np.argsort(np.argsort(members["row"]))
+        progress = Progress(column_dots(residual, direction), gain, gain)
+        reached = _Reached(drawn, rows, group, members)
+        while True:
+            directions = coordinates.predictors(problem.shaped(direction))
             kernel = _Product(problem.family, coordinates.precision, directions, split)
             totals = yield from scan("probes", kernel, beside=self.brackets.table)
-            image = coordinates.pull_back(totals["product"], totals["sums"])
+            image = problem.flat(coordinates.pull_back(totals["product"], totals["sums"]))
             image += problem.penalty_gradient(direction)
-            curved = column_dots(direction, image)
+            curved, overlap = column_dots(direction, image), progress.overlap
             amount = np.where(curved > 0, overlap / curved, 0.0)
             gain, residual = gain + amount * overlap, residual - amount * image
-            # What is left is bounded through the penalty alone, and through the sketch.
-            block = residual[1:] - mean * residual[0]
-            left = residual[0] ** 2 / mass + column_dots(block, block) / problem.alpha
-            left = np.fmin(left, k * hessian.norm_bound(residual) ** 2)
-            move = (amount * lengths)[group] * concatenate(totals["own"])["move"][order]
-            low, high = reached.advance(move, gain * units_of_p, left * units_of_p)
-            if is_enough(low, high):
-                break
-            solved, earlier = precondition(residual), overlap
-            overlap = column_dots(residual, solved)
-            direction = solved + np.where(earlier > 0, overlap / earlier, 0.0) * direction
-        self._found.append({"row": members["row"], "eta": reached.eta})
-        return Solved(low, high, steps, None)
+            solved, greatest = precondition(residual), np.maximum(progress.greatest_amount, amount)
+            progress = Progress(column_dots(residual, solved), overlap, greatest, progress.steps + 1)
+            move = concatenate(totals["own"])["move"][order]
+            low, high = reached.advance(
+                per_row((amount * lengths)[group], move) * move,
+                gain * units_of_p,
+                product(self._left(members, residual, progress), units_of_p),
+            )
+            if is_enough(low, high) or progress.steps >= _MOST_STEPS:
+                self._found.append({"row": members["row"], "eta": reached.eta})
+                return Solved(low, high, progress.steps, None)
+            direction = solved + np.where(overlap > 0, progress.overlap / overlap, 0.0) * direction

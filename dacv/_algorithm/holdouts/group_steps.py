@@ -17,6 +17,7 @@ from dacv._math import blocks
 from dacv._math.block_steps import GroupForms, group_interval, magnification, stacks
 from dacv._math.bounds import product
 from dacv._math.families import Family
+from dacv._math.outputs import over_outputs, per_row
 from dacv._math.types import Array, Block, Columns
 from dacv._math.units import match, shared
 
@@ -39,61 +40,74 @@ class GroupSteps:
             at = places.ravel()
             own = X[at[0] : at[-1] + 1] if at[-1] - at[0] < len(at) else X[at]
             for name, values in self._steps(own, d1[places], d2[places]).items():
-                columns.setdefault(name, np.empty(len(d1)))[at] = values.ravel()
+                columns.setdefault(name, np.empty((len(d1), *values.shape[1:])))[at] = values
         return columns
 
     def _steps(self, X: Block, d1: Array, d2: Array) -> Columns:
         columns, U = self.forms.factored(X, d2.ravel())
-        form = GroupForms(U.reshape(*d1.shape, -1), d2)
+        stack = U.reshape(*d2.shape, -1)
+        form, each = GroupForms(stack, np.sqrt(d2)[..., None] * stack), d2.reshape(*d2.shape, *[1] * (d1.ndim - 2))
         head_step = form.times(d1)
-        rest = self.forms.residual_products(X, U, d1 + d2 * head_step)
+        amounts = np.moveaxis(np.atleast_3d(d1 + each * head_step), 2, 0)
+        rest = np.stack([self.forms.residual_products(X, U, own) for own in amounts], 2).reshape(d1.shape)
         return columns | {
-            "head_step": head_step,
-            "tail_step": rest + form.times(d2 * rest),
-            "head_diagonal": form.diagonal,
-            "head_k": np.repeat(form.k, d1.shape[1]),
+            "head_step": np.concatenate(head_step),
+            "tail_step": np.concatenate(rest + form.times(each * rest)),
+            "head_diagonal": form.diagonal.ravel(),
+            "head_k": np.repeat(form.k, d2.shape[1]),
         }
+
+
+def own_responses(rows: Columns) -> Columns:
+    """A row of a group that is refitted is among the groups only for its leverage."""
+    is_refitted = rows["fold"] >= 0 if "fold" in rows else np.zeros(len(rows["row"]), bool)
+    kept = {name: rows[name] for name in ("y", "row", "unit", "lead") if name in rows}
+    return kept | {"weight": np.where(is_refitted, 0.0, rows["weight"]), "is_refitted": is_refitted}
 
 
 def as_groups(family: Family, rows: Columns) -> Columns:
     """From the pass's columns and the responses, all that estimates and probes need."""
-    # A row of a group that is refitted is here only for its own bracket.
-    is_refitted = rows["fold"] >= 0 if "fold" in rows else np.zeros(len(rows["z"]), bool)
-    weight = np.where(is_refitted, 0.0, rows["weight"])
-    d1, d2 = weighted_derivatives(family, rows["z"], rows["y"], weight)
-    kept = ("z", "y", "row", "unit", "lead", "p_ridge", *STEP_PARTS)
-    groups = {name: rows[name] for name in kept if name in rows}
-    groups |= {"weight": weight, "is_refitted": is_refitted}
+    groups = {name: rows[name] for name in ("z", "p_ridge", *STEP_PARTS) if name in rows}
+    groups |= own_responses(rows)
     if "tail" not in rows:
         return groups
 
     def ratio(above: Array, below: Array) -> Array:
-        above, below = shared(rows, above), shared(rows, below)
+        above, below = shared(rows, over_outputs(above)), shared(rows, over_outputs(below))
         return np.where((above > 0) & (below > 0), above / below, 0.0)
 
-    size = np.sqrt(shared(rows, d1**2))
-    along, step = np.where(size > 0, d1 / size, 0.0), rows["tail_step"]
-    tail = ratio(product(along, step), np.where(rows["lead"], size, 0.0))
-    bent = ratio(product(d2, step**2), product(d1, step))
+    d1, d2 = weighted_derivatives(family, rows["z"], rows["y"], groups["weight"])
+    squares, step = over_outputs(d1**2), rows["tail_step"]
+    tail = ratio(product(d1, step), squares)
+    bent = ratio(product(d2, over_outputs(step**2)), product(d1, step))
     return groups | {
-        "pull": size,
-        "head": ratio(product(along, rows["head_step"]), np.where(rows["lead"], size, 0.0)),
+        "pull": np.sqrt(shared(rows, squares)),
+        "head": ratio(product(d1, rows["head_step"]), squares),
         "tail": tail,
-        "scaled": tail * ratio(along**2 * rows["scaled"], along**2 * rows["tail"]),
+        "scaled": tail * ratio(squares * rows["scaled"], squares * rows["tail"]),
         "bend": np.where(tail > 0, bent / tail, 0.0),
-        "p_hi": np.full(len(size), np.inf),
+        "p_hi": np.full(len(tail), np.inf),
     }
+
+
+def with_slopes(family: Family, rows: Columns) -> Columns:
+    """With d1, and the d2 that bends what is outside a sketch; classes have nothing outside."""
+    d1, d2 = weighted_derivatives(family, rows["z"], rows["y"], rows["weight"])
+    return rows | {"d1": d1, "d2": np.zeros(len(d1)) if family.has_classes else d2}
 
 
 def k_of(family: Family, rounding: float, members: Columns) -> Array:
     """For each group, at least the factor by which the Hessian exceeds the one without it."""
-    d2 = weighted_derivatives(family, members["z"], members["y"], members["weight"])[1]
-    return np.asarray(magnification(rounding, members | {"d2": d2})[0][members["lead"]])
+    if "head_k" in members:
+        k = magnification(rounding, with_slopes(family, members))[0]
+    else:
+        k = 1 + product(members["weight"], members["p_hi"])  # of least squares, or infinite
+    return np.asarray(k[members["lead"]] if "lead" in members else k)
 
 
 def tail_share(rows: Columns, gain: Array) -> Array:
     """The multiple of `tail_step` that gives this gain."""
-    return np.where(rows["tail"] > 0, gain / rows["tail"], 0.0)
+    return per_row(np.where(rows["tail"] > 0, gain / rows["tail"], 0.0), rows["z"])
 
 
 def step_to(rows: Columns, p: Array | float) -> Array:
@@ -105,6 +119,10 @@ def step_to(rows: Columns, p: Array | float) -> Array:
 @dataclass(frozen=True)
 class GroupStepper(Stepper):
     """Each row is given an equal share of its group's term of the risk."""
+
+    @staticmethod
+    def _family(family: Family) -> Family:
+        return family
 
     def with_slopes(self, rows: Columns) -> Columns:
         return rows | {"d1": rows["pull"], "d2": rows["bend"]}
@@ -134,14 +152,9 @@ class GroupEstimator(Estimator):
             p = stepper.p_at(rows, regression.gain(stepper.with_slopes(rows)))
             eta = stepper.predictor(rows, p)
             there, here = match(self.calibration.members, rows["row"])
-            eta[here] = self.calibration.eta[there]
-        d1, d2 = weighted_derivatives(self.family, z, rows["y"], rows["weight"])
-        ends = group_interval(
-            self.family.nu,
-            self.certificate,
-            stepper.alpha,
-            self.rounding,
-            rows | {"d1": d1, "d2": d2},
-        )
-        lower, upper = np.where(rows["is_refitted"], z, ends)
+            if len(here):
+                eta[here] = self.calibration.eta[there]
+        rows = with_slopes(self.family, rows)
+        ends = group_interval(self.family, self.certificate, stepper.alpha, self.rounding, rows)
+        lower, upper = np.where(per_row(rows["is_refitted"], z), z, ends)
         return self._with_refits(rows, eta, lower, upper)

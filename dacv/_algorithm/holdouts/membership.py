@@ -9,6 +9,7 @@ import numpy as np
 from dacv._engine.exchange import by_key, by_ranges
 from dacv._engine.tables import Table
 from dacv._math import units
+from dacv._math.outputs import over_outputs
 from dacv._math.totals import Top
 from dacv._math.types import Array, Columns, Totals
 
@@ -21,12 +22,12 @@ def with_leads(name: str, rows: Columns) -> Columns:
 
 def witnesses(rows: Columns) -> Array:
     """Whether each row has weight; and with it, a response above zero, and one below one."""
-    weighted = rows["weight"] > 0
-    return np.array([weighted, weighted & (rows["y"] > 0), weighted & (rows["y"] < 1)], float)
+    weighted, y = rows["weight"] > 0, over_outputs(rows["y"])
+    return np.array([weighted, weighted & (y > 0), weighted & (y < 1)], float)
 
 
 def _keyed(responses: Columns, keys: Columns) -> Columns:
-    return {name: responses[name] for name in ("row", "y", "weight")} | keys
+    return keys | {name: over_outputs(responses[name]) for name in ("row", "y", "weight")}
 
 
 def _tally(rows: Columns) -> Totals:

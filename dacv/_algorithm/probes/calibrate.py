@@ -33,10 +33,15 @@ class RowProbes:
     """Rows as they are probed: where their brackets are, and how p is measured."""
 
     def __init__(self, job: Job, hessian: Hessian, brackets: Brackets) -> None:
-        assert isinstance(hessian, SketchedHessian)
         self.job, self.hessian, self.brackets = job, hessian, brackets
         self.stepper = Stepper.of(hessian.problem, job.approx)
         self.tables = brackets.table, job.responses
+
+    @property
+    def first_kappa(self) -> float:
+        """Outside the sketch the curvature is between alpha and about the least that is inside."""
+        assert isinstance(self.hessian, SketchedHessian)
+        return float(1 / np.sqrt(self.stepper.alpha) / np.sqrt(self.hessian.edge))
 
     def stepper_for(self, sample: Sample) -> Stepper:
         """One that gives a term of the risk for each draw, on the driver."""
@@ -46,6 +51,7 @@ class RowProbes:
         self, stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
     ) -> Program[Solved]:
         """In blocks, of which as many as fit share their passes."""
+        assert isinstance(self.hessian, SketchedHessian)
         job, count = self.job, len(stands_for)
         solver = Solver(
             self.hessian, self.brackets.table, "probes", job.route.size.is_large_and_sparse
@@ -80,12 +86,10 @@ def calibrate(
     Rows that `earlier` measured are not solved again: p depends on neither sample nor rank.
     """
     job, hessian, stepper, tables = probes.job, probes.hessian, probes.stepper, probes.tables
-    # Outside the sketch the curvature is between alpha and about the least that is inside it.
-    guess = earlier.regression or Regression(
-        1 / np.sqrt(stepper.alpha) / np.sqrt(hessian.edge), stepper.alpha * stepper.reach
-    )
+    guess = earlier.regression or Regression(probes.first_kappa, stepper.alpha * stepper.reach)
     training_risk = hessian.curvature.loss / stepper.total_weight
-    lottery = Lottery(stepper, guess, earlier.regression is not None, training_risk)
+    is_informed = earlier.regression is not None or hessian.problem.family.has_classes
+    lottery = Lottery(stepper, guess, is_informed, training_risk)
     stakes = lottery.stakes(*tables)
     if stakes.width <= _TIGHT_BRACKET * stakes.optimism:
         return Calibration(

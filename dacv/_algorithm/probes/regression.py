@@ -15,6 +15,8 @@ _MOST_HAT = 0.9
 
 def features(rows: Columns, kappa: float, reach: float) -> Array:
     """One row for each, in which nothing has units."""
+    if "features" in rows:
+        return rows["features"]
     plain = np.maximum(kappa * rows["tail"], 1e-300)
     logs = [
         np.log(rows["head"] / plain),

@@ -7,7 +7,7 @@ import numpy as np
 
 from dacv._algorithm.problem import Problem, weighted_derivatives
 from dacv._math.bounds import product, put_back
-from dacv._math.families import Family
+from dacv._math.families import Family, Gaussian
 from dacv._math.types import Array, Columns
 
 
@@ -24,21 +24,33 @@ class Stepper:
 
     @classmethod
     def of(cls, problem: Problem, approx: str) -> Self:
-        reach = 4 * problem.predictor_unit(problem.y.scatter / 4)
-        return cls(problem.family, approx, problem.alpha, problem.total_weight, reach)
+        reach = 4 * problem.predictor_unit(np.mean(problem.y.scatter) / 4)
+        return cls(cls._family(problem.family), approx, problem.alpha, problem.total_weight, reach)
+
+    @staticmethod
+    def _family(family: Family) -> Family:
+        return Gaussian() if family.outputs else family
 
     def with_slopes(self, rows: Columns) -> Columns:
         """Brackets and responses, with `d1` and `d2`, which the other methods need."""
+        if rows["z"].ndim > 1:  # responses share p, so they act as one with their typical residual
+            residual = rows["z"] - rows["y"]
+            typical = np.sqrt(np.vecdot(residual, residual) / residual.shape[1])
+            rows = rows | {"z": typical, "y": np.zeros(len(typical))}
         d1, d2 = weighted_derivatives(self.family, rows["z"], rows["y"], rows["weight"])
         return rows | {"d1": d1, "d2": d2}
 
     def predictor(self, rows: Columns, p: Array | float) -> Array:
-        form = p if self.approx == "ns" else put_back(np.asarray(p), rows["d2"])
-        return np.asarray(rows["z"] + product(rows["d1"], form))
+        return np.asarray(rows["z"] + product(rows["d1"], self.form(rows, p)))
+
+    def form(self, rows: Columns, p: Array | float) -> Array | float:
+        """What d1 is multiplied by."""
+        return p if self.approx == "ns" else put_back(np.asarray(p), rows["d2"])
 
     def pull_at(self, rows: Columns, eta: Array) -> Array:
         """The size of d1 at other predictors."""
-        return np.abs(weighted_derivatives(self.family, eta, rows["y"], rows["weight"])[0])
+        d1 = weighted_derivatives(self.family, eta, rows["y"], rows["weight"])[0]
+        return np.abs(d1) if d1.ndim == 1 else np.linalg.norm(d1, axis=1)
 
     def risk_at(self, rows: Columns, eta: Array) -> Array:
         """Each row's term of the risk."""

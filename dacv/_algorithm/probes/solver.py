@@ -49,7 +49,9 @@ class _HessianProduct:
     directions: Linear
 
     def __call__(self, band: Band) -> Totals:
-        d2 = weighted_derivatives(self.family, band.known["z"], band.y, band.weight)[1]
+        d2 = band.weight
+        if self.family.nu:
+            d2 = weighted_derivatives(self.family, band.known["z"], band.y, band.weight)[1]
         totals = weighted_product(self.precision.prepared(band.X), d2, self.directions)
         return totals | {"product": Sum(totals["product"])}
 

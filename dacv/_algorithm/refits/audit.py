@@ -154,7 +154,7 @@ class _Chances:
         eligible[match(self.estimator.refits.rows, rows["row"])[1]] = False
         rise = optimism(family, rows)
         shifted = [family.loss(eta + side * self.fit_error, rows["y"]) for side in (-1, 1)]
-        likely_error = family.nu * rise * np.abs(eta - rows["eta"])
+        likely_error = family.nu * rise * family.move(eta - rows["eta"])
         likely_error += rows["weight"] * np.abs(np.maximum(*shifted) - rows["loss"])
         parts = np.fmin([likely_error, rise, np.ones(len(rise))], 1e300)
         return pooled(rows, np.where(eligible, parts, 0.0))

@@ -13,6 +13,7 @@ from dacv._algorithm.estimates import Refits
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.job import Job
 from dacv._algorithm.refits.batch import Batch, batches, name_of, values_of
+from dacv._algorithm.routes.base import RowHessian
 from dacv._engine.program import Band, Program, locate, scan
 from dacv._math import blocks
 from dacv._math.bounds import optimum_radius, product
@@ -48,6 +49,7 @@ class _Certifier:
 
     def radius(self, trial: Trial, active: Array) -> Array:
         problem, hessian = self.evaluation.problem, self.evaluation.hessian
+        assert isinstance(hessian, RowHessian)
         nu, alpha, gradient = problem.family.nu, problem.alpha, trial.gradient
         assert trial.drift is not None
         # The Hessian here is at least the one at the fit, less the row, over this factor.

@@ -14,6 +14,7 @@ from dacv._algorithm.refits.sampled import Findings, examine
 from dacv._engine.program import Program
 from dacv._math.bounds import product
 from dacv._math.metrics import LOSS
+from dacv._math.outputs import per_row
 from dacv._math.types import Array, Columns
 
 
@@ -21,11 +22,11 @@ def exact_terms(
     evaluation: Evaluation, rows: Columns, eta: Array, radius: Array
 ) -> tuple[Array, Array]:
     """Refitted rows' terms of the risk, and how far below and above those the truth may be."""
-    stepper = evaluation.estimator.stepper
-    share = rows["weight"] / stepper.total_weight
-    exact = product(share, stepper.family.loss(eta, rows["y"]))
+    family, radius = evaluation.problem.family, per_row(radius, eta)
+    share = rows["weight"] / evaluation.problem.total_weight
+    exact = product(share, family.loss(eta, rows["y"]))
     ends = {"eta_lower": eta - radius, "eta_upper": eta + radius}
-    least, greatest = product(share, np.array(LOSS.over_interval(stepper.family, rows | ends)))
+    least, greatest = product(share, np.array(LOSS.over_interval(family, rows | ends)))
     return exact, np.array([exact - least, greatest - exact])
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from dask.utils import format_bytes
 
 from dacv._algorithm.routes.base import NEGLIGIBLE_FLOPS, Hessian, Route, Size
+from dacv._algorithm.routes.classes import ByClass, Joint, JointGram
 from dacv._algorithm.routes.full import Full
 from dacv._algorithm.routes.gram import Gram
 from dacv._algorithm.routes.nystrom import Nystrom
@@ -14,6 +15,8 @@ from dacv._errors import InputError
 __all__ = ["ROUTES", "Gram", "Hessian", "Route", "Size", "Sketch", "choose_route"]
 
 ROUTES: dict[str, type[Route]] = {route.name: route for route in (Sketch, Nystrom, Full, Gram)}
+
+_CLASS_ROUTES: dict[str, type[Route]] = {route.name: route for route in (ByClass, Joint, JointGram)}
 
 _LEAST_RANK = 16
 _MOST_RANK = 2048
@@ -29,6 +32,7 @@ def choose_route(
     *,
     task_memory: float,
     driver_memory: float,
+    has_classes: bool = False,
     needs_full: bool = False,
     preferred: str | None = None,
     sketch_repeats: float = 1.0,
@@ -46,7 +50,7 @@ def choose_route(
         route = kind(size, min(rank or kind.first_rank(size), most), seed)
         while rank is None and route.is_sketched and route.rank > _LEAST_RANK and not fits(route):
             route = route.at_rank(route.rank // 2)
-        if rank is not None or not route.is_sketched:
+        if rank is not None or not (route.is_sketched and route.grows):
             return route
         room = min(task_memory / route.task_bytes(), driver_memory / route.driver_bytes())
         by_memory = int(room * route.operand_bytes() / (8 * size.columns))
@@ -60,10 +64,12 @@ def choose_route(
         typical = route.at_rank(rank or min(_TYPICAL_RANK, 2 * most))
         return NEGLIGIBLE_FLOPS + sketch_repeats * typical.flops()
 
-    kinds: list[type[Route]] = [Full, Sketch, Gram] if size.rows < size.columns else [Full, Sketch]
-    candidates = [
-        build(k) for k in ([ROUTES[name]] if name != "auto" else [Full] if needs_full else kinds)
-    ]
+    routes = _CLASS_ROUTES if has_classes else ROUTES
+    if name not in ("auto", *routes):
+        raise InputError(f'The {name} route is for one predictor to a row. Use hessian="sketch".')
+    names = ["full", "sketch", "gram"] if size.rows < size.columns else ["full", "sketch"]
+    names = [name] if name != "auto" else ["full"] if needs_full else names
+    candidates = [build(routes[each]) for each in names]
     if feasible := [route for route in candidates if fits(route)]:
         return min(feasible, key=cost)
 

@@ -47,6 +47,12 @@ class Size:
     rows: int
     columns: int
     nonzeros: int | None
+    outputs: int = 1
+
+    @property
+    def parameter_bytes(self) -> float:
+        """Of the few sets of parameters that a pass works with, once they count beside a sketch."""
+        return 64 * self.columns * (self.outputs - 1)
 
     @property
     def entries(self) -> float:
@@ -99,16 +105,36 @@ class Hessian(ABC):
         return in_range and self.float32_rounding < FLOAT32_ALLOWANCE
 
     @abstractmethod
+    def spectrum(self) -> Array:
+        """Leading eigenvalues of B, or estimates of them, in falling order."""
+
+    @abstractmethod
+    def gradient_bounds(self, gradients: Array) -> Array:
+        """At least the norms of flat columns under the inverse: a row for each separate output."""
+
+    @abstractmethod
+    def row_bound(self) -> tuple[float, float, float]:
+        """A base, a rate and a shift. No q is above `base + rate * (norm of its row + shift)**2`."""
+
+
+class RowHessian(Hessian):
+    """Of a model in which each row has one d2."""
+
+    def gradient_bounds(self, gradients: Array) -> Array:
+        wide = gradients.reshape(self.problem.n_columns + 1, -1)
+        return self.norm_bound(wide).reshape(-1, gradients.shape[1])
+
+    def row_bound(self) -> tuple[float, float, float]:
+        floor = max(np.min(self.floor) * max(1 - self.rounding, 0), self.problem.alpha)
+        return self.base, 1 / np.float64(floor), float(np.linalg.norm(self.curvature.mean))
+
+    @abstractmethod
     def row_forms(self) -> RowForms:
         """The function that workers apply to their rows."""
 
     @abstractmethod
     def factored_forms(self) -> FactoredForms:
         """The same, for groups."""
-
-    @abstractmethod
-    def spectrum(self) -> Array:
-        """Leading eigenvalues of B, or estimates of them, in falling order."""
 
     @abstractmethod
     def _block_form(self, vectors: Array) -> Array:
@@ -133,6 +159,10 @@ class Route(ABC):
     is_sketched: ClassVar[bool] = False
     #: Whether its estimate of p stands without probes, which can then only judge it.
     knows_p: ClassVar[bool] = True
+    #: Whether the rank of a sketch is raised to make it more accurate.
+    grows: ClassVar[bool] = True
+    #: See `Problem`.
+    joins_classes: ClassVar[bool] = False
 
     size: Size
     rank: int
@@ -157,11 +187,11 @@ class Route(ABC):
         """The size of the largest matrix that is sent to a task or added up in one."""
 
     def driver_bytes(self) -> float:
-        return 8 * self.operand_bytes()
+        return 8 * self.operand_bytes() + 4 * self.size.parameter_bytes
 
     def task_bytes(self) -> float:
         # Operands, a band's product, the accumulator, and partial sums waiting to be added.
-        return 6 * self.operand_bytes()
+        return 6 * self.operand_bytes() + self.size.parameter_bytes
 
     @abstractmethod
     def build_cost(self, curvature: Curvature) -> float:

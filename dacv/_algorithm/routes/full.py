@@ -14,6 +14,7 @@ from dacv._algorithm.routes.base import (
     Hessian,
     Route,
     RowForms,
+    RowHessian,
     inflate,
     with_intercept,
 )
@@ -58,7 +59,7 @@ class _ExactForms(FactoredForms):
         }
 
 
-class _WholeHessian(Hessian):
+class _WholeHessian(RowHessian):
     #: The block's inverse is root @ root.T.
     _root: Array
     _is_triangular: ClassVar[bool]

@@ -38,10 +38,10 @@ class Gram(Full):
         return 8 * self.size.rows**2
 
     def task_bytes(self) -> float:
-        return 2 * self.operand_bytes() + 128 * self.size.columns
+        return 2 * self.operand_bytes() + 128 * self.size.columns + self.size.parameter_bytes
 
     def driver_bytes(self) -> float:
-        return 10 * self.operand_bytes() + 256 * self.size.columns
+        return 10 * self.operand_bytes() + 256 * self.size.columns + 4 * self.size.parameter_bytes
 
 
 def _inner_products(coordinates: Coordinates, left: Any, right: Any, pair: Any) -> Totals:
@@ -54,7 +54,7 @@ def _inner_products(coordinates: Coordinates, left: Any, right: Any, pair: Any) 
 
 
 def _predict(precision: Precision, predictor: Linear, band: Band) -> Totals:
-    return {"z": [predictor(precision.shifted(band.X))[:, 0]]}
+    return {"z": [predictor(precision.shifted(band.X))]}
 
 
 def _combine_rows(precision: Precision, amounts: Array, band: Band) -> Totals:
@@ -113,23 +113,24 @@ class RowSpace:
 
     def project(self, theta: Array) -> Array:
         """The factor's parameters with the same predictors. One pass."""
-        predictor = self._coordinates.linear(theta[1:, None], dtype=np.float64)
+        predictor = self._coordinates.linear(theta[1:].reshape(len(theta) - 1, -1), dtype=np.float64)
         kernel = partial(_predict, self._coordinates.precision, predictor)
         z = np.concatenate(self._engine.run(scan("gram", kernel))["z"])
-        reduced = np.zeros(self.factor.shape[1] + 1)
+        reduced = np.zeros((self.factor.shape[1] + 1, z.shape[1]))
         reduced[0] = theta[0]
         solved = scipy.linalg.solve_triangular(self._triangle, z[self._pivots], lower=True)
         reduced[1 : len(solved) + 1] = solved
-        return reduced
+        return reduced.reshape(-1, *theta.shape[1:])
 
     def lift(self, reduced: Array) -> Array:
         """The working parameters of least norm with the same predictors. One pass."""
-        amounts = np.zeros((len(self.factor), 1))
-        amounts[self._pivots, 0] = scipy.linalg.solve_triangular(
-            self._triangle, reduced[1 : len(self._pivots) + 1], "T", lower=True
+        wide = reduced.reshape(len(reduced), -1)
+        amounts = np.zeros((len(self.factor), wide.shape[1]))
+        amounts[self._pivots] = scipy.linalg.solve_triangular(
+            self._triangle, wide[1 : len(self._pivots) + 1], "T", lower=True
         )
         kernel = partial(_combine_rows, self._coordinates.precision, amounts)
         totals = self._engine.run(scan("coefficients", kernel))
-        theta = self._coordinates.pull_back(totals["back"], amounts.sum(axis=0))[:, 0]
-        theta[0] = reduced[0]
-        return theta
+        theta = self._coordinates.pull_back(totals["back"], amounts.sum(axis=0))
+        theta[0] = wide[0]
+        return theta.reshape(-1, *reduced.shape[1:])

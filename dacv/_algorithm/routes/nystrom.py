@@ -15,6 +15,7 @@ from dacv._math import blocks
 from dacv._math.bounds import leave_out
 from dacv._math.families import Family
 from dacv._math.linalg import orthonormalize, symmetric
+from dacv._math.outputs import per_row
 from dacv._math.types import Array, Block, Columns, Totals
 
 
@@ -27,7 +28,8 @@ class _FindRange:
 
     def __call__(self, band: Band) -> Totals:
         X = self.precision.prepared(band.X)
-        z = self.predictor(X)[:, 0] + band.offset
+        z = self.predictor(X)[..., 0]
+        z += per_row(band.offset, z)
         d2 = weighted_derivatives(self.family, z, band.y, band.weight)[1]
         return weighted_product(X, band.weight > 0, self.gaussian) | {
             "squares": blocks.weighted_squares(X, d2),
@@ -113,7 +115,7 @@ class Nystrom(Sketch):
         kernel = _FindRange(
             problem.family,
             coordinates.precision,
-            coordinates.predictors(theta[:, None]),
+            coordinates.predictors(theta[..., None]),
             coordinates.linear(self.gaussian(self.rank)),
         )
         totals = yield from scan("sketch", kernel)

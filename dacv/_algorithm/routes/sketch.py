@@ -13,6 +13,7 @@ from dacv._algorithm.routes.base import (
     Hessian,
     Route,
     RowForms,
+    RowHessian,
     Size,
     inflate,
     with_intercept,
@@ -120,7 +121,7 @@ class SketchForms(FactoredForms):
         return np.maximum(rests, 0), 64 * EPS * size
 
 
-class SketchedHessian(Hessian):
+class SketchedHessian(RowHessian):
     """The K×K factorisation.
 
     `whitened` spans the basis and has whitened.T @ H @ whitened = I, and `image` is
