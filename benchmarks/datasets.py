@@ -83,6 +83,11 @@ def fashion_pixels() -> Data:
     return Data("fashion", X / np.float32(255), (y == 6) * 1.0, "logistic", 1e-3)
 
 
+def scattered_groups(rows: int, size: int) -> np.ndarray:
+    """Labels for groups of `size` rows, which lie anywhere."""
+    return np.random.default_rng(0).permutation(rows) // size
+
+
 def low_rank_rows(start: int, stop: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
     """Float32 rows of rank 100 with entries of variance 1, plus noise of 0.1, and their classes."""
     shared = np.random.default_rng(0)

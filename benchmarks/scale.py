@@ -3,11 +3,15 @@
 import argparse
 import json
 import os
+import signal
 import sys
 import tempfile
+import threading
 import time
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +24,7 @@ from benchmarks import datasets
 from benchmarks.harness import PassClock, print_table, run_measured
 from dacv._cli.cluster import ClusterOptions
 from dacv._engine.cluster import ClusterBackend, pickled_size
+from dacv._engine.engine import Engine
 from dacv._storage.arrays import create_array
 
 COLUMNS, CHUNK, RANK = 4000, 1000, 128
@@ -45,7 +50,37 @@ def _peak() -> int:
     return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
-def job(path: Path, workers: int, memory: str) -> dict[str, object]:
+def _state(dask_worker: object) -> tuple[int, int, float]:
+    """A worker's process id, its peak memory, and the bytes that it has spilled."""
+    written = dask_worker.data.cumulative_metrics.get(("disk-write", "bytes"), 0)
+    return os.getpid(), _peak(), written
+
+
+@contextmanager
+def killing_a_worker(client: Client, clock: PassClock, last_states: list) -> Iterator[None]:
+    """During the first pass by group, after half the time of the quickest pass of the fit."""
+    run, timers = Engine._pass, []
+
+    def kill() -> None:
+        last_states.append(min(client.run(_state).values()))
+        os.kill(last_states[0][0], signal.SIGKILL)
+
+    def trapped(engine: Engine, scans: list) -> list:
+        if not timers and any(scan.by_group for scan in scans):
+            timers.append(threading.Timer(min(clock.seconds["fit"]) / 2, kill))
+            timers[0].start()
+        return run(engine, scans)
+
+    Engine._pass = trapped
+    try:
+        yield
+    finally:
+        Engine._pass = run
+        for timer in timers:
+            timer.join()
+
+
+def job(path: Path, workers: int, memory: str, kill: bool) -> dict[str, object]:
     """The whole job, streaming, on the cluster that the command would start."""
     graphs, run = [], ClusterBackend.run
 
@@ -53,39 +88,42 @@ def job(path: Path, workers: int, memory: str) -> dict[str, object]:
         graphs.append((len(graph), pickled_size(graph)))
         return run(backend, phase, graph, *rest)
 
-    def state(dask_worker: object) -> tuple[int, int, float]:
-        written = dask_worker.data.cumulative_metrics.get(("disk-write", "bytes"), 0)
-        return os.getpid(), _peak(), written
-
-    ClusterBackend.run = measuring
+    ClusterBackend.run, states = measuring, []
+    options = {"family": "logistic", "lam": 0.1, "output": path.with_name("r.zarr")}
+    options |= {"groups": "groups"} if (path / "groups").exists() else {}
     cluster = ClusterOptions(None, workers, 1, memory, 0, None, stream=True, quiet=True)
     with cluster.on_demand(), cluster.connected():
         client = Client.current()
         dacv.loo(np.eye(4), np.arange(4), family="gaussian", lam=1)  # the workers' imports
-        before, started = client.run(state), time.perf_counter()
-        with PassClock() as clock, warnings.catch_warnings(record=True) as caught:
+        before, started = client.run(_state), time.perf_counter()
+        with (
+            PassClock() as clock,
+            killing_a_worker(client, clock, states) if kill else nullcontext(),
+            warnings.catch_warnings(record=True) as caught,
+        ):
             warnings.simplefilter("always")
-            result = dacv.loo(
-                path, family="logistic", lam=0.1, output=path.with_name("r.zarr"), overwrite=True
-            )
-        seconds, after = time.perf_counter() - started, client.run(state)
+            result = dacv.loo(path, overwrite=True, **options)
+        seconds, after = time.perf_counter() - started, client.run(_state)
+    states += after.values()
     return {
         "rows": result.n_rows,
+        "groups": result.left_out.n_groups,
+        "risk": result.risk,
         "passes": result.passes,
         "seconds": seconds,
         "phases": clock.seconds,
-        "worker": max(peak for _, peak, _ in after.values()),
+        "worker": max(peak for _, peak, _ in states),
         "driver": _peak(),
-        "spilled": sum(written for *_, written in after.values()),
+        "spilled": sum(written for *_, written in states),
         "restarts": len({s[0] for s in before.values()} - {s[0] for s in after.values()}),
         "graph": np.max(graphs, axis=0).tolist(),
         "warnings": [str(warning.message)[:60] for warning in caught],
     }
 
 
-def isolated(path: Path, workers: int, memory: str) -> dict:
+def isolated(path: Path, workers: int, memory: str, *flags: str) -> dict:
     command = [sys.executable, "-m", "benchmarks.scale", "--job", str(path), str(workers), memory]
-    return json.loads(run_measured(command).output)
+    return json.loads(run_measured([*command, *flags]).output)
 
 
 def describe(found: dict) -> dict[str, object]:
@@ -143,15 +181,42 @@ def cost_model(path: Path, runs: dict[int, dict]) -> None:
     print_table(rows)
 
 
+def with_groups(path: Path, rows: int, size: int) -> None:
+    """The same data by row, by group, and by group with a worker killed."""
+    runs = {"by row": isolated(write(path, rows, COLUMNS, CHUNK), 2, "750MB")}
+    zarr.open_group(path).create_array("groups", data=datasets.scattered_groups(rows, size))
+    runs["by group"] = isolated(path, 2, "750MB")
+    runs["by group, a worker killed"] = isolated(path, 2, "750MB", "--kill")
+    print_table(
+        [
+            {"job": name, "groups": f"{found['groups']:,}" if found["groups"] else ""}
+            | describe(found)
+            | {"risk": f"{found['risk']:.8f}"}
+            for name, found in runs.items()
+        ]
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gigabytes", type=float, default=15.0)
     parser.add_argument("--job", nargs=3, help="run one job, and print JSON")
+    parser.add_argument("--kill", action="store_true", help="with --job: kill one of its workers")
+    parser.add_argument(
+        "--group-size",
+        type=int,
+        help="only leave out scattered groups of so many rows; needs twice the data's size on disk",
+    )
     options = parser.parse_args()
     if options.job:
-        print(json.dumps(job(Path(options.job[0]), int(options.job[1]), options.job[2])))
+        path, workers, memory = options.job
+        print(json.dumps(job(Path(path), int(workers), memory, options.kill)))
         sys.exit()
     rows = CHUNK * int(np.ceil(options.gigabytes * 1e9 / (4 * COLUMNS * CHUNK * 10)))
+    if options.group_size:
+        with tempfile.TemporaryDirectory() as folder:
+            with_groups(Path(folder) / "whole.zarr", 10 * rows, options.group_size)
+        sys.exit()
     with tempfile.TemporaryDirectory() as folder:
         tenth = write(Path(folder) / "tenth.zarr", rows, COLUMNS, CHUNK)
         runs = {workers: isolated(tenth, workers, "750MB") for workers in (1, 2)}

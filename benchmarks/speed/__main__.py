@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.harness import parser
 from benchmarks.speed import tables, workloads
-from benchmarks.speed.lineup import COMPARISONS, CONTENDERS, LAPACK, WORKLOADS
+from benchmarks.speed.lineup import CALLS, COMPARISONS, CONTENDERS, LAPACK, WORKLOADS
 from benchmarks.speed.measuring import measure
 
 
@@ -16,6 +16,8 @@ def _options() -> argparse.Namespace:
     arguments = parser(__doc__)
     add = arguments.add_argument
     add("--only", nargs="+", choices=WORKLOADS, default=WORKLOADS, help="workloads")
+    calls = f"dacv's calls, each with its peers: {'; '.join(CALLS)}"
+    add("--calls", nargs="+", choices=CALLS, default=CALLS, metavar="LABEL", help=calls)
     labels = "; ".join(CONTENDERS)
     add("--skip", nargs="+", choices=CONTENDERS, default=[], metavar="LABEL", help=labels)
     add("--scratch", type=Path, help="keep the prepared data and exact answers here, for next time")
@@ -26,7 +28,7 @@ def _options() -> argparse.Namespace:
 def _run(options: argparse.Namespace, scratch: Path) -> bool:
     """Whether every contender finished."""
     rows = [row for row in COMPARISONS if row.workload in options.only]
-    rows = [row for row in rows if row.ours not in options.skip]
+    rows = [row for row in rows if row.ours in options.calls and row.ours not in options.skip]
     pairs = ((row.workload, label) for row in rows for label in (row.ours, row.peer))
     entrants, results = [pair for pair in dict.fromkeys(pairs) if pair[1] not in options.skip], {}
     scratch.mkdir(parents=True, exist_ok=True)

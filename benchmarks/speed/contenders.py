@@ -18,7 +18,7 @@ from sklearn.model_selection import KFold, cross_val_score
 import dacv
 from benchmarks import reference
 from benchmarks.harness import PassClock
-from benchmarks.speed.workloads import GRIDS, MODELS, load, load_coef
+from benchmarks.speed.workloads import GRIDS, MODELS, groups, load, load_coef
 
 #: From a seed, to what was found.
 Job = Callable[[int], dict[str, float]]
@@ -32,9 +32,12 @@ def _cluster(workers: int) -> Client:
 
 
 def _outcome(result: dacv.Result) -> dict[str, float]:
+    if result.left_out.is_exact:
+        return {"folds' risk": result.risk, "passes": result.passes}
     # Refits move the risk towards exact leave-one-out, so its distance from NS is then no error.
     risk = {} if len(result.refit_rows) else {"risk": result.risk, "lam": result.lam}
-    return risk | {"passes": result.passes}
+    grouped = {"groups": result.left_out.n_groups} if result.left_out.n_groups else {}
+    return risk | grouped | {"passes": result.passes}
 
 
 def _profiled(
@@ -45,15 +48,22 @@ def _profiled(
         result = call(*data, **options)
     spent = {f"in {phase}": sum(seconds) for phase, seconds in clock.seconds.items()}
     spent["in the driver"] = time.perf_counter() - started - sum(spent.values())
-    return _outcome(getattr(result, "best", result)) | spent, clock
+    fit = {"fit's passes": sum(len(clock.seconds.get(phase, [])) for phase in ("scan", "fit"))}
+    return _outcome(getattr(result, "best", result)) | spent | fit, clock
 
 
-def dacv_from_zarr(name: str, scratch: Path, workers: int = 2, keep: str | bool = "auto") -> Job:
-    client = _cluster(workers)
+def _options(name: str, scratch: Path, grouped: bool = False, **settings: object) -> dict:
+    return MODELS[name] | settings | ({"groups": groups(name, scratch)} if grouped else {})
+
+
+def dacv_from_zarr(
+    name: str, scratch: Path, workers: int = 2, keep: str | bool = "auto", **settings: object
+) -> Job:
+    client, options = _cluster(workers), _options(name, scratch, **settings)
 
     def job(seed: int) -> dict[str, float]:
         with client.as_current(), dask.config.set({"dacv.keep": keep}):
-            found, clock = _profiled(dacv.loo, scratch / "A.zarr", seed=seed, **MODELS[name])
+            found, clock = _profiled(dacv.loo, scratch / "A.zarr", seed=seed, **options)
         if passes := clock.seconds.get("hessian"):
             found["sketch pass"] = passes[0]
         if passes := clock.seconds.get("fit"):  # the quickest of them have no sketch in them
@@ -108,7 +118,7 @@ def dask_ml_folds(name: str, scratch: Path) -> Job:
 
 
 def dacv_in_memory(name: str, scratch: Path, given: bool = False, **settings: object) -> Job:
-    (X, y), options = load(name, scratch), MODELS[name] | settings
+    (X, y), options = load(name, scratch), _options(name, scratch, **settings)
     if given:
         options |= {"coef": load_coef(name, scratch), "hessian": "sketch"}
     return lambda seed, loo=dacv.loo: _profiled(loo, X, y, seed=seed, **options)[0]

@@ -19,6 +19,11 @@ CONTENDERS = {
     _ZARR: c.dacv_from_zarr,
     _STREAM: partial(c.dacv_from_zarr, keep=False),
     _ALONE: partial(c.dacv_from_zarr, keep=False, workers=1),
+    "groups": partial(c.dacv_in_memory, grouped=True),
+    "groups from Zarr": partial(c.dacv_from_zarr, grouped=True),
+    "groups, streaming": partial(c.dacv_from_zarr, keep=False, grouped=True),
+    "5 folds": partial(c.dacv_in_memory, folds=5),
+    "5 folds from Zarr": partial(c.dacv_from_zarr, folds=5),
     "one loo": partial(c.small, peer=False),
     "tune": c.dacv_tune,
     _FOLDS: c.sklearn_folds,
@@ -56,6 +61,11 @@ COMPARISONS = [
     Comparison("A", _STREAM, "bare read", "gradient pass"),
     Comparison("A", _STREAM, "bare read", "sketch pass"),
     Comparison("A", _STREAM, "bare product", "sketch pass"),
+    Comparison("A", "groups", "loo"),
+    Comparison("A", "groups from Zarr", _ZARR),
+    Comparison("A", "groups, streaming", _STREAM),
+    Comparison("A", "5 folds", _FOLDS),
+    Comparison("A", "5 folds from Zarr", _DASK_ML),
     Comparison("B", "tune", "LogisticRegressionCV, tol 1e-6"),
     Comparison("B", "loo", _FOLDS),
     Comparison("B", "loo", f"{_FOLDS}, tol 1e-6"),
@@ -70,4 +80,5 @@ COMPARISONS = [
     Comparison("fashion-10k", "tune", "RidgeCV"),
     Comparison("small", "one loo", "one scikit-learn fit"),
 ]
+CALLS = list(dict.fromkeys(row.ours for row in COMPARISONS))
 WORKLOADS = list(dict.fromkeys(row.workload for row in COMPARISONS))

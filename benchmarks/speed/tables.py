@@ -14,7 +14,8 @@ Ratio is the peer's seconds over dacv's: above 1, dacv is quicker. Each figure i
 the runs, given as dacv's / the peer's: 5 if the first took under {QUICK_SECONDS} s, 3 if under \
 {SLOW_SECONDS} s, or else 1.
 Error is the distance from the exact Newton-step risk as a share of the optimism, where that risk
-is known and is what the call estimates.
+is known and is what the call estimates. One fit is the first pass and the passes of the fit to
+all the rows; for `tune`, of all its fits.
 """
 
 
@@ -42,6 +43,7 @@ def _row(row: Comparison, results: Results, scratch: Path) -> dict[str, object]:
         "peer seconds": _cell(theirs, ".3g"),
         "ratio": f"{theirs / mine:.3g}×" if mine and theirs else "",
         "passes": _cell(whole and whole.median("passes"), ".0f"),
+        "of them, one fit": _cell(whole and whole.median("fit's passes"), ".0f"),
         "dacv's error": _cell(whole and whole.error(scratch), ".2%"),
         "peer's error": _cell(peer and peer.error(scratch), ".2%"),
         "runs": " / ".join(str(len(side.runs) if side else 0) for side in (ours, peer)),

@@ -11,7 +11,7 @@ import zarr
 import dacv
 from benchmarks import datasets, reference
 
-#: At one `lam`: the `train` risk, and the `exact` Newton-step risk.
+#: At one `lam`: the `train` risk, and the `exact` Newton-step risk; on A also `exact by group`.
 Known = dict[str, float]
 
 MODELS = {
@@ -31,6 +31,11 @@ GRIDS = {
     "mice": np.logspace(-2, 3, 20),
     "fashion-10k": np.logspace(-6, 1, 20),
 }
+
+
+def groups(name: str, scratch: Path) -> np.ndarray:
+    """Of ten scattered rows each, which makes 2,000 on A."""
+    return datasets.scattered_groups(len(np.load(scratch / f"{name}-y.npy")), 10)
 
 
 def _make(name: str, data: Path) -> tuple[np.ndarray | sp.csr_array, np.ndarray]:
@@ -87,8 +92,9 @@ def _solve(name: str, X: np.ndarray | sp.csr_array, y: np.ndarray, scratch: Path
     np.save(scratch / f"{name}-coef.npy", fit.coef)
     known = {"lam": model["lam"], "train": fit.train_risk}
     if name == "A":
-        given = {"coef": fit.coef, "intercept": fit.intercept}
-        known["exact"] = dacv.loo(X, y, hessian="full", **given, **model).risk
+        exactly = model | {"coef": fit.coef, "intercept": fit.intercept, "hessian": "full"}
+        known["exact"] = dacv.loo(X, y, **exactly).risk
+        known["exact by group"] = dacv.loo(X, y, groups=groups(name, scratch), **exactly).risk
     elif name != "C":  # there, exact NS is a contender
         exact = reference.exact_estimates(X, y, model["family"], model["lam"], fit.coef)
         known["exact"] = reference.risk(model["family"], exact["ns"], y)
@@ -110,9 +116,10 @@ def record_exact(name: str, scratch: Path, risk: float) -> None:
 
 def error(name: str, scratch: Path, found: dict[str, float]) -> float | None:
     """One run's distance from exact NS as a share of the optimism, if that is known."""
+    exact = "exact by group" if "groups" in found else "exact"
     for known in _answers(name, scratch) if "risk" in found else []:
-        if "exact" in known and math.isclose(known["lam"], found.get("lam", known["lam"])):
-            return abs(found["risk"] - known["exact"]) / (known["exact"] - known["train"])
+        if exact in known and math.isclose(known["lam"], found.get("lam", known["lam"])):
+            return abs(found["risk"] - known[exact]) / (known[exact] - known["train"])
     return None
 
 
