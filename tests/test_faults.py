@@ -1,5 +1,6 @@
 """Workers, schedulers and drivers that die, as real processes."""
 
+import itertools
 import json
 import os
 import signal
@@ -12,6 +13,7 @@ import pytest
 from distributed import Client, WorkerPlugin
 
 import dacv
+from dacv._engine import regrouped
 from dacv._engine.progress import Progress
 from tests.conftest import assert_same_result, run_command, write_store
 from tests.oracle import make_case
@@ -104,6 +106,42 @@ def test_a_worker_killed_in_any_phase_changes_nothing(
             if victim(client) != doomed:
                 break
     assert victim(client) != doomed
+
+
+def die_in_second_call(name):
+    function, calls = getattr(regrouped, name), itertools.count(1)
+
+    def trapped(*arguments):
+        if next(calls) == 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return function(*arguments)
+
+    setattr(regrouped, name, trapped)
+
+
+@pytest.mark.parametrize("trap", ["_as_bytes", "from_copy"], ids=["copying", "reading the copy"])
+def test_a_worker_killed_among_scattered_groups_changes_nothing_and_leaves_no_copy(
+    real_cluster, store, tmp_path, monkeypatch, small_bands, trap
+):
+    _, client = real_cluster
+    options = OPTIONS | {"groups": np.random.default_rng(0).permutation(400) % 100}
+    with dask.config.set(scheduler="sync"):
+        expected = dacv.loo(store, **options)
+    client.wait_for_workers(2)
+    doomed, copies = wait_until(lambda: victim(client)), set()
+    client.run(die_in_second_call, trap, workers=[doomed])
+    monkeypatch.setattr("dacv._engine.cluster._INLINE_BYTES", 0)
+    monkeypatch.setattr(Progress, "start_pass", lambda *_: copies.update(tmp_path.glob("dacv-*/*")))
+    settings = {"dacv.keep": False, "temporary-directory": str(tmp_path)}
+    with client.as_current(), dask.config.set(settings):
+        for _ in range(10):
+            result = dacv.loo(store, **options)
+            assert_undisturbed(result, expected)
+            if victim(client) != doomed:
+                break
+    assert victim(client) != doomed
+    assert copies
+    assert not list(tmp_path.iterdir())
 
 
 def test_workers_that_are_retired_added_and_killed_for_good(real_cluster, undisturbed, monkeypatch):

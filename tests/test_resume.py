@@ -23,6 +23,17 @@ OPTIONS = {
     "refit": 2,
     "audit": 4,
 } | CASE.kwargs
+SCATTERED = np.random.default_rng(0).permutation(150)
+LEFT_OUT = {
+    "rows": {},
+    "groups": {"groups": SCATTERED % 75},
+    "other groups": {"groups": SCATTERED // 2},
+    "a large group": {"groups": np.minimum(SCATTERED, 100)},
+    "folds": {"folds": 3},
+    "more folds": {"folds": 4},
+    "future": {"folds": 3, "time": SCATTERED},
+    "future after a gap": {"folds": 3, "time": SCATTERED, "gap": 5},
+}
 
 
 @pytest.fixture(autouse=True)
@@ -55,6 +66,57 @@ def test_a_job_stopped_at_any_pass_continues_to_the_same_result(tmp_path, change
         passes.append(resumed.passes)
     assert passes == sorted(passes, reverse=True)
     assert passes[-1] < whole.passes / 2
+
+
+@pytest.mark.parametrize("kind", ["groups", "a large group", "folds", "future"])
+def test_a_job_with_groups_or_folds_continues(tmp_path, kind):
+    options = OPTIONS | LEFT_OUT[kind]
+    whole, passes = dacv.loo(**options), []
+    for at_pass in np.linspace(1, whole.passes, 6).astype(int):
+        output = tmp_path / f"{at_pass}.zarr"
+        interrupted(dacv.loo, at_pass, output=output, **options)
+        resumed = dacv.loo(output=output, **options)
+        assert_same_result(resumed, whole, 1e-6)  # a refit that continues takes other steps
+        assert resumed.risk_se == pytest.approx(whole.risk_se)
+        passes.append(resumed.passes)
+    assert passes == sorted(passes, reverse=True)
+    assert passes[-1] < whole.passes / 2
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("rows", "groups"),
+        ("groups", "rows"),
+        ("groups", "other groups"),
+        ("groups", "folds"),
+        ("folds", "rows"),
+        ("folds", "more folds"),
+        ("future", "future after a gap"),
+    ],
+)
+def test_leaving_out_something_else_starts_afresh(tmp_path, caplog, before, after):
+    interrupted(dacv.loo, 15, output=tmp_path / "r.zarr", **OPTIONS | LEFT_OUT[before])
+    resumed = dacv.loo(output=tmp_path / "r.zarr", **OPTIONS | LEFT_OUT[after])
+    whole = dacv.loo(**OPTIONS | LEFT_OUT[after])
+    assert resumed.passes == whole.passes
+    assert_same_result(resumed, whole, 0)
+    assert "what is left out" in caplog.text.partition("Starting afresh")[2]
+
+
+def test_a_stopped_job_leaves_no_copy_of_x(tmp_path, monkeypatch, small_bands):
+    store, scratch = write_store(tmp_path / "d.zarr", CASE.X, (25, 60)), tmp_path / "scratch"
+    scratch.mkdir()
+
+    def stop_once_copied(_, phase, number):
+        if list(scratch.glob("dacv-*/*")) and phase == "estimates":
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "start_pass", stop_once_copied)
+    settings = {"dacv.keep": False, "temporary-directory": str(scratch)}
+    with dask.config.set(settings), pytest.raises(KeyboardInterrupt):
+        dacv.loo(**OPTIONS | LEFT_OUT["groups"] | {"X": store})
+    assert not list(scratch.iterdir())
 
 
 def test_tuning_continues(tmp_path):

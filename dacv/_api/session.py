@@ -27,6 +27,7 @@ from dacv._engine.progress import Progress
 from dacv._engine.tasks import blas_for
 from dacv._math.linalg import EPS
 from dacv._results.checkpoints import StoredCheckpoint
+from dacv._results.columns import is_held_in_memory
 from dacv._storage.output import Output
 
 T = TypeVar("T")
@@ -76,7 +77,12 @@ def open_session(
             stack.enter_context(output)
         progress = Progress()
         stack.callback(progress.close)
-        yield _prepare(data, request, output, progress, needs_steps)
+        session = _prepare(data, request, output, progress, needs_steps)
+        grouping = session.job.holdout.grouping
+        # A result that stays on the workers needs the copy to remake the parts that are lost.
+        if grouping and (output or is_held_in_memory(data.X.shape[0], is_stored=False)):
+            stack.callback(grouping.remove_copy)
+        yield session
 
 
 def _prepare(

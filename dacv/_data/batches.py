@@ -63,7 +63,7 @@ class Scratch:
         self.name = tempfile.mkdtemp(
             prefix="dacv-", dir=dask.config.get("temporary-directory", None)
         )
-        weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
+        self.remove = weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
 
 
 def stream_of(data: Dataset) -> Stream:

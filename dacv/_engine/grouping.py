@@ -90,6 +90,11 @@ class Grouping:
         copied.scratch = scratch
         return cls(copied, grouped, plan, is_copied=True)
 
+    def remove_copy(self) -> None:
+        """At once. Otherwise it goes when no table that was made from it is left."""
+        if isinstance(self.x.scratch, Scratch):
+            self.x.scratch.remove()
+
     def by_row(self, table: Table) -> Table:
         """Values in the order of the groups, with their `row`, put back in the order of X."""
         return by_ranges(table, np.array(spans(self.plan.parts))[:, 0], ("row",))
