@@ -107,7 +107,7 @@ def job(path: Path, workers: int, memory: str, kill: bool) -> dict[str, object]:
     states += after.values()
     return {
         "rows": result.n_rows,
-        "groups": result.left_out.n_groups,
+        "groups": result._left_out.n_groups,
         "risk": result.risk,
         "passes": result.passes,
         "seconds": seconds,

@@ -32,11 +32,11 @@ def _cluster(workers: int) -> Client:
 
 
 def _outcome(result: dacv.Result) -> dict[str, float]:
-    if result.left_out.is_exact:
+    if result._left_out.is_exact:
         return {"folds' risk": result.risk, "passes": result.passes}
     # Refits move the risk towards exact leave-one-out, so its distance from NS is then no error.
     risk = {} if len(result.refit_rows) else {"risk": result.risk, "lam": result.lam}
-    grouped = {"groups": result.left_out.n_groups} if result.left_out.n_groups else {}
+    grouped = {"groups": result._left_out.n_groups} if result._left_out.n_groups else {}
     return risk | grouped | {"passes": result.passes}
 
 
