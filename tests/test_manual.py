@@ -1,5 +1,6 @@
 """The examples and the docs' code run, and the reference is complete."""
 
+import doctest
 import inspect
 import os
 import re
@@ -33,6 +34,15 @@ def run_python(*arguments, folder):
 @pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path):
     run_python("-c", "\n".join(CODE[page]), folder=tmp_path)
+
+
+def test_the_tutorial_prints_what_it_shows_on_real_data(real_data, monkeypatch):
+    monkeypatch.chdir(real_data)
+    failed, attempted = doctest.testfile(
+        str(ROOT / "docs/tutorial.md"), module_relative=False, encoding="utf-8"
+    )
+    assert attempted
+    assert not failed
 
 
 @pytest.mark.parametrize(
