@@ -11,7 +11,7 @@ from sklearn.model_selection import PredefinedSplit, TimeSeriesSplit, cross_val_
 
 import dacv
 from tests.conftest import ignoring_warnings, write_store
-from tests.oracle import FAMILIES, Case, make_case
+from tests.oracle import FAMILIES, Case, draw_response, make_case
 from tests.test_groups import assert_bounded, scattered, values
 
 
@@ -170,3 +170,32 @@ def test_folds_that_cannot_be_made_are_refused(options, message):
     X = np.random.default_rng(0).standard_normal((60, 2))
     with pytest.raises(dacv.InputError, match=message):
         dacv.loo(X, np.arange(60) >= 40, family="logistic", lam=0.1, **options)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma"])
+def test_a_training_set_that_does_not_determine_the_model_draws_a_warning(family):
+    case, rows = make_case(family, 400, 5), np.arange(400)
+    X, options = np.column_stack([case.X, rows < 3]), {"family": family, "lam": 0, "folds": 4}
+    with pytest.warns(dacv.ConvergenceWarning, match="lam > 0"):
+        result = dacv.loo(X, case.y, groups=rows // 4, **options)
+    assert (np.ptp(values(result, "eta_lower", "eta_upper"), axis=0)[:3] > 100).all()
+    X[:, -1] = 3  # a column that is constant everywhere does no harm
+    assert np.isfinite(dacv.loo(X, case.y, **options).risk_bounds[1])
+
+
+def test_refits_that_stop_early_draw_a_warning_though_coef_is_given():
+    case = make_case("logistic", 400, 20, lam=1e-3)
+    given = {"coef": case.coef, "intercept": case.intercept}
+    with pytest.warns(dacv.ConvergenceWarning, match="may not be exact"):
+        dacv.loo(case.X, case.y, folds=5, max_iter=2, **given, **case.kwargs)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sketch_finds_the_columns_that_only_the_future_has(seed):
+    rng, times = np.random.default_rng(seed), np.arange(400)
+    X = np.column_stack([rng.standard_normal((400, 20)), np.eye(10)[times // 40]])
+    case = Case(X, draw_response(rng, "gamma", X[:, 0] + np.sin(times // 40)), "gamma", 1e-7)
+    with ignoring_warnings():
+        result = dacv.loo(X, case.y, time=times, folds=4, hessian="sketch", rank=6, **case.kwargs)
+    fold, eta = values(result, "fold", "eta_loo")
+    np.testing.assert_allclose(eta, past_only(case, times, fold, 0), atol=1e-3)

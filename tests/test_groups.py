@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import dacv
 from tests.conftest import assert_same_result, ignoring_warnings, write_store
-from tests.oracle import FAMILIES, Case, loss, make_case
+from tests.oracle import FAMILIES, Case, draw_response, loss, make_case
 
 ROUTES = ["full", "gram", "sketch", "nystrom"]
 
@@ -214,3 +214,42 @@ def test_groups_that_cannot_be_left_out_are_refused(options, message):
     X = np.random.default_rng(0).standard_normal((60, 2))
     with pytest.raises(dacv.InputError, match=message):
         dacv.loo(X, np.arange(60) >= 50, family="logistic", lam=0.1, **options)
+
+
+def with_dummies(family, lam):
+    """Every group but one has a column to itself."""
+    rng, groups = np.random.default_rng(0), scattered(1400, 70)
+    X = np.column_stack([rng.standard_normal((1400, 3)), np.eye(70)[groups, 1:]])
+    y = draw_response(rng, family, 1 + X[:, 0] / 2 + rng.standard_normal(70)[groups] / 2)
+    return Case(X.astype(np.float32).astype(float), y, family, lam), groups
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("lam", [1e-7, 1e-10])
+def test_groups_with_their_own_columns_do_not_magnify_float32(family, lam):
+    case, groups = with_dummies(family, lam)
+    result = dacv.loo(np.float32(case.X), case.y, groups=groups, **case.kwargs)
+    assert result.risk == pytest.approx(case.risk(case.block_steps(groups)), rel=1e-3)
+
+
+def test_groups_with_their_own_columns_need_a_penalty_and_a_fine_fit():
+    case, groups = with_dummies("gaussian", 0)
+    with pytest.warns(dacv.DacvWarning) as caught:
+        dacv.loo(case.X, case.y, groups=groups, **case.kwargs)
+    assert any("a column to itself" in str(each.message) for each in caught)
+    case, groups = with_dummies("gaussian", 1e-6)
+    rough = {"coef": case.coef.round(3), "intercept": case.intercept}
+    with pytest.warns(dacv.ConvergenceWarning, match="magnifies the fit's own error"):
+        dacv.loo(case.X, case.y, groups=groups, **rough, **case.kwargs)
+
+
+def test_an_audit_allows_for_errors_of_the_sketch_that_it_did_not_draw():
+    rng, groups = np.random.default_rng(0), scattered(900, 100)
+    X = np.column_stack([rng.standard_normal((900, 10)), np.eye(100)[groups]])
+    y = draw_response(rng, "poisson", X[:, 0] / 2 + rng.standard_normal(100)[groups])
+    case = Case(X, y, "poisson", 3e-3)
+    truth, options = case.risk(case.without(groups)), {"hessian": "sketch", "rank": 12, "audit": 30}
+    for seed in range(8):
+        result = dacv.loo(X, y, groups=groups, seed=seed, **options, **case.kwargs)
+        assert result.audit.interval[0] <= truth <= result.audit.interval[1]
+        assert np.ptp(result.audit.interval) > 4 * result.sketch_error

@@ -4,7 +4,13 @@ from dataclasses import asdict
 
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.refits.audit import Audited
-from dacv._api.diagnosis import check_convergence, check_refits, diagnose
+from dacv._api.diagnosis import (
+    check_convergence,
+    check_folds,
+    check_group_steps,
+    check_refits,
+    diagnose,
+)
 from dacv._api.duplicates import check_duplicates
 from dacv._api.options import GivenFit
 from dacv._api.session import Session
@@ -31,6 +37,7 @@ def assemble(
             check_refits(audited.findings, evaluation.unit) if audited.is_exact else None
         )
     unconverged = check_convergence(evaluation, given is not None)
+    unconverged = unconverged or check_folds(evaluation) or check_group_steps(evaluation)
     troubles = diagnose(evaluation, rank_is_free=method.rank is None, audited=bool(audit))
     session.notes.add(unconverged, *troubles)
     session.notes.add(check_duplicates(session.survey, evaluation, session.job))

@@ -8,6 +8,7 @@ from dacv._algorithm.effort import is_accurate
 from dacv._algorithm.estimates import Refits
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.fit import NEAR_OPTIMUM
+from dacv._algorithm.holdouts.evaluate import GroupEvaluation, fit_error, refitted_folds
 from dacv._algorithm.preconditioner import typical_error
 from dacv._algorithm.routes.nystrom import NystromHessian
 from dacv._errors import ConvergenceWarning, DacvWarning
@@ -47,13 +48,45 @@ def check_refits(refits: Refits, unit: float) -> ConvergenceWarning | None:
     )
 
 
+def check_folds(evaluation: Evaluation) -> ConvergenceWarning | None:
+    """They are reported as exact, so they must have converged and their bounds must agree."""
+    folds, risk, problem = refitted_folds(evaluation), evaluation.risk, evaluation.problem
+    if folds is None or folds.radius <= _PROMISED_RADIUS:
+        return None
+    doubt = (folds.totals["greatest"] - folds.totals["least"]) / problem.total_weight / 2
+    if folds.converged and doubt <= risk.standard_error < np.inf:
+        return None
+    if problem.lam == 0:
+        return ConvergenceWarning(
+            "Some training set does not determine the model at lam=0, so the risk may mean "
+            "nothing: a column may be constant in it, or its classes separable. Use lam > 0."
+        )
+    return ConvergenceWarning(
+        f"At lam={problem.lam:g} the refits of some training sets are not shown to have converged, "
+        "so the risk may not be exact. Raise lam or max_iter, or use standardize=True."
+    )
+
+
+def check_group_steps(evaluation: Evaluation) -> ConvergenceWarning | None:
+    if not isinstance(evaluation, GroupEvaluation) or evaluation.risk.is_certified:
+        return None
+    if not (k := evaluation.brackets.magnification - 1) * fit_error(evaluation) > NEAR_OPTIMUM:
+        return None
+    return ConvergenceWarning(
+        f"At lam={evaluation.problem.lam:g} leaving out a group magnifies the fit's own error up "
+        f"to {k:.2g} times, so the estimates may be far off. Drop any columns that single out a "
+        "group, raise lam, leave coef out, or use folds=."
+    )
+
+
 def diagnose(evaluation: Evaluation, *, rank_is_free: bool, audited: bool) -> Iterator[DacvWarning]:
     problem, hessian, risk = evaluation.problem, evaluation.hessian, evaluation.risk
     if hessian.rounding * evaluation.brackets.magnification > 0.1:
         yield DacvWarning(
             f"At lam={problem.lam:g} the Hessian is too ill-conditioned for the estimates to be "
             "safe from rounding: columns are collinear or on very different scales, or a row has "
-            "leverage 1. Raise lam, or use standardize=True."
+            "leverage 1, or a group has a column to itself. Raise lam, or use "
+            "standardize=True."
         )
     if not np.isfinite(risk.value):
         yield DacvWarning(

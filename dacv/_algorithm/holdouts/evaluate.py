@@ -9,7 +9,7 @@ import numpy as np
 from dacv._algorithm.brackets import Brackets, bracket_rows, certify
 from dacv._algorithm.estimates import Estimator, Refits, Risk, risk_totals
 from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluation, Evaluator, Probing
-from dacv._algorithm.fit import Fit
+from dacv._algorithm.fit import Fit, fit_model, start_at
 from dacv._algorithm.holdouts.folds import Scored, refit_folds
 from dacv._algorithm.holdouts.group_probes import GroupProbes
 from dacv._algorithm.holdouts.group_steps import (
@@ -21,14 +21,16 @@ from dacv._algorithm.holdouts.group_steps import (
 )
 from dacv._algorithm.holdouts.refitting import Refitted
 from dacv._algorithm.job import Job
+from dacv._algorithm.preconditioner import typical_error
 from dacv._algorithm.probes import Calibration
 from dacv._algorithm.routes import Hessian
 from dacv._engine.program import Program, together
 from dacv._engine.tables import Table
-from dacv._math.totals import add_up
+from dacv._math.totals import Maximum, add_up
 from dacv._math.types import Columns, Totals
 
 _ESTIMATES = ("eta_loo", "eta_lower", "eta_upper", "loss")
+_FIT_TOLERANCE = 1e-4
 
 
 def _with_estimates(rows: Columns, estimates: Columns) -> Columns:
@@ -46,6 +48,10 @@ def _numbered(columns: Columns, responses: Columns) -> Columns:
 
 def _without_steps(columns: Columns) -> Columns:
     return {name: values for name, values in columns.items() if name not in STEP_PARTS}
+
+
+def _greatest_k(groups: Columns) -> Totals:
+    return {"k": Maximum(groups["head_k"].max(initial=1))}
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,17 @@ def _as_converged(fit: Fit, settled: Settled) -> Fit:
     return replace(
         fit, converged=fit.converged and (not settled.refitted or settled.refitted.converged)
     )
+
+
+def fit_error(evaluation: Evaluation) -> float:
+    """Of a typical predictor. A group's step takes the gradient for zero, and so magnifies this."""
+    return typical_error(evaluation.problem, evaluation.hessian.curvature) / evaluation.unit
+
+
+def refitted_folds(evaluation: Evaluation) -> Scored | None:
+    if isinstance(evaluation, FoldEvaluation | GroupEvaluation):
+        return evaluation.settled.refitted
+    return None
 
 
 @dataclass(frozen=True)
@@ -147,6 +164,20 @@ class GroupEvaluator(Evaluator):
     #: From the first estimate on.
     _settled: list[Settled] = field(default_factory=list)
 
+    def evaluate(self, probing: Probing, known: Calibration | None = None) -> Program[Evaluation]:
+        """From a float64 fit, if groups would magnify the error that float32 left in this one."""
+        job, fit, found = self.job, self.fit, (yield from super().evaluate(probing, known))
+        error = fit_error(found)
+        # A rougher fit was stopped early or given, and is not ours to replace.
+        is_noisy = error <= _FIT_TOLERANCE < error * found.brackets.magnification / 10
+        if job.route.is_sketched or not (fit.problem.is_float32 and is_noisy):
+            return found
+        del found
+        problem, checkpoint = fit.problem.in_float64(), self.checkpoint.within("float64")
+        start = yield from start_at(job.route, problem, fit.theta)
+        finer = yield from fit_model(job, problem, start, checkpoint)
+        return (yield from GroupEvaluator(job, finer, checkpoint).evaluate(probing, known))
+
     def _bracket_rows(self, hessian: Hessian) -> Program[Brackets]:
         grouping, family = self.job.holdout.grouping, hessian.problem.family
         assert grouping is not None
@@ -154,7 +185,10 @@ class GroupEvaluator(Evaluator):
         found = yield from bracket_rows(hessian, self.fit.theta, steps)
         groups = found.table.map_rows("estimates", partial(as_groups, family), grouping.responses)
         rows = grouping.by_row(found.table.map("estimates", _without_steps))
-        return GroupBrackets(rows, found.q_max, found.magnification, found.inside_freedom, groups)
+        # A group can have a direction to itself though none of its rows has.
+        k = float(groups.reduce("estimates", _greatest_k)["k"].value)
+        magnification = max(found.magnification, k)
+        return GroupBrackets(rows, found.q_max, magnification, found.inside_freedom, groups)
 
     def _estimate(
         self, hessian: Hessian, brackets: Brackets, probing: Probing, known: Calibration

@@ -120,6 +120,8 @@ class Scored:
     columns: Table
     totals: Totals
     converged: bool
+    #: The most that any of their predictors can be from the exact one, in `Refitted.unit`s.
+    radius: float
 
     @classmethod
     def of(cls, job: Job, family: Family, refitted: Refitted, in_sample: Table) -> "Scored":
@@ -129,4 +131,5 @@ class Scored:
         if job.holdout.has_units:
             met = by_key(columns.map("bounds", _sums_by_unit, job.responses), ("unit",))
             totals |= met.reduce("bounds", _average)
-        return cls(columns, totals, bool(refitted.converged.all()))
+        radius = float(refitted.radius.greatest.max() / refitted.unit)
+        return cls(columns, totals, bool(refitted.converged.all()), radius)

@@ -31,6 +31,11 @@ class GroupRefitter(Refitter):
     def separates_errors(self) -> bool:
         return False
 
+    def least_spread(self, evaluation: Evaluation, count: int) -> float:
+        # The sketch errs in a few groups, which the probes seek out and an audit often misses.
+        share = min(evaluation.calibration.count / count, 1.0)
+        return float(evaluation.sketch_error * np.sqrt(share)) if share else 0.0
+
     def reference(self, evaluation: Evaluation) -> Evaluation:
         return evaluation
 

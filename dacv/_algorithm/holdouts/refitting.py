@@ -22,6 +22,8 @@ from dacv._math.types import Array, Totals
 
 #: Steps without progress after which a refit is as near as its precision lets it come.
 _PATIENCE = 25
+#: An estimated error below which a pause is put down to float64's rounding.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -167,7 +169,9 @@ class _Solver:
                 problem, replace(trial, gradient=descent.gradient), active, self.widest
             )
             is_done = (error <= target) & (proved.greatest <= self.aim.proved * self.unit)
-            is_stuck = stalled[active] >= np.where(error <= 1e-4, patience, _PATIENCE)
+            # Without a proof, a pause may only be the solver finding a flat direction.
+            is_near = error <= (1e-4 if problem.is_float32 else _ROUNDING)
+            is_stuck = stalled[active] >= np.where(is_near, patience, _PATIENCE)
             is_stuck &= problem.is_float32 | (error <= target)
             going = ~(is_done | is_stuck | (error < 1e-13))
             if not going.any():

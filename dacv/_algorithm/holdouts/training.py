@@ -45,6 +45,14 @@ class Radius:
         return cls(*(np.hstack([getattr(part, f.name) for part in parts]) for f in fields(cls)))
 
 
+def _lacks_a_column(problem: Problem, curvature: Curvature) -> bool:
+    """The factorisation takes such a column to be empty, but the rows left out may not be."""
+    if curvature.basis is not None:
+        return False
+    is_flat = np.diag(curvature.product) + problem.alpha <= 0
+    return bool((is_flat & (problem.coordinates.factor != 0)).any())
+
+
 class TrainingSets:
     """Each has its own Hessian, or all share the whole fit's, which is at most k times theirs."""
 
@@ -62,7 +70,8 @@ class TrainingSets:
     def own(cls, route: Route, problem: Problem, theta: Array, curvatures: list[Curvature]) -> Self:
         hessians = [route.factor(problem, curvature) for curvature in curvatures]
         gradient = np.column_stack([curvature.gradient for curvature in curvatures])
-        return cls(hessians, theta, np.ones(len(hessians)), gradient)
+        k = np.where([_lacks_a_column(problem, each) for each in curvatures], np.inf, 1.0)
+        return cls(hessians, theta, k, gradient)
 
     def _by_hessian(self, refits: Array) -> list[tuple[int, Array | slice]]:
         if self._is_shared:

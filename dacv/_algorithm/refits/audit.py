@@ -181,6 +181,8 @@ def _correct(
     chances = sample.columns["chance"]
     rest = sample.all_chances - chances[~random].sum()
     correction, spread = _total(errors[random], chances[random], stands_for[random], rest)
+    if random.any():
+        spread = max(spread, refitter.least_spread(evaluation, len(sample.rows)))
     centre = risk.value + errors[~random].sum() + correction
     half_width = _MULTIPLIER * np.hypot(spread, evaluation.sketch_error if separate.any() else 0.0)
     below, above = half_width + slack @ stands_for

@@ -40,6 +40,10 @@ class Refitter:
         """Whether probes have removed the sketch's bias from the step, and measured its error."""
         return self.job.approx == "ns" and not self.job.route.knows_p
 
+    def least_spread(self, evaluation: Evaluation, count: int) -> float:
+        """What is known beforehand of the standard error of an audit of so many draws."""
+        return 0.0
+
     def refit(self, evaluation: Evaluation, rows: Array, checkpoint: Checkpoint) -> Program[Refits]:
         return refit_rows(self.job, evaluation, rows, checkpoint, "refit")
 
