@@ -253,3 +253,10 @@ def test_an_audit_allows_for_errors_of_the_sketch_that_it_did_not_draw():
         result = dacv.loo(X, y, groups=groups, seed=seed, **options, **case.kwargs)
         assert result.audit.interval[0] <= truth <= result.audit.interval[1]
         assert np.ptp(result.audit.interval) > 4 * result.sketch_error
+
+
+def test_a_group_whose_step_is_most_of_the_risk_draws_a_warning():
+    case, groups = make_case("poisson", 800, 3), scattered(800, 80)
+    y = np.where(groups == 0, 300, case.y)
+    with pytest.warns(dacv.DacvWarning, match="One group holds"):
+        dacv.loo(case.X, y, family="poisson", lam=0.01, groups=groups)

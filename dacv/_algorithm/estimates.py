@@ -99,7 +99,7 @@ class Risk:
     uncertified: int
     #: The sum of the leverages.
     degrees_of_freedom: float
-    #: The greatest share of the risk that one row holds.
+    #: The greatest share of the risk that one row holds, or one group that is stepped.
     greatest_share: float
 
     @classmethod
@@ -131,5 +131,5 @@ def risk_totals(family: Family, columns: Columns) -> Totals:
         "training": float(product(weight, family.loss(columns["eta"], y)).sum()),
         "uncertified": int(np.count_nonzero(np.isinf(columns["eta_upper"] - columns["eta_lower"]))),
         "leverage": float(np.sum(columns.get("leverage", 0.0))),
-        "largest": Maximum(product(weight, columns["loss"]).max(initial=0)),
+        "largest": Maximum(units.sums(columns, product(weight, columns["loss"])).max(initial=0)),
     }

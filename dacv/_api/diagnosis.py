@@ -117,7 +117,8 @@ def diagnose(evaluation: Evaluation, *, rank_is_free: bool, audited: bool) -> It
             'from a refit. Check the risk with audit="auto", or raise lam.'
         )
     elif unproved and risk.greatest_share > 0.5 and problem.n_rows >= 50:
+        noun = "group" if isinstance(evaluation, GroupEvaluation) else "row"
         yield DacvWarning(
-            f"One row holds {risk.greatest_share:.0%} of the risk, and the bounds do not confirm "
-            "it. Refit the worst rows with refit=8, and look at them with worst_rows()."
+            f"One {noun} holds {risk.greatest_share:.0%} of the risk, and the bounds do not "
+            f"confirm it. Refit the worst {noun}s with refit=8, and look at them with worst_rows()."
         )
