@@ -129,5 +129,7 @@ def certify(hessian: Hessian, theta: Array, brackets: Brackets) -> Certificate:
     if problem.alpha > 0 and not problem.coordinates.has_intercept:
         norms = np.linalg.norm(gradient.reshape(-1, len(gamma)), axis=0)[:, None]
         ridge_gamma = (norms + noise.norm) / np.sqrt(problem.alpha)
-    gamma, ridge_gamma = (v if len(v) > 1 else v.item() for v in (np.minimum(gamma, ridge_gamma), ridge_gamma))
+    gamma, ridge_gamma = (
+        v if len(v) > 1 else v.item() for v in (np.minimum(gamma, ridge_gamma), ridge_gamma)
+    )
     return Certificate(gamma, brackets.q_max, ridge_gamma, noise.predictor)

@@ -50,7 +50,10 @@ class SeparateInverses:
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
         grams, self.basis = curvature.by_class, curvature.basis
         assert grams is not None
-        penalty, least = _penalty(problem, grams.shape[1]), 100 * problem.coordinates.precision.rounding
+        penalty, least = (
+            _penalty(problem, grams.shape[1]),
+            100 * problem.coordinates.precision.rounding,
+        )
         #: Class c's inverse is roots[c] @ roots[c].T.
         self.roots = np.empty(grams.shape, problem.coordinates.precision.dtype)
         for root, gram in zip(self.roots, grams, strict=True):

@@ -24,7 +24,9 @@ class Linear:
 
     def __call__(self, X: Block) -> Array:
         """Their values in float64."""
-        return np.asarray(blocks.times(X, self.matrix) + self.shift).reshape(X.shape[0], *self.shape)
+        return np.asarray(blocks.times(X, self.matrix) + self.shift).reshape(
+            X.shape[0], *self.shape
+        )
 
     def in_own_precision(self, X: Block) -> Array:
         values = blocks.times(X, self.matrix)
@@ -88,14 +90,16 @@ class Coordinates:
         return replace(self.linear(wide[1:], wide[0], dtype), shape=theta.shape[1:])
 
     def rows(self, X: Block, basis: Array | None, dtype: Any = None) -> Array:
-        """Shifted rows as dense working ones, in a basis if one is given. The intercept's is first."""
+        """Shifted rows as dense working ones, perhaps in a basis, after the intercept's 1."""
         dtype = dtype or self.precision.dtype
         if basis is None:
             dense = X.toarray() if blocks.is_sparse(X) else X
             inside = blocks.standardized(dense.astype(dtype, copy=False), self.centre, self.factor)
         else:
             inside = self.linear(basis, dtype=dtype).in_own_precision(X)
-        return np.hstack([np.full((len(inside), 1), self.has_intercept, dtype), inside], dtype=dtype)
+        return np.hstack(
+            [np.full((len(inside), 1), self.has_intercept, dtype), inside], dtype=dtype
+        )
 
     def pull_back(self, products: Array, sums: Array, dtype: Any = np.float64) -> Array:
         """The working X.T @ V, from the shifted X.T @ V and the column sums of V."""

@@ -158,7 +158,13 @@ def weighted_product(X: Any, weight: Array, directions: Linear) -> Totals:
 
 
 def measure_curvature(
-    problem: Problem, theta: Array, basis: Array | None, phase: str, *, exact: bool = False, pooled: bool = False
+    problem: Problem,
+    theta: Array,
+    basis: Array | None,
+    phase: str,
+    *,
+    exact: bool = False,
+    pooled: bool = False,
 ) -> Program[Curvature]:
     """One pass. With `exact`, the predictors and the gradient are float64 whatever X is.
 

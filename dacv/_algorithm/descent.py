@@ -156,7 +156,12 @@ class Descent:
         fractions = _FRACTIONS[: None if is_long.any() else 1] if family.nu else ()
         lines = np.hstack([end, step] if anchor is None else [end, step, anchor.reshape(-1, 1)])
         kernel = _Try(
-            family, coordinates.precision, coordinates.predictors(problem.shaped(lines)), fractions, left_out, proves
+            family,
+            coordinates.precision,
+            coordinates.predictors(problem.shaped(lines)),
+            fractions,
+            left_out,
+            proves,
         )
         totals = yield from scan(phase, kernel)
 

@@ -33,7 +33,9 @@ class Refits(Saved):
         if not len(self.rows) or not len(other.rows):
             return self if len(self.rows) else other
         order = np.argsort(np.append(self.rows, other.rows))
-        joined = (np.concatenate([getattr(each, f.name) for each in (self, other)]) for f in fields(self))
+        joined = (
+            np.concatenate([getattr(each, f.name) for each in (self, other)]) for f in fields(self)
+        )
         return type(self)(*(values[order] for values in joined))
 
 
@@ -140,7 +142,9 @@ def risk_totals(family: Family, columns: Columns) -> Totals:
         "least": float(product(weight, least).sum()),
         "greatest": float(product(weight, greatest).sum()),
         "training": float(product(weight, family.loss(columns["eta"], y)).sum()),
-        "uncertified": int(np.count_nonzero(over_outputs(np.isinf(columns["eta_upper"] - columns["eta_lower"])))),
+        "uncertified": int(
+            np.count_nonzero(over_outputs(np.isinf(columns["eta_upper"] - columns["eta_lower"])))
+        ),
         "leverage": float(np.sum(columns.get("leverage", 0.0))),
         "largest": Maximum(units.sums(columns, product(weight, columns["loss"])).max(initial=0)),
     }

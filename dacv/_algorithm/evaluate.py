@@ -136,7 +136,12 @@ class Evaluator:
             probes = RowProbes(job, hessian, brackets)
             calibration = yield from self._calibrate("calibration", probes, probing, known)
         certificate = certify(hessian, self.fit.theta, brackets)
-        estimator = Estimator(hessian.problem.family, Stepper.of(hessian.problem, job.approx), certificate, calibration)
+        estimator = Estimator(
+            hessian.problem.family,
+            Stepper.of(hessian.problem, job.approx),
+            certificate,
+            calibration,
+        )
         return Evaluation.of(job, self.fit, hessian, brackets, estimator)
 
     def _calibrate(

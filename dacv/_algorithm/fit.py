@@ -169,7 +169,11 @@ class _Fitter:
         is_useful = self.precondition.condition > _FLAT_SPECTRUM
         if not (extra or (is_useful and state.wants_rebuild(problem, route, curvature, ahead))):
             return []
-        return [route.build(problem, problem.shaped(self.descent.theta + step)[..., 0], curvature, extra)]
+        return [
+            route.build(
+                problem, problem.shaped(self.descent.theta + step)[..., 0], curvature, extra
+            )
+        ]
 
     def _adopt(self, curvature: Curvature) -> None:
         self.curvature, self.precondition = curvature, Preconditioner(self.problem, curvature)
@@ -183,7 +187,9 @@ class _Fitter:
             self.descent.theta,
             self.curvature.basis,
         )
-        curvature = yield from measure_curvature(self.problem, self.problem.shaped(theta)[..., 0], basis, "fit")
+        curvature = yield from measure_curvature(
+            self.problem, self.problem.shaped(theta)[..., 0], basis, "fit"
+        )
         self._adopt(replace(curvature, is_random=self.curvature.is_random))
         self.descent.gradient = self.problem.flat(curvature.gradient)
         self.direction = self.descent.direction(self.precondition)

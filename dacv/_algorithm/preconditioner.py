@@ -16,8 +16,13 @@ class ScaledCholesky:
     """B + alpha I, factored with a unit diagonal so that the columns' units cannot matter."""
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
-        diagonal, rounding = np.diag(curvature.product) + problem.alpha, problem.coordinates.precision.rounding
-        self.upper, self.scale, self.jitter = scaled_cholesky(curvature.product, diagonal, 100 * rounding)
+        diagonal, rounding = (
+            np.diag(curvature.product) + problem.alpha,
+            problem.coordinates.precision.rounding,
+        )
+        self.upper, self.scale, self.jitter = scaled_cholesky(
+            curvature.product, diagonal, 100 * rounding
+        )
 
     def __call__(self, vectors: Array) -> Array:
         scale = self.scale[:, None]
@@ -74,7 +79,10 @@ class Preconditioner:
         if problem.family.has_classes:
             kind = SeparateInverses if curvature.joint is None else JointInverse
             self._inner = classes = kind(problem, curvature)
-            self.is_exact, self.is_singular = classes.is_exact, classes.is_exact and classes.jitter > 0
+            self.is_exact, self.is_singular = (
+                classes.is_exact,
+                classes.is_exact and classes.jitter > 0,
+            )
             self.freedom, self.condition = float(problem.n_columns * problem.width), np.inf
         elif curvature.basis is None:
             self._inner = cholesky = ScaledCholesky(problem, curvature)

@@ -30,7 +30,9 @@ class Workspace:
     @classmethod
     def of(cls, reader: Engine, problem: Problem, kept: Array | None, route: Route) -> "Workspace":
         whole = problem.coordinates
-        problem = replace(problem.in_float64(), joins_classes=True) if route.joins_classes else problem
+        problem = (
+            replace(problem.in_float64(), joins_classes=True) if route.joins_classes else problem
+        )
         if isinstance(route, Gram):  # its operands have no columns
             space = RowSpace(reader, problem)
             return cls(

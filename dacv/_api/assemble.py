@@ -2,6 +2,8 @@
 
 from dataclasses import asdict
 
+import numpy as np
+
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.refits.audit import Audited
 from dacv._api.diagnosis import (
@@ -17,7 +19,7 @@ from dacv._api.session import Session
 from dacv._engine.plan import spans
 from dacv._engine.tables import Table
 from dacv._engine.tasks import concatenate, cut
-from dacv._math.types import Columns, Totals
+from dacv._math.types import Array, Columns, Totals
 from dacv._results.audit import Audit
 from dacv._results.columns import RowValues, is_held_in_memory
 from dacv._results.record import PER_ROW, Record
@@ -25,7 +27,11 @@ from dacv._results.result import Result
 
 
 def assemble(
-    session: Session, evaluation: Evaluation, audited: Audited | None, given: GivenFit | None = None
+    session: Session,
+    evaluation: Evaluation,
+    audited: Audited | None,
+    given: GivenFit | None = None,
+    lams: Array | None = None,
 ) -> Result:
     model, method = session.request.model, session.request.method
     problem, risk, classes = evaluation.problem, evaluation.risk, session.responses.classes
@@ -44,9 +50,10 @@ def assemble(
     coef, intercept = (
         (given.coef, given.intercept) if given else session.workspace.coefficients(evaluation.fit)
     )
+    lam, responses = problem.lam if lams is None else lams.tolist(), session.responses
     record = Record(
         family=problem.family.name,
-        lam=problem.lam,
+        lam=lam,
         risk=float(risk.value),
         risk_se=risk.standard_error,
         risk_bounds=risk.bounds,
@@ -54,9 +61,9 @@ def assemble(
         hessian=session.job.route.name,
         rank=evaluation.hessian.rank,
         passes=session.reader.passes,
-        intercept=intercept,
+        intercept=np.asarray(intercept).tolist(),
         n_rows=problem.n_rows,
-        n_features=len(coef),
+        n_features=coef.shape[-1],
         n_uncertified=risk.uncertified,
         sketch_error=float(evaluation.sketch_error),
         effective_df=risk.degrees_of_freedom,
@@ -67,7 +74,7 @@ def assemble(
         settings=model.settings()
         | asdict(method)
         | {
-            "lam": problem.lam,
+            "lam": lam,
             "first_index": session.data.first_index,
             "one_hot": session.data.encoded,
             "missing": session.data.missing,
@@ -79,6 +86,10 @@ def assemble(
         response_checksum=session.responses.checksum,
         source=session.data.origin,
         left_out=session.splitting.left_out,
+        n_outputs=problem.width if problem.family.outputs else None,
+        classes=responses.labels,
+        targets=responses.targets,
+        target_risks=None if risk.targets is None else risk.targets.tolist(),
     )
     return Result(
         record,
@@ -92,8 +103,9 @@ def assemble(
     )
 
 
-def _extra_dtypes(columns: Columns) -> Totals:
-    return {"dtypes": [{k: v.dtype for k, v in columns.items() if k not in PER_ROW}]}
+def _kinds(columns: Columns) -> Totals:
+    extra = {name: values.dtype for name, values in columns.items() if name not in PER_ROW}
+    return {"kinds": [(extra, {name: values.shape[1:] for name, values in columns.items()})]}
 
 
 def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
@@ -103,6 +115,8 @@ def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
         whole = concatenate(table.gather("collect"))
         table = Table.of(reader.backend, [cut(whole, slice(*rows)) for rows in ranges])
     table = session.splitting.with_columns(session.gaps.blank(table), session.gaps.dropped)
-    if is_held_in_memory(evaluation.problem.n_rows, session.output is not None):
+    if is_held_in_memory(
+        evaluation.problem.n_rows, session.output is not None, evaluation.problem.width
+    ):
         return RowValues(concatenate(table.gather("collect")))
-    return RowValues.of_table(table, ranges, table.reduce("collect", _extra_dtypes)["dtypes"][0])
+    return RowValues.of_table(table, ranges, *table.reduce("collect", _kinds)["kinds"][0])

@@ -15,6 +15,8 @@ from dacv._engine.program import locate
 from dacv._engine.tasks import concatenate, cut
 from dacv._errors import DacvWarning
 from dacv._math.families import Family
+from dacv._math.hashing import row_hashes
+from dacv._math.outputs import over_outputs
 from dacv._math.types import Array, Columns, Totals
 
 #: Copies matter from this many standard errors of the risk.
@@ -60,9 +62,10 @@ def find_copies(found: Survey, evaluation: Evaluation, job: Job) -> Copies | Non
     if not ((np.diff(repeats.cell) == 0) & (np.diff(repeats.unit) != 0)).any():
         return None
     family, rows = evaluation.problem.family, _sampled_rows(repeats, evaluation, job)
-    cell, y = rows["cell"], rows["y"]
+    cell, y = rows["cell"], row_hashes(rows["y"]) if rows["y"].ndim > 1 else rows["y"]
     floor = _LEAST_SKETCHED_REMAINDER if job.route.is_sketched else _LEAST_REMAINDER
-    pairs, agreeing, chance = _agreement(rows, _without(family, rows, cell, floor))
+    predictor = _likeliest(family, rows) if family.outputs else _without(family, rows, cell, floor)
+    pairs, agreeing, chance = _agreement(rows | {"y": y}, predictor)
     if not _is_beyond_chance(pairs, agreeing, chance):
         return None
 
@@ -72,11 +75,17 @@ def find_copies(found: Survey, evaluation: Evaluation, job: Job) -> Copies | Non
     if found.chance_repeats > share / 2 and chance > _CONTINUOUS:
         return None
 
-    weight, loss = rows["stands_for"] * rows["sample_weight"], family.loss(rows["eta_loo"], y)
+    weight, loss = (
+        rows["stands_for"] * rows["sample_weight"],
+        family.loss(rows["eta_loo"], rows["y"]),
+    )
     alone = size == left_out
-    if job.route.is_sketched and not job.holdout.has_units and alone.sum() >= _ENOUGH_ROWS:
+    is_rough = job.route.is_sketched and not job.holdout.has_units
+    if family.outputs and alone.sum() < _ENOUGH_ROWS:  # nothing shows what they hide
+        return Copies(float(share), np.inf)
+    if family.outputs or (is_rough and alone.sum() >= _ENOUGH_ROWS):
         # A row with one copy in the fit is predicted as well as a training row without any.
-        optimism = loss - family.loss(rows["eta"], y)
+        optimism = loss - family.loss(rows["eta"], rows["y"])
         usual, most = (np.average(v[alone], weights=weight[alone]) for v in (optimism, loss))
         rise = np.minimum((size / left_out - 1) * usual, most)
     else:
@@ -104,7 +113,7 @@ def _sampled_rows(repeats: Repeats, evaluation: Evaluation, job: Job) -> Columns
         "stands_for": size / kept,
         "others": (size - 1) / np.maximum(kept - 1, 1),
     }
-    return cut(rows, np.isfinite(rows["eta_loo"]))
+    return cut(rows, np.isfinite(over_outputs(rows["eta_loo"])))
 
 
 def _labels(*keys: Array) -> Array:
@@ -132,6 +141,12 @@ def _without(family: Family, rows: Columns, labels: Array, floor: float) -> Arra
         return np.asarray(_sums(rows, d1, sets) * q / remainder)
 
     return np.asarray(rows["eta_loo"] + move(labels) - move(_labels(labels, rows["unit"])))
+
+
+def _likeliest(family: Family, rows: Columns) -> Array:
+    """A number that is close for rows with several outputs if their predictions are alike."""
+    mean = family.mean(rows["eta_loo"])
+    return np.asarray(mean.argmax(axis=1) + mean.max(axis=1) if family.has_classes else mean[:, 0])
 
 
 def _agreement(rows: Columns, predictor: Array) -> tuple[int, int, float]:

@@ -16,6 +16,7 @@ from dacv._api.session import Session, open_session
 from dacv._data.opening import open_dataset
 from dacv._data.options import ReadOptions
 from dacv._errors import InputError
+from dacv._math.outputs import per_row
 from dacv._math.types import Array
 
 
@@ -39,7 +40,7 @@ def exact_loo(
     size: float | None = None,
     positive: Any = None,
     coef: Any = None,
-    intercept: float | None = None,
+    intercept: Any = None,
     hessian: str = "auto",
     rank: int | None = None,
     seed: int = 0,
@@ -84,14 +85,15 @@ def exact_loo(
     Returns
     -------
     numpy.ndarray
-        The linear predictors, offsets included, in the order of `rows`.
+        The linear predictors, offsets included, in the order of `rows`. With classes or
+        responses, a column for each.
     """
     reading = ReadOptions.of(locals(), requires_y=True)
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
     method = Method.check("ns", hessian, rank, 0, 0, seed, max_iter)
     lam = check_lam(lam)
     data = open_dataset(X, reading)
-    validation = Validation.check(folds, gap, method, data)
+    validation = Validation.check(folds, gap, model, method, data)
     given = GivenFit.check(coef, intercept, model, data)
     distinct, order = np.unique(_check_rows(rows, data.X.shape[0]), return_inverse=True)
     if not len(distinct):
@@ -102,14 +104,14 @@ def exact_loo(
         refits, unit = _refit(session, session.fit(lam, given), distinct)
         session.notes.add(check_refits(refits, unit))
         is_dropped = session.gaps.are_dropped(distinct, session.responses.table)
-        return np.asarray(np.where(is_dropped, np.nan, refits.eta)[order])
+        return np.asarray(np.where(per_row(is_dropped, refits.eta), np.nan, refits.eta)[order])
 
 
 def _refit(session: Session, fit: Fit, rows: Array) -> tuple[Refits, float]:
     """With the unit of their errors."""
     job, checkpoint = session.job, session.checkpoint
-    if (kind := session.splitting.left_out.kind) != "rows":
-        key = "unit" if kind == "groups" else "fold"
+    if (kind := session.splitting.left_out.kind) != "rows" or fit.problem.family.outputs:
+        key = {"rows": "row", "groups": "unit"}.get(kind, "fold")
         return session.run(refit_with_their_sets(job, fit, key, rows, checkpoint))
     evaluation = session.run(Evaluator(job, fit, checkpoint).evaluate(ROUGH_PROBING))
     return session.run(refit_rows(job, evaluation, rows, checkpoint, "refit")), evaluation.unit

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 from dacv._algorithm.effort import Effort
-from dacv._algorithm.holdouts import evaluator_for
+from dacv._algorithm.evaluators import evaluator_for
 from dacv._api.assemble import assemble
 from dacv._api.options import GivenFit, Method, Model, Request, Validation, check_lam
 from dacv._api.session import open_session
@@ -36,7 +36,7 @@ def loo(
     size: float | None = None,
     positive: Any = None,
     coef: Any = None,
-    intercept: float | None = None,
+    intercept: Any = None,
     approx: Literal["ns", "ij"] = "ns",
     hessian: str = "auto",
     rank: int | None = None,
@@ -71,9 +71,12 @@ def loo(
         object; a store, file, folder or pattern; or what :func:`open_data` returns.
     y : array-like or str, optional
         The response, or the name of its array or column in `X`. A store's own ``y`` by default.
-        For the logistic family: two classes, or proportions with their trials as weights.
-    family : {"gaussian", "logistic", "poisson", "gamma", "tweedie", "negative_binomial"}
-        The likelihood. All but the first two have a log link.
+        For the logistic family: two classes, or proportions with their trials as weights. For the
+        multinomial: any labels. For the gaussian: also a matrix or a list of names, of responses
+        that share X.
+    family : str
+        The likelihood: "gaussian", "logistic" or "multinomial"; or, with a log link, "poisson",
+        "gamma", "tweedie" or "negative_binomial".
     lam : float
         The penalty. With W the sum of the weights, scikit-learn's ``C`` is ``1 / (lam * W)``,
         ``Ridge``'s ``alpha`` is ``lam * W``, and ``PoissonRegressor``'s is ``lam``.
@@ -103,8 +106,9 @@ def loo(
         The class that a logistic model counts as 1, against all the others. By default the
         greater of two.
     coef : array-like, optional
-        Coefficients fitted elsewhere, on the scale of `X`. They are used as they are.
-    intercept : float, optional
+        Coefficients fitted elsewhere, on the scale of `X`. They are used as they are. With classes
+        or responses, a row for each.
+    intercept : float or array-like, optional
         The intercept that goes with `coef`.
     approx : {"ns", "ij"}, default "ns"
         The Newton step, or the cruder infinitesimal jackknife.
@@ -157,7 +161,7 @@ def loo(
     method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
     lam = check_lam(lam)
     data = open_dataset(X, reading)
-    validation = Validation.check(folds, gap, method, data)
+    validation = Validation.check(folds, gap, model, method, data)
     given = GivenFit.check(coef, intercept, model, data)
     claim = claim_output(output, overwrite, storage_options)
 

@@ -36,7 +36,7 @@ def _count_or_auto(name: str, value: Any) -> int | str:
     return value
 
 
-def _flag(name: str, value: Any) -> bool:
+def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_ | int):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
@@ -98,8 +98,8 @@ class Model:
             raise InputError("positive names a class, so it needs the logistic family.")
         return cls(
             kind(**{shape: _real(shapes[shape]) for shape in needed}),
-            _flag("fit_intercept", fit_intercept),
-            _flag("standardize", standardize),
+            flag("fit_intercept", fit_intercept),
+            flag("standardize", standardize),
             positive,
         )
 
@@ -147,7 +147,7 @@ class Validation:
     gap_as_given: float | str | None
 
     @classmethod
-    def check(cls, folds: Any, gap: Any, method: Method, data: Dataset) -> Self:
+    def check(cls, folds: Any, gap: Any, model: Model, method: Method, data: Dataset) -> Self:
         has_groups, has_time = "groups" in data.per_row, "time" in data.per_row
         folds = None if folds is None else whole_number("folds", folds, 2)
         length = check_gap(0 if gap is None else gap)
@@ -164,8 +164,11 @@ class Validation:
             )
         if length and not has_time:
             raise InputError("gap is a distance in time, so it needs time= (--time) and folds=.")
-        if has_groups and not folds and method.approx != "ns":
-            raise InputError('The jackknife is for single rows. With groups, use approx="ns".')
+        if (has_groups or model.family.has_classes) and not folds and method.approx != "ns":
+            raise InputError(
+                'The jackknife is for single rows, and not for groups or many classes. '
+                'Use approx="ns".'
+            )
         given = str(gap) if isinstance(length, np.timedelta64) else length
         return cls(folds, length, given if length else None)
 
@@ -175,7 +178,8 @@ class GivenFit:
     """Coefficients that were fitted elsewhere."""
 
     coef: Array
-    intercept: float
+    #: A float, or one for each output.
+    intercept: Any
 
     @classmethod
     def check(cls, coef: Any, intercept: Any, model: Model, data: Dataset) -> Self | None:
@@ -190,25 +194,34 @@ class GivenFit:
             )
         try:
             coef = np.array(coef, np.float64)
-            (constant,) = np.asarray(0.0 if intercept is None else intercept, np.float64).ravel()
+            constants = np.array(0.0 if intercept is None else intercept, np.float64).ravel()
         except (TypeError, ValueError):
-            raise InputError(
-                "coef must be an array of numbers, and intercept one number."
-            ) from None
+            raise InputError("coef and intercept must be numbers.") from None
+        if not (np.isfinite(coef).all() and np.isfinite(constants).all()):
+            raise InputError("coef or intercept holds NaN or infinity. Check the fit that made it.")
+        if constants.any() and not model.fit_intercept:
+            raise InputError("intercept is not zero, but fit_intercept is False. Change either.")
+        if data.n_targets or model.family.has_classes:
+            is_unset = constants.size == 1 and not model.fit_intercept and coef.ndim == 2
+            return cls(coef, np.zeros(len(coef)) if is_unset else constants)
+        if constants.size != 1:
+            raise InputError("coef must be an array of numbers, and intercept one number.")
         if coef.squeeze().ndim > 1 or (
             coef.size != data.X.shape[1] and data.missing != "indicator"
         ):
             raise _wrong_shape(coef, data.X.shape[1])
-        if not (np.isfinite(coef).all() and np.isfinite(constant)):
-            raise InputError("coef or intercept holds NaN or infinity. Check the fit that made it.")
-        if constant and not model.fit_intercept:
-            raise InputError("intercept is not zero, but fit_intercept is False. Change either.")
-        return cls(coef.ravel(), float(constant))
+        return cls(coef.ravel(), constants.item())
 
-    def check_width(self, n_columns: int) -> None:
-        """Indicators of missing values are columns too, and are not known until X is read."""
-        if len(self.coef) != n_columns:
+    def check_shape(self, outputs: tuple[int, ...], n_columns: int) -> None:
+        """Neither the classes nor the indicators of missing values are known until X is read."""
+        if not outputs and len(self.coef) != n_columns:
             raise _wrong_shape(self.coef, n_columns)
+        if (self.coef.shape, np.shape(self.intercept)) != ((*outputs, n_columns), outputs):
+            raise InputError(
+                f"coef has shape {self.coef.shape} and intercept {np.shape(self.intercept)}, but "
+                f"they must be {(*outputs, n_columns)} and {outputs}: "
+                "a row for each class or response."
+            )
 
 
 def _wrong_shape(coef: Array, n_columns: int) -> InputError:

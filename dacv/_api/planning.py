@@ -1,5 +1,6 @@
 """What a job will take: the division of its rows, and its route."""
 
+import math
 from typing import Any
 
 from dacv._algorithm.routes import Route, Size, choose_route
@@ -7,21 +8,38 @@ from dacv._api.options import Method
 from dacv._data.dataset import Dataset
 from dacv._engine.plan import ROW_STATE_BYTES, Plan, Resources, make_plan
 from dacv._errors import InputError
+from dacv._math.families import Family
+
+#: Each further class or response has a predictor, a step, an estimate, two bounds, and perhaps a y.
+_OUTPUT_BYTES = 8 * 7
 
 
 def plan_job(
-    data: Dataset, method: Method, resources: Resources, least_lam: float | None
+    data: Dataset,
+    method: Method,
+    resources: Resources,
+    least_lam: float | None,
+    family: Family | None = None,
 ) -> tuple[Plan, Route]:
     """Decide from the shape alone, so that a job that cannot fit is refused before it starts."""
     if least_lam == 0 and method.hessian not in ("auto", "full"):
         raise InputError(f'lam=0 needs hessian="full": the {method.hessian} route needs a penalty.')
     (rows, columns), nonzeros = data.X.shape, data.X.nonzeros
+    outputs = max(math.prod(family.outputs) if family else 1, data.n_targets or 1)
     # Empty columns will be dropped, and sparse X has no more of the others than it has values.
-    size = Size(rows, columns if nonzeros is None else max(min(columns, nonzeros), 1), nonzeros)
+    size = Size(
+        rows, columns if nonzeros is None else max(min(columns, nonzeros), 1), nonzeros, outputs
+    )
     # Groups keep their rows' values in two orders.
-    row_state = ROW_STATE_BYTES * (4 if "groups" in data.per_row else 1)
+    row_state = (ROW_STATE_BYTES + _OUTPUT_BYTES * (outputs - 1)) * (
+        4 if "groups" in data.per_row else 1
+    )
     route = route_for(
-        method, size, make_plan(data.X, resources, lazily=True, row_state=row_state), least_lam
+        method,
+        size,
+        make_plan(data.X, resources, lazily=True, row_state=row_state),
+        least_lam,
+        has_classes=bool(family and family.has_classes),
     )
     # Leave the rank room to grow before spending memory on X.
     grown = route.at_rank(max(route.rank, min(route.most_rank, 128)))

@@ -22,6 +22,7 @@ from dacv._api.responses import Responses, prepare_responses
 from dacv._api.splitting import Splitting
 from dacv._data.dataset import Dataset
 from dacv._engine.engine import Engine, current_backend
+from dacv._engine.plan import make_plan
 from dacv._engine.program import Program
 from dacv._engine.progress import Progress
 from dacv._engine.tasks import blas_for
@@ -56,12 +57,15 @@ class Session:
 
     def run(self, program: Program[T]) -> T:
         route, width = self.job.route, self.workspace.unpenalised.n_columns
-        with blas_for(2 * width * max(route.rank, 64) ** 2 if route.is_sketched else 2 * width**3):
+        with blas_for(
+            route.size.outputs
+            * (2 * width * max(route.rank, 64) ** 2 if route.is_sketched else 2 * width**3)
+        ):
             return self.workspace.engine.run(program)
 
     def fit(self, lam: float, given: GivenFit | None) -> Fit:
         if given:
-            given.check_width(self.gaps.n_features)
+            given.check_shape(self.responses.family.outputs, self.gaps.n_features)
             return self.workspace.adopt(lam, given.coef, given.intercept)
         return self.run(fit_model(self.job, self.workspace.problem(lam), None, self.checkpoint))
 
@@ -80,7 +84,9 @@ def open_session(
         session = _prepare(data, request, output, progress, needs_steps)
         grouping = session.job.holdout.grouping
         # A result that stays on the workers needs the copy to remake the parts that are lost.
-        if grouping and (output or is_held_in_memory(data.X.shape[0], is_stored=False)):
+        if grouping and (
+            output or is_held_in_memory(data.X.shape[0], False, session.job.route.size.outputs)
+        ):
             stack.callback(grouping.remove_copy)
         yield session
 
@@ -90,14 +96,20 @@ def _prepare(
 ) -> Session:
     model, method, least_lam = request.model, request.method, request.least_lam
     backend, notes = current_backend(), Notes()
-    plan, _ = plan_job(data, method, backend.resources(), least_lam)
     backend.check([s for s in (data.X, *data.per_row.values()) if s.is_stored])
+    family = model.family
+    if family.has_classes:  # the plan must count them
+        plan = make_plan(data.X, backend.resources(), lazily=True)
+        raw = treat_gaps(Engine(data, backend, plan, progress), data)[1]
+        family = prepare_responses(raw, model, Notes(is_silent=True), data).family
+    plan, _ = plan_job(data, method, backend.resources(), least_lam, family)
     notes.add(*data.warnings, *plan.warnings)
 
     reader = Engine(data, backend, plan, progress)
     gaps, raw = treat_gaps(reader, data)
     responses = prepare_responses(raw, model, notes, data)
     splitting = Splitting.of(reader, raw, responses, request)
+    notes.add(splitting.check_classes(responses))
     reader.responses = splitting.table
     found = reader.run(
         survey(
@@ -108,7 +120,8 @@ def _prepare(
             feature_names=gaps.feature_names,
         )
     )
-    problem = Problem.of(model.family, found, data.X.shape[0], responses.y, responses.offset)
+    family = responses.family
+    problem = Problem.of(family, found, data.X.shape[0], responses.y, responses.offset)
 
     identity = _identity(data, request, found, responses)
     identity["what is left out"] = splitting.left_out.checksum
@@ -119,11 +132,15 @@ def _prepare(
     route = route_for(
         method,
         Size(
-            problem.n_rows, problem.n_columns if kept is None else int(kept.sum()), found.nonzeros
+            problem.n_rows,
+            problem.n_columns if kept is None else int(kept.sum()),
+            found.nonzeros,
+            problem.width,
         ),
         plan,
         least_lam,
-        preferred=begun or ("full" if lopsided else None),
+        has_classes=family.has_classes,
+        preferred=begun or ("full" if lopsided and not family.has_classes else None),
         sketch_repeats=_RIDGE_REPEATS if request.is_path and not model.family.nu else 1.0,
     )
     splitting = splitting.refitting_large_groups(reader, route, not model.family.nu)

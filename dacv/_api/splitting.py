@@ -15,11 +15,13 @@ from dacv._api.durations import gap_in_units_of
 from dacv._api.options import Request
 from dacv._api.responses import Responses
 from dacv._data.holdouts import group_keys, group_labels, read_times
+from dacv._data.labels import shown
 from dacv._engine.engine import Engine
 from dacv._engine.plan import spans
 from dacv._engine.tables import Table
-from dacv._errors import InputError
+from dacv._errors import DacvWarning, InputError
 from dacv._math.hashing import checksum
+from dacv._math.totals import Maximum
 from dacv._math.types import Array, Columns, Totals
 from dacv._math.units import match
 from dacv._results.left_out import LeftOut
@@ -142,7 +144,7 @@ class Splitting:
         return replace(found, labelled=raw, groups=groups)
 
     def _in_folds(self, count: int, seed: int, responses: Responses, starts: Array) -> Self:
-        by_class, groups = responses.classes is not None, self.groups
+        by_class, groups = bool(responses.classes or responses.labels), self.groups
         most, noun = (groups.weighted, "groups") if groups else (responses.n_weighted, "rows")
         if count > most:
             raise InputError(
@@ -173,12 +175,33 @@ class Splitting:
                 piece = f"{self.left_out.piece} {np.argmin(counts)}"
                 raise InputError(f"The training set of {piece} has {lack}. {remedy}")
 
+    def check_classes(self, responses: Responses) -> DacvWarning | None:
+        """A class that some training set lacks. One of a single row has had its warning."""
+        left_out, labels = self.left_out, responses.labels
+        if labels is None or left_out.kind == "rows":
+            return None
+        key = {"groups": "unit", "folds": "fold", "future": "since"}[left_out.kind]
+        least, greatest = self.table.reduce_rows("check", partial(_extents, key, len(labels)))[
+            "ends"
+        ].value
+        is_lacked = -least > 0 if key == "since" else -least == greatest
+        if not (lacked := [labels[index] for index in np.flatnonzero(is_lacked)]):
+            return None
+        return DacvWarning(
+            f"The training set of some {left_out.piece} has no row of the "
+            f"class{'es' * (len(lacked) > 1)} "
+            f"{shown(lacked)}. A refit gives such a class the probability of one row in N, so the "
+            "losses of its rows mean little. Merge rare classes, or remove their rows."
+        )
+
     def refitting_large_groups(self, reader: Engine, route: Route, is_quadratic: bool) -> Self:
         """With a `fold` for each group that a Newton step does not suit."""
         if self.groups is None or self.left_out.kind != "groups":
             return self
         plan, (n_rows, row_bytes) = reader.plan, (reader.data.X.shape[0], reader.data.X.row_bytes)
-        most = max(plan.band_rows, int(plan.operand_memory / 8 / (row_bytes + 24 * route.rank)))
+        most = max(
+            plan.band_rows, int(plan.operand_memory / 8 / (row_bytes + route.group_row_bytes()))
+        )
         most = n_rows if isinstance(route, Gram) else min(most, _HUGE_GROUP)
         if route.is_sketched or not is_quadratic:  # or else the step is exact
             is_few = self.groups.count <= _FEW_GROUPS
@@ -215,6 +238,14 @@ class Splitting:
         return columns.map("collect", _labelled, self.labelled) if self.labelled else columns
 
 
+def _extents(key: str, count: int, rows: Columns) -> Totals:
+    """For each class: minus the least value of a column, and the greatest."""
+    ends, at = np.full((2, count), -np.inf), rows["weight"] > 0
+    for end, sign in zip(ends, (-1, 1), strict=True):
+        np.maximum.at(end, rows["y"][at].astype(int), sign * rows[key][at])
+    return {"ends": Maximum(ends)}
+
+
 def _count_scored(rows: Columns) -> Totals:
     return {"scored": int(np.count_nonzero(rows["fold"] >= 0))}
 
@@ -232,4 +263,9 @@ def _lacks(request: Request) -> tuple[str, str, str]:
     model = request.model
     if model.family.name == "logistic":
         return "no rows", "no rows of the positive class", "no rows of the negative class"
-    return "no rows", "no y above zero" * bool(model.family.nu and model.fit_intercept), ""
+    return (
+        "no rows",
+        "no y above zero"
+        * bool(model.family.nu and model.fit_intercept and not model.family.has_classes),
+        "",
+    )

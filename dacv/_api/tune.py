@@ -10,14 +10,17 @@ import numpy as np
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.race import Race
 from dacv._algorithm.tuning.search import over_grid, search
+from dacv._algorithm.tuning.targets import choose_penalties, evaluate_targets
 from dacv._api.assemble import assemble
-from dacv._api.options import Method, Model, Request, Validation, check_lam
-from dacv._api.session import open_session
+from dacv._api.options import Method, Model, Request, Validation, check_lam, flag
+from dacv._api.session import Session, open_session
 from dacv._api.verify import verify
+from dacv._data.dataset import Dataset
 from dacv._data.opening import open_dataset
 from dacv._data.options import ReadOptions
 from dacv._errors import ConvergenceWarning, DacvWarning, InputError
 from dacv._results.reading import reopened
+from dacv._results.result import Result
 from dacv._results.tuning import Tuning
 from dacv._results.writing import claim_output, write_tuning
 
@@ -28,6 +31,7 @@ def tune(
     *,
     family: str,
     lams: Any = None,
+    per_target: bool = False,
     fit_intercept: bool = True,
     standardize: bool = False,
     sample_weight: Any = None,
@@ -75,6 +79,8 @@ def tune(
     lams : array-like, optional
         The penalties to try. By default dacv goes down a decade at a time until the risk has
         risen or gone flat, or fits stop converging, and then fills in around the minimum.
+    per_target : bool, default False
+        Whether each of several responses gets its own penalty. ``lam`` is then an array.
     fit_intercept, standardize, sample_weight, offset, power, size, positive, approx, hessian
         As for :func:`loo`.
     groups, folds, time, gap
@@ -103,16 +109,14 @@ def tune(
     method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
     grid = _check_grid(lams)
     data = open_dataset(X, reading)
-    validation = Validation.check(folds, gap, method, data)
+    validation = Validation.check(folds, gap, model, method, data)
+    per_target = _check_per_target(per_target, method, data)
     claim = claim_output(output, overwrite, storage_options)
 
     with open_session(data, Request(model, method, validation, {"lams": grid}), claim) as session:
         curve = Curve(session.job, session.workspace.unpenalised, session.checkpoint)
-        stopped = session.run(over_grid(curve, grid) if grid else search(curve))
-        race = Race(curve, finish=partial(verify, method))
-        best, audited = session.run(race.run())
-        session.notes.add(*_troubles(curve, race, stopped))
-        result = assemble(session, best, audited)
+        stopped = session.run(over_grid(curve, grid) if grid else search(curve, per_target))
+        result = _each_target(session, curve) if per_target else _winner(session, curve, stopped)
 
         tried = sorted(curve.points)
         risks = [curve.points[lam].risk for lam in tried]
@@ -125,12 +129,50 @@ def tune(
             sketch_errors=np.array([curve.points[lam].error for lam in tried]),
             best=result,
             stopped=stopped,
+            target_risks=curve.target_risks() if data.n_targets else None,
         )
         if claim is not None:
             with claim.new_group() as group:
                 write_tuning(group, tuning)
             tuning.best = reopened(result, claim.location / "best")
         return tuning
+
+
+def _winner(session: Session, curve: Curve, stopped: str | None) -> Result:
+    race = Race(curve, finish=partial(verify, session.request.method))
+    best, audited = session.run(race.run())
+    session.notes.add(*_troubles(curve, race, stopped))
+    return assemble(session, best, audited)
+
+
+def _each_target(session: Session, curve: Curve) -> Result:
+    lams = choose_penalties(curve)
+    best = session.run(evaluate_targets(curve, lams))
+    session.notes.add(*_unconverged(curve, set(lams.tolist())))
+    # Among many responses, some are rightly best served by the greatest penalty there is.
+    if (
+        len(curve.points) > 1
+        and session.request.penalties["lams"]
+        and (count := (lams == (min(curve.points) or -1)).sum())
+    ):
+        session.notes.add(
+            DacvWarning(
+                f"For {count:,} of {len(lams):,} responses the best lam, {lams.min():g}, is at the "
+                "edge: it is the smallest tried. Try smaller ones."
+            )
+        )
+    return assemble(session, best, None, lams=lams)
+
+
+def _check_per_target(per_target: Any, method: Method, data: Dataset) -> bool:
+    if not flag("per_target", per_target) or not data.n_targets:
+        return False
+    if method.refit not in (0, "auto") or method.audit not in (0, "auto"):
+        raise InputError(
+            "refit and audit are for one penalty, and per_target gives many. Leave them out: the "
+            "exact routes need neither."
+        )
+    return True
 
 
 def _check_grid(lams: Any) -> list[float] | None:
@@ -146,13 +188,18 @@ def _listed(lams: list[float]) -> str:
     return ", ".join(f"{lam:g}" for lam in sorted(lams))
 
 
-def _troubles(curve: Curve, race: Race[Any], stopped: str | None) -> Iterator[DacvWarning]:
-    points, best = curve.points, curve.best_lam
-    if unconverged := [lam for lam in points if lam != best and not points[lam].fit.converged]:
+def _unconverged(curve: Curve, chosen: set[float]) -> Iterator[DacvWarning]:
+    points = curve.points
+    if unconverged := [lam for lam in points.keys() - chosen if not points[lam].fit.converged]:
         yield ConvergenceWarning(
             f"The fits at lam={_listed(unconverged)} did not converge, so their risks are "
             "unreliable and they could not be chosen. Raise max_iter, or use standardize=True."
         )
+
+
+def _troubles(curve: Curve, race: Race[Any], stopped: str | None) -> Iterator[DacvWarning]:
+    points, best = curve.points, curve.best_lam
+    yield from _unconverged(curve, {best})
     if unsettled := race.unsettled():
         yield DacvWarning(
             f"The error from sketching is too large to rule out lam={_listed(unsettled)} against "

@@ -4,7 +4,7 @@ import numpy as np
 
 from dacv._algorithm.checkpoint import no_rows
 from dacv._algorithm.evaluate import Evaluation, Evaluator
-from dacv._algorithm.holdouts import refitter_for
+from dacv._algorithm.evaluators import refitter_for
 from dacv._algorithm.refits.audit import Audited, audit
 from dacv._algorithm.refits.choice import least_certain_rows, rows_worth_refitting
 from dacv._api.options import Method

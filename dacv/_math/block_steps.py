@@ -46,7 +46,9 @@ class GroupForms:
         """One for each group, or a few along one more axis."""
         columns = vectors.reshape(*vectors.shape[:2], -1)
         result = self._factor @ (self._factor.mT @ columns)
-        return np.asarray(result if self._plain is None else result + self._plain @ columns).reshape(vectors.shape)
+        return np.asarray(
+            result if self._plain is None else result + self._plain @ columns
+        ).reshape(vectors.shape)
 
 
 def _with_the_others(rows: Columns, norm: Array) -> Array:
@@ -96,7 +98,12 @@ def group_interval(
 
 
 def _moves(
-    nu: float, certificate: Certificate, alpha: float, rounding: float, rows: Columns, total: Callable[[Array], Array]
+    nu: float,
+    certificate: Certificate,
+    alpha: float,
+    rounding: float,
+    rows: Columns,
+    total: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
     d1, head, gamma = rows["d1"], rows["head_diagonal"], certificate.gamma
     k, width, error = magnification(rounding, rows)

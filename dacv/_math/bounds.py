@@ -72,7 +72,9 @@ def loo_interval(
     gamma, pull = certificate.gamma, np.abs(d1)
     k = 1 + product(d2, p_hi)
     if z.ndim > 1 and np.isfinite(p_hi).all():  # many responses, for which r is 0, in few sweeps
-        slack = gamma * np.sqrt(p_hi * k) + (certificate.rounding + 4 * np.finfo(float).eps * np.abs(z))
+        slack = gamma * np.sqrt(p_hi * k) + (
+            certificate.rounding + 4 * np.finfo(float).eps * np.abs(z)
+        )
         centre, half = z + d1 * ((p_lo + p_hi) / 2), pull * ((p_hi - p_lo) / 2) + slack
         return centre - half, centre + half
     step_norm = product(pull, np.sqrt(p_hi)) + product(gamma, np.sqrt(k))

@@ -12,7 +12,7 @@ _CONTENDERS = 4
 def contenders(sizes: Array) -> Array:
     """A mask of the few classes of each row that are worth work of their own."""
     if sizes.shape[1] <= _CONTENDERS:
-        return sizes > 1e-3 * sizes.max(axis=1, keepdims=True)
+        return np.asarray(sizes > 1e-3 * sizes.max(axis=1, keepdims=True))
     top = np.partition(sizes, -_CONTENDERS - 1, axis=1)[:, -_CONTENDERS - 1 :]
     return np.asarray(sizes > np.maximum(1.001 * top[:, :1], 1e-3 * top.max(axis=1, keepdims=True)))
 

@@ -12,10 +12,12 @@ def symmetric(matrix: Array) -> Array:
     return np.asarray((matrix + matrix.T) / 2)
 
 
-def scaled_cholesky(matrix: Array, diagonal: Array, least_jitter: float) -> tuple[Array, Array, float]:
+def scaled_cholesky(
+    matrix: Array, diagonal: Array, least_jitter: float
+) -> tuple[Array, Array, float]:
     """With this diagonal in place of its own, scaled to ones so that units cannot matter.
 
-    Gives the upper factor, the scale, and what had to be added to the ones: 0 unless it is singular.
+    Gives the upper factor, the scale, and what had to be added to the ones, if it is singular.
     """
     # A column that carries nothing has no diagonal when there is no penalty.
     scale, jitter = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0)), 0.0

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from dacv._algorithm.brackets import Brackets
 from dacv._algorithm.classes.probes import ClassProbes
 from dacv._algorithm.classes.steps import ClassSteps, JointSteps, SeparateSteps, as_probed
-from dacv._algorithm.holdouts.evaluate import GroupBrackets, GroupEvaluator, Settled
+from dacv._algorithm.holdouts.evaluate import FoldEvaluator, GroupBrackets, GroupEvaluator, Settled
 from dacv._algorithm.holdouts.group_probes import GroupProbes
 from dacv._algorithm.holdouts.group_steps import own_responses
-from dacv._algorithm.brackets import Brackets
 from dacv._algorithm.routes import Hessian
 from dacv._algorithm.routes.classes import JointHessian, SeparateHessians
 from dacv._engine.program import PER_ROW, Program, scan
@@ -42,7 +42,11 @@ class ClassEvaluator(GroupEvaluator):
     def _bracket_rows(self, hessian: Hessian) -> Program[Brackets]:
         problem, grouping = hessian.problem, self.job.holdout.grouping
         assert isinstance(hessian, JointHessian | SeparateHessians)
-        steps = JointSteps.of(hessian) if isinstance(hessian, JointHessian) else SeparateSteps.of(hessian)
+        steps = (
+            JointSteps.of(hessian)
+            if isinstance(hessian, JointHessian)
+            else SeparateSteps.of(hessian)
+        )
         predictor = problem.coordinates.predictors(self.fit.theta, np.float64)
         kernel = ClassSteps(problem.family, problem.coordinates, predictor, steps)
         totals = yield from scan("estimates", kernel, keeps_rows=True, by_group=bool(grouping))
@@ -61,4 +65,11 @@ class ClassEvaluator(GroupEvaluator):
 
     def leverages(self, hessian: Hessian, brackets: Brackets) -> Program[Settled]:
         yield from ()
-        return Settled(brackets.table.map("bounds", _in_sample, self.job.responses), brackets.inside_freedom)
+        return Settled(
+            brackets.table.map("bounds", _in_sample, self.job.responses), brackets.inside_freedom
+        )
+
+
+@dataclass(frozen=True)
+class ClassFoldEvaluator(FoldEvaluator, ClassEvaluator):
+    """Exact folds, with the leverages of classes."""

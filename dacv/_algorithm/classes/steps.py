@@ -35,7 +35,10 @@ class JointSteps:
         return cls(hessian.root, hessian.rounding)
 
     def __call__(self, kernel: "ClassSteps", X: Block, band: Band, z: Array) -> Totals:
-        d1, chances = weighted_derivatives(kernel.family, z, band.y, band.weight)[0], kernel.family.mean(z)
+        d1, chances = (
+            weighted_derivatives(kernel.family, z, band.y, band.weight)[0],
+            kernel.family.mean(z),
+        )
         step, diagonal = np.empty((2, *z.shape))
         k, leverage = np.empty((2, len(z)))
         lead, q_max = np.ones(len(z), bool) if band.lead is None else band.lead, 0.0
@@ -47,7 +50,10 @@ class JointSteps:
             leverage[at] = np.vecdot(half, half).sum(axis=1)
             form = GroupForms(*(each.reshape(count, -1, U.shape[2]) for each in (U, half)))
             step[at] = form.times(d1[at].reshape(count, -1)).reshape(len(at), -1)
-            diagonal[at], k[at] = form.diagonal.reshape(len(at), -1), np.repeat(form.k, places.shape[1])
+            diagonal[at], k[at] = (
+                form.diagonal.reshape(len(at), -1),
+                np.repeat(form.k, places.shape[1]),
+            )
         columns = {"head_step": step, "head_diagonal": diagonal, "head_k": k, "leverage": leverage}
         q_max /= np.float64(max(1 - self.rounding, 0))
         return {PER_ROW: columns, "q_max": Maximum(q_max), "magnification": Maximum(k.max())}
@@ -73,8 +79,12 @@ class SeparateSteps:
         d1, d2 = weighted_derivatives(kernel.family, z, band.y, band.weight)
         inside = coordinates.rows(X, self.basis)
         norms = blocks.squared_norms(X, coordinates.centre, coordinates.factor)
-        outside = np.maximum(norms - np.vecdot(inside[:, 1:], inside[:, 1:]), 0) * (self.basis is not None)
-        own = contenders(np.abs(d1)) | (np.abs(d1) == np.abs(d1).max(axis=1, keepdims=True)) & (d1 != 0)
+        outside = np.maximum(norms - np.vecdot(inside[:, 1:], inside[:, 1:]), 0) * (
+            self.basis is not None
+        )
+        own = contenders(np.abs(d1)) | (np.abs(d1) == np.abs(d1).max(axis=1, keepdims=True)) & (
+            d1 != 0
+        )
         h, head_step, k = np.zeros(z.shape), np.zeros(z.shape), np.ones(z.shape)
         unit = band.row if band.lead is None else band.unit
         assert unit is not None

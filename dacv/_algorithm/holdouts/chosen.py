@@ -14,12 +14,13 @@ from dacv._algorithm.job import Job
 from dacv._algorithm.split import Split
 from dacv._engine.program import Program
 from dacv._engine.tasks import concatenate, cut
+from dacv._math.outputs import over_outputs
 from dacv._math.types import Array, Columns, Totals
 from dacv._math.units import match
 
 
 def _refitted(split: Split, radius: Radius, wanted: Array | None, rows: Columns) -> Totals:
-    at = ~np.isnan(rows["eta"]) if wanted is None else match(wanted, rows["row"])[1]
+    at = ~np.isnan(over_outputs(rows["eta"])) if wanted is None else match(wanted, rows["row"])[1]
     found = {"rows": rows["row"], "eta": rows["eta"], "radius": radii(split, radius, rows)}
     return {"found": [cut(found, at)]}
 
@@ -43,7 +44,9 @@ def refit_with_their_sets(
     """
     ids = np.unique(job.responses.reduce_rows("refit", partial(_sets_of, key, rows))["ids"])
     if ids[-1] < 0:
-        return Refits(rows, *np.full((2, len(rows)), np.nan)), 1.0
+        return Refits(
+            rows, np.full((len(rows), *fit.problem.family.outputs), np.nan), np.zeros(len(rows))
+        ), 1.0
     split = Split(key, ids[ids >= 0], job.holdout.is_forward)
     refitted = yield from refit_split(job, fit, split, EXACTLY, checkpoint, "refit")
     return collect(job, refitted, rows), refitted.unit

@@ -23,9 +23,12 @@ from dacv._algorithm.holdouts.refitting import Refitted
 from dacv._algorithm.job import Job
 from dacv._algorithm.preconditioner import typical_error
 from dacv._algorithm.probes import Calibration
+from dacv._algorithm.probes.rows import Stepper
 from dacv._algorithm.routes import Hessian
+from dacv._algorithm.routes.base import RowHessian
 from dacv._engine.program import Program, together
 from dacv._engine.tables import Table
+from dacv._math.outputs import per_row
 from dacv._math.totals import Maximum, add_up
 from dacv._math.types import Columns, Totals
 
@@ -38,8 +41,8 @@ def _with_estimates(rows: Columns, estimates: Columns) -> Columns:
 
 
 def _with_refitted(rows: Columns, refitted: Columns) -> Columns:
-    is_refitted = ~np.isnan(refitted["eta_loo"])
-    return rows | {name: np.where(is_refitted, refitted[name], rows[name]) for name in _ESTIMATES}
+    lacks = np.isnan(refitted["loss"])
+    return rows | {k: np.where(per_row(lacks, rows[k]), rows[k], refitted[k]) for k in _ESTIMATES}
 
 
 def _numbered(columns: Columns, responses: Columns) -> Columns:
@@ -100,25 +103,38 @@ class FoldEvaluation(Evaluation):
 
 
 @dataclass(frozen=True)
-class FoldEvaluator(Evaluator):
+class HoldoutEvaluator(Evaluator):
+    """Whatever is left out, a result has each row's own predictor and leverage."""
+
+    def leverages(self, hessian: Hessian, brackets: Brackets) -> Program[Settled]:
+        rows = yield from Evaluator._estimate(self, hessian, brackets, ROUGH_PROBING, Calibration())
+        return Settled(rows.columns, rows.risk.degrees_of_freedom)
+
+
+@dataclass(frozen=True)
+class FoldEvaluator(HoldoutEvaluator):
     """The refits share their passes with the steps that measure the leverages."""
 
     def evaluate(self, probing: Probing, known: Calibration | None = None) -> Program[Evaluation]:
         job, fit = self.job, self.fit
         folds = refit_folds(job, fit, self.checkpoint)
-        refitted, rows = yield from together([folds, super().evaluate(ROUGH_PROBING)])
-        settled = Settled(rows.columns, rows.risk.degrees_of_freedom).with_folds(job, fit, refitted)
-        assert settled.refitted is not None
+        refitted, (hessian, brackets, settled) = yield from together([folds, self._in_sample()])
+        settled, problem = settled.with_folds(job, fit, refitted), hessian.problem
+        certificate = certify(hessian, fit.theta, brackets)
         return FoldEvaluation(
             _as_converged(fit, settled),
-            rows.hessian,
-            rows.brackets,
-            replace(rows.estimator, calibration=Calibration()),
+            hessian,
+            brackets,
+            Estimator(problem.family, Stepper.of(problem, "ns"), certificate, Calibration()),
             settled.refitted.columns,
             job.responses,
             settled.risk(),
             settled,
         )
+
+    def _in_sample(self) -> Program[tuple[Hessian, Brackets, Settled]]:
+        hessian, brackets = yield from self._bracket(self.fit.problem, "curvature", self._measure())
+        return hessian, brackets, (yield from self.leverages(hessian, brackets))
 
 
 @dataclass(frozen=True)
@@ -151,14 +167,15 @@ class GroupEvaluation(Evaluation):
 
     def by_row(self, job: Job) -> Table:
         grouping, refitted = job.holdout.grouping, self.settled.refitted
-        assert grouping is not None
-        steps = grouping.by_row(self.columns.map("collect", _numbered, self.responses))
+        steps = self.columns
+        if grouping:
+            steps = grouping.by_row(steps.map("collect", _numbered, self.responses))
         table = self.settled.in_sample.map("collect", _with_estimates, steps)
         return table.map("collect", _with_refitted, refitted.columns) if refitted else table
 
 
 @dataclass(frozen=True)
-class GroupEvaluator(Evaluator):
+class GroupEvaluator(HoldoutEvaluator):
     """A Newton step for each group, but for those that are refitted."""
 
     #: From the first estimate on.
@@ -176,11 +193,12 @@ class GroupEvaluator(Evaluator):
         problem, checkpoint = fit.problem.in_float64(), self.checkpoint.within("float64")
         start = yield from start_at(job.route, problem, fit.theta)
         finer = yield from fit_model(job, problem, start, checkpoint)
-        return (yield from GroupEvaluator(job, finer, checkpoint).evaluate(probing, known))
+        return (yield from type(self)(job, finer, checkpoint).evaluate(probing, known))
 
     def _bracket_rows(self, hessian: Hessian) -> Program[Brackets]:
         grouping, family = self.job.holdout.grouping, hessian.problem.family
         assert grouping is not None
+        assert isinstance(hessian, RowHessian)
         steps = GroupSteps(hessian.factored_forms(), hessian.rank)
         found = yield from bracket_rows(hessian, self.fit.theta, steps)
         groups = found.table.map_rows("estimates", partial(as_groups, family), grouping.responses)
@@ -198,6 +216,7 @@ class GroupEvaluator(Evaluator):
             [self._probe(hessian, brackets, probing, known), self._settle(hessian, brackets)]
         )
         estimator = GroupEstimator(
+            hessian.problem.family,
             GroupStepper.of(hessian.problem, "ns"),
             certify(hessian, self.fit.theta, brackets),
             calibration,
@@ -205,20 +224,21 @@ class GroupEvaluator(Evaluator):
         )
         return GroupEvaluation.of_groups(self.fit, hessian, brackets, estimator, *self._settled)
 
+    def _probes(self, hessian: Hessian, brackets: GroupBrackets) -> GroupProbes:
+        return GroupProbes(self.job, hessian, brackets, brackets.groups, self.fit.curvature)
+
     def _probe(
         self, hessian: Hessian, brackets: GroupBrackets, probing: Probing, known: Calibration
     ) -> Program[Calibration]:
         if not self.job.route.is_sketched:
             return Calibration()
-        probes = GroupProbes(self.job, hessian, brackets, brackets.groups, self.fit.curvature)
+        probes = self._probes(hessian, brackets)
         return (yield from self._calibrate("groups", probes, probing, known))
 
     def _settle(self, hessian: Hessian, brackets: Brackets) -> Program[None]:
         if self._settled:
             return
         job, fit = self.job, self.fit
-        leverages = super()._estimate(hessian, brackets, ROUGH_PROBING, Calibration())
         folds = [refit_folds(job, fit, self.checkpoint)] if job.holdout.n_refits else []
-        rows, *refitted = yield from together([leverages, *folds])
-        settled = Settled(rows.columns, rows.risk.degrees_of_freedom)
+        settled, *refitted = yield from together([self.leverages(hessian, brackets), *folds])
         self._settled.append(settled.with_folds(job, fit, *refitted) if refitted else settled)

@@ -24,6 +24,7 @@ from dacv._math import units
 from dacv._math.bounds import product
 from dacv._math.families import Family
 from dacv._math.linalg import orthonormalize
+from dacv._math.outputs import over_outputs, per_row
 from dacv._math.types import Array, Columns, Totals
 
 EXACTLY = Aim(TOLERANCE / 10, TOLERANCE)
@@ -37,6 +38,8 @@ def _affords_own_hessians(job: Job, fit: Fit, count: int) -> int:
     flops = 10 * width * route.rank**2 if route.is_sketched else 2 * width**3
     by_task = (plan.operand_memory - route.task_bytes()) / (3 * route.operand_bytes()) - 1
     most = int(min(by_task, plan.resources.driver_memory / route.driver_bytes() - 1, 256))
+    if fit.problem.family.has_classes:
+        return 0
     if not fit.problem.alpha:  # nothing else can prove a bound
         return max(most, 1)
     pays = count <= _FEW_REFITS or count * flops <= _FEW_FLOPS or job.holdout.is_forward
@@ -51,7 +54,7 @@ def refit_split(
     own, basis = _affords_own_hessians(job, fit, count), None
     if route.is_sketched:
         earlier = fit.curvature or (yield from route.build(problem, theta, None))
-        basis = orthonormalize(earlier.product)
+        basis = None if earlier.basis is None else orthonormalize(earlier.product)
     whole: list[Curvature] = []
 
     def training_sets(batch: slice) -> Program[TrainingSets]:
@@ -88,18 +91,18 @@ def radii(split: Split, radius: Radius, rows: Columns) -> Array:
 
 
 def _columns(family: Family, split: Split, radius: Radius, rows: Columns) -> Columns:
-    eta, error = rows["eta"], radii(split, radius, rows)
+    eta, error = rows["eta"], per_row(radii(split, radius, rows), rows["eta"])
     ends = {"eta_lower": eta - error, "eta_upper": eta + error}
-    loss = np.where(np.isnan(eta), np.nan, family.loss(eta, rows["y"]))
+    loss = np.where(np.isnan(over_outputs(eta)), np.nan, family.loss(eta, rows["y"]))
     return {"eta_loo": eta, **ends, "loss": loss}
 
 
 def _totals(family: Family, rows: Columns) -> Totals:
-    return risk_totals(family, cut(rows, rows["fold"] >= 0))
+    return risk_totals(family, cut(rows, ~np.isnan(rows["loss"])))
 
 
 def _sums_by_unit(columns: Columns, responses: Columns) -> Columns:
-    scored = responses["fold"] >= 0
+    scored = ~np.isnan(columns["loss"])
     unit, at = np.unique(responses["unit"][scored], return_inverse=True)
     weight = responses["weight"][scored]
     total = np.bincount(at, product(weight, columns["loss"][scored]), len(unit))
@@ -111,6 +114,15 @@ def _average(rows: Columns) -> Totals:
     return {
         "loss": units.average_of_sums(*(units.sums(rows, rows[k]) for k in ("total", "weight")))
     }
+
+
+def totals_by_row(job: Job, family: Family, estimates: Table, in_sample: Table) -> Totals:
+    """Of the rows that have a loss, from tables in the order of X."""
+    totals = in_sample.reduce_rows("bounds", partial(_totals, family), estimates)
+    if job.holdout.has_units:
+        met = by_key(estimates.map("bounds", _sums_by_unit, job.responses), ("unit",))
+        totals |= met.reduce("bounds", _average)
+    return totals
 
 
 @dataclass(frozen=True)
@@ -127,9 +139,6 @@ class Scored:
     def of(cls, job: Job, family: Family, refitted: Refitted, in_sample: Table) -> "Scored":
         make = partial(_columns, family, refitted.split, refitted.radius)
         columns = refitted.table.map_rows("bounds", make, job.responses)
-        totals = in_sample.reduce_rows("bounds", partial(_totals, family), columns, job.responses)
-        if job.holdout.has_units:
-            met = by_key(columns.map("bounds", _sums_by_unit, job.responses), ("unit",))
-            totals |= met.reduce("bounds", _average)
+        totals = totals_by_row(job, family, columns, in_sample)
         radius = float(refitted.radius.greatest.max() / refitted.unit)
         return cls(columns, totals, bool(refitted.converged.all()), radius)

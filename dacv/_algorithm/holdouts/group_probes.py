@@ -88,7 +88,9 @@ class _Reached:
         low = np.minimum(rows["head"] + gain, self._most)
         self._high, self._step = np.minimum(low + left, self._most), self._step + move
         p, squares = (low + self._high) / 2, rows["pull"].clip(1e-150) ** 2
-        lacking = (p - units.sums(members, over_outputs(self._d1 * self._step)) / squares)[self._group]
+        lacking = (p - units.sums(members, over_outputs(self._d1 * self._step)) / squares)[
+            self._group
+        ]
         self.eta = members["z"] + self._step + tail_share(members, lacking) * members["tail_step"]
         # The loss differs from that of the sketch's direction by an amount that settles with them.
         surprise = drawn.terms(members, self.eta) - drawn.risk(rows, p)
@@ -117,7 +119,9 @@ class _Product:
         values = self.directions.in_own_precision(X)
         own, z = values[at, ..., group], band.known["z"]
         if isinstance(self.family, Multinomial):
-            self.family.bend(self.family.mean(z).astype(values.dtype)[..., None], values, band.weight)
+            self.family.bend(
+                self.family.mean(z).astype(values.dtype)[..., None], values, band.weight
+            )
         else:
             d2 = weighted_derivatives(self.family, z, band.y, band.weight)[1]
             values *= per_row(d2.astype(values.dtype)[:, None], values)
@@ -187,11 +191,19 @@ class GroupProbes(RowProbes):
         return Solved(low, high, max(s.steps for s in solved), None)
 
     def _slopes(self, members: Columns) -> tuple[Array, Array]:
-        return weighted_derivatives(self.stepper.family, members["z"], members["y"], members["weight"])
+        return weighted_derivatives(
+            self.stepper.family, members["z"], members["y"], members["weight"]
+        )
 
-    def _sum_rows(self, group: Array, members: Columns, values: Array) -> Program[tuple[Array, Array]]:
+    def _sum_rows(
+        self, group: Array, members: Columns, values: Array
+    ) -> Program[tuple[Array, Array]]:
         """X_g' times each column of the members' values, and their sums. Groups run fastest."""
-        values, count, order = values.reshape(len(group), -1), group[-1] + 1, np.argsort(members["row"])
+        values, count, order = (
+            values.reshape(len(group), -1),
+            group[-1] + 1,
+            np.argsort(members["row"]),
+        )
         width = values.shape[1]
         columns = (group[order, None] + count * np.arange(width)).ravel()
         arrays = values[order].ravel(), columns, width * np.arange(len(group) + 1)
@@ -229,7 +241,9 @@ class GroupProbes(RowProbes):
     ) -> Program[Solved]:
         hessian, problem = self.hessian, self.hessian.problem
         group, members = drawn.rows_of(rows["row"])
-        is_narrow = hessian.suits_float32(self.job.route.size.is_large_and_sparse or problem.width > 1)
+        is_narrow = hessian.suits_float32(
+            self.job.route.size.is_large_and_sparse or problem.width > 1
+        )
         is_narrow &= hessian.float32_rounding * np.max(members.get("head_k", 1.0)) < 1
         coordinates = problem.coordinates.in_precision(np.float32 if is_narrow else np.float64)
         residual = yield from self._residuals(group, members)
@@ -251,7 +265,9 @@ class GroupProbes(RowProbes):
             amount = np.where(curved > 0, overlap / curved, 0.0)
             gain, residual = gain + amount * overlap, residual - amount * image
             solved, greatest = precondition(residual), np.maximum(progress.greatest_amount, amount)
-            progress = Progress(column_dots(residual, solved), overlap, greatest, progress.steps + 1)
+            progress = Progress(
+                column_dots(residual, solved), overlap, greatest, progress.steps + 1
+            )
             move = concatenate(totals["own"])["move"][order]
             low, high = reached.advance(
                 per_row((amount * lengths)[group], move) * move,

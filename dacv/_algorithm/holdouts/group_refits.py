@@ -1,4 +1,4 @@
-"""Refits and audits of groups, each of which goes by its first row."""
+"""Refits and audits of groups, each of which goes by its first row, and of rows with outputs."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.estimates import Refits
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.holdouts.chosen import collect
+from dacv._algorithm.holdouts.evaluate import GroupEvaluation
 from dacv._algorithm.holdouts.folds import EXACTLY
 from dacv._algorithm.holdouts.group_probes import members_of
 from dacv._algorithm.holdouts.group_steps import k_of
@@ -50,7 +51,11 @@ class GroupRefitter(Refitter):
         allowance: float,
         exactly: bool,
     ) -> Program[Findings]:
-        aim = EXACTLY if exactly else Aim(1e-4, 0.03 / np.sqrt(evaluation.problem.n_rows))
+        aim, risk = Aim(1e-4, 0.03 / np.sqrt(evaluation.problem.n_rows)), evaluation.risk
+        if evaluation.problem.family.has_classes:  # their proof would take several times the passes
+            share = 0.02 * risk.standard_error / max(risk.value - risk.training, 1e-300)
+            aim = Aim(1e-4, np.inf, float(np.clip(share, 1e-3, 0.02)))
+        aim = EXACTLY if exactly else aim
         found = yield from self._refit(evaluation, rows, aim, Checkpoint(), "audit")
         unknown = np.full(len(found.rows), np.nan)
         return Findings(found.rows, found.eta, found.radius, unknown, unknown)
@@ -68,8 +73,14 @@ class GroupRefitter(Refitter):
         self, evaluation: Evaluation, ids: Array, aim: Aim, checkpoint: Checkpoint, phase: str
     ) -> Program[Refits]:
         job, hessian, theta = self.job, evaluation.hessian, evaluation.fit.theta
-        problem, split = hessian.problem, Split("unit", ids)
-        k = k_of(problem.family, hessian.rounding, members_of(ids, phase, evaluation.responses))
+        problem, is_grouped = hessian.problem, isinstance(evaluation, GroupEvaluation)
+        members = members_of(
+            ids, phase, evaluation.responses, *[evaluation.brackets.table] * (not is_grouped)
+        )
+        split, k = (
+            Split(units.key_of(members), ids),
+            k_of(problem.family, hessian.rounding, members),
+        )
 
         def training_sets(batch: slice) -> Program[TrainingSets]:
             yield from ()

@@ -46,10 +46,15 @@ class GroupSteps:
     def _steps(self, X: Block, d1: Array, d2: Array) -> Columns:
         columns, U = self.forms.factored(X, d2.ravel())
         stack = U.reshape(*d2.shape, -1)
-        form, each = GroupForms(stack, np.sqrt(d2)[..., None] * stack), d2.reshape(*d2.shape, *[1] * (d1.ndim - 2))
+        form, each = (
+            GroupForms(stack, np.sqrt(d2)[..., None] * stack),
+            d2.reshape(*d2.shape, *[1] * (d1.ndim - 2)),
+        )
         head_step = form.times(d1)
         amounts = np.moveaxis(np.atleast_3d(d1 + each * head_step), 2, 0)
-        rest = np.stack([self.forms.residual_products(X, U, own) for own in amounts], 2).reshape(d1.shape)
+        rest = np.stack([self.forms.residual_products(X, U, own) for own in amounts], 2).reshape(
+            d1.shape
+        )
         return columns | {
             "head_step": np.concatenate(head_step),
             "tail_step": np.concatenate(rest + form.times(each * rest)),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.special import logsumexp
 
 from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.coordinates import Coordinates, Linear
@@ -16,9 +17,11 @@ from dacv._algorithm.split import Split
 from dacv._engine.program import PER_ROW, Band, Program, scan, together
 from dacv._engine.tables import Table
 from dacv._math import blocks
+from dacv._math.families import Multinomial
 from dacv._math.linalg import column_dots
+from dacv._math.outputs import per_row
 from dacv._math.totals import Maximum
-from dacv._math.types import Array, Totals
+from dacv._math.types import Array, Columns, Totals
 
 #: Steps without progress after which a refit is as near as its precision lets it come.
 _PATIENCE = 25
@@ -31,7 +34,10 @@ class Aim:
     """The error in a predictor, in `Problem.predictor_unit`s: as estimated, and as proved."""
 
     estimated: float
+    #: With infinity nothing is proved, and the radius is twice the estimated error.
     proved: float
+    #: Or this share of how far the left-out rows have moved, which are then all that count.
+    relative: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -52,20 +58,43 @@ def _norms(coordinates: Coordinates, X: Array) -> Array:
     return np.asarray(1.01 * np.sqrt(squares))  # they may have been summed in float32
 
 
-def _widest(coordinates: Coordinates, band: Band) -> Totals:
+def _widest(coordinates: Coordinates, outputs: tuple[int, ...], band: Band) -> Totals:
     norms = _norms(coordinates, coordinates.precision.shifted(band.X))
-    columns = {"norm": norms, "eta": np.full(len(norms), np.nan)}
+    columns = {"norm": norms, "eta": np.full((len(norms), *outputs), np.nan)}
     return {"widest": Maximum(norms.max(initial=0, where=band.weight > 0)), PER_ROW: columns}
 
 
-def _predict(coordinates: Coordinates, predictors: Linear, split: Split, band: Band) -> Totals:
+def _predict(
+    coordinates: Coordinates, predictors: Linear, split: Split, n_rows: int, band: Band
+) -> Totals:
     eta, (refit, at) = band.known["eta"].copy(), split.held_out(band)
     X = coordinates.precision.shifted(band.X)
     if 2 * len(at) > len(eta):  # picking so many would cost more than it saves
-        eta[at] = predictors(X)[at, refit] + band.offset[at]
+        eta[at] = predictors(X)[at, ..., refit] + per_row(band.offset[at], eta)
     elif len(at):
-        eta[at] = predictors(X[at])[np.arange(len(at)), refit] + band.offset[at]
+        eta[at] = predictors(X[at])[np.arange(len(at)), ..., refit] + per_row(band.offset[at], eta)
+    if split.absent is not None:
+        # A class that was never seen has no probability, and is given that of one row in N.
+        absent = split.absent.T[refit]
+        floor = logsumexp(eta[at], axis=1, b=~absent, keepdims=True) - np.log(n_rows)
+        own = np.where(absent, floor, eta[at])
+        eta[at] = own - own.mean(axis=1, keepdims=True)
     return {PER_ROW: {"norm": band.known["norm"], "eta": eta}}
+
+
+def _count_classes(family: Multinomial, split: Split, rows: Columns) -> Totals:
+    is_label = family.is_label(rows["y"]) & (rows["weight"] > 0)[:, None]
+    return {"counts": is_label.T.astype(np.float32) @ split.trains(Band(None, **rows, known={}))}
+
+
+def _with_absent_classes(job: Job, problem: Problem, split: Split, batches: list[slice]) -> Split:
+    """Without a row of some class, an intercept would fall for ever."""
+    family = problem.family
+    if not (isinstance(family, Multinomial) and problem.coordinates.has_intercept):
+        return split
+    counts = (partial(_count_classes, family, split.only(batch)) for batch in batches)
+    absent = np.hstack([job.responses.reduce_rows("check", c)["counts"] == 0 for c in counts])
+    return replace(split, absent=absent) if absent.any() else split
 
 
 def refit_without(
@@ -80,7 +109,10 @@ def refit_without(
     phase: str,
 ) -> Program[Refitted]:
     """Start each batch of refits from the whole fit, `theta`."""
-    measure = scan(phase, partial(_widest, problem.coordinates), keeps_rows=True)
+    split = _with_absent_classes(job, problem, split, batches)
+    measure = scan(
+        phase, partial(_widest, problem.coordinates, problem.family.outputs), keeps_rows=True
+    )
     found, sets = yield from together([measure, training_sets(batches[0])])
     table, widest, radii, converged = found[PER_ROW], float(found["widest"].value), [], []
     for number, batch in enumerate(batches):
@@ -103,7 +135,7 @@ class _Solver:
     phase: str
 
     def __post_init__(self) -> None:
-        self.theta = np.tile(self.anchor[:, None], len(self.split.ids))
+        self.theta = np.tile(self.anchor.reshape(-1, 1), len(self.split.ids))
         self.error = np.full(len(self.split.ids), np.inf)
         self.unit = self.problem.predictor_unit(self.sets.loss)
 
@@ -121,11 +153,15 @@ class _Solver:
         while True:
             precise = self.problem.in_float64()
             coordinates = precise.coordinates
-            predict = partial(_predict, coordinates, coordinates.predictors(self.theta), self.split)
+            predictors = coordinates.predictors(precise.shaped(self.theta))
+            predict = partial(_predict, coordinates, predictors, self.split, precise.n_rows)
+            if self.aim.proved == np.inf:
+                found = yield from scan(self.phase, predict, keeps_rows=True, beside=table)
+                return found[PER_ROW], Radius.estimated(2 * self.error * self.unit)
             trial, found = yield from together(
                 [self._look(precise), scan(self.phase, predict, keeps_rows=True, beside=table)]
             )
-            radius = self.sets.radius(precise, trial, everyone, self.widest)
+            radius = self.sets.radius(precise, trial, everyone, self.widest, self.split.absent)
             short = (radius.greatest > self.aim.proved * self.unit) | (self.error > 1e-4)
             if not (self.problem.is_float32 and short.any()):
                 self._save(checkpoint, True)
@@ -133,13 +169,17 @@ class _Solver:
             self.problem = precise
             yield from self._descend(everyone[short], trial.gradient[:, short], limit, checkpoint)
 
+    @property
+    def _proves(self) -> bool:
+        return self.aim.proved < np.inf
+
     def _save(self, checkpoint: Checkpoint, finished: bool) -> None:
         checkpoint.save("refits", {"theta": self.theta, "error": self.error, "finished": finished})
 
     def _look(self, problem: Problem) -> Program[Trial]:
         still = np.zeros_like(self.theta)
         descent = replace(Descent.at(self.theta, still), last_move=np.zeros(len(self.error)))
-        return descent.attempt(problem, still, self.phase, self.split, self.anchor)
+        return descent.attempt(problem, still, self.phase, self.split, self.anchor, self._proves)
 
     def _descend(
         self, active: Array, gradient: Array, limit: int, checkpoint: Checkpoint
@@ -153,22 +193,29 @@ class _Solver:
             target, patience = max(target, 1e-5), 2
         for steps in range(1, limit + 1):
             step, split = direction * descent.damping, self.split.only(active)
-            trial = yield from descent.attempt(problem, step, self.phase, split, self.anchor)
+            trial = yield from descent.attempt(
+                problem, step, self.phase, split, self.anchor, self._proves
+            )
             taken = descent.advance(trial, nu)
             self.theta[:, active] = descent.theta
             direction = descent.direction(partial(sets.precondition, active))
             # As for a fit: the next step would move the predictors as this one did, for its length.
             curved = column_dots(trial.step, trial.hessian_step)
             ratio = np.sqrt(np.abs(column_dots(descent.gradient, direction)) / curved.clip(1e-300))
-            error = trial.move * ratio * max(1.0, steps / 20) ** 2 / self.unit
+            assert trial.held is not None
+            move = trial.held[0] if self.aim.relative else np.maximum(trial.move, trial.held[0])
+            error = move * ratio * max(1.0, steps / 20) ** 2 / self.unit
             self.error[active] = error = np.where(taken, error, self.error[active])
             stalled[active] = np.where(error < 0.9 * best[active], 0, stalled[active] + 1)
             best[active] = np.minimum(best[active], error)
 
-            proved = sets.radius(
-                problem, replace(trial, gradient=descent.gradient), active, self.widest
+            is_done = error <= np.maximum(
+                target, self.aim.relative * trial.held[1] / self.unit * (steps > 2)
             )
-            is_done = (error <= target) & (proved.greatest <= self.aim.proved * self.unit)
+            if self._proves and is_done.any():
+                here = replace(trial, gradient=descent.gradient)
+                proved = sets.radius(problem, here, active, self.widest, split.absent)
+                is_done &= proved.greatest <= self.aim.proved * self.unit
             # Without a proof, a pause may only be the solver finding a flat direction.
             is_near = error <= (1e-4 if problem.is_float32 else _ROUNDING)
             is_stuck = stalled[active] >= np.where(is_near, patience, _PATIENCE)

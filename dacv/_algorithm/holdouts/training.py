@@ -12,6 +12,7 @@ from dacv._algorithm.preconditioner import Preconditioner
 from dacv._algorithm.problem import Problem
 from dacv._algorithm.routes import Hessian, Route
 from dacv._math.bounds import optimum_radius, product
+from dacv._math.classes import least_curvature
 from dacv._math.types import Array
 
 
@@ -39,6 +40,12 @@ class Radius:
     @property
     def greatest(self) -> Array:
         return self.of(np.arange(self.base.shape[1]), self.widest[0])
+
+    @classmethod
+    def estimated(cls, errors: Array) -> Self:
+        """The same for every row of a refit, and no proof."""
+        nothing = np.zeros((2, len(errors)))
+        return cls(nothing, nothing, nothing, nothing, nothing + errors, nothing)
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
@@ -69,7 +76,7 @@ class TrainingSets:
     @classmethod
     def own(cls, route: Route, problem: Problem, theta: Array, curvatures: list[Curvature]) -> Self:
         hessians = [route.factor(problem, curvature) for curvature in curvatures]
-        gradient = np.column_stack([curvature.gradient for curvature in curvatures])
+        gradient = np.column_stack([curvature.gradient.ravel() for curvature in curvatures])
         k = np.where([_lacks_a_column(problem, each) for each in curvatures], np.inf, 1.0)
         return cls(hessians, theta, k, gradient)
 
@@ -84,31 +91,40 @@ class TrainingSets:
             solved[:, columns] = self._inverses[which](vectors[:, columns])
         return solved
 
-    def radius(self, problem: Problem, trial: Trial, active: Array, widest: float) -> Radius:
+    def radius(
+        self, problem: Problem, trial: Trial, active: Array, widest: float, absent: Array | None
+    ) -> Radius:
         """`widest` is at least the norm of any row that has weight."""
         assert trial.drift is not None
         nu, alpha, gradient = problem.family.nu, problem.alpha, trial.gradient
-        has_intercept = problem.coordinates.has_intercept
+        has_intercept, width = problem.coordinates.has_intercept, problem.width
+        # The intercepts' least curvature, and how far their coupling to the rest can reach.
+        mass, reach = trial.mass, np.full(len(active), widest * has_intercept)
+        if trial.intercepts is not None:
+            mass, trace = least_curvature(trial.intercepts, absent)
+            reach = product(reach, np.sqrt(trace / mass))
         gamma, base, rate, shift, rounding = np.zeros((5, 2, len(active)))
+        base[1], rate[1], shift[1] = product(has_intercept, 1 / mass), 1 / np.float64(alpha), reach
         for which, at in self._by_hessian(active):
             hessian, noise = self._hessians[which], self._noises[which]
             # The Hessian here is at least the one at the whole fit over this factor.
             decay = np.exp(nu * trial.drift[at]) * self._k[active[at]]
-            floor = float(np.min(hessian.floor)) * max(1 - hessian.rounding, 0)
-            gamma[0, at] = np.sqrt(decay) * (hessian.norm_bound(gradient[:, at]) + noise.gamma)
-            base[0, at], rate[0, at] = decay * hessian.base, decay / np.float64(max(floor, alpha))
-            shift[0, at], rounding[:, at] = np.linalg.norm(hessian.curvature.mean), noise.predictor
+            bound = hessian.gradient_bounds(gradient[:, at]).max(axis=0)
+            gamma[0, at], rounding[:, at] = np.sqrt(decay) * (bound + noise.gamma), noise.predictor
+            least, slope, shift[0, at] = hessian.row_bound()
+            base[0, at], rate[0, at] = product(decay, least), decay * slope
             # Far from the fit that says little, but the penalty alone still gives curvature.
-            slope = (np.abs(gradient[0, at]) + noise.intercept) * has_intercept
-            norm = np.linalg.norm(gradient[1:, at], axis=0) + noise.norm
-            base[1, at], rate[1, at] = has_intercept / trial.mass[at], 1 / np.float64(alpha)
-            gamma[1, at] = np.sqrt(
-                base[1, at] * slope**2 + rate[1, at] * (norm + widest * slope) ** 2
-            )
-        shift[1] = widest * has_intercept
-        q_max = base + rate * (widest + shift) ** 2
+            pull = np.linalg.norm(gradient[:width, at], axis=0) + noise.intercept
+            norm = np.linalg.norm(gradient[width:, at], axis=0) + noise.norm + reach[at] * pull
+            gamma[1, at] = np.sqrt(base[1, at] * pull**2 + rate[1, at] * norm**2)
+        # Nu is for the difference between two classes, whose form is up to twice that of one.
+        q_max = (base + rate * (widest + shift) ** 2) * (1 + problem.family.has_classes)
         scale = np.array([
             optimum_radius(each, gamma[i], np.ones(1), q_max[i])
             for i, each in enumerate((nu, nu * has_intercept))
         ])  # fmt: skip
+        if absent is not None:  # only the penalty can speak for those, and they are centred again
+            scale = np.where(
+                absent.any(axis=0), [np.full(len(active), np.inf), 2 * scale[1]], scale
+            )
         return Radius(base, rate, shift, scale, rounding, np.full_like(scale, widest))

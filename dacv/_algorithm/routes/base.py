@@ -114,7 +114,7 @@ class Hessian(ABC):
 
     @abstractmethod
     def row_bound(self) -> tuple[float, float, float]:
-        """A base, a rate and a shift. No q is above `base + rate * (norm of its row + shift)**2`."""
+        """A base, a rate and a shift. No q is above `base + rate * (|row| + shift)**2`."""
 
 
 class RowHessian(Hessian):
@@ -185,6 +185,10 @@ class Route(ABC):
     @abstractmethod
     def operand_bytes(self) -> float:
         """The size of the largest matrix that is sent to a task or added up in one."""
+
+    def group_row_bytes(self) -> float:
+        """What a group's step holds for each of its rows."""
+        return 24 * self.rank
 
     def driver_bytes(self) -> float:
         return 8 * self.operand_bytes() + 4 * self.size.parameter_bytes

@@ -94,6 +94,9 @@ class Joint(Full):
     def operand_bytes(self) -> float:
         return 8 * self._order**2
 
+    def group_row_bytes(self) -> float:
+        return 24 * self._order * self.size.outputs
+
     def build_cost(self, curvature: Curvature) -> float:
         return self._order / 100
 
@@ -131,7 +134,11 @@ class ByClass(Route):
     def first_rank(cls, size: Size) -> int:
         if size.outputs * size.columns**2 <= _WHOLE_ENTRIES and size.nonzeros is None:
             return size.columns
-        return int(np.clip(np.sqrt(_SKETCHED_ENTRIES / size.outputs), 16, 128 if size.nonzeros is None else 32))
+        return int(
+            np.clip(
+                np.sqrt(_SKETCHED_ENTRIES / size.outputs), 16, 128 if size.nonzeros is None else 32
+            )
+        )
 
     def flops(self) -> float:
         return 4 * NEGLIGIBLE_FLOPS + 1000 * self.size.entries * self.size.outputs
@@ -156,12 +163,19 @@ class ByClass(Route):
     def _curvature(
         self, problem: Problem, theta: Array, earlier: Curvature | None, phase: str
     ) -> Program[Curvature]:
-        if self.rank >= min(self.size.columns, self.size.rows) and self.size.columns <= 2 * self.rank:
+        if (
+            self.rank >= min(self.size.columns, self.size.rows)
+            and self.size.columns <= 2 * self.rank
+        ):
             return (yield from measure_curvature(problem, theta, None, phase))
         if earlier is None:
-            gaussian = np.random.default_rng(self.seed).standard_normal((self.size.columns, self.rank))
+            gaussian = np.random.default_rng(self.seed).standard_normal(
+                (self.size.columns, self.rank)
+            )
             earlier = yield from measure_curvature(problem, theta, gaussian, "sketch", pooled=True)
-        return (yield from measure_curvature(problem, theta, orthonormalize(earlier.product), phase))
+        return (
+            yield from measure_curvature(problem, theta, orthonormalize(earlier.product), phase)
+        )
 
     def factor(self, problem: Problem, curvature: Curvature) -> Hessian:
         return SeparateHessians(problem, curvature)

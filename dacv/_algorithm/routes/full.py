@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 import scipy.linalg
 
+from dacv._algorithm.coordinates import Linear
 from dacv._algorithm.curvature import Curvature, measure_curvature
 from dacv._algorithm.preconditioner import ScaledCholesky
 from dacv._algorithm.problem import Problem
@@ -27,6 +28,14 @@ from dacv._math.types import Array, Block, Columns
 _SPECTRUM = 128
 
 
+def _bracket(q: Array, d2: Array, rounding: float) -> Columns:
+    return {
+        "p": leave_out(q, d2, EPS),
+        "p_lo": leave_out(q / (1 + rounding), d2, EPS),
+        "p_hi": leave_out(inflate(q, rounding), d2),
+    }
+
+
 @dataclass(frozen=True)
 class _ExactForms(FactoredForms):
     centre: Array
@@ -38,7 +47,7 @@ class _ExactForms(FactoredForms):
 
     def __call__(self, X: Block, d2: Array) -> Columns:
         q = self.base + blocks.product_norms(X, self.centre, self.root, self.is_triangular)
-        return self._bracket(q, d2)
+        return _bracket(q, d2, self.rounding)
 
     def factored(self, X: Block, d2: Array) -> tuple[Columns, Array]:
         if blocks.is_sparse(X):
@@ -46,17 +55,13 @@ class _ExactForms(FactoredForms):
         else:
             inside = (X - self.centre.astype(X.dtype)) @ self.root
         U, nothing = with_intercept(self.base, inside), np.zeros(len(d2))
-        return self._bracket(np.vecdot(U, U), d2) | {"outside": nothing, "lost": nothing}, U
+        return _bracket(np.vecdot(U, U), d2, self.rounding) | {
+            "outside": nothing,
+            "lost": nothing,
+        }, U
 
     def residual_products(self, X: Block, U: Array, amounts: Array) -> Array:
         return np.zeros(amounts.shape)
-
-    def _bracket(self, q: Array, d2: Array) -> Columns:
-        return {
-            "p": leave_out(q, d2, EPS),
-            "p_lo": leave_out(q / (1 + self.rounding), d2, EPS),
-            "p_hi": leave_out(inflate(q, self.rounding), d2),
-        }
 
 
 class _WholeHessian(RowHessian):
@@ -120,6 +125,38 @@ class EigenHessian(_WholeHessian):
 
     def spectrum(self) -> Array:
         return self._values[: -_SPECTRUM - 1 : -1]
+
+
+@dataclass(frozen=True)
+class _PathForms:
+    rotate: Linear
+    #: One column for each distinct penalty, and which of them each response has.
+    inverses: Array
+    own: Array
+    base: float
+    rounding: float
+
+    def __call__(self, X: Block, d2: Array) -> Columns:
+        q = np.vstack([self.rotate(X[rows]) ** 2 @ self.inverses for rows in blocks.tiles(X, 1024)])
+        forms = _bracket(q + self.base, d2[:, None], self.rounding)
+        return {name: values[:, self.own] for name, values in forms.items()}
+
+
+class EigenHessians(EigenHessian):
+    """With a penalty for each response. The problem has the least, whose bounds hold for all."""
+
+    def __init__(self, problem: Problem, curvature: Curvature, alphas: Array) -> None:
+        super().__init__(problem, curvature)
+        self._alphas = alphas
+
+    def row_forms(self) -> RowForms:
+        assert self.curvature.eigenvectors is not None
+        distinct, own = np.unique(self._alphas, return_inverse=True)
+        rotate, inverses = (
+            self.coordinates.linear(self.curvature.eigenvectors),
+            1 / np.add.outer(self._values, distinct),
+        )
+        return _PathForms(rotate, inverses, own, self.base, self.rounding)
 
 
 @dataclass(frozen=True)

@@ -113,7 +113,9 @@ class RowSpace:
 
     def project(self, theta: Array) -> Array:
         """The factor's parameters with the same predictors. One pass."""
-        predictor = self._coordinates.linear(theta[1:].reshape(len(theta) - 1, -1), dtype=np.float64)
+        predictor = self._coordinates.linear(
+            theta[1:].reshape(len(theta) - 1, -1), dtype=np.float64
+        )
         kernel = partial(_predict, self._coordinates.precision, predictor)
         z = np.concatenate(self._engine.run(scan("gram", kernel))["z"])
         reduced = np.zeros((self.factor.shape[1] + 1, z.shape[1]))

@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
+from dacv._algorithm.checkpoint import Checkpoint, no_values
 from dacv._algorithm.effort import FIRST_PROBING
 from dacv._algorithm.estimates import Risk
 from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluation, Evaluator
+from dacv._algorithm.evaluators import evaluator_for
 from dacv._algorithm.fit import Fit, Start, fit_model, start_at
-from dacv._algorithm.holdouts import evaluator_for
 from dacv._algorithm.job import Job
 from dacv._algorithm.probes import Calibration
 from dacv._algorithm.problem import Problem
 from dacv._algorithm.tuning.ridge import RidgePath
 from dacv._engine.program import Program, together
+from dacv._math.types import Array
 
 _MOST_KEPT = 4
 
@@ -73,6 +74,10 @@ class Curve:
     def best_lam(self) -> float:
         return min(self.points, key=lambda lam: (*self.points[lam].standing, -lam))
 
+    def target_risks(self) -> Array:
+        """Of several responses: a row for each penalty, in rising order."""
+        return np.array([self.points[lam].risk.targets for lam in sorted(self.points)])
+
     @property
     def width(self) -> int:
         """How many penalties can share a pass."""
@@ -84,7 +89,8 @@ class Curve:
         waiting = []
         for lam in lams:
             if self.ridge and lam in self._ridge_risks:
-                self.points[lam] = Point(self.ridge.fit(lam), self._ridge_risks[lam], Calibration())
+                fit = Fit(replace(self.problem, lam=lam), no_values(), None)  # see `fit_at`
+                self.points[lam] = Point(fit, self._ridge_risks[lam], Calibration())
             else:
                 waiting.append(lam)
         while waiting:
@@ -94,6 +100,17 @@ class Curve:
             self.start = _start_of(measured[-1][1]) if measured[-1][1].fit.converged else self.start
             while measured:
                 self.record(*measured.pop())
+
+    def fit_at(self, lam: float) -> Fit:
+        """Those of a path of least squares are only worked out when they are wanted."""
+        fit = self.points[lam].fit
+        if fit.theta.size or self.ridge is None:
+            return fit
+        return Fit(
+            replace(self.ridge.start.problem, lam=lam),
+            self.ridge.theta(lam),
+            self.ridge.start.curvature,
+        )
 
     def _measure(self, lam: float) -> Program[tuple[Evaluator, Evaluation]]:
         checkpoint = self._checkpoint.within(f"lam={lam!r}")
@@ -128,7 +145,7 @@ class Curve:
         point = self.points[lam]
         self._revivals[lam] += 1
         checkpoint = self._checkpoint.within(f"lam={lam!r}-again-{self._revivals[lam]}")
-        fit = replace(point.fit, curvature=self._nearest(lam).curvature)
+        fit = replace(self.fit_at(lam), curvature=self._nearest(lam).curvature)
         evaluator = evaluator_for(self.job, fit, checkpoint)
         probing = replace(FIRST_PROBING, count=max(FIRST_PROBING.count, point.calibration.count))
         evaluation = yield from evaluator.evaluate(probing, point.calibration)

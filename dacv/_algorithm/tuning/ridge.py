@@ -6,7 +6,7 @@ import numpy as np
 
 from dacv._algorithm.coordinates import Linear, Precision
 from dacv._algorithm.estimates import Risk
-from dacv._algorithm.fit import Fit, Start
+from dacv._algorithm.fit import Start
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
 from dacv._math.linalg import EPS
@@ -19,26 +19,48 @@ class _Curve:
     precision: Precision
     #: A row in the eigenvectors' coordinates, about the mean.
     rotate: Linear
-    #: One column for each penalty.
+    #: In those coordinates, the D×T solutions at a few penalties, and how they mix into all.
     solutions: Array
+    mixing: Array
+    #: One column for each penalty.
     inverses: Array
-    intercept: float
+    intercept: Array
     base: float
     is_newton: bool
 
     def __call__(self, band: Band) -> Totals:
-        X, weight = self.precision.shifted(band.X), band.weight[:, None]
-        z, q = np.empty((2, len(weight), self.solutions.shape[1]))
+        X, has_weight = self.precision.shifted(band.X), band.weight > 0
+        y, (count, terms) = band.y.reshape(len(band.y), -1), self.mixing.shape
+        losses, training, leverages = np.empty((3, len(y), count))
+        by_target = np.zeros((count, y.shape[1]))
         for rows in blocks.tiles(X, 1024):
-            rotated = self.rotate(X[rows])
-            z[rows] = rotated @ self.solutions
-            q[rows] = np.square(rotated, out=rotated) @ self.inverses
-        residual = np.where(weight > 0, z + (self.intercept + band.offset - band.y)[:, None], 0.0)
-        leverage = np.where(weight > 0, weight * (q + self.base), 0.0)
-        growth = 1 / np.maximum(1 - leverage, EPS) if self.is_newton else 1 + leverage
-        losses = (residual * growth) ** 2
+            rotated, weight = self.rotate(X[rows]), band.weight[rows]
+            parts = (rotated @ self.solutions).reshape(len(rotated), terms, -1)
+            q = np.square(rotated, out=rotated) @ self.inverses + self.base
+            leverages[rows] = leverage = np.where(has_weight[rows, None], weight[:, None] * q, 0.0)
+            growth = (1 / np.maximum(1 - leverage, EPS) if self.is_newton else 1 + leverage) ** 2
+            start = self.intercept + band.offset[rows, None] - y[rows]
+            for own in blocks.tiles(np.broadcast_to(0, (len(parts), by_target.size))):
+                squares = self.mixing @ parts[own]
+                squares += start[own, None]
+                squares[~has_weight[rows][own]] = 0.0
+                training[rows][own] = np.square(squares, out=squares).mean(axis=2)
+                by_target += np.einsum("nl,nlt->lt", weight[own, None] * growth[own], squares)
+            losses[rows] = training[rows] * growth
         averages = {f"loss {i}": Average.of(loss, band.weight) for i, loss in enumerate(losses.T)}
-        return averages | {"training": band.weight @ residual**2, "leverage": leverage.sum(axis=0)}
+        sums = {"training": band.weight @ training, "leverage": leverages.sum(axis=0)}
+        return averages | sums | {"targets": by_target}
+
+
+def _few_penalties(inverses: Array, values: Array) -> tuple[Array, Array]:
+    """Combinations of the columns, and the weights that mix them into each, to near rounding.
+
+    The share of a direction that a fit keeps is smooth in the penalty, so few may be needed.
+    """
+    shares = values[:, None] * inverses
+    _, sizes, mixing = np.linalg.svd(shares, full_matrices=False)
+    mixing = mixing[: max(np.count_nonzero(sizes > 1e-9), 1)].T
+    return inverses @ mixing, mixing
 
 
 class RidgePath:
@@ -50,33 +72,40 @@ class RidgePath:
         assert curvature.eigenvectors is not None
         self.values, self.vectors = curvature.eigenvalues, curvature.eigenvectors
         self.start = replace(start, curvature=curvature)
-        gradient = curvature.without_intercept(curvature.gradient[:, None])[:, 0]
-        self._pull = -gradient @ self.vectors
+        self._gradient = curvature.gradient.reshape(len(curvature.gradient), -1)
+        self._pull = -self.vectors.T @ curvature.without_intercept(self._gradient)
 
     def resolves(self, lam: float) -> bool:
         return self.start.curvature.eigenvalues_resolve(lam * self.start.problem.total_weight)
 
-    def fit(self, lam: float) -> Fit:
-        start, problem = self.start, replace(self.start.problem, lam=lam)
-        coef = self.vectors @ (self._pull / (self.values + problem.alpha))
-        theta = np.append(self._intercept - start.curvature.mean @ coef, coef)
-        return Fit(problem, theta, start.curvature)
+    def theta(self, lams: Array | float) -> Array:
+        """At one penalty, or at one for each response."""
+        start = self.start
+        coef = self.vectors @ (
+            self._pull / (self.values[:, None] + lams * start.problem.total_weight)
+        )
+        return np.vstack([self._intercept - start.curvature.mean @ coef, coef]).reshape(
+            start.theta.shape
+        )
 
     @property
-    def _intercept(self) -> float:
-        """The predictor at the mean row."""
-        curvature = self.start.curvature
-        return float(self.start.theta[0] - curvature.gradient[0] / curvature.mass)
+    def _intercept(self) -> Array:
+        """The predictors at the mean row."""
+        return np.asarray(self.start.theta[0] - self._gradient[0] / self.start.curvature.mass)
 
     def risks(self, lams: list[float], approx: str) -> Program[dict[float, Risk]]:
         """Without bounds, which the penalty that wins is given afterwards."""
         problem, curvature = self.start.problem, self.start.curvature
         coordinates = curvature.centred(problem.coordinates)
         inverses = 1 / np.add.outer(self.values, problem.total_weight * np.array(lams))
+        few, mixing = inverses, np.eye(len(lams))
+        if problem.width > len(lams) and len(self.values) > 256:
+            few, mixing = _few_penalties(inverses, self.values)
         kernel = _Curve(
             coordinates.precision,
             coordinates.linear(self.vectors),
-            self._pull[:, None] * inverses,
+            (few[..., None] * self._pull[:, None]).reshape(len(few), -1),
+            mixing,
             inverses,
             self._intercept,
             coordinates.has_intercept / curvature.mass,
@@ -92,6 +121,7 @@ class RidgePath:
                 problem.n_rows,
                 totals["leverage"][i],
                 0.0,
+                totals["targets"][i] / problem.total_weight if problem.family.outputs else None,
             )
             for i, lam in enumerate(lams)
         }

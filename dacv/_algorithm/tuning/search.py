@@ -24,7 +24,7 @@ def over_grid(curve: Curve, lams: list[float]) -> Program[None]:
     yield from curve.add(falling, max(4, -(-len(falling) // 3)))
 
 
-def search(curve: Curve) -> Program[str]:
+def search(curve: Curve, per_target: bool) -> Program[str]:
     """Returns why it went no lower: "risen", "flat", "unconverged" or "limit"."""
     top = _greatest_power(curve.problem)
     yield from curve.begin([_thirds(k) for k in range(3 * (top - _MOST_DECADES), 3 * top + 7)])
@@ -37,10 +37,26 @@ def search(curve: Curve) -> Program[str]:
         )
         yield from curve.add([_thirds(3 * power) for power in powers[:width]], width)
         powers, reason = powers[width:], _reason_to_stop(curve)
-    if curve.best_lam == max(curve.points):
+        if per_target and reason != "unconverged" and _some_target_still_gains(curve):
+            reason = None
+    if per_target or curve.best_lam == max(curve.points):
         yield from curve.add([_thirds(3 * top + 6), _thirds(3 * top + 3)], 2)
-    yield from curve.add(_gaps_worth_filling(curve), 4)
+    gaps = _gaps_beside_any_target(curve) if per_target else _gaps_worth_filling(curve)
+    yield from curve.add(gaps, 4)
     return reason or "limit"
+
+
+def _some_target_still_gains(curve: Curve) -> bool:
+    last, *others = curve.target_risks()
+    best = np.min(others, axis=0, initial=np.inf)
+    return bool((last < best * (1 - _FLAT * np.sqrt(2 / curve.problem.n_rows))).any())
+
+
+def _gaps_beside_any_target(curve: Curve) -> list[float]:
+    lams = sorted(curve.points)
+    bests = {round(3 * np.log10(lams[at])) for at in curve.target_risks().argmin(axis=0)}
+    near = {_thirds(best + step) for best in bests for step in (-2, -1, 1, 2)}
+    return sorted((lam for lam in near if lams[0] < lam < lams[-1]), reverse=True)
 
 
 def _gaps_worth_filling(curve: Curve) -> list[float]:
@@ -55,9 +71,11 @@ def _gaps_worth_filling(curve: Curve) -> list[float]:
 
 def _greatest_power(problem: Problem) -> int:
     """Of ten, for a penalty at which the leverages add up to about one."""
-    typical = np.asarray(problem.y.mean)
-    curvature = problem.family.derivatives(problem.family.link(typical), typical)[1]
-    scale = float(curvature * problem.row_energy)
+    family, typical = problem.family, np.array([problem.y.mean])
+    curvature = family.derivatives(
+        family.link(typical), np.zeros(1) if family.outputs else typical
+    )[1]
+    scale = float(curvature.sum() * problem.row_energy)
     return int(np.clip(np.ceil(np.log10(scale)), -80, 80)) if scale > 0 else 0
 
 
@@ -68,6 +86,7 @@ def _reason_to_stop(curve: Curve) -> str | None:
         return "unconverged"
     error = best.risk.standard_error
     most_freedom = min(problem.n_rows, problem.n_columns + problem.coordinates.has_intercept)
+    most_freedom *= problem.width - 1 if problem.family.has_classes else 1
     is_saturated = last.risk.degrees_of_freedom > 0.9 * most_freedom
     rise = last.risk.value - best.risk.value
     # An error as large as the risk is that of a few steep rows, and all of it is upward.
@@ -89,8 +108,8 @@ def _unused_signal(curve: Curve, strong_only: bool) -> float:
     Columns in small units, or small differences between columns, leave the curve flat or rising for
     decades before it falls again. The score of each direction shows them.
     """
-    fit, curvature = curve.points[min(curve.points)].fit, curve.start.curvature
-    problem, pull = fit.problem, fit.problem.alpha * fit.theta[1:]
+    fit, curvature = curve.fit_at(min(curve.points)), curve.start.curvature
+    problem, pull = fit.problem, fit.problem.alpha * fit.theta[1:].T
     if curvature.basis is None:
         whole = curvature.decomposed()
         assert whole.eigenvalues is not None
@@ -104,14 +123,14 @@ def _unused_signal(curve: Curve, strong_only: bool) -> float:
         )
         values, floor = diagonal - np.vecdot(root, root), 1e-6 * diagonal
     real = values > floor
-    falls = pull[real] ** 2 / (2 * values[real])
+    falls = pull[..., real] ** 2 / (2 * values[real])
     # What noise alone would give. Rows are not as noisy in the fit as they are when left out.
     risk = curve.points[curve.best_lam].risk
-    noise = curvature.slope_norm**2 / curvature.mass
+    noise = curvature.slope_norm**2 / curvature.mass / problem.width
     if not problem.family.nu:
         noise = risk.value
     noise *= problem.total_weight / problem.n_rows / 2
     chance = noise * (problem.alpha / (problem.alpha + values[real])) ** 2
-    strong = falls[falls > noise * (10 + 2 * np.log(len(values)))].sum()
+    strong = falls[falls > noise * (10 + 2 * np.log(len(values) * problem.width))].sum()
     signal = strong if strong_only else max(strong, (falls - chance).sum())
     return float(signal / (problem.family.loss_to_objective * problem.total_weight))
