@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, log_softmax, softmax
 
 SHAPES = {"tweedie": {"power": 1.4}, "negative_binomial": {"size": 2.5}}
 FAMILIES = ["gaussian", "logistic", "poisson", "gamma", "tweedie", "negative_binomial"]
@@ -174,3 +174,57 @@ def make_case(
         weight[5::11] = 0
         kwargs |= {"sample_weight": weight, "offset": rng.normal(0, 0.3, n)}
     return Case(X, y, family, lam, **kwargs)
+
+
+class Classes:
+    """A multinomial model, by Newton's method on the whole Hessian."""
+
+    def __init__(self, X, y, lam, fit_intercept=True, sample_weight=None):
+        self.X, self.y, self.count = X, y, y.max() + 1
+        self.w = np.ones(len(y)) if sample_weight is None else sample_weight
+        self.kwargs = {"family": "multinomial", "lam": lam, "fit_intercept": fit_intercept}
+        self.kwargs["sample_weight"] = sample_weight
+        self.design = np.column_stack([np.ones(len(y)), X]) if fit_intercept else X
+        self.penalty = np.append([0.0] * fit_intercept, np.full(X.shape[1], lam * self.w.sum()))
+        self.theta = self.solve(self.w, np.zeros((len(self.penalty), self.count)))
+        self.eta = self.design @ self.theta
+
+    def step(self, w, theta):
+        A, p, eye = self.design, softmax(self.design @ theta, axis=1), np.eye(self.count)
+        gradient = A.T @ (w[:, None] * (p - eye[self.y])) + self.penalty[:, None] * theta
+        lifted = (A[:, :, None] * p[:, None]).reshape(len(A), -1)
+        H = np.kron(np.diag(self.penalty), eye) - lifted.T * w @ lifted
+        for c in range(self.count):
+            H[c :: self.count, c :: self.count] += A.T * (w * p[:, c]) @ A
+        H += np.kron(np.eye(len(theta)), np.ones_like(eye))  # no step goes that way
+        return -np.linalg.solve(H, gradient.ravel()).reshape(theta.shape)
+
+    def solve(self, w, theta):
+        for _ in range(500):
+            step = self.step(w, theta)
+            move = np.abs(self.design @ step).max()
+            theta = theta + step / max(move, 1)
+            if move < 1e-9:
+                return theta
+        raise AssertionError("the oracle did not converge")
+
+    def without(self, groups, one_step=False):
+        eta = np.empty(self.eta.shape)
+        for held in groups == np.unique(groups)[:, None]:
+            w = self.w * ~held
+            theta = self.theta + self.step(w, self.theta) if one_step else self.solve(w, self.theta)
+            eta[held] = self.design[held] @ theta
+        return eta
+
+    def risk(self, eta):
+        return np.average(-log_softmax(eta, axis=1)[np.arange(len(eta)), self.y], weights=self.w)
+
+
+def make_classes(n=150, d=6, count=4, lam=0.03, *, weights=False, scale=1.0, seed=0, **kwargs):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, d)).astype(np.float32).astype(float)
+    y = (X @ rng.standard_normal((d, count)) * 2 / d**0.5 + rng.gumbel(size=(n, count))).argmax(1)
+    y[: 4 * count] = np.arange(4 * count) % count
+    if weights:
+        kwargs["sample_weight"] = rng.uniform(0.2, 3, n) * (np.arange(n) % 11 != 10)
+    return Classes(X * scale, y, lam * scale**2, **kwargs)

@@ -166,7 +166,7 @@ class Validation:
             raise InputError("gap is a distance in time, so it needs time= (--time) and folds=.")
         if (has_groups or model.family.has_classes) and not folds and method.approx != "ns":
             raise InputError(
-                'The jackknife is for single rows, and not for groups or many classes. '
+                "The jackknife is for single rows, and not for groups or many classes. "
                 'Use approx="ns".'
             )
         given = str(gap) if isinstance(length, np.timedelta64) else length

@@ -38,7 +38,9 @@ def pooled(rows: Columns, values: Array) -> Array:
 
 def shared(rows: Columns, values: Array) -> Array:
     """Each group's sum, in every one of its rows."""
-    return np.repeat(sums(rows, values), sizes_of(rows["lead"])) if "lead" in rows else values
+    if "lead" not in rows:
+        return values
+    return np.repeat(sums(rows, values), sizes_of(rows["lead"]), axis=-1)
 
 
 def average_of_sums(totals: Array, weights: Array) -> Average:

@@ -1,0 +1,176 @@
+"""The multinomial family, against dense algebra and refits by scikit-learn."""
+
+import dask
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import LeaveOneOut, PredefinedSplit, cross_val_predict
+
+import dacv
+from tests.conftest import assert_same_result, ignoring_warnings, write_store
+from tests.oracle import Classes, make_classes
+from tests.test_groups import assert_bounded, error_in_optimism, scattered, values
+
+
+def scikit_learn(case):
+    C = 1 / (case.kwargs["lam"] * case.w.sum())
+    return LogisticRegression(C=C, solver="newton-cg", tol=1e-10)
+
+
+@pytest.mark.parametrize("route", ["full", "gram"])
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("groups", [None, scattered(150, 70)])
+def test_an_exact_route_takes_the_newton_step(route, intercept, groups, small_bands):
+    case = make_classes(weights=True, fit_intercept=intercept)
+    result = dacv.loo(case.X, case.y, hessian=route, groups=groups, **case.kwargs)
+    sets = np.arange(150) if groups is None else groups
+    eta, estimate = values(result, "eta", "eta_loo")
+    stepped = ~np.isin(np.arange(150), result.refit_rows)
+    np.testing.assert_allclose(eta, case.eta, atol=1e-8)
+    np.testing.assert_allclose(
+        estimate[stepped], case.without(sets, one_step=True)[stepped], atol=1e-7
+    )
+    assert_bounded(result, case.without(sets))
+
+
+def test_the_model_and_its_refits_are_scikit_learns():
+    case = make_classes(90, 4, 3)
+    names = np.array(["b", "c", "a"])[case.y]
+    result, model = dacv.loo(case.X, names, **case.kwargs), scikit_learn(case).fit(case.X, names)
+    assert list(result.classes) == list(model.classes_)
+    np.testing.assert_allclose(result.coef, model.coef_, atol=1e-6)
+    np.testing.assert_allclose(result.intercept, model.intercept_, atol=1e-6)
+    theirs = cross_val_predict(model, case.X, names, cv=LeaveOneOut(), method="decision_function")
+    np.testing.assert_allclose(
+        dacv.exact_loo(case.X, names, np.arange(90), **case.kwargs), theirs, atol=1e-5
+    )
+    again = dacv.loo(case.X, names, coef=model.coef_, intercept=model.intercept_, **case.kwargs)
+    assert again.risk == pytest.approx(result.risk, rel=1e-5)
+
+
+@pytest.mark.parametrize("route", ["full", "sketch"])
+def test_two_classes_agree_with_logistic_at_half_the_penalty(route):
+    case = make_classes(600, 20, 2, lam=0.02)
+    many = dacv.loo(case.X, case.y, hessian=route, **case.kwargs)
+    two = dacv.loo(case.X, case.y, family="logistic", lam=0.01)
+    np.testing.assert_allclose(many.coef[1] - many.coef[0], two.coef, atol=1e-4)
+    assert (
+        abs(many.risk - two.risk)
+        <= 3 * many.sketch_error + 1e-9
+        < 0.02 * (two.risk - two.train_risk)
+    )
+
+
+@settings(max_examples=30)
+@given(
+    route=st.sampled_from(["full", "gram", "sketch"]),
+    count=st.sampled_from([2, 3, 6]),
+    lam=st.sampled_from([0.003, 0.1, 3.0]),
+    scale=st.sampled_from([0.125, 1, 8]),
+    form=st.sampled_from([np.asarray, np.float32, sp.csr_array]),
+    intercept=st.booleans(),
+    stops_early=st.booleans(),
+    n_groups=st.sampled_from([4, 70, 140]),
+    seed=st.integers(0, 1000),
+)
+def test_no_bound_is_violated(
+    route, count, lam, scale, form, intercept, stops_early, n_groups, seed
+):
+    case = make_classes(
+        140, 3, count, lam, weights=True, scale=scale, seed=seed, fit_intercept=intercept
+    )
+    groups, fitted = scattered(140, n_groups, seed), {}
+    if stops_early:
+        fitted = {"coef": case.theta[intercept:].T * 0.99, "intercept": case.theta[0] * intercept}
+    with ignoring_warnings():
+        result = dacv.loo(
+            form(case.X), case.y, hessian=route, groups=groups, **fitted, **case.kwargs
+        )
+    exact = case.without(groups)
+    assert_bounded(result, exact)
+    assert result.risk_bounds[0] - 1e-8 <= case.risk(exact) <= result.risk_bounds[1] + 1e-8
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.float32, sp.csr_array])
+@pytest.mark.parametrize(("rank", "n_groups"), [(None, 500), (8, 500), (8, 100)])
+def test_classes_taken_apart_are_calibrated_and_prove_nothing(form, rank, n_groups):
+    case, groups = make_classes(500, 25, 7, weights=True), scattered(500, n_groups)
+    result = dacv.loo(
+        form(case.X), case.y, hessian="sketch", rank=rank, groups=groups, **case.kwargs
+    )
+    np.testing.assert_allclose(*values(result, "eta"), case.eta, atol=1e-3)
+    steps = case.without(groups, one_step=True)
+    assert abs(result.risk - case.risk(steps)) < 3 * result.sketch_error
+    assert error_in_optimism(case, result, steps) < 0.02
+    assert result.n_uncertified == 500 - len(result.refit_rows)
+
+
+@pytest.mark.parametrize("route", ["full", "sketch"])
+@pytest.mark.parametrize("audit", [12, "auto"])
+def test_refits_and_the_audit_are_exact(route, audit):
+    case = make_classes(120, 15, 4, lam=0.01)
+    with ignoring_warnings():
+        result = dacv.loo(case.X, case.y, hessian=route, refit=3, audit=audit, **case.kwargs)
+    exact, (eta,) = case.without(np.arange(120)), values(result, "eta_loo")
+    np.testing.assert_allclose(eta[result.refit_rows], exact[result.refit_rows], atol=1e-6)
+    np.testing.assert_allclose(result.audit.eta, exact[result.audit.rows], atol=1e-6)
+    assert result.audit.interval[0] <= case.risk(exact) <= result.audit.interval[1]
+
+
+@pytest.mark.parametrize("route", ["full", "sketch"])
+def test_folds_match_cross_val_predict(route):
+    case = make_classes(200, 8, 5)
+    result = dacv.loo(case.X, case.y, folds=4, hessian=route, **case.kwargs)
+    fold, chances = values(result, "fold", "prediction_loo")
+    theirs = cross_val_predict(
+        scikit_learn(case), case.X, case.y, cv=PredefinedSplit(fold), method="predict_proba"
+    )
+    np.testing.assert_allclose(chances, theirs, atol=1e-5)
+    assert all(np.ptp(np.bincount(fold[case.y == c])) <= 1 for c in range(5))
+
+
+@pytest.mark.parametrize(
+    "options", [{"refit": 4, "audit": 8}, {"folds": 3}, {"groups": np.arange(120) // 20}]
+)
+@pytest.mark.parametrize("route", ["full", "sketch"])
+def test_a_class_that_a_fit_lacks_is_named_and_leaves_the_risk_finite(options, route):
+    case = make_classes(120, 4, 3)
+    names = np.array(["a", "b", "c", "lone"])[np.append(case.y[:-1], 3)]
+    with pytest.warns(dacv.DacvWarning) as caught:
+        result = dacv.loo(case.X, names, hessian=route, **options, **case.kwargs)
+    assert all("'lone'" in str(warning.message) for warning in caught)
+    assert np.isfinite(result.risk + result.risk_se)
+    if "folds" in options:
+        fold, chances = values(result, "fold", "prediction_loo")
+        held = fold == fold[-1]
+        others = Classes(case.X[~held], case.y[~held], 0.03 * 120 / (~held).sum())
+        theirs = np.exp(case.design[held] @ others.theta)
+        np.testing.assert_allclose(
+            chances[held, :3], theirs / theirs.sum(1)[:, None] * 120 / 121, atol=1e-5
+        )
+
+
+@pytest.mark.parametrize("route", ["full", "sketch"])
+def test_tuning_finds_the_best_penalty(route):
+    made = make_classes(200, 12, 3)
+    path = dacv.tune(made.X, made.y, family="multinomial", hessian=route)
+    near = path.lams[(path.lams > path.lam / 5) & (path.lams < path.lam * 5)]
+    cases = [Classes(made.X, made.y, lam) for lam in near]
+    truth = {c.kwargs["lam"]: c.risk(c.without(np.arange(200), one_step=True)) for c in cases}
+    assert len(near) >= 5
+    assert truth[path.lam] - min(truth.values()) <= 0.2 * path.best.risk_se
+
+
+def test_a_streamed_job_on_a_cluster_gives_the_same_result(tmp_path, client):
+    case = make_classes(600, 30, 5)
+    options = {"hessian": "sketch", "rank": 10, **case.kwargs}
+    with dask.config.set(scheduler="sync"):
+        expected = dacv.loo(case.X, case.y, **options)
+    store = write_store(tmp_path / "x.zarr", case.X, (50, 30), y=case.y)
+    with dask.config.set({"dacv.keep": False, "dacv.band-size": "32 KiB"}):
+        result = dacv.loo(store, output=tmp_path / "out.zarr", **options)
+    assert_same_result(result, expected, 1e-6)
+    assert result.passes <= 40

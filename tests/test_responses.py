@@ -1,0 +1,108 @@
+"""Several responses at once, against one at a time and against scikit-learn."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from sklearn.linear_model import RidgeCV
+
+import dacv
+from tests.conftest import ignoring_warnings
+from tests.oracle import Case, make_case
+from tests.test_groups import assert_bounded, scattered, values
+
+LEFT_OUT = {
+    "rows": ({}, np.arange(240)),
+    "groups": ({"groups": scattered(240, 80)}, scattered(240, 80)),
+    "few groups": ({"groups": scattered(240, 5)}, scattered(240, 5)),
+}
+
+
+def responses(lams=(0.05, 0.05, 0.05), **kwargs):
+    """With signals of different strengths, so that they want different penalties."""
+    made, rng = (
+        make_case("gaussian", 240, 30, rank=6, noise=0.5, extras=True),
+        np.random.default_rng(1),
+    )
+    Y = (
+        made.X @ rng.standard_normal((30, 3)) * [1, 0.1, 0.02]
+        + rng.standard_normal((240, 3))
+        + [5, 0, -2]
+    )
+    cases = [
+        Case(made.X, y, "gaussian", lam, sample_weight=made.w, offset=made.o, **kwargs)
+        for y, lam in zip(Y.T, lams, strict=True)
+    ]
+    return Y, cases
+
+
+@pytest.mark.parametrize("route", ["full", "gram", "sketch", "nystrom"])
+@pytest.mark.parametrize("kind", LEFT_OUT)
+@pytest.mark.parametrize(("form", "intercept"), [(np.asarray, True), (sp.csr_array, False)])
+def test_each_response_gets_what_it_would_alone(route, kind, form, intercept, small_bands):
+    (Y, cases), (options, sets) = responses(fit_intercept=intercept), LEFT_OUT[kind]
+    with ignoring_warnings():
+        result = dacv.loo(form(cases[0].X), Y, hessian=route, rank=12, **options, **cases[0].kwargs)
+    exact = np.column_stack([case.without(sets) for case in cases])
+    risks = [case.risk(eta) for case, eta in zip(cases, exact.T, strict=True)]
+    np.testing.assert_allclose(result.coef, [case.coef for case in cases], atol=1e-3)
+    assert_bounded(result, exact)
+    assert result.risk == pytest.approx(np.mean(result.target_risks))
+    assert abs(result.risk - np.mean(risks)) <= 3 * result.sketch_error + 1e-4 * result.risk
+    if route in ("full", "gram"):
+        np.testing.assert_allclose(*values(result, "eta_loo"), exact, atol=1e-8)
+        np.testing.assert_allclose(result.target_risks, risks)
+
+
+def test_a_sketch_is_refitted_and_audited():
+    Y, cases = responses()
+    options = {"hessian": "sketch", "rank": 4, **cases[0].kwargs}
+    with ignoring_warnings():
+        result = dacv.loo(cases[0].X, Y, refit=3, audit=16, **options)
+    exact = np.column_stack([case.exact() for case in cases])
+    np.testing.assert_allclose(result.audit.eta, exact[result.audit.rows], atol=1e-5)
+    np.testing.assert_allclose(
+        dacv.exact_loo(cases[0].X, Y, [9, 2], **options), exact[[9, 2]], atol=1e-5
+    )
+    risk = np.mean([case.risk(eta) for case, eta in zip(cases, exact.T, strict=True)])
+    assert result.audit.interval[0] <= risk <= result.audit.interval[1]
+
+
+@pytest.mark.parametrize("route", ["full", "gram", "sketch"])
+@pytest.mark.parametrize("kind", LEFT_OUT)
+def test_each_response_can_have_its_own_penalty(route, kind):
+    (Y, cases), (options, sets) = responses(), LEFT_OUT[kind]
+    kwargs = {name: value for name, value in cases[0].kwargs.items() if name != "lam"}
+    path = dacv.tune(cases[0].X, Y, per_target=True, hessian=route, **options, **kwargs)
+    assert path.lam[0] < path.lam[1] < path.lam[2]
+    cases = responses(path.lam)[1]
+    exact = np.column_stack([case.without(sets) for case in cases])
+    np.testing.assert_allclose(*values(path.best, "eta_loo"), exact, atol=1e-4)
+    np.testing.assert_allclose(path.best.coef, [case.coef for case in cases], atol=1e-4)
+    np.testing.assert_allclose(path.best.target_risks, path.target_risks.min(axis=0), rtol=1e-4)
+    assert_bounded(path.best, exact)
+
+
+def assert_matches_ridge_cv(X, Y, lams):
+    with ignoring_warnings():
+        path = dacv.tune(X, Y, family="gaussian", lams=lams, per_target=True)
+    model = RidgeCV(lams * len(X), alpha_per_target=True).fit(X, Y)
+    np.testing.assert_allclose(path.lam * len(X), model.alpha_)
+    np.testing.assert_allclose(path.best.target_risks, -model.best_score_, rtol=1e-8)
+    np.testing.assert_allclose(path.best.coef, model.coef_, atol=1e-9)
+    np.testing.assert_allclose(path.best.intercept, model.intercept_, atol=1e-9)
+
+
+def test_many_penalties_are_mixed_from_few_and_still_match_ridge_cv():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((700, 300))
+    Y = X @ rng.standard_normal((300, 30)) * np.logspace(-2.5, 0, 30) + rng.standard_normal(
+        (700, 30)
+    )
+    assert_matches_ridge_cv(X, Y, np.logspace(-4, 3, 20))
+
+
+def test_yeast_matches_ridge_cv(real_data):
+    yeast = np.load(real_data / "yeast.npz")
+    assert_matches_ridge_cv(
+        yeast["X"].astype(float), yeast["y"].astype(float), np.logspace(-4, 2, 25)
+    )
