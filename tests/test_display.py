@@ -71,7 +71,9 @@ def test_plots_draw_the_results_own_numbers(path):
     assert_allclose(drawn(dacv.plot.spectrum, result)[0]["leading eigenvalues"][:, 1], eigenvalues)
 
 
-@pytest.mark.parametrize("plot", [plot for plot in PLOTS if plot is not dacv.plot.tuning])
+@pytest.mark.parametrize(
+    "plot", [plot for plot in PLOTS if plot.__name__ not in ("tuning", "confusion")]
+)
 @pytest.mark.parametrize("shape", [(30_000, 2), (40, 35)])
 def test_plots_draw_few_marks_and_bear_infinite_bounds(plot, shape):
     case = make_case("poisson", *shape, lam=0.01, extras=True)
@@ -88,7 +90,7 @@ def test_a_browser_opens_the_report(path, tmp_path):
         browser.get((tmp_path / "t.html").as_uri())
         ask, text = browser.execute_script, browser.find_element("tag name", "body").text
         assert browser.title.startswith("Leave-one-out log loss")
-        assert ask("return [...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
+        assert ask("return [...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
         assert (
             ask("return document.scripts.length + performance.getEntriesByType('resource').length")
             == 0

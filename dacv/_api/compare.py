@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from dacv._data.names import listed
 from dacv._errors import InputError
-from dacv._math.metrics import ROW_METRICS
 from dacv._math.totals import Average, accumulate
 from dacv._math.types import Array, Columns
 from dacv._results import markup, summary
 from dacv._results.draws import error_over_draws
 from dacv._results.left_out import LeftOut
 from dacv._results.reading import as_result
-from dacv._results.scoring import MetricName, as_metric, resolve, score_part
+from dacv._results.result import Result
+from dacv._results.scoring import MetricName, as_metric, is_a_loss, resolve, score_part
 from dacv._storage.arrays import strict_json
 
 
@@ -89,10 +90,11 @@ class Comparison:
         if math.isnan(self.difference):
             return "Both are infinite, so they cannot be compared. Use refit=, or raise lam."
         lower, higher = "ab" if self.difference < 0 else "ba"
-        if abs(self.difference) > 2 * self.difference_se or math.isinf(self.difference):
+        margin, words = self._left_out.margin, self._left_out.margin_in_words
+        if abs(self.difference) > margin * self.difference_se or math.isinf(self.difference):
             # Only dacv's own metrics are known to be losses.
-            word = "better" if self.metric.replace(" ", "_") in ROW_METRICS else "lower"
-            verdict = f"Model {lower} is {word}, by more than two standard errors."
+            word = "better" if is_a_loss(self.metric.replace(" ", "_")) else "lower"
+            verdict = f"Model {lower} is {word}, by more than {words}."
             if self.difference_bounds and self.difference_bounds[0] < 0 < self.difference_bounds[1]:
                 remedy = "raise max_iter" if self._left_out.is_exact else "audit both"
                 verdict += f" The bounds do not prove the sign, so {remedy} before relying on it."
@@ -105,7 +107,7 @@ class Comparison:
                 "account for that, so the standard error is large too. "
                 "Look at them with worst_rows()."
             )
-        return "Neither is clearly better: the difference is within two standard errors."
+        return f"Neither is clearly better: the difference is within {words}."
 
     def __repr__(self) -> str:
         return self.summary()
@@ -129,8 +131,8 @@ def compare(
         Results on the same rows, with the same response and weights, that left out the same
         rows, groups or folds. X may differ.
     metric : str or callable, optional
-        Any metric of :meth:`Result.metric` but "auc". By default the loss, which must then be the
-        same for both.
+        Any metric of :meth:`Result.metric` but "auc" and "recall". By default the loss, which must
+        then be the same for both.
     storage_options : dict, optional
         Passed to fsspec for URLs.
 
@@ -141,10 +143,11 @@ def compare(
     Raises
     ------
     InputError
-        If the results are on different responses, left out different things, or have losses that
-        differ in kind.
+        If the results are on different responses or classes, left out different things, or have
+        losses that differ in kind.
     """
     a, b = as_result(a, storage_options), as_result(b, storage_options)
+    _check_classes(a, b)
     if (a.n_rows, a._record.response_checksum) != (b.n_rows, b._record.response_checksum):
         cause = (
             f"{a.n_rows:,} and {b.n_rows:,} rows" if a.n_rows != b.n_rows else "different responses"
@@ -160,9 +163,9 @@ def compare(
             f"The {kinds} models measure loss differently. Choose a common "
             'measure, such as metric="squared_error" (--metric).'
         )
-    if metric == "auc":
+    if metric in ("auc", "recall"):
         raise InputError(
-            "auc is not a mean over rows, so it cannot be paired. Use brier or log_loss."
+            f"{metric} is not a mean over rows, so it cannot be paired. Use brier or log_loss."
         )
     name, row_metric = resolve(metric or "loss", a._family, unimodal=False)
     resolve(metric or "loss", b._family, unimodal=False)
@@ -193,6 +196,21 @@ def compare(
     name = a._family.loss_name if name == "loss" else name
     error = gap.se if error is None else error
     return Comparison(name, left.value, right.value, gap.value, error, bounds, a._left_out)
+
+
+def _check_classes(a: Result, b: Result) -> None:
+    ours, theirs = a._record.classes, b._record.classes
+    if (ours is None) != (theirs is None):
+        raise InputError(
+            f"The {a.family} and {b.family} models predict different things, so they cannot be "
+            "paired. Fit both with the same family."
+        )
+    if ours and theirs and ours != theirs:
+        odd = [label for label in (*ours, *theirs) if (label in ours) != (label in theirs)]
+        raise InputError(
+            f"The results have different classes: only one of them has {listed(odd, 4)}. "
+            "Compute both with the same labels."
+        )
 
 
 def _check_left_out(a: LeftOut, b: LeftOut) -> None:

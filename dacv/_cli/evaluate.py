@@ -16,6 +16,16 @@ if TYPE_CHECKING:
     from dacv._data.dataset import Dataset
 
 
+def _numbers_or_file(_: click.Context, __: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        numbers = [float(word) for word in text.split(",")]
+    except ValueError:
+        return _read_numbers(text, "intercepts")
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
 @click.command()
 @flags.data
 @flags.labels
@@ -23,7 +33,13 @@ if TYPE_CHECKING:
 @flags.model
 @click.option("--lam", type=float, help="The penalty.  [default: tuned]")
 @click.option("--coef", metavar="FILE", help="Coefficients fitted elsewhere, as .npy or text.")
-@click.option("--intercept", type=float, help="The intercept that goes with --coef.")
+@click.option(
+    "--intercept",
+    metavar="A,B,...|FILE",
+    callback=_numbers_or_file,
+    help="What goes with --coef: one for each class or response.",
+)
+@flags.per_target
 @flags.method
 @flags.output
 @flags.gates
@@ -53,6 +69,7 @@ def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[fl
     callback=_numbers,
     help="The penalties.  [default: found from the data]",
 )
+@flags.per_target
 @flags.method
 @flags.output
 @flags.gates
@@ -83,21 +100,28 @@ def prepare(options: dict[str, Any]) -> tuple["Dataset", Callable[[], Any]]:
     options = {name: value for name, value in options.items() if value is not None}
     if "lam" not in options and ("coef" in options or "intercept" in options):
         raise InputError("--coef and --intercept need the --lam at which they were fitted.")
+    if options.get("per_target") is False:
+        del options["per_target"]
+    if "lam" in options and "per_target" in options:
+        raise InputError(
+            "--per-target tunes the penalties, so it cannot go with --lam. Use --lams."
+        )
     if isinstance(options.get("coef"), str):
-        options["coef"] = _read_coef(options["coef"])
+        options["coef"] = _read_numbers(options["coef"], "coefficients")
     reading = ReadOptions.of(flags.take_reading(options), requires_y=True)
     data = open_dataset(options.pop("data"), reading)
     function: Callable[..., Any] = dacv.loo if "lam" in options else dacv.tune
     return data, partial(function, data, storage_options=reading.storage_options, **options)
 
 
-def _read_coef(path: str) -> Any:
+def _read_numbers(path: str, what: str) -> Any:
     import numpy as np
 
     try:
         return np.load(path, allow_pickle=False) if path.endswith(".npy") else np.loadtxt(path)
     except (OSError, ValueError, EOFError) as error:
         raise InputError(
-            f"Cannot read coefficients from {path} ({error}). "
-            "Give a .npy file, or text with one number to a line."
+            f"Cannot read {what} from {path} ({error}). "
+            "Give a .npy file, or text with one number to a line; "
+            "or, for several classes or responses, a line for each."
         ) from None

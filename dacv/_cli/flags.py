@@ -41,6 +41,10 @@ def _number_or_duration(_: click.Context, __: click.Parameter, text: str | None)
         return text  # the library knows the durations
 
 
+def _one_or_several(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> Any:
+    return list(names) if len(names) > 1 else next(iter(names), None)
+
+
 storage = click.option(
     "--storage-options",
     metavar="JSON",
@@ -53,7 +57,14 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing 
 
 data = group(
     click.argument("data"),
-    click.option("--y", "--target", metavar="NAME", help="The response.  [default: y]"),
+    click.option(
+        "--y",
+        "--target",
+        metavar="NAME",
+        multiple=True,
+        callback=_one_or_several,
+        help="The response; repeat it for several.  [default: y]",
+    ),
     click.option("--sample-weight", "--weight", metavar="NAME", help="The weights."),
     click.option("--offset", metavar="NAME", help="A term added to the linear predictor."),
     click.option("--exposure", metavar="NAME", help="Its logarithm is added to the offset."),
@@ -118,7 +129,7 @@ model = group(
         "--family",
         required=True,
         metavar="NAME",
-        help="gaussian, logistic, poisson, gamma, tweedie or negative_binomial.",
+        help="gaussian, logistic, multinomial, poisson, gamma, tweedie or negative_binomial.",
     ),
     click.option("--power", type=float, help="The tweedie power, between 1 and 2."),
     click.option("--size", type=float, help="The negative binomial size."),
@@ -127,6 +138,10 @@ model = group(
         "--fit-intercept/--no-fit-intercept", default=True, help="An intercept, by default."
     ),
     click.option("--standardize", is_flag=True, help="Penalise on the scale of unit variance."),
+)
+
+per_target = click.option(
+    "--per-target", is_flag=True, help="Tune a penalty for each of several responses."
 )
 
 route = group(

@@ -53,11 +53,12 @@ def _shortfall(result: Any, baseline: Any) -> list[str]:
     tests = [("risk", result.risk, baseline.risk, paired_error)]
     if result.audit and baseline.audit:
         tests.append(("audited risk", result.audit.risk, baseline.audit.risk, baseline.risk_se))
+    left_out = result._left_out
     for name, ours, theirs, error in tests:
         # The slack keeps rounding from failing a model against its own earlier run.
-        if ours == math.inf or ours - theirs > 2 * error + 1e-6 * theirs:
+        if ours == math.inf or ours - theirs > left_out.margin * error + 1e-6 * theirs:
             return [
-                f"The {name}, {ours:.5g}, is worse than the baseline's {theirs:.5g} by over two "
-                f"standard errors of {error:.2g}."
+                f"The {name}, {ours:.5g}, is worse than the baseline's {theirs:.5g} by over "
+                f"{left_out.margin_in_words} of {error:.2g}."
             ]
     return []

@@ -45,7 +45,8 @@ def compare(
     click.echo(comparison.summary())
     titles = {"influential_rows": "Most influential", "worst_rows": "Worst predicted"}
     for (kind, label), found in listings.items():
-        click.echo(f"\n{titles[kind]} rows under {label}\n{aligned(row_table(found))}")
+        table = aligned(row_table(results[label], found))
+        click.echo(f"\n{titles[kind]} rows under {label}\n{table}")
 
 
 @click.command()
@@ -75,7 +76,7 @@ def predict(result: str, linear: bool, output: str | None, overwrite: bool, **op
     data = open_dataset(options["data"], reading)
     with cluster.running(data):
         predictions = model.predict(data, linear=linear)
-        write_predictions(predictions, output, overwrite, storage_options)
+        write_predictions(predictions, model._predicted, output, overwrite, storage_options)
 
 
 @click.command()

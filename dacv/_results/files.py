@@ -1,6 +1,7 @@
 """Single files that dacv writes for people: whole or not at all, and with text kept as text."""
 
 import csv
+import io
 import sys
 import uuid
 from collections.abc import Iterable, Iterator
@@ -10,7 +11,8 @@ from typing import Any, TextIO
 from dacv._engine.engine import current_backend
 from dacv._errors import InputError, RunError
 from dacv._math.types import Array
-from dacv._storage.arrays import seal, write_column
+from dacv._results.predicted import Predicted
+from dacv._storage.arrays import rows_per_chunk, seal, write_column, write_list
 from dacv._storage.exact import move_file, remove_file
 from dacv._storage.locations import Location
 from dacv._storage.output import Output, is_storage_fault
@@ -63,13 +65,26 @@ def _computed(array: Any) -> Iterator[Array]:
 
 
 def write_predictions(
-    predictions: Any, output: str | None, overwrite: bool, storage_options: dict[str, Any] | None
+    predictions: Any,
+    predicted: Predicted,
+    output: str | None,
+    overwrite: bool,
+    storage_options: dict[str, Any] | None,
 ) -> None:
+    headings, across = predicted.headings("prediction"), predicted.across
+
     def as_csv(file: TextIO) -> None:
-        header = "prediction\n"  # held back, so that bad input prints nothing
+        write_csv(line := io.StringIO(), [headings])
+        header = (
+            line.getvalue().removesuffix("\r\n") + "\n"
+        )  # held back, so bad input prints nothing
+        spelled = (lambda row: ",".join(map(repr, row))) if across else repr
+        step = rows_per_chunk(len(headings))
         for values in _computed(predictions):
-            file.write(header + "".join(f"{value!r}\n" for value in values.tolist()))
-            header = ""
+            for start in range(0, len(values), step):
+                rows = values[start : start + step].tolist()
+                file.write(header + "".join(f"{spelled(row)}\n" for row in rows))
+                header = ""
 
     if output is None:
         return as_csv(sys.stdout)
@@ -78,5 +93,8 @@ def write_predictions(
         with new_text_file(location, overwrite) as file:
             return as_csv(file)
     with Output(location, overwrite, ("predictions",)) as claim, claim.new_group() as group:
-        write_column(group, "prediction", predictions.shape, _computed(predictions))
-        seal(group, "predictions", 1, {})
+        parts = _computed(predictions)
+        write_column(group, "prediction", predictions.shape, parts, float, across, len(headings))
+        for name in across:
+            write_list(group, name, predicted.labels, name)
+        seal(group, "predictions", 2 if across else 1, {})

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
+from scipy.special import ndtr, stdtrit
+
 
 @dataclass(frozen=True)
 class LeftOut:
@@ -35,6 +37,15 @@ class LeftOut:
     def n_draws(self) -> int | None:
         """None if they are the rows."""
         return self.n_groups or (self.n_folds if self.kind == "future" else None)
+
+    @property
+    def margin(self) -> float:
+        """The standard errors that make a difference clear: two, or Student's equal of two."""
+        return float(stdtrit(max(self.n_draws - 1, 1), ndtr(2))) if self.n_draws else 2.0
+
+    @property
+    def margin_in_words(self) -> str:
+        return f"{'two' if self.margin < 2.05 else f'{self.margin:.2g}'} standard errors"
 
     @property
     def is_exact(self) -> bool:

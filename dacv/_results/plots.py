@@ -6,12 +6,12 @@ import numpy as np
 
 from dacv._errors import InputError, require
 from dacv._math.hashing import row_uniforms
+from dacv._math.metrics import optimism
 from dacv._math.totals import Top, add_up
 from dacv._math.types import Array, Columns, Totals
 from dacv._results.breakdown import risk_by_fold
 from dacv._results.reading import as_result
 from dacv._results.result import Result
-from dacv._results.scoring import listed_fields
 from dacv._results.tuning import Tuning
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9670f", "#8a8f98"
@@ -33,10 +33,16 @@ def _legend(ax: Any) -> Any:
     return ax
 
 
-def _pick(result: Result, count: int, by: Any = None) -> Columns:
-    """The rows of positive weight with the greatest `by(part)`, or else a uniform sample."""
+def _pick(result: Result, count: int, by: Any = None, of: Any = None) -> Columns:
+    """The rows of positive weight with the greatest `by(part)`, or else a uniform sample.
 
-    def best(part: Columns) -> Totals:
+    They carry one value of each column, or the columns of `of(part)`.
+    """
+    narrowed = result._predicted.narrowed
+
+    def best(whole: Columns) -> Totals:
+        part = {name: narrowed(v, whole) if v.ndim == 2 else v for name, v in whole.items()}
+        part |= of(whole) if of else {}
         keys = row_uniforms(part["row"], 0) if by is None else by(part)
         return {
             "top": Top.of(
@@ -77,7 +83,12 @@ def tuning(path: Tuning, ax: Any = None) -> Any:
         ax.set_xscale("symlog", linthresh=path.lams[1] if len(path.lams) > 1 else 1)
     ax.plot(lams, risks, "o-", color=_BLUE, ms=4, label=f"{path.best._left_out.adjective} ± 1 s.e.")
     ax.plot(lams, path.train_risks[shown], color=_GREY, label="training")
-    ax.axvline(path.lam, color=_ORANGE, label=f"best, {path.lam:.2g}")
+    if np.ndim(path.lam):
+        own, counts = np.unique(path.lam, return_counts=True)
+        marks = {"color": _ORANGE, "alpha": 0.6, "transform": ax.get_xaxis_transform()}
+        sizes = 10 + 120 * counts / counts.max()
+        ax.scatter(own, np.full(len(own), 0.04), sizes, label="each response's best", **marks)
+    ax.axvline(path._common_lam, color=_ORANGE, label=f"best, {path._common_lam:.2g}")
     ax.axvline(path.lam_1se, color=_ORANGE, ls=":", label=f"1 s.e. rule, {path.lam_1se:.2g}")
     ceiling = 2 * max(
         path.train_risks.max(), path.risks.min()
@@ -108,7 +119,10 @@ def spectrum(result: Result | Tuning, ax: Any = None) -> Any:
     ax.plot(
         np.arange(1, len(values) + 1), values, ".-", color=_BLUE, ms=4, label="leading eigenvalues"
     )
-    if result.lam:
+    if np.ndim(result.lam):
+        ax.axhspan(result.lam.min(), result.lam.max(), color=_GREY, alpha=0.15, lw=0)
+        ax.axhline(np.median(result.lam), color=_GREY, ls="--", label="lam: median and range")
+    elif result.lam:
         ax.axhline(result.lam, color=_GREY, ls="--", label=f"lam, {result.lam:.2g}")
     if result.hessian in ("sketch", "nystrom"):
         ax.axvline(result.rank, color=_ORANGE, label=f"rank, {result.rank}")
@@ -122,7 +136,8 @@ def predictions(result: Result | Tuning, ax: Any = None) -> Any:
     """Plot how each prediction changes when its row is left out, with intervals and audited rows.
 
     The change is drawn, not the new value: on most data the two predictions are so close that
-    they would lie on a diagonal.
+    they would lie on a diagonal. A row with several predictors is drawn by that of its own class,
+    or by one of its responses, in turn.
 
     Parameters
     ----------
@@ -138,7 +153,7 @@ def predictions(result: Result | Tuning, ax: Any = None) -> Any:
     ax = _axes(
         ax,
         f"{left_out.adjective.capitalize()} against in-sample",
-        "in-sample linear predictor",
+        f"in-sample {result._predicted.predictor_words}",
         f"change when {left_out.subject} is left out",
     )
     sample = _pick(result, _POINTS)
@@ -168,8 +183,9 @@ def predictions(result: Result | Tuning, ax: Any = None) -> Any:
             result, _POINTS, lambda part: np.where(np.isin(part["row"], audit.rows), 0, -np.inf)
         )
         eta, exact = audited["eta"], audit.eta[np.isin(audit.rows, audited["row"])]
+        exact = result._predicted.narrowed(exact, audited)
         ax.plot(eta, exact - eta, "o", mfc="none", mec=_ORANGE, ms=6, label="exact refits (audit)")
-    if left_out.is_exact:
+    if left_out.is_exact or np.isinf([sample["eta_lower"], sample["eta_upper"]]).all():
         return _legend(ax)
 
     # Intervals may be infinite, so they run to the edge and do not set the scale.
@@ -193,6 +209,9 @@ def predictions(result: Result | Tuning, ax: Any = None) -> Any:
 def calibration(result: Result | Tuning, ax: Any = None) -> Any:
     """Plot the mean response against the mean prediction, in bins of equal size.
 
+    For a multinomial model, that is how often the likeliest class is right against its
+    probability. Of several responses, each row gives one, in turn.
+
     Parameters
     ----------
     result : Result or Tuning
@@ -203,16 +222,18 @@ def calibration(result: Result | Tuning, ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     result = as_result(result)
-    what = ("probability", "share") if result.family == "logistic" else ("mean", "mean")
-    ax = _axes(ax, "Calibration", f"predicted {what[0]}", f"observed {what[1]}")
-    sample, bins = _pick(result, 20_000), int(np.clip(result.n_rows // 40, 3, 15))
+    forecasts, bins = result._predicted.forecasts, int(np.clip(result.n_rows // 40, 3, 15))
+    ax = _axes(ax, "Calibration", *result._predicted.calibration_words)
+    sample = _pick(
+        result, 20_000, of=lambda part: {k: forecasts(part[k], part)[0] for k in ("eta", "eta_loo")}
+    )
     curves = (("eta", "in-sample", _GREY), ("eta_loo", result._left_out.adjective, _BLUE))
     for name, label, colour in curves:
         edges = np.quantile(sample[name], np.arange(1, bins) / bins, method="nearest")
         sums = np.zeros((6, bins))
         for part in result._rows.estimated_parts(name, "y", "sample_weight"):
-            y, w, at = part["y"], part["sample_weight"], edges.searchsorted(part[name])
-            mean = np.where(w > 0, result._family.mean(part[name]), 0)
+            (mean, y), w = forecasts(part[name], part), part["sample_weight"]
+            at, mean = edges.searchsorted(mean), np.where(w > 0, mean, 0)
             sums += [
                 np.bincount(at, term, bins)
                 for term in (w, w * mean, w * y, w**2, w**2 * y, (w * y) ** 2)
@@ -242,10 +263,8 @@ def influence(result: Result | Tuning, ax: Any = None) -> Any:
     result = as_result(result)
     rise = f"rise in loss when {result._left_out.subject} is left out"
     ax = _axes(ax, "Influence", "leverage", rise)
-    sample, top = (
-        listed_fields(result._family, _pick(result, _POINTS)),
-        result.influential_rows(_EXTREMES),
-    )
+    sample = _pick(result, _POINTS, of=lambda part: {"influence": optimism(result._family, part)})
+    top = result.influential_rows(_EXTREMES)
     label = _rows_label(len(sample["y"]), result)
     ax.plot(sample["leverage"], sample["influence"], ".", color=_BLUE, ms=3, alpha=0.5, label=label)
     if label != "rows":

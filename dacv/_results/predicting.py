@@ -28,6 +28,8 @@ from dacv._math.types import Array, Columns
 if TYPE_CHECKING:
     from dacv._results.result import Result
 
+_MOST_VALUES = 2**23  # in one block of predictions
+
 
 @dataclass(frozen=True, eq=False)
 class _Predictor:
@@ -35,22 +37,21 @@ class _Predictor:
     family: Family | None
     #: The columns that the model uses, or None for all in order.
     used: Array | None
+    #: With a column for each of a row's predictors, as the effects have too.
     coef: Array
     #: What a missing value in each column adds. None if it is an error, and NaN to drop the row.
     missing_effects: Array | None
-    intercept: float
+    intercept: float | Array
     feature_names: list[str] | None
     offset_names: tuple[str, ...]
 
     def __call__(self, reader: Any, span: tuple[int, int], *offsets: Source) -> Array:
-        z, start = (
-            self.intercept + self._offsets(read_responses(self.offset_names, span, *offsets)),
-            0,
-        )
+        offset = self._offsets(read_responses(self.offset_names, span, *offsets))
+        z, start = self.intercept + offset.reshape(len(offset), -1), 0
         with np.errstate(all="ignore"):
             for X in reader:
                 X = X if self.used is None else X[:, self.used]
-                product = blocks.times(X, self.coef[:, None])[:, 0]
+                product = blocks.times(X, self.coef)
                 if not np.isfinite(product).all():
                     effects = self.missing_effects
                     check_finite(
@@ -59,10 +60,11 @@ class _Predictor:
                     X, gaps = split_gaps(X)
                     if gaps is not None:
                         product = X @ self.coef + np.where(
-                            gaps.sum(axis=1) > 0, gaps @ effects, 0.0
+                            gaps.sum(axis=1).reshape(-1, 1) > 0, gaps @ effects, 0.0
                         )
                 z[start : start + len(product)] += product
                 start += len(product)
+            z = z if np.ndim(self.intercept) else z[:, 0]
             return self.family.mean(z) if self.family else z
 
     def _offsets(self, raw: Columns) -> Array:
@@ -113,10 +115,24 @@ def _align(result: "Result", data: Dataset) -> tuple[Array | None, Array]:
     return None, np.arange(width)
 
 
+def _shortened(parts: list[Array], most_rows: int) -> list[Array]:
+    """The plan counts the width of X, and a row's predictions may be wider."""
+    return [
+        np.unique(edges.clip(start, start + most_rows))
+        for edges in parts
+        for start in range(edges[0], edges[-1], most_rows)
+    ]
+
+
 def predict(result: "Result", data: Dataset, linear: bool) -> Any:
     import dask.array as da
 
     offsets = {k: v for k, v in data.per_row.items() if k in ("offset", "exposure")}
+    if offsets and result.classes is not None:
+        raise InputError(
+            "A multinomial model takes no offset or exposure: a number that is added to every "
+            "class's predictor changes no probability. Leave it out."
+        )
     for warning in data.warnings:
         warn(warning)
     if result.settings["has_offset"] and not offsets:
@@ -131,29 +147,32 @@ def predict(result: "Result", data: Dataset, linear: bool) -> Any:
     used, places = _align(result, data)
     effects = result._missing_effects
     if effects is None and "drop" in (result.settings.get("missing"), data.missing):
-        effects = np.full(result._n_inputs, np.nan)
+        effects = np.full((*result._family.outputs, result._n_inputs), np.nan)
     names = data.feature_names
     names = [names[index] for index in used] if names and used is not None else names
     family = None if linear else result._family
     predictor = _Predictor(
         family,
         used,
-        result.coef[places],
-        None if effects is None else effects[places],
+        np.atleast_2d(result.coef).T[places],
+        None if effects is None else np.atleast_2d(effects).T[places],
         result.intercept,
         names,
         tuple(offsets),
     )
 
     plan = make_plan(data.X, current_backend().resources(), lazily=True)
-    ranges, local = spans(plan.parts), LocalBackend()  # its nodes are plain graph values
-    tables = [reader_table(local, data.X, plan.parts, plan.band_rows), Table.of(local, ranges)]
+    parts = _shortened(plan.parts, _MOST_VALUES // np.size(result.intercept))
+    ranges, local = spans(parts), LocalBackend()  # its nodes are plain graph values
+    tables = [reader_table(local, data.X, parts, plan.band_rows), Table.of(local, ranges)]
     tables += [
         Table.of(local, [source.cut(*rows) for rows in ranges]) for source in offsets.values()
     ]
-    name = f"dacv-predict-0{uuid.uuid4().hex}"
+    name, outputs = f"dacv-predict-0{uuid.uuid4().hex}", result._family.outputs
     graph = {key: task for table in tables for key, task in table.graph.items()}
     for index, nodes in enumerate(zip(*(t.nodes(range(len(ranges))) for t in tables), strict=True)):
-        graph[name, index] = Task((name, index), predictor, *nodes)
+        key = (name, index, *[0] * len(outputs))
+        graph[key] = Task(key, predictor, *nodes)
     _SCRATCH[predictor] = data.scratch
-    return da.Array(graph, name, (tuple(stop - start for start, stop in ranges),), meta=np.empty(0))
+    chunks = (tuple(stop - start for start, stop in ranges), *((size,) for size in outputs))
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))

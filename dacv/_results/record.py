@@ -74,11 +74,6 @@ class Record:
         shape = {f.name: self.settings[f.name] for f in fields(kind) if f.name != "count"}
         return kind(**shape).with_outputs(self.n_outputs)
 
-    @property
-    def across(self) -> tuple[str, ...]:
-        """The name of the axis of a row's predictors, if they have one."""
-        return ("class" if self.classes else "target",) if self.n_outputs else ()
-
 
 def from_json_number(value: float | None) -> float:
     return np.inf if value is None else float(value)

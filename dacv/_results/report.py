@@ -11,7 +11,9 @@ from dacv._engine.tasks import cut
 from dacv._errors import InputError, require
 from dacv._math.types import Columns
 from dacv._results import breakdown, markup, plots, summary
-from dacv._results.left_out import LeftOut
+from dacv._results.confusion import confusion_matrix
+from dacv._results.confusion_plot import confusion, figure_size
+from dacv._results.predicted import Classes, ManyClasses, TwoClasses, figures
 from dacv._results.reading import as_result
 from dacv._results.result import Result
 from dacv._results.tuning import Tuning
@@ -31,8 +33,7 @@ _CAPTIONS = {
     plots.tuning: "Too small a penalty overfits, and too large a one underfits.",
     plots.calibration: "A well-calibrated model follows the dotted line. Bars are one "
     "standard error.",
-    plots.predictions: "Rows far from zero owe their good fit to themselves. The exact change is "
-    "proved to lie within each grey line.",
+    plots.predictions: "Rows far from zero owe their good fit to themselves.",
     plots.influence: "Rows near the top move the model most. Check them for errors.",
     plots.spectrum: "Directions above the dashed line are learnt from the data, and the rest are "
     "shrunk away.",
@@ -45,45 +46,42 @@ _SHARED_CAPTIONS = {
     plots.predictions: "Rows far from zero are predicted differently without their {piece}.",
     plots.influence: "The loss of rows near the top changes most without their {piece}.",
 }
-_MOST_FOLDS, _WORST = 24, 10
+_CONFUSION = "Each row of the matrix is a label, and mistakes lie off the diagonal."
+_MOST_FOLDS, _MOST_LISTED, _WORST = 24, 12, 10
+_LINES = " The exact change is proved to lie within each grey line."
 _TUNED = " The penalty was chosen to make this risk small, so it is also a little optimistic."
-_HEADINGS = [
-    "row",
-    "y",
-    "in-sample prediction",
-    "left-out prediction",
-    "loss",
-    "leverage",
-    "influence",
-]
+_HEADINGS = {"prediction": "in-sample prediction", "prediction_loo": "left-out prediction"}
+_METRICS = {"auc": "AUC", "brier": "Brier score", "top_5_error": "top-5 error"}
 
 
-def _caption(plot: Any, left_out: LeftOut) -> str:
+def _caption(plot: Any, result: Result) -> str:
+    left_out = result._left_out
+    if plot is confusion:
+        return _CONFUSION
     captions = _CAPTIONS if left_out.kind == "rows" else _CAPTIONS | _SHARED_CAPTIONS
-    return captions[plot].format(piece=left_out.piece)
+    caption = captions[plot].format(piece=left_out.piece)
+    has_lines = plot is plots.predictions and left_out.kind == "rows"
+    return caption + _LINES * (has_lines and result.n_uncertified < result.n_rows)
 
 
-def _figure(plot: Any, subject: Any) -> str:
-    figure = require("matplotlib.figure", "plot", "The report").Figure(
-        (5.6, 3.9), layout="constrained"
-    )
+def _figure(plot: Any, subject: Any, size: tuple[float, float] = (5.6, 3.9)) -> str:
+    figure = require("matplotlib.figure", "plot", "The report").Figure(size, layout="constrained")
     title = plot(subject, figure.subplots()).get_title("left")
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=150)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    caption = f"<figcaption>{escape(_caption(plot, as_result(subject)._left_out))}</figcaption>"
+    caption = f"<figcaption>{escape(_caption(plot, as_result(subject)))}</figcaption>"
     return f'<figure><img alt="{escape(title)}" src="{source}">{caption}</figure>'
 
 
 def _metrics(result: Result) -> list[list[str]]:
-    names = ("squared_error", "absolute_error")
     rows = [["metric", "value", "std. error", "bounds"]]
-    for name in ("auc", "brier", "error_rate") if result.family == "logistic" else names:
+    for name in result._predicted.metrics:
         try:
             found = result.metric(name)
-        except InputError:  # the future may hold one class, and then has no AUC
+        except InputError:  # the future may hold one class, and so no AUC; or there are no five
             continue
-        label = {"auc": "AUC", "brier": "Brier score"}.get(name, name.replace("_", " "))
+        label = _METRICS.get(name, name.replace("_", " "))
         rows.append(
             [
                 label,
@@ -92,20 +90,30 @@ def _metrics(result: Result) -> list[list[str]]:
                 summary.span(found.bounds or (-np.inf, np.inf)),
             ]
         )
-    return [row[:-1] for row in rows] if result._left_out.is_exact else rows
+    is_plain = result._left_out.is_exact or summary.lacks_bounds(result)
+    return [row[:-1] for row in rows] if is_plain else rows
 
 
 def _coefficients(result: Result) -> list[list[str]]:
-    names = result.feature_names
-    largest = np.argsort(-np.abs(result.coef))[:10]
-    rows = [[names[i] if names else f"column {i}", f"{result.coef[i]:.4g}"] for i in largest]
-    return [["feature", "coefficient"], *rows]
+    names, predicted = result.feature_names, result._predicted
+    largest = np.argsort(-np.abs(result.coef), axis=None)[:10]
+    *outputs, features = np.unravel_index(largest, result.coef.shape)
+    columns = dict(zip(predicted.across, map(predicted.names, outputs), strict=True))
+    columns["feature"] = [names[i] if names else f"column {i}" for i in features]
+    return _cells(columns | {"coefficient": figures(result.coef.ravel()[largest])})
+
+
+def _cells(columns: dict[str, list[str]]) -> list[list[str]]:
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
 def _settings(result: Result) -> list[tuple[str, str]]:
-    return [
-        (name, str(value)) for name, value in result.settings.items() if value not in (None, [])
-    ]
+    settings = (
+        result.settings | {"lam": summary.penalty(result.lam)}
+        if np.ndim(result.lam)
+        else result.settings
+    )
+    return [(name, str(value)) for name, value in settings.items() if value not in (None, [])]
 
 
 def _part(title: str, fragment: str, note: str = "") -> str:
@@ -118,10 +126,82 @@ def _rows_worth_a_look(result: Result) -> str:
     listings = {"Most influential": influential, "Worst predicted": worst}
     if set(influential["row"]) == set(worst["row"]):
         listings = {"Most influential, and also worst predicted": influential}
-    return "".join(
-        _part(title, markup.table([_HEADINGS, *summary.row_table(found)[1:]]))
-        for title, found in listings.items()
+    tables = {title: summary.row_table(result, found) for title, found in listings.items()}
+    has_labels = isinstance(result._predicted, TwoClasses | ManyClasses)
+    notes = dict.fromkeys(
+        list(tables)[-1:], "These labels are the likeliest to be wrong." * has_labels
     )
+    return "".join(
+        _part(
+            title, markup.table([[_HEADINGS.get(h, h) for h in head], *body]), notes.get(title, "")
+        )
+        for title, (head, *body) in tables.items()
+    )
+
+
+def _recalls(result: Result, classes: Classes) -> str:
+    found = result.metric("recall")
+    shown = np.flatnonzero(~np.isnan(found.value))
+    title = "Each class"
+    if len(shown) > _MOST_LISTED:
+        title, shown = "The classes of least recall", np.argsort(found.value)[:_WORST]
+    columns = {
+        "label": classes.names(shown),
+        "recall": [f"{value:.3f}" for value in found.value[shown]],
+        "std. error": [f"{error:.2g}" for error in found.se[shown]],
+    }
+    if found.bounds and not (result._left_out.is_exact or summary.lacks_bounds(result)):
+        columns["bounds"] = [f"{found.bounds[0][i]:.3f} to {found.bounds[1][i]:.3f}" for i in shown]
+    note = "Recall is the share of a label's rows for which it is the likeliest class."
+    return _part(title, markup.table(_cells(columns)), note)
+
+
+def _mistakes(result: Result, classes: Classes) -> str:
+    matrix = confusion_matrix(result._rows, classes)
+    cells = matrix.tocoo()
+    wrong = np.flatnonzero((cells.row != cells.col) & (cells.data > 0))
+    wrong = wrong[np.argsort(-cells.data[wrong], kind="stable")[:_WORST]]
+    shares = cells.data[wrong] / matrix.sum(axis=1)[cells.row[wrong]]
+    columns = {
+        "label": classes.names(cells.row[wrong]),
+        "taken for": classes.names(cells.col[wrong]),
+        "weight": figures(cells.data[wrong]),
+        "share": [f"{share:.1%}" for share in shares],
+    }
+    note = "The weight is the number of rows, unless they were given weights."
+    return _part("The commonest mistakes", markup.table(_cells(columns)), note) * bool(len(wrong))
+
+
+def _by_class(result: Result) -> str:
+    if not isinstance(classes := result._predicted, Classes):
+        return ""
+    size, tables = figure_size(result), _recalls(result, classes)
+    figure = _figure(confusion, result, size)
+    if len(classes.labels) > 2:
+        tables += _mistakes(result, classes)
+    if len(classes.labels) > _MOST_LISTED:  # it needs the page's width, and more on a phone
+        wide = (
+            f'<div class="scroll"><div style="min-width:{5 * size[0]:.0f}rem">{figure}</div></div>'
+        )
+        return f'<h2>Classes</h2><div class="grid">{tables}</div>{wide}'
+    return f'<h2>Classes</h2><div class="grid">{figure}<div>{tables}</div></div>'
+
+
+def _by_response(result: Result) -> str:
+    if (risks := result.target_risks) is None:
+        return ""
+    order = np.argsort(-risks, kind="stable")
+    listings = {"Each response": np.arange(len(risks))}
+    if len(risks) > _MOST_FOLDS:
+        listings = {"The greatest risks": order[:_WORST], "The least": order[::-1][:_WORST]}
+    body = ""
+    for title, shown in listings.items():
+        columns = {"response": result._predicted.names(shown), "risk": figures(risks[shown])}
+        if np.ndim(result.lam):
+            columns["lam"] = figures(result.lam[shown])
+        body += _part(title, markup.table(_cells(columns)))
+    note = "Each risk is in its response's own units, so those that vary most dominate the mean."
+    return f'<h2>Responses</h2><p class="quiet">{escape(note)}</p><div class="grid">{body}</div>'
 
 
 def _risk_table(labels: dict[str, list[str]], found: Columns) -> str:
@@ -130,7 +210,7 @@ def _risk_table(labels: dict[str, list[str]], found: Columns) -> str:
         "risk": [summary.number(risk) for risk in found["risk"]],
         "training": [summary.number(risk) for risk in found["train_risk"]],
     }
-    return markup.table([list(columns), *zip(*columns.values(), strict=True)])
+    return markup.table(_cells(columns))
 
 
 def _by_fold(result: Result) -> str:
@@ -192,7 +272,7 @@ def render_report(outcome: Result | Tuning) -> str:
 {markup.paragraph(left_out.caveat + _TUNED * is_tuned)}
 <div class="grid">{_part("The estimate", markup.fact_table(summary.facts(result)))}
 {_part("Other metrics", markup.table(_metrics(result)))}</div>
-{_breakdown(result)}
+{_by_class(result)}{_by_response(result)}{_breakdown(result)}
 <h2>Plots</h2><div class="grid">{figures}</div>
 <h2>Rows worth a look</h2><p class="quiet">Rows are numbered from 0.</p>{rows}
 <h2>The model</h2>

@@ -8,15 +8,16 @@ import numpy as np
 
 from dacv._data.opening import open_dataset
 from dacv._data.options import ModelColumns, ReadOptions
-from dacv._errors import require
+from dacv._errors import InputError
 from dacv._math.types import Array
-from dacv._results import markup, summary
+from dacv._results import exports, markup, summary
 from dacv._results.audit import Audit
 from dacv._results.columns import RowValues
 from dacv._results.left_out import LeftOut
+from dacv._results.predicted import Predicted, Proportions
 from dacv._results.predicting import predict
 from dacv._results.record import PER_ROW, Record
-from dacv._results.scoring import Metric, MetricName, score, top_rows
+from dacv._results.scoring import Metric, MetricName, score, suspect_rows, top_rows
 from dacv._results.writing import RESULT_KINDS, write_result
 from dacv._storage.arrays import strict_json
 from dacv._storage.locations import Location
@@ -34,6 +35,9 @@ class Result:
     are Dask arrays in the order of the rows of X, and reading them never reads X. They are NaN for
     a row that was dropped for a missing value. With ``groups``, ``folds`` or ``time``,
     "leave-one-out" below refers to the row's whole group, fold or block of time.
+
+    With W classes (multinomial) or W responses, each row has W predictors: ``eta``, ``eta_loo``,
+    their bounds and ``prediction_loo`` are (N, W), ``coef`` is (W, D) and ``intercept`` is (W,).
 
     Attributes
     ----------
@@ -53,6 +57,11 @@ class Result:
         The model, on the scale of X as it was given.
     family, lam, positive
         The model's family and penalty, and the label that a logistic model counts as 1.
+        After ``per_target=True``, ``lam`` has one value for each response.
+    classes : numpy.ndarray or None
+        A multinomial model's labels, in the order of its columns and of the codes in ``y``.
+    target_risks : numpy.ndarray or None
+        The risk of each of several responses. ``risk`` is their mean.
     effective_df : float
         The sum of the leverages.
     converged : bool
@@ -124,17 +133,17 @@ class Result:
 
     @property
     def leverage(self) -> Any:
-        """The diagonal of the hat matrix, between 0 and 1."""
+        """The diagonal of the hat matrix, between 0 and 1; for C classes, a trace up to C - 1."""
         return self._rows.dask("leverage")
 
     @property
     def loss(self) -> Any:
-        """The squared error, log loss or deviance of ``eta_loo``, not weighted."""
+        """Each row's squared error, log loss or deviance at ``eta_loo``, not weighted."""
         return self._rows.dask("loss")
 
     @property
     def y(self) -> Any:
-        """The response, with classes coded 0 and 1, and proportions as they are."""
+        """The response, with classes coded from 0, as floats, and proportions as they are."""
         return self._rows.dask("y")
 
     @property
@@ -157,14 +166,22 @@ class Result:
         return self._record.left_out
 
     @property
+    def _predicted(self) -> Predicted:
+        return Predicted.of(self._record)
+
+    @property
     def _per_row(self) -> list[str]:
         """The names of the public per-row values that are held."""
         return [*PER_ROW, *(name for name in self._rows.extras if name != "unit")]
 
     @property
     def prediction_loo(self) -> Any:
-        """``eta_loo`` on the scale of the response: a mean, or the positive class's probability."""
-        return self.eta_loo.map_blocks(self._family.mean, dtype=np.float64)
+        """``eta_loo`` on the scale of the response: a mean, or a probability.
+
+        It is that of the positive class for a logistic model, and of each class for a multinomial.
+        """
+        eta = self.eta_loo
+        return eta.map_blocks(self._family.mean, meta=np.empty((0,) * eta.ndim))
 
     def metric(self, metric: MetricName, *, unimodal: bool = False) -> Metric:
         """Score the leave-one-out predictions, without reading X.
@@ -173,17 +190,20 @@ class Result:
         ----------
         metric : str or callable
             "squared_error", "absolute_error", "deviance" or "loss"; for a logistic model also
-            "log_loss", "brier", "error_rate" or "auc". Or a function ``f(y, prediction)`` of two
-            arrays that returns one value for each row. Rows are averaged with their weights.
+            "log_loss", "brier", "error_rate", "recall" or "auc". A multinomial model has "loss",
+            "deviance", "log_loss", "brier" (summed over classes), "error_rate", "recall", and
+            "top_5_error" with any number. "recall" gives arrays, with an entry for each class.
+            Or a function ``f(y, prediction)`` of two arrays that returns one value for each row.
+            Rows are averaged with their weights, and several responses equally.
         unimodal : bool, default False
             Promise that the function never falls as a prediction moves away from y. It then gets
-            bounds, as every named metric does.
+            bounds, as every named metric does, unless a row has several predictors.
 
         Returns
         -------
         Metric
         """
-        return score(self._rows, self._family, metric, unimodal, self._left_out.n_draws)
+        return score(self._rows, self._predicted, metric, unimodal, self._left_out.n_draws)
 
     def influential_rows(self, count: int = 10) -> Array:
         """List the rows that pull the fit hardest towards themselves.
@@ -200,7 +220,8 @@ class Result:
         -------
         numpy.ndarray
             Structured, most influential first, with the fields ``row``, ``y``, ``prediction``,
-            ``prediction_loo``, ``loss``, ``leverage`` and ``influence``.
+            ``prediction_loo``, ``loss``, ``leverage`` and ``influence``. A field has the
+            shape that the attribute of its name has in one row.
         """
         return top_rows(self._rows, self._family, "influence", count)
 
@@ -217,6 +238,32 @@ class Result:
             As for :meth:`influential_rows`, worst first.
         """
         return top_rows(self._rows, self._family, "loss", count)
+
+    def label_issues(self, count: int = 10) -> Array:
+        """List the rows whose labels are likeliest to be wrong.
+
+        They are those to whose label the model gives the least probability when they are left
+        out. A row that is only unusual ranks high too, so look before you relabel.
+
+        Parameters
+        ----------
+        count : int, default 10
+
+        Returns
+        -------
+        numpy.ndarray
+            Row numbers, the likeliest wrong label first. Rows without weight are not listed.
+
+        Raises
+        ------
+        InputError
+            If y does not hold the labels of classes.
+        """
+        if isinstance(self._predicted.as_classes("label_issues"), Proportions):
+            raise InputError(
+                "label_issues needs labels, and y holds proportions. Use worst_rows()."
+            )
+        return suspect_rows(self._rows, count)
 
     @property
     def _n_inputs(self) -> int:
@@ -255,7 +302,8 @@ class Result:
         Returns
         -------
         dask.array.Array
-            It streams X when it is computed.
+            It streams X when it is computed. It has a column for each class of a multinomial
+            model, or for each of several responses.
         """
         options = ReadOptions(
             {"offset": offset}, storage_options=storage_options, model=self._columns
@@ -302,13 +350,10 @@ class Result:
         Returns
         -------
         pandas.DataFrame
-            With a column for each per-row array, indexed by row number.
+            With a column for each per-row array, indexed by row number. One with several values
+            in a row has a column for each, such as ``prediction_loo[cat]``.
         """
-        pandas = require("pandas", "tables", "to_pandas")
-        columns = self._rows.loaded()
-        frame = pandas.DataFrame({name: columns[name] for name in self._per_row})
-        frame.insert(2, "prediction_loo", self._family.mean(columns["eta_loo"]))
-        return frame.rename_axis("row")
+        return exports.as_frame(self)
 
     def to_xarray(self) -> Any:
         """Give the per-row values, still lazy, with the coefficients and the scalars.
@@ -316,12 +361,10 @@ class Result:
         Returns
         -------
         xarray.Dataset
-            With dimensions ``row`` and ``feature``, and the scalars as attributes.
+            With dimensions ``row``, ``feature`` and perhaps ``class`` or ``target``, and the
+            scalars as attributes.
         """
-        xarray = require("xarray", "tables", "to_xarray")
-        arrays = {name: ("row", getattr(self, name)) for name in (*self._per_row, "prediction_loo")}
-        names = {"feature": self.feature_names} if self.feature_names else None
-        return xarray.Dataset(arrays | {"coef": ("feature", self.coef)}, names, self.to_dict())
+        return exports.as_dataset(self)
 
     def save(
         self,

@@ -1,7 +1,9 @@
 """Metrics of a result, from its per-row values alone."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,24 @@ from dacv._engine.tasks import concatenate
 from dacv._errors import InputError
 from dacv._math.bounds import product
 from dacv._math.families import Family
-from dacv._math.metrics import ROW_METRICS, Ranking, RowMetric, optimism
+from dacv._math.metrics import (
+    CLASS_METRICS,
+    ROW_METRICS,
+    Ranking,
+    RowMetric,
+    optimism,
+    over_responses,
+    top_error,
+)
 from dacv._math.totals import Average, Top, add_up
 from dacv._math.types import Array, Columns, Totals
 from dacv._results.columns import RowValues
+from dacv._results.confusion import recall
 from dacv._results.draws import error_over_draws
+from dacv._results.predicted import Predicted
 
 MetricName = str | Callable[[Array, Array], Any]
+_TOP = re.compile(r"top_([0-9]{1,9})_error")
 _AVERAGED = ("eta_loo", "y", "sample_weight")
 _SCORED = (*_AVERAGED, "eta_lower", "eta_upper")
 
@@ -24,6 +37,9 @@ _SCORED = (*_AVERAGED, "eta_lower", "eta_upper")
 @dataclass(frozen=True)
 class Metric:
     """A cross-validated metric. ``float(metric)`` is its value.
+
+    For "recall", the value, the standard error and each bound are arrays with one entry for each
+    class.
 
     Attributes
     ----------
@@ -37,39 +53,67 @@ class Metric:
     """
 
     name: str
-    value: float
-    se: float
-    bounds: tuple[float, float] | None
+    value: Any
+    se: Any
+    bounds: tuple[Any, Any] | None
 
     def __float__(self) -> float:
-        return self.value
+        if np.ndim(self.value):
+            raise TypeError(f"{self.name} has a value for each class. Take .value, or its mean.")
+        return float(self.value)
 
 
 def resolve(metric: MetricName, family: Family, unimodal: bool) -> tuple[str, RowMetric]:
     if callable(metric):
-
-        def of(family: Family, z: Array, y: Array) -> Array:
-            values = np.asarray(metric(y, family.mean(z)), np.float64)
-            if values.shape != y.shape:
-                raise InputError(
-                    "A metric function is given blocks of y and of predictions, and must return "
-                    "one value for each row, not their mean."
-                )
-            return values
-
-        return getattr(metric, "__name__", "metric"), RowMetric(of, is_unimodal=unimodal)
+        of = partial(_call, metric)
+        # With several predictors, the extremes may lie at any corner of a row's box.
+        is_unimodal = unimodal and not family.outputs
+        return getattr(metric, "__name__", "metric"), RowMetric(of, is_unimodal=is_unimodal)
+    if family.name == "multinomial":
+        return metric, _class_metric(metric, family.outputs[0])
     if metric not in ROW_METRICS:
         raise InputError(
-            f"metric must be a function, or one of {', '.join(ROW_METRICS)}, auc; not {metric!r}."
+            f"metric must be a function, or one of {', '.join(ROW_METRICS)}, auc, recall; not "
+            f"{metric!r}. The multinomial family also has top_5_error and the like."
         )
-    if ROW_METRICS[metric].needs_classes:
-        _need_classes(metric, family)
+    if ROW_METRICS[metric].needs_classes and family.name != "logistic":
+        raise InputError(
+            f"{metric} is for the logistic family, and for multinomial. "
+            "Try deviance or squared_error."
+        )
     return metric, ROW_METRICS[metric]
 
 
-def _need_classes(name: str, family: Family) -> None:
-    if family.name != "logistic":
-        raise InputError(f"{name} is for the logistic family. Try deviance or squared_error.")
+def _call(function: Callable[..., Any], family: Family, z: Array, y: Array) -> Array:
+    given = y.astype(np.intp) if family.name == "multinomial" else y
+    values = np.asarray(function(given, family.mean(z)), np.float64)
+    if values.shape not in (y.shape, y.shape[:1]):
+        raise InputError(
+            "A metric function is given blocks of y and of predictions, and must return "
+            "one value for each row, not their mean."
+        )
+    return over_responses(values)
+
+
+def _class_metric(name: str, n_classes: int) -> RowMetric:
+    if top := _TOP.fullmatch(str(name)):
+        if not 0 < int(top[1]) < n_classes:
+            raise InputError(
+                f"{name} says nothing of {n_classes:,} classes. Use a number from 1 to "
+                f"{n_classes - 1:,}."
+            )
+        return top_error(int(top[1]))
+    if name not in CLASS_METRICS:
+        raise InputError(
+            "For the multinomial family, metric must be a function, or one of "
+            f"{', '.join(CLASS_METRICS)}, recall, top_5_error (with any number); not {name!r}."
+        )
+    return CLASS_METRICS[name]
+
+
+def is_a_loss(name: str) -> bool:
+    """Whether lower is known to be better."""
+    return name in ROW_METRICS or bool(_TOP.fullmatch(name))
 
 
 def score_part(metric: RowMetric, family: Family, part: Columns) -> tuple[Array, Totals]:
@@ -96,10 +140,18 @@ def as_metric(name: str, totals: Totals) -> Metric:
 
 @np.errstate(all="ignore")
 def score(
-    rows: RowValues, family: Family, metric: MetricName, unimodal: bool, n_draws: int | None
+    rows: RowValues, predicted: Predicted, metric: MetricName, unimodal: bool, n_draws: int | None
 ) -> Metric:
+    family = predicted.family
+    if metric == "recall":
+        value, error, (least, most) = recall(rows, predicted.as_classes("recall"), n_draws)
+        return Metric("recall", value, error, (least, most))
     if metric == "auc":
-        _need_classes("auc", family)
+        if family.name != "logistic":
+            others = (
+                "log_loss or brier" if family.name == "multinomial" else "deviance or squared_error"
+            )
+            raise InputError(f"auc is for the logistic family. Try {others}.")
         return _auc(rows, n_draws)
     name, row_metric = resolve(metric, family, unimodal)
     found = as_metric(
@@ -181,11 +233,28 @@ def listed_fields(family: Family, part: Columns) -> Columns:
     }
 
 
+def _check_count(count: int) -> None:
+    if not isinstance(count, int | np.integer) or count < 0:
+        raise InputError(f"count must be a whole number, zero or more, not {count!r}.")
+
+
+def suspect_rows(rows: RowValues, count: int) -> Array:
+    """Those whose labels have the least probability, and so the greatest loss.
+
+    If labels are swapped at random, that orders the rows by the chance that theirs was.
+    """
+    _check_count(count)
+    tops = (
+        {"top": Top.of(count, np.where(p["sample_weight"] > 0, p["loss"], -np.inf), p["row"])}
+        for p in rows.estimated_parts("y", "loss", "sample_weight")
+    )
+    return np.asarray(add_up(tops)["top"].rows)
+
+
 @np.errstate(all="ignore")
 def top_rows(rows: RowValues, family: Family, by: str, count: int) -> Array:
     """The rows of greatest `by`, as a structured array."""
-    if not isinstance(count, int | np.integer) or count < 0:
-        raise InputError(f"count must be a whole number, zero or more, not {count!r}.")
+    _check_count(count)
 
     def best(part: Columns) -> Totals:
         fields = listed_fields(family, part)
@@ -193,7 +262,8 @@ def top_rows(rows: RowValues, family: Family, by: str, count: int) -> Array:
         return {"top": Top.of(count, keys, part["row"], **fields)}
 
     top = add_up(map(best, rows.estimated_parts()))["top"]
-    listing = np.empty(len(top.rows), [("row", int), *((name, float) for name in top.fields)])
+    layout = [(name, float, values.shape[1:]) for name, values in top.fields.items()]
+    listing = np.empty(len(top.rows), [("row", int), *layout])
     for name, values in (top.fields | {"row": top.rows}).items():
         listing[name] = values
     return listing

@@ -8,6 +8,7 @@ import numpy as np
 
 from dacv._data.names import listed
 from dacv._math.verdicts import is_biased, is_within_error
+from dacv._results.predicted import figures
 
 if TYPE_CHECKING:
     from dacv._results.result import Result
@@ -32,6 +33,11 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
+def shortened(text: str, most: int = 36) -> str:
+    """Without its middle, since related names tend to differ at one end."""
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
 def headline(result: "Result") -> str:
     return (
         f"{result._left_out.adjective.capitalize()} {result._family.loss_name} "
@@ -48,9 +54,7 @@ def facts(result: "Result") -> list[tuple[str, str]]:
         scored = left_out.n_scored or result.n_rows
         rows.append(("uncertified", f"{result.n_uncertified:,} of {scored:,} rows"))
     rows.append(("lam", f"{penalty(result.lam)} ({result.effective_df:,.1f} effective parameters)"))
-    if result.positive is not None:
-        other = "the rest" if result._record.negative is None else repr(result._record.negative)
-        rows.append(("positive class", f"{result.positive!r}, against {other}"))
+    rows += result._predicted.facts()
     if dropped := result.settings.get("dropped_rows"):
         rows.append(("missing values", f"{dropped:,} of {result.n_rows:,} rows were dropped"))
     if filled := result.settings.get("filled_columns"):
@@ -89,6 +93,13 @@ def _method(result: "Result") -> str:
     return f"{approx}; {route}"
 
 
+def lacks_bounds(result: "Result") -> bool:
+    """Whether the route proves nothing, whatever its rank."""
+    is_sketched = result.hessian in ("sketch", "nystrom") and not result._left_out.is_exact
+    is_open = math.isinf(result.risk_bounds[1])
+    return is_sketched and is_open and not result._predicted.has_sketched_bounds
+
+
 def _standing(result: "Result") -> str:
     risk, error, audit = result.risk, result.risk_se, result.audit
     # A refit is exact only if it reached its optimum, which its bounds then show.
@@ -109,6 +120,8 @@ def _statements(result: "Result") -> list[tuple[str, str]]:
     error = f"{result.risk_se:.2g} (standard error{result._left_out.over_draws()})"
     estimate = f"{number(result.risk)} ± {error}, {standing}"
     bounds = span(result.risk_bounds) if greatest < math.inf else f"at least {number(least)}"
+    if lacks_bounds(result):
+        bounds = "none on this route"
     rows = [("risk", estimate), *([] if standing == "exact" else [("bounds", bounds)])]
     if audit := result.audit:
         found = f"{number(audit.risk)}, 95% interval {span(audit.interval)}"
@@ -145,6 +158,13 @@ def verdict(result: "Result") -> str:
         )
     if math.isinf(risk):
         return f"Not certified. An infinite estimate cannot be audited. To mend it, {remedies}."
+    if audit is None and lacks_bounds(result):
+        return (
+            "Not certified. For the multinomial family a sketch gives no bounds, so nothing "
+            "vouches for this estimate, though it may well be accurate. Check it against exact "
+            'refits with audit="auto" (--audit auto). For bounds, use hessian="full" '
+            "(--hessian full), if it fits in memory."
+        )
     if audit is None:
         return (
             "Not certified. The bounds are wider than the standard error, so they do not vouch "
@@ -175,7 +195,9 @@ def _remedies(result: "Result") -> str:
         remedies.append("fit the model to convergence")
     if result.settings["approx"] == "ij":
         remedies.append("use the Newton step")
-    if result.hessian == "nystrom":
+    if lacks_bounds(result):
+        remedies.append('use hessian="full" (--hessian full) if it fits in memory')
+    elif result.hessian == "nystrom":
         remedies.append("use the sketch route")
     elif result.hessian == "sketch":
         remedies.append("raise the rank")
@@ -197,11 +219,13 @@ def as_text(title: str, rows: list[tuple[str, str]], paragraphs: list[str]) -> s
     )
 
 
-def row_table(rows: Any) -> list[list[str]]:
+def row_table(result: "Result", rows: Any) -> list[list[str]]:
     """The cells of a listing of rows, under their headings."""
+    columns = {"row": list(map(str, rows["row"]))} | result._predicted.cells(rows)
+    columns |= {name: figures(rows[name]) for name in ("loss", "leverage", "influence")}
     return [
-        list(rows.dtype.names),
-        *([str(row[0]), *(f"{v:.4g}" for v in row[1:])] for row in rows.tolist()),
+        list(columns),
+        *(list(map(printable, row)) for row in zip(*columns.values(), strict=True)),
     ]
 
 

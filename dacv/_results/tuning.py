@@ -37,11 +37,16 @@ class Tuning:
         The estimated error in each risk from sketching: zero on the exact routes, and greater for
         penalties that were plainly not the best. NaN in a tuning that was stored without them.
     lam : float
-        The penalty of least risk.
+        The penalty of least risk. After ``per_target=True``, an array with each response's own.
+    target_risks : numpy.ndarray or None
+        With several responses, the risk of each (across) at each penalty (down). ``risks`` is
+        their mean.
     lam_1se : float
-        The greatest penalty whose risk is within one standard error of the least.
+        The greatest penalty whose risk is within one standard error of the least. It is one
+        for all responses.
     best : Result
-        The whole result at ``lam``, whose risk is the least on the curve.
+        The whole result at ``lam``, whose risk is the least on the curve, or below that if each
+        response has its own penalty.
     passes : int
         The passes over X that the whole path took.
     """
@@ -90,9 +95,12 @@ class Tuning:
         )
 
     def _range(self) -> list[str]:
-        """Why the search went no lower, if the penalties were left to dacv."""
+        """What the curve leaves unsaid, such as why the search went no lower."""
         why = _WHY_IT_STOPPED.get(self._stopped or "")
-        return [f"The search stopped at lam={self.lams[0]:.3g}, because {why}."] if why else []
+        notes = [f"The search stopped at lam={self.lams[0]:.3g}, because {why}."] if why else []
+        if np.ndim(self.lam):
+            notes.append("The curve is for a penalty that all responses share. The result is not.")
+        return notes
 
     def _table(self) -> list[list[str]]:
         marks = (("best", self._common_lam), ("1 s.e. rule", self.lam_1se))
@@ -141,10 +149,15 @@ class Tuning:
         Returns
         -------
         xarray.Dataset
-            The columns of :meth:`to_pandas`, along the dimension ``lam``.
+            The columns of :meth:`to_pandas`, along the dimension ``lam``; and with several
+            responses, ``target_risk`` along ``lam`` and ``target``.
         """
         require("xarray", "tables", "to_xarray")
-        return self.to_pandas().to_xarray().assign_attrs(best_lam=self.lam, lam_1se=self.lam_1se)
+        curve = self.to_pandas().to_xarray()
+        if self.target_risks is not None:
+            curve["target_risk"] = ("lam", "target"), self.target_risks
+            curve["target"] = self.best._predicted.labels
+        return curve.assign_attrs(best_lam=self.lam, lam_1se=self.lam_1se)
 
     def save(
         self,
@@ -168,7 +181,8 @@ class Tuning:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        title = f"The best of {len(self.lams)} penalties is {self.lam:.3g}"
+        shared = "shared " * np.ndim(self.lam)
+        title = f"The best of {len(self.lams)} {shared}penalties is {self._common_lam:.3g}"
         title += f"; by the one-standard-error rule, {self.lam_1se:.3g}"
         return self.best._repr_html_() + markup.folded(
             title, markup.table(self._table()) + "".join(map(markup.paragraph, self._range()))

@@ -8,7 +8,7 @@ import zarr
 
 from dacv._errors import InputError
 from dacv._results.record import PER_OUTPUT, PER_ROW
-from dacv._storage.arrays import seal, write_array, write_column
+from dacv._storage.arrays import seal, write_array, write_column, write_list
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import Output
 
@@ -34,7 +34,7 @@ def claim_output(
 
 def write_result(group: zarr.Group, result: "Result") -> None:
     # The driver writes, a chunk at a time: workers then need neither the path nor its credentials.
-    rows, across = result._rows, result._record.across
+    rows, across = result._rows, result._predicted.across
     for name in (*PER_ROW, *rows.extras):
         dtype = str if rows.dtype(name).kind == "O" else rows.dtype(name)
         parts = (part[name] for part in rows.parts(name))
@@ -49,9 +49,7 @@ def write_result(group: zarr.Group, result: "Result") -> None:
     attributes = asdict(result._record)
     for field, name in PER_OUTPUT.items():
         if isinstance(attributes[field], list):
-            values = np.array(attributes.pop(field))
-            is_text = values.dtype.kind not in "biuf"
-            write_array(group, name, list(map(str, values)) if is_text else values, *across)
+            write_list(group, name, attributes.pop(field), *across)
     if audit := result.audit:
         write_array(group, "audit_rows", audit.rows, "audited")
         write_array(group, "audit_eta", audit.eta, "audited", *across)

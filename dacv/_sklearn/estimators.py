@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import expit, log_expit
+import scipy.sparse as sp
+from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils.multiclass import check_classification_targets
@@ -30,7 +31,7 @@ _DOCUMENTATION = """
     coef_, intercept_
         The model at the best penalty, shaped as scikit-learn's own would be.
     lam_ : float
-        The best penalty.
+        The best penalty; with ``per_target``, an array.
     result_ : dacv.Result
         Its cross-validated estimates and bounds.
     tuning_ : dacv.Tuning
@@ -114,7 +115,8 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
         weight = row_weights(sample_weight, y)
         if hasattr(self, "feature_names_in_"):  # scikit-learn's checks have stripped them from X
             X = replace(open_data(X), feature_names=self.feature_names_in_.tolist())
-        self.tuning_ = path = tune(X, y, family=self._family, sample_weight=weight, **options)
+        options.setdefault("family", self._family)
+        self.tuning_ = path = tune(X, y, sample_weight=weight, **options)
         self.result_, self.lam_, self.n_iter_ = path.best, path.lam, path.passes
         self.coef_: Any = self.result_.coef
         self.intercept_: Any = self.result_.intercept
@@ -125,7 +127,10 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
             self._check_columns(X, reset=False)
             return self.result_.predict(X, linear=True)
         X = validate_data(self, X, accept_sparse="csr", reset=False)
-        return X @ np.ravel(self.coef_) + self.intercept_
+        return (
+            X @ (self.coef_.T if self.result_.coef.ndim == 2 else np.ravel(self.coef_))
+            + self.intercept_
+        )
 
 
 class _Regressor(RegressorMixin, _TunedByLOO):  # type: ignore[misc]
@@ -138,6 +143,7 @@ class _Regressor(RegressorMixin, _TunedByLOO):  # type: ignore[misc]
         ----------
         X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
         y, sample_weight : array-like of shape (n_samples,)
+            For :class:`RidgeLOO`, y may also be (n_samples, n_targets).
         groups : array-like of shape (n_samples,), optional
             Labels. The penalty is chosen by leaving out whole groups.
         time : array-like of shape (n_samples,), optional
@@ -161,15 +167,67 @@ class _Regressor(RegressorMixin, _TunedByLOO):  # type: ignore[misc]
 
         Returns
         -------
-        array of shape (n_samples,)
+        array of shape (n_samples,) or (n_samples, n_targets)
         """
         linear = self._linear(X)
         return linear if self._family == "gaussian" else np.exp(linear)
 
 
 class RidgeLOO(_Regressor):
-    __doc__ = "Ridge regression, tuned by leave-one-out error." + _DOCUMENTATION.format("")
+    __doc__ = "Ridge regression, tuned by leave-one-out error." + _DOCUMENTATION.format(
+        "\n    per_target : bool, default False\n"
+        "        Whether each of several responses gets its own penalty."
+    )
     _family = "gaussian"
+    per_target = False  # which earlier pickles lack
+
+    def __init__(
+        self,
+        lams: Any = None,
+        *,
+        per_target: bool = False,
+        folds: int | None = None,
+        gap: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        hessian: str = "auto",
+        rank: int | None = None,
+        refit: int | str = 0,
+        audit: int | str = 0,
+        seed: int = 0,
+        max_iter: int = 500,
+    ) -> None:
+        super().__init__(
+            lams,
+            folds=folds,
+            gap=gap,
+            fit_intercept=fit_intercept,
+            standardize=standardize,
+            hessian=hessian,
+            rank=rank,
+            refit=refit,
+            audit=audit,
+            seed=seed,
+            max_iter=max_iter,
+        )
+        self.per_target = per_target
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _checked(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
+        X, values = super()._checked(X, y, multi_output=True, **rules)
+        if hasattr(y, "columns") and len(y.columns) > 1:
+            return X, y  # with its names
+        return X, values.toarray() if sp.issparse(values) else values
+
+    def _tune(self, X: Any, y: Any, sample_weight: Any, **more: Any) -> None:
+        is_several = np.ndim(y) == 2 and y.shape[1] > 1 if hasattr(y, "shape") else np.ndim(y) == 2
+        super()._tune(
+            X, y, sample_weight, per_target=(is_several and self.per_target) or None, **more
+        )
 
 
 class PoissonRegressorLOO(_Regressor):
@@ -198,7 +256,7 @@ class PoissonRegressorLOO(_Regressor):
 
 class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
     __doc__ = (
-        "Binary logistic regression, tuned by leave-one-out log loss."
+        "Logistic regression, multinomial for over two classes, tuned by leave-one-out log loss."
         + _DOCUMENTATION.format(
             '\n    class_weight : dict or "balanced", optional\n'
             "        Multiplies the weights, in the fit and in the risk."
@@ -237,11 +295,6 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         )
         self.class_weight = class_weight
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
-
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, time: Any = None
     ) -> Self:
@@ -251,7 +304,7 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         ----------
         X : array-like, sparse matrix or Dask array of shape (n_samples, n_features)
         y, sample_weight : array-like of shape (n_samples,)
-            Labels of two classes, and weights. These are loaded, even from Dask arrays.
+            Labels and weights. These are loaded, even from Dask arrays.
         groups : array-like of shape (n_samples,), optional
             Labels. The penalty is chosen by leaving out whole groups.
         time : array-like of shape (n_samples,), optional
@@ -266,18 +319,18 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         y = np.asarray(y).reshape(-1)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
-        if len(self.classes_) != 2:
-            raise InputError(
-                f"Only binary classification is supported. y has {len(self.classes_)} class"
-                f"{'es' * (len(self.classes_) > 1)}; for more than two, use OneVsRestClassifier."
-            )
+        if len(self.classes_) < 2:
+            raise InputError("y has 1 class, and a classifier needs at least two. Check y.")
         weight = with_class_weights(self.class_weight, self.classes_, y, sample_weight)
+        if len(self.classes_) > 2:
+            self._tune(X, y, weight, family="multinomial", **more)
+            return self
         self._tune(X, y, weight, positive=self.classes_[1], **more)
         self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
         return self
 
     def decision_function(self, X: Any) -> Any:
-        """Give the log odds of ``classes_[1]``.
+        """Give the log odds of ``classes_[1]``, or with more than two classes a score for each.
 
         Parameters
         ----------
@@ -285,7 +338,7 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
 
         Returns
         -------
-        array of shape (n_samples,)
+        array of shape (n_samples,) or (n_samples, n_classes)
         """
         return self._linear(X)
 
@@ -293,12 +346,15 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         linear = self._linear(X)
         if not _is_lazy(linear):
             return function(linear)
-        meta = function(np.zeros(0))
-        wide = {"new_axis": 1, "chunks": (*linear.chunks, 2)} if meta.ndim == 2 else {}
-        return linear.map_blocks(function, meta=meta, **wide)
+        meta = function(np.zeros((1, *linear.shape[1:])))[:0]
+        axes: dict[int, Any] = {
+            1: {"new_axis": 1, "chunks": (*linear.chunks, 2)},
+            -1: {"drop_axis": 1},
+        }
+        return linear.map_blocks(function, meta=meta, **axes.get(meta.ndim - linear.ndim, {}))
 
     def predict(self, X: Any) -> Any:
-        """Predict the likelier class.
+        """Predict the likeliest class.
 
         Parameters
         ----------
@@ -310,7 +366,9 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         """
         check_is_fitted(self)
         classes = self.classes_
-        return self._map(lambda z: classes[(z > 0).astype(int)], X)
+        return self._map(
+            lambda z: classes[z.argmax(axis=1) if z.ndim == 2 else (z > 0).astype(int)], X
+        )
 
     def predict_proba(self, X: Any) -> Any:
         """Give the probability of each of ``classes_``.
@@ -321,9 +379,9 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
 
         Returns
         -------
-        array of shape (n_samples, 2)
+        array of shape (n_samples, n_classes)
         """
-        return self._map(lambda z: expit(np.column_stack([-z, z])), X)
+        return self._map(lambda z: softmax(z, 1) if z.ndim == 2 else expit(np.c_[-z, z]), X)
 
     def predict_log_proba(self, X: Any) -> Any:
         """Give the logarithms of :meth:`predict_proba`.
@@ -334,6 +392,6 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
 
         Returns
         -------
-        array of shape (n_samples, 2)
+        array of shape (n_samples, n_classes)
         """
-        return self._map(lambda z: log_expit(np.column_stack([-z, z])), X)
+        return self._map(lambda z: log_softmax(z, 1) if z.ndim == 2 else log_expit(np.c_[-z, z]), X)

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dacv._api.data import open_data
 from dacv._api.loo import loo as cross_validate
+from dacv._data.names import listed
 from dacv._data.tables.dask_frames import is_dask_frame, is_repeatable
 from dacv._errors import InputError
 from dacv._math.types import Array
@@ -68,7 +69,8 @@ def in_step(
     loaded = {
         name: data.per_row[name].read(0, data.X.shape[0]) for name in data.per_row.keys() - kept
     }
-    kind = np.ravel(y.dtypes if y.ndim == 2 else [y.dtype])[0]
+    kinds = np.ravel(y.dtypes if y.ndim == 2 else [y.dtype])
+    kind = kinds[0] if len(kinds) == 1 else np.dtype(np.float64)
     labels = loaded["y"].astype(kind if isinstance(kind, np.dtype) else object)
     rest = {name: values for name, values in more.items() if name not in kept}
     return replace(data, per_row=kept), labels, loaded.get("sample_weight", sample_weight), rest
@@ -79,6 +81,13 @@ def _cannot(model: Any, reason: str) -> InputError:
 
 
 def _logistic_alpha(model: Any) -> float:
+    scheme = getattr(model, "multi_class", None)
+    if len(model.classes_) > 2 and (scheme == "ovr" or model.solver == "liblinear"):
+        raise _cannot(
+            model, "it fits each class against the rest. Use the default solver and multi_class"
+        )
+    if len(model.classes_) == 2 and scheme == "multinomial":
+        raise _cannot(model, "it is multinomial with two classes. Leave multi_class out")
     # scikit-learn 1.8 replaced `penalty` with l1_ratio, and with an infinite C.
     penalty = getattr(model, "penalty", "deprecated")
     if penalty is None or np.isinf(model.C):
@@ -87,9 +96,31 @@ def _logistic_alpha(model: Any) -> float:
         raise _cannot(model, "it has an L1 penalty. Fit it with a pure L2 penalty")
     if model.solver == "liblinear" and model.fit_intercept:
         raise _cannot(model, "liblinear penalises the intercept. Fit it with another solver")
-    if getattr(model, "multi_class", None) == "multinomial":
-        raise _cannot(model, "it is multinomial. Leave multi_class out")
     return 1 / float(model.C)
+
+
+def _class_family(model: Any, y: Array) -> dict[str, Any]:
+    classes = model.classes_
+    if not np.isin(y, classes).all():
+        raise InputError(f"y has labels other than the model's, {listed(classes.tolist(), 10)}.")
+    if len(classes) == 2:
+        return {"family": "logistic", "positive": classes[1]}
+    if (absent := classes[~np.isin(classes, y)]).size:
+        raise InputError(
+            f"y lacks the model's classes {listed(absent.tolist(), 10)}. "
+            "Pass the rows that it was fitted to."
+        )
+    return {"family": "multinomial"}
+
+
+def _ridge_alpha(model: Any) -> float:
+    if model.positive:
+        raise _cannot(model, "its coefficients are constrained. Fit it with positive=False")
+    if np.ptp(model.alpha):
+        raise _cannot(
+            model, "it has an alpha for each target. Use one, or RidgeLOO(per_target=True)"
+        )
+    return float(np.max(model.alpha))
 
 
 def _tweedie_family(model: Any) -> dict[str, Any]:
@@ -108,8 +139,9 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
     Parameters
     ----------
     model : LogisticRegression, Ridge, PoissonRegressor, GammaRegressor or TweedieRegressor
-        Fitted to these `X` and `y`. Class weights multiply the weights, in the risk as in the
-        fit, and "balanced" ones are not recomputed for each fold.
+        Fitted to these `X` and `y`. The first may have many classes, and the second many targets.
+        Class weights multiply the weights, in the risk as in the fit, and "balanced" ones are not
+        recomputed for each fold.
     X, y, sample_weight : array-like
         What the model was fitted to.
     **options
@@ -147,8 +179,6 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
     if clash := _FROM_THE_MODEL & options.keys():
         raise InputError(f"{min(clash)} is decided by the model. Leave it out, or use dacv.loo.")
     check_is_fitted(model)
-    if model.coef_.size != model.n_features_in_:
-        raise _cannot(model, "it has several targets, or more than two classes. Fit one at a time")
     if hasattr(X, "columns") and list(X.columns) != list(
         getattr(model, "feature_names_in_", X.columns)
     ):
@@ -156,19 +186,15 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
 
     labels = {name: options.pop(name) for name in options.keys() & {"groups", "time"}}
     X, y, sample_weight, labels = in_step(X, y, sample_weight, **labels)
-    y = np.asarray(y).reshape(-1)
+    coef = model.coef_.toarray() if hasattr(model.coef_, "toarray") else model.coef_
+    n_outputs = coef.size // model.n_features_in_
+    if kind is not linear_model.Ridge or n_outputs == 1:
+        y = np.asarray(y).reshape(-1)
     if kind is linear_model.LogisticRegression:
-        if not np.isin(y, model.classes_).all():
-            raise InputError(f"y has labels other than the model's, {model.classes_.tolist()}.")
+        alpha, family = _logistic_alpha(model), _class_family(model, y)
         sample_weight = with_class_weights(model.class_weight, model.classes_, y, sample_weight)
-        alpha, family = (
-            _logistic_alpha(model),
-            {"family": "logistic", "positive": model.classes_[1]},
-        )
     elif kind is linear_model.Ridge:
-        if model.positive:
-            raise _cannot(model, "its coefficients are constrained. Fit it with positive=False")
-        alpha, family = float(np.squeeze(model.alpha)), {"family": "gaussian"}
+        alpha, family = _ridge_alpha(model), {"family": "gaussian"}
     elif kind is linear_model.TweedieRegressor:
         family = _tweedie_family(model)
     else:
@@ -177,7 +203,7 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
     # The regressors penalise the mean loss, as dacv does. The others penalise the sum.
     sample_weight = _loaded_weights(sample_weight, y)
     total = float(sample_weight.sum()) or 1.0  # weights that are all zero are refused below
-    coef = model.coef_.toarray() if hasattr(model.coef_, "toarray") else model.coef_
+    intercept: Any = np.broadcast_to(model.intercept_, n_outputs)
     return cross_validate(
         X,
         y,
@@ -185,7 +211,7 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
         sample_weight=sample_weight,
         fit_intercept=model.fit_intercept,
         coef=coef,
-        intercept=model.intercept_,
+        intercept=intercept,
         **family,
         **labels,
         **options,

@@ -55,6 +55,14 @@ def write_array(group: zarr.Group, name: str, values: Array | list[str], *dimens
         create_array(group, name, values.shape, values.dtype, dimensions, chunks)[:] = values
 
 
+def write_list(group: zarr.Group, name: str, values: list[Any], *dimensions: str) -> None:
+    """As numbers if they all are, and otherwise as text."""
+    array = np.array(values)
+    write_array(
+        group, name, array if array.dtype.kind in "biuf" else list(map(str, values)), *dimensions
+    )
+
+
 class Appender:
     """Fills an array from the top, writing each chunk once, and lengthens it if need be."""
 

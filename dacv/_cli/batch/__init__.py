@@ -66,8 +66,10 @@ def batch(
     listed, summary = read_jobs(jobs, storage_options)
     with ClusterOptions(**options).on_demand() as runner:
         rows = [_attempt(job, overwrite, runner) for job in listed]
+    # A penalty for each response does not fit in a cell.
+    flat = [{k: v for k, v in row.items() if not getattr(v, "ndim", 0)} for row in rows]
     with new_text_file(summary, overwrite=True) as file:
-        write_csv(file, [_COLUMNS, *([row.get(name) for name in _COLUMNS] for row in rows)])
+        write_csv(file, [_COLUMNS, *([row.get(name) for name in _COLUMNS] for row in flat)])
 
     if as_json:
         click.echo(
@@ -77,7 +79,7 @@ def batch(
         shown = ("risk", "risk_se", "lam")
         cells = [
             [printable(r["name"]), r["status"], *(f"{r[k]:.5g}" if k in r else "" for k in shown)]
-            for r in rows
+            for r in flat
         ]
         _echo(f"{aligned([['name', 'status', *shown], *cells])}\n\nSummary: {summary}")
     statuses = {row["status"] for row in rows}
