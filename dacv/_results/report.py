@@ -26,6 +26,7 @@ h1{font-size:1.45rem;margin-bottom:0}h2{font-size:1.15rem;margin:2rem 0 .5rem}h3
 .answer small{font-size:1rem;font-weight:400}
 .grid{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(27rem,100%),1fr));
 gap:.6rem 2.5rem}
+.flow{display:flex;flex-wrap:wrap;gap:.6rem 2.5rem}.flow>*{max-width:100%}
 .scroll{overflow-x:auto;overflow-wrap:normal;font-size:.9rem}
 figure{margin:0}img{width:100%}figcaption,.quiet{color:#565d68;font-size:.88rem}
 """
@@ -183,7 +184,7 @@ def _by_class(result: Result) -> str:
         wide = (
             f'<div class="scroll"><div style="min-width:{5 * size[0]:.0f}rem">{figure}</div></div>'
         )
-        return f'<h2>Classes</h2><div class="grid">{tables}</div>{wide}'
+        return f'<h2>Classes</h2><div class="flow">{tables}</div>{wide}'
     return f'<h2>Classes</h2><div class="grid">{figure}<div>{tables}</div></div>'
 
 
