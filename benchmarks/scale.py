@@ -134,7 +134,7 @@ def describe(found: dict) -> dict[str, object]:
         "µs a row": f"{1e6 * found['seconds'] / found['rows']:.3g}",
         "worker peak": f"{found['worker'] / 1e6:.0f} MB",
         "driver peak": f"{found['driver'] / 1e6:.0f} MB",
-        "spilled": found["spilled"],
+        "spilled": f"{found['spilled']:,.0f} B",
         "restarts": found["restarts"],
         "largest graph": f"{found['graph'][0]} tasks, {found['graph'][1] / 1e3:.0f} kB",
         "warnings": "; ".join(found["warnings"]) or "none",

@@ -99,7 +99,7 @@ class _Reached:
 def _sum_rows(precision: Precision, rows: Array, amounts: Array, band: Band) -> Totals:
     there, here = units.match(rows, band.row)
     X = blocks.in_precision(precision.shifted(band.X[here]), np.dtype(np.float64))
-    return {"sums": [amounts[there].T @ X] if len(here) else []}
+    return {"sums": amounts[there].T @ X}
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ class GroupProbes(RowProbes):
         kernel = partial(_sum_rows, hessian.coordinates.precision, members["row"][order], amounts)
         found = (yield from scan("probes", kernel, only_picks=True))["sums"]
         sums = amounts.sum(axis=0)
-        centred = hessian.coordinates.pull_back(blocks.dense(sum(found[1:], found[0])).T, sums)
+        centred = hessian.coordinates.pull_back(blocks.dense(found).T, sums)
         residual, heavy = np.hsplit(centred, 2)
         residual[0] = 0.0
         residual[1:] -= hessian.image @ (hessian.whitened.T @ residual[1:])
