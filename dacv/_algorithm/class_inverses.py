@@ -58,7 +58,9 @@ class SeparateInverses:
         self.roots = np.empty(grams.shape, problem.coordinates.precision.dtype)
         for root, gram in zip(self.roots, grams, strict=True):
             upper, scale, _ = scaled_cholesky(gram, np.diag(gram) + penalty, least)
-            root[:] = scipy.linalg.lapack.dtrtri(upper)[0] * scale[:, None]
+            (invert,) = scipy.linalg.get_lapack_funcs(["trtri"], [root])
+            inverse = invert(upper.astype(root.dtype, order="F"), overwrite_c=True)[0]
+            np.multiply(inverse, scale.astype(root.dtype)[:, None], out=root)
         #: For each class: the greatest curvature outside the basis, and the mean.
         self.edge = self.typical = np.full(len(grams), problem.alpha)
         if self.basis is not None:

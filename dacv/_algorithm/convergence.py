@@ -13,6 +13,9 @@ from dacv._math.types import Array
 
 #: A fit has converged if the estimated error in every predictor is under this.
 _TOLERANCE = 1e-4
+#: With the classes apart, nothing is proved from the fit, and the move is that of the most extreme
+#: pair of classes in any row. The tolerance is then this many times wider.
+_CLASSES_APART = 10
 #: Steps without progress after which float32 is blamed, with an exact Hessian and with a sketch.
 _NEWTON_PATIENCE, _PATIENCE = 3, 25
 
@@ -54,6 +57,8 @@ class Convergence:
         ratio = np.sqrt(remaining / curved) if curved > 0 else float(remaining > 0)
         # The longer a fit takes, the more of its way lies beyond the next step.
         ratio *= max(1.0, self.steps / 20) ** 2
+        if problem.family.has_classes and not problem.joins_classes:
+            ratio /= _CLASSES_APART
         self.earlier_error = self.error
         self.error = trial.move[0] * ratio / problem.predictor_unit(trial.loss[0])
 

@@ -294,17 +294,8 @@ class Multinomial(Family):
 
     def expand(self, z: Array, y: Array, dz: Array) -> tuple[Array, Array, Array]:
         chances = self.mean(z)
-        return chances - self.is_label(y), chances * (1 - chances), self.bend(chances, dz.copy())
-
-    @staticmethod
-    def bend(chances: Array, dz: Array, weight: Array | None = None) -> Array:
-        """The product of f'' with n×C or n×C×B values, in their place."""
-        if dz.ndim == 3 and chances.shape[2] == 1:
-            dz -= chances.mT @ dz
-        else:
-            dz -= (chances * dz).sum(axis=1, keepdims=True)
-        dz *= chances if weight is None else (chances.T * weight.astype(dz.dtype)).T
-        return dz
+        bent = chances * (dz - np.einsum("nc...,nc...->n...", chances, dz)[:, None])
+        return chances - self.is_label(y), chances * (1 - chances), bent
 
     def move(self, dz: Array) -> Array:
         return np.asarray(np.ptp(dz, axis=1))

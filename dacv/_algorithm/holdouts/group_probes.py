@@ -31,7 +31,7 @@ from dacv._engine.tables import Table
 from dacv._engine.tasks import concatenate, cut
 from dacv._math import blocks, units
 from dacv._math.bounds import product
-from dacv._math.families import Family, Multinomial
+from dacv._math.families import Family
 from dacv._math.linalg import column_dots
 from dacv._math.outputs import over_outputs, per_row
 from dacv._math.types import Array, Columns, Totals
@@ -118,13 +118,8 @@ class _Product:
         X, (group, at) = self.precision.prepared(band.X), self.split.held_out(band)
         values = self.directions.in_own_precision(X)
         own, z = values[at, ..., group], band.known["z"]
-        if isinstance(self.family, Multinomial):
-            self.family.bend(
-                self.family.mean(z).astype(values.dtype)[..., None], values, band.weight
-            )
-        else:
-            d2 = weighted_derivatives(self.family, z, band.y, band.weight)[1]
-            values *= per_row(d2.astype(values.dtype)[:, None], values)
+        d2 = weighted_derivatives(self.family, z, band.y, band.weight)[1]
+        values *= per_row(d2.astype(values.dtype)[:, None], values)
         values[at, ..., group] = 0.0
         values = values.reshape(len(values), -1)
         return {
@@ -227,6 +222,12 @@ class GroupProbes(RowProbes):
         self._mean = hessian.curvature.mean[:, None] - heavy[1:] / self._mass
         return residual.reshape(-1, count)
 
+    def _product(
+        self, precision: Precision, directions: Linear, split: Split
+    ) -> Callable[[Band], Totals]:
+        """The kernel for the Hessian without each group, times that group's direction."""
+        return _Product(self.stepper.family, precision, directions, split)
+
     def _left(self, members: Columns, residual: Array, progress: Progress) -> Array:
         """At least what is still to be gained: by the penalty alone, and by the sketch."""
         hessian, problem = self.hessian, self.hessian.problem
@@ -257,7 +258,7 @@ class GroupProbes(RowProbes):
         reached = _Reached(drawn, rows, group, members)
         while True:
             directions = coordinates.predictors(problem.shaped(direction))
-            kernel = _Product(problem.family, coordinates.precision, directions, split)
+            kernel = self._product(coordinates.precision, directions, split)
             totals = yield from scan("probes", kernel, beside=self.brackets.table)
             image = problem.flat(coordinates.pull_back(totals["product"], totals["sums"]))
             image += problem.penalty_gradient(direction)

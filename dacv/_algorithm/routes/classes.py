@@ -22,7 +22,7 @@ from dacv._math.linalg import (
 from dacv._math.types import Array
 
 #: The entries that the classes' matrices may have in all: if each is then whole, and otherwise.
-_WHOLE_ENTRIES, _SKETCHED_ENTRIES = 8e6, 2e6
+_WHOLE_ENTRIES, _SKETCHED_ENTRIES = 2**24, 2**21
 
 
 class ClassHessian(Hessian):
