@@ -168,12 +168,14 @@ def test_stored_results_come_back_whole(classes, path, tmp_path, monkeypatch, is
     assert_array_equal(opened.audit_eta.sel({"class": "cat"}), classes.audit.eta[:, 1])
 
 
-def test_large_results_stay_chunked_where_they_were_made(classes, monkeypatch):
+def test_large_results_stay_chunked_where_they_were_made(classes, monkeypatch, client, tmp_path):
     monkeypatch.setattr(columns, "_MOST_ROWS_HELD", N)
     result = dacv.loo(X, LABELS, family="multinomial", lam=0.1, sample_weight=WEIGHT)
     assert result._rows._table
     assert_allclose(result.prediction_loo, classes.prediction_loo)
     assert_array_equal(result.label_issues(), classes.label_issues())
+    result.save(tmp_path / "r.zarr")
+    assert_allclose(dacv.load(tmp_path / "r.zarr").eta_upper, classes.eta_upper, atol=1e-6)
 
 
 @pytest.mark.parametrize("missing", ["drop", "indicator"])

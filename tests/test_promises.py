@@ -8,6 +8,7 @@ import shutil
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import dacv
 from dacv._cli import main
@@ -146,6 +147,20 @@ def test_results_of_format_3_remember_what_they_left_out(tmp_path):
         assert scalars["left_out"].items() >= expected["left_out"].items()
         assert result.metric("loss").se == pytest.approx(expected["risk_se"])
         assert result.to_pandas().filter(["fold", "group"]).to_dict("list") == expected["columns"]
+
+
+def test_results_of_format_3_remember_their_classes_and_responses(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-3-many.tar.gz", tmp_path, filter="data")
+    expected = json.loads((tmp_path / "expected.json").read_text())
+    for name in ("classes", "responses"):
+        stored = dacv.load(tmp_path / f"{name}.zarr")
+        result, scalars = getattr(stored, "best", stored), stored.to_dict()
+        assert {key: scalars[key] for key in expected[name]} == expected[name]
+        assert result.metric("loss").value == pytest.approx(expected[name]["risk"])
+        np.testing.assert_allclose(result.predict(np.array(expected["X"]), linear=True), result.eta)
+    np.testing.assert_allclose(stored.target_risks.mean(axis=1), stored.risks)
+    predictions = xr.open_zarr(tmp_path / "predictions.zarr").prediction
+    np.testing.assert_allclose(predictions.sel(target="v"), result.eta[:, 1])
 
 
 def test_data_and_results_of_format_2_remember_their_gaps(tmp_path):

@@ -20,7 +20,7 @@ def check_convergence(evaluation: Evaluation, is_given: bool) -> ConvergenceWarn
     problem, curvature = evaluation.problem, evaluation.hessian.curvature
     if is_given:
         unit = problem.predictor_unit(curvature.loss)
-        error = evaluation.estimator.certificate.gamma / np.sqrt(curvature.mass) / unit
+        error = np.max(evaluation.estimator.certificate.gamma) / np.sqrt(curvature.mass) / unit
         if not error <= NEAR_OPTIMUM:  # that is only a bound, and often a loose one
             error = typical_error(problem, curvature) / unit
         if error <= NEAR_OPTIMUM:

@@ -114,6 +114,10 @@ class Classes(Predicted):
     def likeliest(self, z: Array) -> Array:
         return (z > 0).astype(np.intp)
 
+    def doubt(self, z: Array, y: Array) -> Array:
+        """The log odds of the likeliest other class against the label."""
+        return np.where(y > 0, -z, z)
+
     def is_right(self, z: Array, codes: Array) -> Array:
         return np.asarray(self.likeliest(z) == codes)
 
@@ -165,6 +169,10 @@ class ManyClasses(Classes):
 
     def likeliest(self, z: Array) -> Array:
         return np.asarray(z.argmax(axis=1))
+
+    def doubt(self, z: Array, y: Array) -> Array:
+        others = np.where(y[:, None] == np.arange(z.shape[1]), -np.inf, z)
+        return np.asarray(others.max(axis=1) - _at(z, y))
 
 
 def _at(values: Array, columns: Array) -> Array:

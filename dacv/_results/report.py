@@ -129,9 +129,7 @@ def _rows_worth_a_look(result: Result) -> str:
         listings = {"Most influential, and also worst predicted": influential}
     tables = {title: summary.row_table(result, found) for title, found in listings.items()}
     has_labels = isinstance(result._predicted, TwoClasses | ManyClasses)
-    notes = dict.fromkeys(
-        list(tables)[-1:], "These labels are the likeliest to be wrong." * has_labels
-    )
+    notes = dict.fromkeys(list(tables)[-1:], "Check these labels: some may be wrong." * has_labels)
     return "".join(
         _part(
             title, markup.table([[_HEADINGS.get(h, h) for h in head], *body]), notes.get(title, "")

@@ -242,8 +242,8 @@ class Result:
     def label_issues(self, count: int = 10) -> Array:
         """List the rows whose labels are likeliest to be wrong.
 
-        They are those to whose label the model gives the least probability when they are left
-        out. A row that is only unusual ranks high too, so look before you relabel.
+        They are ranked by the odds of the likeliest other class against the label, when the row
+        is left out. A row that is only unusual ranks high too, so look before you relabel.
 
         Parameters
         ----------
@@ -259,11 +259,11 @@ class Result:
         InputError
             If y does not hold the labels of classes.
         """
-        if isinstance(self._predicted.as_classes("label_issues"), Proportions):
+        if isinstance(classes := self._predicted.as_classes("label_issues"), Proportions):
             raise InputError(
                 "label_issues needs labels, and y holds proportions. Use worst_rows()."
             )
-        return suspect_rows(self._rows, count)
+        return suspect_rows(self._rows, classes, count)
 
     @property
     def _n_inputs(self) -> int:

@@ -26,7 +26,7 @@ from dacv._math.types import Array, Columns, Totals
 from dacv._results.columns import RowValues
 from dacv._results.confusion import recall
 from dacv._results.draws import error_over_draws
-from dacv._results.predicted import Predicted
+from dacv._results.predicted import Classes, Predicted
 
 MetricName = str | Callable[[Array, Array], Any]
 _TOP = re.compile(r"top_([0-9]{1,9})_error")
@@ -238,17 +238,18 @@ def _check_count(count: int) -> None:
         raise InputError(f"count must be a whole number, zero or more, not {count!r}.")
 
 
-def suspect_rows(rows: RowValues, count: int) -> Array:
-    """Those whose labels have the least probability, and so the greatest loss.
-
-    If labels are swapped at random, that orders the rows by the chance that theirs was.
-    """
+@np.errstate(all="ignore")
+def suspect_rows(rows: RowValues, classes: Classes, count: int) -> Array:
+    """By odds, which find swapped labels far better than a difference of probabilities does."""
     _check_count(count)
-    tops = (
-        {"top": Top.of(count, np.where(p["sample_weight"] > 0, p["loss"], -np.inf), p["row"])}
-        for p in rows.estimated_parts("y", "loss", "sample_weight")
-    )
-    return np.asarray(add_up(tops)["top"].rows)
+
+    def best(part: Columns) -> Totals:
+        doubt = classes.doubt(part["eta_loo"], part["y"])
+        return {
+            "top": Top.of(count, np.where(part["sample_weight"] > 0, doubt, -np.inf), part["row"])
+        }
+
+    return np.asarray(add_up(map(best, rows.estimated_parts(*_AVERAGED)))["top"].rows)
 
 
 @np.errstate(all="ignore")
