@@ -74,13 +74,48 @@ def fashion(
 CUTS = {"rcv1-4k": rcv1, "blog-4k": blog, "fashion-4k": fashion}
 
 
-def fashion_pixels() -> Data:
-    """All 60,000 training images; shirts against the rest."""
+def fashion_images() -> tuple[np.ndarray, np.ndarray]:
+    """All 60,000 training images, and their ten classes."""
     with gzip.open(FASHION_MNIST / "train-images-idx3-ubyte.gz") as file:
         X = np.frombuffer(file.read(), np.uint8, offset=16).reshape(-1, 784)
     with gzip.open(FASHION_MNIST / "train-labels-idx1-ubyte.gz") as file:
         y = np.frombuffer(file.read(), np.uint8, offset=8)
-    return Data("fashion", X / np.float32(255), (y == 6) * 1.0, "logistic", 1e-3)
+    return X / np.float32(255), y
+
+
+def fashion_pixels() -> Data:
+    """All 60,000 training images; shirts against the rest."""
+    X, y = fashion_images()
+    return Data("fashion", X, (y == 6) * 1.0, "logistic", 1e-3)
+
+
+def banking77(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Sentence embeddings, and their 77 intents as integers."""
+    X, y = read_npz(folder / "banking77.npz")
+    return X.astype(np.float32), np.unique(y, return_inverse=True)[1]
+
+
+def many_responses(rows: int, columns: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Correlated columns, and responses whose signal is from a tenth to three times their noise."""
+    rng = np.random.default_rng(0)
+    mixing = rng.standard_normal((columns, columns)) / np.sqrt(np.arange(1, columns + 1))[:, None]
+    X = standardize(rng.standard_normal((rows, columns)) @ mixing)
+    signal = standardize(X @ rng.standard_normal((columns, count)))
+    return X, signal * np.geomspace(0.1, 3, count) + rng.standard_normal((rows, count))
+
+
+def sparse_topics(rows: int, columns: int, classes: int) -> tuple[sp.csr_array, np.ndarray]:
+    """Unit rows of TF-IDF from 90 words each, a tenth of which follow their class's frequencies."""
+    rng = np.random.default_rng(0)
+    y, frequency = rng.integers(classes, size=rows), 1 / np.arange(10, columns + 10)
+    words = rng.choice(columns, (rows, 90), p=frequency / frequency.sum())
+    own_words = np.array([rng.permutation(columns) for _ in range(classes)])
+    words[:, :9] = own_words[y[:, None], words[:, :9]]
+    at = np.repeat(np.arange(rows), 90), words.ravel()
+    X = sp.csr_array((np.ones(words.size), at), shape=(rows, columns))
+    X.data *= np.log(rows / np.bincount(X.indices)[X.indices])
+    X.data /= np.repeat(np.sqrt((X * X).sum(axis=1)), np.diff(X.indptr))
+    return X, y
 
 
 def scattered_groups(rows: int, size: int) -> np.ndarray:
@@ -88,7 +123,9 @@ def scattered_groups(rows: int, size: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(rows) // size
 
 
-def low_rank_rows(start: int, stop: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+def low_rank_rows(
+    start: int, stop: int, columns: int, classes: int = 2
+) -> tuple[np.ndarray, np.ndarray]:
     """Float32 rows of rank 100 with entries of variance 1, plus noise of 0.1, and their classes."""
     shared = np.random.default_rng(0)
     loadings = shared.standard_normal((100, columns), np.float32) / np.float32(10)
@@ -98,4 +135,7 @@ def low_rank_rows(start: int, stop: int, columns: int) -> tuple[np.ndarray, np.n
     X = rng.standard_normal((stop - start, columns), np.float32)
     X *= np.float32(0.1)
     X += factors @ loadings
+    if classes > 2:
+        scores = factors @ shared.standard_normal((100, classes)) / 5
+        return X, np.argmax(scores + rng.gumbel(size=scores.shape), axis=1) * 1.0
     return X, (rng.random(stop - start) < expit(factors @ truth)) * 1.0

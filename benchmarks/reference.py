@@ -1,9 +1,11 @@
 """Exact approximate-leave-one-out by LAPACK, written without dacv, to measure dacv against."""
 
+from itertools import combinations
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.special import expit, xlogy
+from scipy.special import expit, logsumexp, softmax, xlogy
 
 
 def derivatives(
@@ -83,6 +85,56 @@ def exact_estimates(
     d1, d2 = derivatives(family, z, y)
     q = quadratic_forms(X, d2, lam * len(y))
     return {"fit": z, "ns": z + d1 * q / (1 - d2 * q), "ij": z + d1 * q}
+
+
+def class_risk(z: np.ndarray, y: np.ndarray) -> float:
+    return float(np.mean(logsumexp(z, axis=1) - z[np.arange(len(y)), y]))
+
+
+def _class_hessian(rows: np.ndarray, chances: np.ndarray, alpha: float, dtype: type) -> np.ndarray:
+    """Its lower triangle, as C×D×C×D. The first column of `rows` is the intercept's."""
+    count, width = chances.shape[1], rows.shape[1]
+    hessian, own = np.zeros((count, width, count, width), dtype), np.zeros((count, width, width))
+    negligible = 1e-8 * alpha / np.vecdot(rows, rows)
+    # diag(p) - outer(p, p) is the sum over pairs of p[a] p[b] outer(e[a] - e[b], e[a] - e[b]).
+    for a, b in combinations(range(count), 2):
+        weight = chances[:, a] * chances[:, b]
+        counts = weight > negligible
+        scaled = rows[counts] * np.sqrt(weight[counts])[:, None]
+        gram = scaled.T @ scaled
+        hessian[b, :, a] = -gram
+        own[[a, b]] += gram
+    for c in range(count):
+        hessian[c, :, c] = own[c] + alpha * np.diag(np.arange(width) > 0)
+    # Moving all the intercepts together changes nothing, so any curvature will do for that.
+    hessian[:, 0, :, 0] += own[:, 0, 0].mean() / count
+    return hessian
+
+
+def class_newton_step(
+    X: np.ndarray, y: np.ndarray, lam: float, z: np.ndarray, dtype: type = np.float64
+) -> np.ndarray:
+    """Leave-one-out predictors from the N×C ones, z, of a multinomial fit with an intercept.
+
+    It inverts the whole CD×CD Hessian in place, in `dtype`.
+    """
+    rows = np.column_stack([np.ones(len(X)), X - X.mean(axis=0, dtype=np.float64)])
+    chances, count, width = softmax(z, axis=1), z.shape[1], rows.shape[1]
+    matrix = _class_hessian(rows, chances, lam * len(y), dtype).reshape(count * width, -1).T
+    upper = scipy.linalg.cholesky(matrix, overwrite_a=True, check_finite=False)
+    matrix = scipy.linalg.get_lapack_funcs("potri", [upper])(upper, overwrite_c=True)[0]
+    inverse, rows = matrix.T.reshape(count, width, count, width), rows.astype(dtype)
+    Q = np.empty((len(y), count, count))
+    for c in range(count):
+        inverse[c, :, c] = np.tril(inverse[c, :, c]) + np.tril(inverse[c, :, c], -1).T
+        blocks = np.ascontiguousarray(inverse[c, :, : c + 1]).reshape(width, -1)
+        for start in range(0, len(y), 1000):
+            at = slice(start, start + 1000)
+            forms = np.vecdot((rows[at] @ blocks).reshape(-1, c + 1, width), rows[at, None])
+            Q[at, c, : c + 1] = Q[at, : c + 1, c] = forms
+    QW = (Q - Q @ chances[..., None]) * chances[:, None]
+    d1 = chances - np.eye(count)[y]
+    return z + np.linalg.solve(np.eye(count) - QW, Q @ d1[..., None])[..., 0]
 
 
 def ridge_path(X: np.ndarray, y: np.ndarray, lams: np.ndarray) -> list[tuple[float, float]]:

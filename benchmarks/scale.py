@@ -28,9 +28,10 @@ from dacv._engine.engine import Engine
 from dacv._storage.arrays import create_array
 
 COLUMNS, CHUNK, RANK = 4000, 1000, 128
+RCV1_SHAPE = 23_749, 47_236
 
 
-def write(path: Path, rows: int, columns: int, chunk: int) -> Path:
+def write(path: Path, rows: int, columns: int, chunk: int, classes: int = 2) -> Path:
     group = zarr.create_group(path)
     X = create_array(group, "X", (rows, columns), np.float32, ["row", "feature"], (chunk, columns))
     y = create_array(group, "y", (rows,), np.float32, ["row"], (chunk,))
@@ -38,7 +39,7 @@ def write(path: Path, rows: int, columns: int, chunk: int) -> Path:
 
     def fill(start: int) -> None:
         stop = min(start + step, rows)
-        X[start:stop], y[start:stop] = datasets.low_rank_rows(start, stop, columns)
+        X[start:stop], y[start:stop] = datasets.low_rank_rows(start, stop, columns, classes)
 
     with ThreadPoolExecutor(2) as pool, threadpool_limits(1):
         list(pool.map(fill, range(0, rows, step)))
@@ -80,7 +81,7 @@ def killing_a_worker(client: Client, clock: PassClock, last_states: list) -> Ite
             timer.join()
 
 
-def job(path: Path, workers: int, memory: str, kill: bool) -> dict[str, object]:
+def job(path: Path, workers: int, memory: str, kill: bool, model: dict) -> dict[str, object]:
     """The whole job, streaming, on the cluster that the command would start."""
     graphs, run = [], ClusterBackend.run
 
@@ -89,7 +90,7 @@ def job(path: Path, workers: int, memory: str, kill: bool) -> dict[str, object]:
         return run(backend, phase, graph, *rest)
 
     ClusterBackend.run, states = measuring, []
-    options = {"family": "logistic", "lam": 0.1, "output": path.with_name("r.zarr")}
+    options = model | {"output": path.with_name("r.zarr")}
     options |= {"groups": "groups"} if (path / "groups").exists() else {}
     cluster = ClusterOptions(None, workers, 1, memory, 0, None, stream=True, quiet=True)
     with cluster.on_demand(), cluster.connected():
@@ -197,6 +198,19 @@ def with_groups(path: Path, rows: int, size: int) -> None:
     )
 
 
+def with_classes(path: Path, rows: int, classes: int, sparse: bool) -> None:
+    """Dense rows on workers of a tenth of their size, or a sparse matrix of rcv1's shape."""
+    if sparse:
+        X, y = datasets.sparse_topics(*RCV1_SHAPE, classes)
+        dacv.convert(X, path, y=y)
+    else:
+        write(path, rows, COLUMNS, CHUNK, classes)
+    memory, lam = ("6GB", "1e-5") if sparse else ("750MB", "0.1")
+    found = isolated(path, 2, memory, "--family", "multinomial", "--lam", lam)
+    print_table([{"classes": classes} | describe(found) | {"risk": f"{found['risk']:.5f}"}])
+    print_table([{phase: f"{len(s)} in {sum(s):.0f} s" for phase, s in found["phases"].items()}])
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gigabytes", type=float, default=15.0)
@@ -207,12 +221,25 @@ if __name__ == "__main__":
         type=int,
         help="only leave out scattered groups of so many rows; needs twice the data's size on disk",
     )
+    parser.add_argument("--family", default="logistic", help="with --job")
+    parser.add_argument("--lam", type=float, default=0.1, help="with --job")
+    parser.add_argument("--classes", type=int, help="only a multinomial model of so many classes")
+    parser.add_argument(
+        "--sparse", action="store_true", help="with --classes: on simulated text of rcv1's size"
+    )
     options = parser.parse_args()
+    if options.sparse and not options.classes:
+        parser.error("--sparse needs --classes")
     if options.job:
         path, workers, memory = options.job
-        print(json.dumps(job(Path(path), int(workers), memory, options.kill)))
+        model = {"family": options.family, "lam": options.lam}
+        print(json.dumps(job(Path(path), int(workers), memory, options.kill, model)))
         sys.exit()
     rows = CHUNK * int(np.ceil(options.gigabytes * 1e9 / (4 * COLUMNS * CHUNK * 10)))
+    if options.classes:
+        with tempfile.TemporaryDirectory() as folder:
+            with_classes(Path(folder) / "whole.zarr", 10 * rows, options.classes, options.sparse)
+        sys.exit()
     if options.group_size:
         with tempfile.TemporaryDirectory() as folder:
             with_groups(Path(folder) / "whole.zarr", 10 * rows, options.group_size)

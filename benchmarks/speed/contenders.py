@@ -13,7 +13,8 @@ import numpy as np
 import zarr
 from distributed import Client
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, RidgeCV
-from sklearn.model_selection import KFold, cross_val_score
+from sklearn.metrics import log_loss
+from sklearn.model_selection import KFold, StratifiedKFold, cross_val_predict, cross_val_score
 
 import dacv
 from benchmarks import reference
@@ -35,7 +36,8 @@ def _outcome(result: dacv.Result) -> dict[str, float]:
     if result._left_out.is_exact:
         return {"folds' risk": result.risk, "passes": result.passes}
     # Refits move the risk towards exact leave-one-out, so its distance from NS is then no error.
-    risk = {} if len(result.refit_rows) else {"risk": result.risk, "lam": result.lam}
+    lam = {} if np.ndim(result.lam) else {"lam": result.lam}
+    risk = {} if len(result.refit_rows) else {"risk": result.risk} | lam
     grouped = {"groups": result._left_out.n_groups} if result._left_out.n_groups else {}
     return risk | grouped | {"passes": result.passes}
 
@@ -137,9 +139,27 @@ def sklearn_folds(name: str, scratch: Path, **settings: object) -> Job:
     }
 
 
-def dacv_tune(name: str, scratch: Path) -> Job:
+def _class_folds(name: str) -> StratifiedKFold:
+    """The rows of banking77 are in no random order."""
+    if MODELS[name]["family"] == "multinomial":
+        return StratifiedKFold(5, shuffle=True, random_state=0)
+    return StratifiedKFold(5)
+
+
+def sklearn_probabilities(name: str, scratch: Path, **settings: object) -> Job:
     X, y = load(name, scratch)
-    options = {"family": MODELS[name]["family"], "lams": GRIDS[name]} | _intercept(name)
+    model = LogisticRegression(C=1 / (MODELS[name]["lam"] * 0.8 * len(y)), **settings)
+
+    def job(seed: int) -> dict[str, float]:
+        chances = cross_val_predict(model, X, y, cv=_class_folds(name), method="predict_proba")
+        return {"folds' risk": log_loss(y, chances)}
+
+    return job
+
+
+def dacv_tune(name: str, scratch: Path, **settings: object) -> Job:
+    X, y = load(name, scratch)
+    options = {"family": MODELS[name]["family"], "lams": GRIDS[name]} | _intercept(name) | settings
     return lambda seed, tune=dacv.tune: _profiled(tune, X, y, seed=seed, **options)[0]
 
 
@@ -148,7 +168,9 @@ def sklearn_tune(name: str, scratch: Path, **settings: object) -> Job:
     options = {"scoring": "neg_log_loss", "l1_ratios": [0], "use_legacy_attributes": True}
     # Rising C lets each fit start from the last.
     Cs = 1 / (GRIDS[name][::-1] * 0.8 * len(y))
-    model = LogisticRegressionCV(Cs=Cs, cv=5, **options, **_intercept(name), **settings)
+    model = LogisticRegressionCV(
+        Cs=Cs, cv=_class_folds(name), **options, **_intercept(name), **settings
+    )
     return lambda seed: {"folds' risk": -model.fit(X, y).scores_[1].mean(axis=0).max()}
 
 
@@ -160,6 +182,20 @@ def ridge_cv(name: str, scratch: Path) -> Job:
         return {"risk": -model.best_score_, "lam": model.alpha_ / len(y)}
 
     return job
+
+
+def ridge_cv_per_target(name: str, scratch: Path) -> Job:
+    X, y = load(name, scratch)
+    model = RidgeCV(alphas=GRIDS[name] * len(y), alpha_per_target=True)
+    return lambda seed: {"risk": -model.fit(X, y).best_score_.mean()}
+
+
+def himalaya(name: str, scratch: Path) -> Job:
+    from himalaya.ridge import RidgeCV as HimalayaRidgeCV
+
+    X, y = load(name, scratch)
+    model = HimalayaRidgeCV(alphas=GRIDS[name] * 0.8 * len(y), fit_intercept=True, cv=5)
+    return lambda seed: {"folds' risk": -model.fit(X, y).cv_scores_.mean()}
 
 
 def lapack(name: str, scratch: Path) -> Job:

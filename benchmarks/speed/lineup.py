@@ -9,6 +9,7 @@ LAPACK = "exact NS by LAPACK"
 _ZARR, _STREAM, _ALONE = "loo from Zarr", "loo, streaming", "loo, streaming, one worker"
 _GIVEN, _CHECKED = "loo, coef given", "loo, refit and audit auto"
 _FOLDS, _DASK_ML = "scikit-learn, 5 folds", "dask-ml, 5 folds"
+_PREDICT, _PER_TARGET = "cross_val_predict", "tune per target"
 _TIGHT = {"tol": 1e-6, "max_iter": 10_000}
 
 #: By label. Each takes a workload's name and the scratch folder.
@@ -26,12 +27,17 @@ CONTENDERS = {
     "5 folds from Zarr": partial(c.dacv_from_zarr, folds=5),
     "one loo": partial(c.small, peer=False),
     "tune": c.dacv_tune,
+    _PER_TARGET: partial(c.dacv_tune, per_target=True),
     _FOLDS: c.sklearn_folds,
     f"{_FOLDS}, tol 1e-6": partial(c.sklearn_folds, **_TIGHT),
+    _PREDICT: c.sklearn_probabilities,
+    f"{_PREDICT}, tol 1e-6": partial(c.sklearn_probabilities, **_TIGHT),
     "one scikit-learn fit": partial(c.small, peer=True),
     "LogisticRegressionCV": c.sklearn_tune,
     "LogisticRegressionCV, tol 1e-6": partial(c.sklearn_tune, **_TIGHT),
     "RidgeCV": c.ridge_cv,
+    "RidgeCV per target": c.ridge_cv_per_target,
+    "himalaya": c.himalaya,
     _DASK_ML: c.dask_ml_folds,
     "randalo": c.randalo,
     "bbai": c.bbai,
@@ -78,6 +84,14 @@ COMPARISONS = [
     Comparison("D", "tune", "LogisticRegressionCV"),
     Comparison("mice", "tune", "RidgeCV"),
     Comparison("fashion-10k", "tune", "RidgeCV"),
+    Comparison("banking77", "tune", "LogisticRegressionCV"),
+    Comparison("banking77", "loo", _PREDICT),
+    Comparison("banking77", "loo", f"{_PREDICT}, tol 1e-6"),
+    Comparison("D-classes", "tune", "LogisticRegressionCV"),
+    Comparison("D-classes", "loo", _PREDICT),
+    Comparison("D-classes", "loo", f"{_PREDICT}, tol 1e-6"),
+    Comparison("responses", _PER_TARGET, "RidgeCV per target"),
+    Comparison("responses", _PER_TARGET, "himalaya"),
     Comparison("small", "one loo", "one scikit-learn fit"),
 ]
 CALLS = list(dict.fromkeys(row.ours for row in COMPARISONS))

@@ -15,7 +15,8 @@ the runs, given as dacv's / the peer's: 5 if the first took under {QUICK_SECONDS
 {SLOW_SECONDS} s, or else 1.
 Error is the distance from the exact Newton-step risk as a share of the optimism, where that risk
 is known and is what the call estimates. One fit is the first pass and the passes of the fit to
-all the rows; for `tune`, of all its fits.
+all the rows; for `tune`, of all its fits. Risk is each side's own cross-validated loss; folds
+train on fewer rows, which raises theirs.
 """
 
 
@@ -29,6 +30,10 @@ def in_words(found: Measurement, scratch: Path) -> str:
     cells |= {"error": _cell(found.error(scratch), ".2%"), "peak GB": f"{found.peak / 1e9:.1f}"}
     facts = ", ".join(f"{name} {cell}" for name, cell in cells.items() if cell)
     return f"{found.median('seconds'):.3g} s (median of {len(found.runs)}), {facts}"
+
+
+def _risk(found: Measurement | None) -> str:
+    return _cell(found and (found.median("risk") or found.median("folds' risk")), ".5g")
 
 
 def _row(row: Comparison, results: Results, scratch: Path) -> dict[str, object]:
@@ -46,6 +51,8 @@ def _row(row: Comparison, results: Results, scratch: Path) -> dict[str, object]:
         "of them, one fit": _cell(whole and whole.median("fit's passes"), ".0f"),
         "dacv's error": _cell(whole and whole.error(scratch), ".2%"),
         "peer's error": _cell(peer and peer.error(scratch), ".2%"),
+        "dacv's risk": _risk(whole),
+        "peer's risk": _risk(peer),
         "runs": " / ".join(str(len(side.runs) if side else 0) for side in (ours, peer)),
     }
 

@@ -23,6 +23,9 @@ MODELS = {
     "D": {"family": "logistic"},
     "mice": {"family": "gaussian"},
     "fashion-10k": {"family": "gaussian"},
+    "banking77": {"family": "multinomial", "lam": 3e-6},
+    "D-classes": {"family": "multinomial", "lam": 3e-4},
+    "responses": {"family": "gaussian"},
 }
 #: The penalties of the workloads that are tuned.
 GRIDS = {
@@ -30,6 +33,9 @@ GRIDS = {
     "D": np.logspace(-6, -1, 10),
     "mice": np.logspace(-2, 3, 20),
     "fashion-10k": np.logspace(-6, 1, 20),
+    "banking77": np.logspace(-7, -3, 10),
+    "D-classes": np.logspace(-6, -1, 10),
+    "responses": np.logspace(-3, 3, 20),
 }
 
 
@@ -53,6 +59,12 @@ def _make(name: str, data: Path) -> tuple[np.ndarray | sp.csr_array, np.ndarray]
     if name == "fashion-10k":
         X, y = datasets.read_npz(data / "fashion_mnist_10k.npz")
         return X / 255.0, (y == 6) * 1.0
+    if name == "banking77":
+        return datasets.banking77(data)
+    if name == "D-classes":
+        return datasets.fashion_images()
+    if name == "responses":
+        return datasets.many_responses(10_000, 2000, 1000)
     if name == "D":
         made = datasets.fashion_pixels()
         return made.X, made.y
@@ -83,6 +95,8 @@ def prepare(name: str, data: Path, scratch: Path) -> None:
 def _solve(name: str, X: np.ndarray | sp.csr_array, y: np.ndarray, scratch: Path) -> list[Known]:
     """Keep the fit, and find the exact answers that errors are measured from."""
     model = MODELS[name]
+    if model["family"] == "multinomial" or y.ndim > 1:  # the table sets their risks side by side
+        return []
     if model["family"] == "gaussian":
         path = zip(GRIDS[name], reference.ridge_path(X, y, GRIDS[name]), strict=True)
         return [{"lam": lam, "exact": exact, "train": train} for lam, (exact, train) in path]
