@@ -50,7 +50,8 @@ def test_the_tutorial_prints_what_it_shows_on_real_data(real_data, monkeypatch):
     [
         (["demo.py"], "sketch, rank"),
         (["bigger_than_memory.py", "0.05"], "AUC"),
-        (["single_cell.py"], "'T cell', against the rest"),
+        (["single_cell.py"], "Recall by cell type"),
+        (["embeddings.py"], "suspects had been swapped"),
         (["nightly/run.py"], "skipped"),
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",
