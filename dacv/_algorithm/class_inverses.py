@@ -84,3 +84,13 @@ class SeparateInverses:
         edge = self.edge[:, None]
         rest = vectors[1:] / edge + np.tensordot(basis, solved[1:] - inside[1:] / edge, 1)
         return _centred(np.concatenate([solved[:1], rest]))
+
+
+def inverse_of(problem: Problem, curvature: Curvature) -> JointInverse | SeparateInverses:
+    key, known = (problem.alpha, problem.is_float32), curvature.last_inverse
+    if key not in known:
+        known.clear()
+        kind = SeparateInverses if curvature.joint is None else JointInverse
+        known[key] = kind(problem, curvature)
+    inverse: JointInverse | SeparateInverses = known[key]
+    return inverse

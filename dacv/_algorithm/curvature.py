@@ -6,7 +6,7 @@ the sum of d2 for the intercept, and B + alpha I for the rest. Every route works
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -63,6 +63,11 @@ class Curvature(Saved):
     @property
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.product).all() and np.isfinite(self.gradient).all())
+
+    @cached_property
+    def last_inverse(self) -> dict[Any, Any]:
+        """Room for one, which is dear with many classes and which several steps ask for."""
+        return {}
 
     def decomposed(self) -> Self:
         if self.eigenvalues is not None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from dacv._algorithm.class_inverses import JointInverse, SeparateInverses
+from dacv._algorithm.class_inverses import inverse_of
 from dacv._algorithm.curvature import Curvature
 from dacv._algorithm.problem import Problem
 from dacv._math.linalg import scaled_cholesky, symmetric
@@ -77,8 +77,7 @@ class Preconditioner:
         self._curvature, self._problem = curvature, problem
         self._inner: Callable[[Array], Array]
         if problem.family.has_classes:
-            kind = SeparateInverses if curvature.joint is None else JointInverse
-            self._inner = classes = kind(problem, curvature)
+            self._inner = classes = inverse_of(problem, curvature)
             self.is_exact, self.is_singular = (
                 classes.is_exact,
                 classes.is_exact and classes.jitter > 0,

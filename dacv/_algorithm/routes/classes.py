@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from dacv._algorithm.class_inverses import JointInverse, SeparateInverses
+from dacv._algorithm.class_inverses import JointInverse, SeparateInverses, inverse_of
 from dacv._algorithm.curvature import Curvature, measure_curvature
 from dacv._algorithm.problem import Problem
 from dacv._algorithm.routes.base import NEGLIGIBLE_FLOPS, Hessian, Route, Size, inflate
@@ -38,7 +38,8 @@ class JointHessian(ClassHessian):
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
         super().__init__(problem, curvature)
-        factor = JointInverse(problem, curvature)
+        factor = inverse_of(problem, curvature)
+        assert isinstance(factor, JointInverse)
         inverse = scipy.linalg.lapack.dtrtri(factor.upper)[0]
         inverse_norm, size = squared_spectral_norm(inverse), len(inverse)
         error = 16 * EPS * np.sqrt(squared_spectral_norm(factor.upper) * size) + factor.jitter
@@ -66,7 +67,9 @@ class SeparateHessians(ClassHessian):
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
         super().__init__(problem, curvature)
-        self.inverses, self.floor = SeparateInverses(problem, curvature), problem.alpha
+        inverses = inverse_of(problem, curvature)
+        assert isinstance(inverses, SeparateInverses)
+        self.inverses, self.floor = inverses, problem.alpha
         # Probes solve with the true Hessian, in which the penalty must outweigh the rounding.
         gross = curvature.gross_diagonal
         self.rounding = float(self.coordinates.precision.rounding * gross.max() / problem.alpha)
