@@ -174,3 +174,24 @@ def test_a_streamed_job_on_a_cluster_gives_the_same_result(tmp_path, client):
         result = dacv.loo(store, output=tmp_path / "out.zarr", **options)
     assert_same_result(result, expected, 1e-6)
     assert result.passes <= 40
+
+
+def test_folds_without_a_penalty_are_proved():
+    case, groups = make_classes(300, 4, 3, lam=0.0), scattered(300, 5)
+    result = dacv.loo(case.X, case.y, groups=groups, **case.kwargs)
+    assert_bounded(result, case.without(groups))
+    assert np.ptp(result.risk_bounds) < 1e-6
+
+
+def test_separable_classes_are_named():
+    X = np.random.default_rng(0).standard_normal((150, 5))
+    with pytest.warns(dacv.DacvWarning, match="separable"):
+        dacv.loo(X, X[:, :3].argmax(axis=1), family="multinomial", lam=1e-8)
+
+
+def test_warnings_for_single_rows_do_not_speak_of_groups():
+    case = make_classes()
+    X = np.column_stack([case.X, np.arange(150) == 20])
+    with pytest.warns(dacv.DacvWarning) as caught:
+        dacv.loo(X, case.y, family="multinomial", lam=0)
+    assert not any("group" in str(warning.message) for warning in caught)

@@ -106,3 +106,43 @@ def test_yeast_matches_ridge_cv(real_data):
     assert_matches_ridge_cv(
         yeast["X"].astype(float), yeast["y"].astype(float), np.logspace(-4, 2, 25)
     )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_small_response_is_solved_as_finely_as_a_large_one(dtype):
+    rng, scales = np.random.default_rng(0), np.array([1e-6, 1, 1e6])
+    X = (rng.standard_normal((300, 40)) * np.logspace(0, -2, 40)).astype(dtype)
+    Y = X @ rng.standard_normal((40, 3)) + 0.3 * rng.standard_normal((300, 3))
+    options = {"family": "gaussian", "lam": 1e-4, "folds": 4}
+    exact = dacv.loo(X, Y, hessian="full", **options)
+    result = dacv.loo(X, Y * scales, hessian="sketch", rank=8, **options)
+    for found, expected in zip(
+        *(values(r, "eta", "eta_loo") for r in (result, exact)), strict=True
+    ):
+        np.testing.assert_allclose(found / scales, expected, atol=1e-3)
+
+
+def test_the_search_goes_on_for_a_small_response_of_small_columns():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 6))
+    Y = (X[:, [0, 3]] + rng.standard_normal((300, 2)) * [1, 0.1]) * [1e3, 1]
+    path = dacv.tune(X * np.repeat([100, 1e-4], 3), Y, family="gaussian", per_target=True)
+    assert path.best.target_risks[1] < 0.02
+
+
+def test_penalties_by_response_keep_the_warning_of_an_undetermined_training_set():
+    rng, time = np.random.default_rng(0), np.arange(200)
+    X = np.column_stack([rng.standard_normal((200, 3)), time > 190])
+    Y = X[:, :2] + 0.1 * rng.standard_normal((200, 2))
+    with pytest.warns(dacv.DacvWarning, match="does not determine"):
+        dacv.tune(X, Y, family="gaussian", lams=[0, 100], per_target=True, time=time, folds=4)
+
+
+def test_exact_refits_are_not_blamed_for_a_row_of_leverage_one():
+    rng, time = np.random.default_rng(0), np.arange(200)
+    X = np.column_stack([rng.standard_normal((200, 3)), time == 0])
+    X, y = np.column_stack([X, X[:, 0]]), rng.standard_normal(200)
+    options = {"family": "gaussian", "lam": 1e-9, "standardize": True}
+    assert not dacv.loo(X, y, time=time, folds=4, **options).warnings
+    with pytest.warns(dacv.DacvWarning, match="ill-conditioned(?!.*(standardize|group))"):
+        dacv.loo(X, y, **options)

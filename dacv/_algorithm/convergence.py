@@ -53,7 +53,7 @@ class Convergence:
     def note_step(self, problem: Problem, trial: Trial, remaining: float) -> None:
         """`remaining` is the fall in the objective that the next step promises."""
         # The next step would move the predictors as this one did, for its length.
-        curved = float(np.vdot(trial.step, trial.hessian_step))
+        curved = float(problem.dots(trial.step, trial.hessian_step)[0])
         ratio = np.sqrt(remaining / curved) if curved > 0 else float(remaining > 0)
         # The longer a fit takes, the more of its way lies beyond the next step.
         ratio *= max(1.0, self.steps / 20) ** 2

@@ -171,9 +171,7 @@ def measure_curvature(
     With `pooled`, classes get no matrices of their own.
     """
     kernel = _kernel(problem, theta, basis, exact)
-    if problem.joins_classes:
-        kernel = replace(kernel, of_classes=partial(_jointly, problem))
-    elif problem.family.has_classes and not pooled:
+    if problem.family.has_classes and not (pooled or problem.joins_classes):
         kernel = replace(kernel, of_classes=partial(_separately, problem.coordinates, basis))
     totals = yield from scan(phase, kernel)
     return _curvature(problem, theta, basis, totals)
@@ -208,6 +206,7 @@ def _kernel(problem: Problem, theta: Array, basis: Array | None, exact: bool) ->
         coordinates.precision,
         coordinates.predictors(theta[..., None], np.float64 if exact else None),
         coordinates.centre if basis is None else coordinates.linear(basis),
+        partial(_jointly, problem) if problem.joins_classes else None,
     )
 
 

@@ -23,6 +23,8 @@ from dacv._math.outputs import per_row
 from dacv._math.totals import Maximum
 from dacv._math.types import Array, Totals
 
+Dots = Callable[[Array, Array], Array]
+
 HISTORY = 12
 #: While nu times every predictor's move is under this, the objective is close to a quadratic.
 _QUADRATIC = 0.25
@@ -40,6 +42,10 @@ class _Try:
     fractions: tuple[float, ...]
     left_out: Split | None
     proves: bool
+    emphasis: Array | None
+
+    def _move(self, dz: Array) -> Array:
+        return self.family.move(dz if self.emphasis is None else dz * self.emphasis[:, None])
 
     def __call__(self, band: Band) -> Totals:
         # A dense block is widened a tile at a time, as it is multiplied.
@@ -61,7 +67,7 @@ class _Try:
             "back": blocks.transpose_times(X, both.astype(self.lines.matrix.dtype, copy=False)),
             "sums": both.sum(axis=0),
             "mass": (per_row(weight, second) * second).reshape(-1, count).sum(axis=0),
-            "move": Maximum(family.move(dz).max(axis=0)),
+            "move": Maximum(self._move(dz).max(axis=0)),
             "loss": (weight * loss).sum(axis=0),
         }
         if self.fractions:
@@ -71,10 +77,10 @@ class _Try:
             totals["change"] = np.array([(weight * (new - before)).sum(axis=0) for new in after])
         if split is None:
             return totals
-        drift = family.move(values[..., :count] - values[..., -1:])
+        drift = self._move(values[..., :count] - values[..., -1:])
         totals["drift"] = Maximum(np.where(weight > 0, drift, 0.0).max(axis=0))
         (refit, at), held = split.held_out(band), np.zeros((2, count))
-        np.maximum.at(held[0], refit, family.move(values[at, ..., count + refit]))
+        np.maximum.at(held[0], refit, self._move(values[at, ..., count + refit, None])[:, 0])
         np.maximum.at(held[1], refit, drift[at, refit])
         totals["held"] = Maximum(held)
         if isinstance(family, Multinomial) and self.proves:
@@ -119,25 +125,25 @@ class Descent:
     def at(cls, theta: Array, gradient: Array) -> Self:
         return cls(theta, gradient, np.ones(theta.shape[1]), np.full(theta.shape[1], np.inf))
 
-    def direction(self, precondition: Callable[[Array], Array]) -> Array:
+    def direction(self, precondition: Callable[[Array], Array], dots: Dots = column_dots) -> Array:
         """The quasi-Newton step, by the two-loop recursion."""
         pairs = [
-            (step, image, _ratio(1.0, column_dots(step, image)))
+            (step, image, _ratio(1.0, dots(step, image)))
             for step, image in zip(self.steps, self.hessian_steps, strict=True)
         ]
         vector, shares = -self.gradient, []
         for step, image, rho in reversed(pairs):
-            shares.append(rho * column_dots(step, vector))
+            shares.append(rho * dots(step, vector))
             vector = vector - shares[-1] * image
         if pairs:
             step, image, _ = pairs[-1]
             vector, solved = np.hsplit(precondition(np.hstack([vector, image])), 2)
-            size = _ratio(column_dots(step, image), column_dots(image, solved))
+            size = _ratio(dots(step, image), dots(image, solved))
             vector = vector * np.where(size > 0, size, 1.0)
         else:
             vector = precondition(vector)
         for step, image, rho in pairs:
-            vector = vector + (shares.pop() - rho * column_dots(image, vector)) * step
+            vector = vector + (shares.pop() - rho * dots(image, vector)) * step
         return vector
 
     def attempt(
@@ -162,6 +168,7 @@ class Descent:
             fractions,
             left_out,
             proves,
+            problem.emphasis,
         )
         totals = yield from scan(phase, kernel)
 
@@ -184,7 +191,7 @@ class Descent:
             intercepts=totals.get("intercepts"),
         )
 
-    def advance(self, trial: Trial, nu: float) -> Array:
+    def advance(self, trial: Trial, nu: float, dots: Dots = column_dots) -> Array:
         """Take each step that did well, shorten the others, and return which were taken."""
         move = nu * trial.move
         taken, shorten = move <= _QUADRATIC, np.full(len(move), 0.1)
@@ -198,9 +205,7 @@ class Descent:
         step, image = np.where(taken, trial.step, 0.0), np.where(taken, trial.hessian_step, 0.0)
         gradient = np.where(taken, trial.gradient, self.gradient)
         reach = _QUADRATIC / np.maximum(np.where(taken, move, 1.0), 1e-3 * _QUADRATIC)
-        further = np.clip(
-            _ratio(-column_dots(gradient, step), column_dots(step, image)), -reach, reach
-        )
+        further = np.clip(_ratio(-dots(gradient, step), dots(step, image)), -reach, reach)
         self.theta = self.theta + (1 + further) * step
         self.gradient = gradient + further * image
         self.damping = np.where(taken, 1.0, self.damping * np.minimum(shorten, 0.5))

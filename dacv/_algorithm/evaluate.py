@@ -72,6 +72,11 @@ class Evaluation:
         return self.problem.predictor_unit(self.hessian.curvature.loss)
 
     @property
+    def least_penalised(self) -> "Evaluation":
+        """Where responses have their own penalties, the whole evaluation at the least."""
+        return self
+
+    @property
     def calibration(self) -> Calibration:
         return self.estimator.calibration
 

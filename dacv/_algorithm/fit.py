@@ -109,7 +109,7 @@ class _Fitter:
         self.route, self.descent, self.state = route, descent, state
         self.problem = problem.in_float64() if state.widened else problem
         self.curvature, self.precondition = curvature, Preconditioner(self.problem, curvature)
-        self.direction = descent.direction(self.precondition)
+        self.direction = descent.direction(self.precondition, self.problem.dots)
 
     @classmethod
     def from_start(cls, route: Route, problem: Problem, start: Start) -> Self:
@@ -144,7 +144,7 @@ class _Fitter:
         trial, *rebuilt = yield from together(
             [descent.attempt(problem, step, "fit"), *self._rebuilding(step, promised)]
         )
-        taken = descent.advance(trial, nu)[0]
+        taken = descent.advance(trial, nu, problem.dots)[0]
         state.steps += 1
         if taken:
             state.steps_since_build += 1
@@ -153,9 +153,9 @@ class _Fitter:
                 state.note_rounding(nu, trial, before, self.precondition)
             if rebuilt and rebuilt[0].is_finite:
                 self._adopt(rebuilt[0])
-        self.direction = descent.direction(self.precondition)
+        self.direction = descent.direction(self.precondition, self.problem.dots)
         if taken:
-            state.note_step(problem, trial, abs(float(np.vdot(descent.gradient, self.direction))))
+            state.note_step(problem, trial, abs(problem.dots(descent.gradient, self.direction)[0]))
         state.judge(problem, self.precondition, limit)
         if state.is_held_back_by_float32(problem, self.precondition):
             yield from self._widen()
@@ -192,5 +192,5 @@ class _Fitter:
         )
         self._adopt(replace(curvature, is_random=self.curvature.is_random))
         self.descent.gradient = self.problem.flat(curvature.gradient)
-        self.direction = self.descent.direction(self.precondition)
+        self.direction = self.descent.direction(self.precondition, self.problem.dots)
         self.state.widened, self.state.best_error = True, np.inf

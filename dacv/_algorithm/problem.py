@@ -9,6 +9,7 @@ import numpy as np
 from dacv._algorithm.coordinates import Coordinates
 from dacv._algorithm.survey import Survey
 from dacv._math.families import Family
+from dacv._math.linalg import column_dots
 from dacv._math.outputs import per_row
 from dacv._math.totals import Moments
 from dacv._math.types import Array
@@ -55,6 +56,23 @@ class Problem:
 
     def flat(self, vectors: Array) -> Array:
         return vectors.reshape((self.n_columns + 1) * self.width, -1)
+
+    @property
+    def emphasis(self) -> Array | None:
+        """Factors that lift small responses to the others' scale, or a solver would ignore them."""
+        if self.family.nu or not self.family.outputs:
+            return None
+        squares = (self.y.scatter + self.offset.scatter) / self.total_weight
+        if not self.coordinates.has_intercept:
+            squares = squares + np.square(self.y.mean - self.offset.mean)
+        varies = squares > np.maximum(1e-24 * np.square(self.y.mean), 1e-200 * np.mean(squares))
+        return np.asarray(np.sqrt(np.where(varies, np.mean(squares) / squares, 1.0).clip(1)))
+
+    def dots(self, a: Array, b: Array) -> Array:
+        """Of flat columns, as the solvers weigh them."""
+        if (emphasis := self.emphasis) is not None:
+            a = self.flat(self.shaped(a) * emphasis[:, None] ** 2)
+        return column_dots(a, b)
 
     @property
     def _y_size(self) -> float:

@@ -43,8 +43,14 @@ def assemble(
             check_refits(audited.findings, evaluation.unit) if audited.is_exact else None
         )
     unconverged = check_convergence(evaluation, given is not None)
-    unconverged = unconverged or check_folds(evaluation) or check_group_steps(evaluation)
-    troubles = diagnose(evaluation, rank_is_free=method.rank is None, audited=bool(audit))
+    least = evaluation.least_penalised
+    unconverged = unconverged or check_folds(least) or check_group_steps(least)
+    troubles = diagnose(
+        evaluation,
+        rank_is_free=method.rank is None,
+        audited=bool(audit),
+        standardized=model.standardize,
+    )
     session.notes.add(unconverged, *troubles)
     session.notes.add(check_duplicates(session.survey, evaluation, session.job))
     coef, intercept = (

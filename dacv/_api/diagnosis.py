@@ -8,7 +8,12 @@ from dacv._algorithm.effort import is_accurate
 from dacv._algorithm.estimates import Refits
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.fit import NEAR_OPTIMUM
-from dacv._algorithm.holdouts.evaluate import GroupEvaluation, fit_error, refitted_folds
+from dacv._algorithm.holdouts.evaluate import (
+    FoldEvaluation,
+    GroupEvaluation,
+    fit_error,
+    refitted_folds,
+)
 from dacv._algorithm.preconditioner import typical_error
 from dacv._algorithm.routes.nystrom import NystromHessian
 from dacv._errors import ConvergenceWarning, DacvWarning
@@ -67,31 +72,45 @@ def check_folds(evaluation: Evaluation) -> ConvergenceWarning | None:
     )
 
 
+def _has_groups(evaluation: Evaluation) -> bool:
+    """Single rows of many classes take their steps as groups do."""
+    return isinstance(evaluation, GroupEvaluation) and evaluation.settled.has_groups
+
+
 def check_group_steps(evaluation: Evaluation) -> ConvergenceWarning | None:
     if not isinstance(evaluation, GroupEvaluation) or evaluation.risk.is_certified:
         return None
     if not (k := evaluation.brackets.magnification - 1) * fit_error(evaluation) > NEAR_OPTIMUM:
         return None
+    noun = "group" if _has_groups(evaluation) else "row"
     return ConvergenceWarning(
-        f"At lam={evaluation.problem.lam:g} leaving out a group magnifies the fit's own error up "
+        f"At lam={evaluation.problem.lam:g} leaving out a {noun} magnifies the fit's own error up "
         f"to {k:.2g} times, so the estimates may be far off. Drop any columns that single out a "
-        "group, raise lam, leave coef out, or use folds=."
+        f"{noun}, raise lam, leave coef out, or use folds=."
     )
 
 
-def diagnose(evaluation: Evaluation, *, rank_is_free: bool, audited: bool) -> Iterator[DacvWarning]:
+def diagnose(
+    evaluation: Evaluation, *, rank_is_free: bool, audited: bool, standardized: bool
+) -> Iterator[DacvWarning]:
     problem, hessian, risk = evaluation.problem, evaluation.hessian, evaluation.risk
-    if hessian.rounding * evaluation.brackets.magnification > 0.1:
+    # Refits take no step through this Hessian, and `check_folds` speaks for them.
+    is_refitted = isinstance(evaluation.least_penalised, FoldEvaluation)
+    noun = "group" if _has_groups(evaluation.least_penalised) else "row"
+    if not is_refitted and hessian.rounding * evaluation.brackets.magnification > 0.1:
+        scales, remedy = " or on very different scales", ", or use standardize=True"
+        if standardized:
+            scales = remedy = ""
+        lone = ", or a group has a column to itself" if noun == "group" else ""
         yield DacvWarning(
             f"At lam={problem.lam:g} the Hessian is too ill-conditioned for the estimates to be "
-            "safe from rounding: columns are collinear or on very different scales, or a row has "
-            "leverage 1, or a group has a column to itself. Raise lam, or use "
-            "standardize=True."
+            f"safe from rounding: columns are collinear{scales}, or a row has leverage 1{lone}. "
+            f"Raise lam{remedy}."
         )
     if not np.isfinite(risk.value):
+        remedy = "Raise lam." if is_refitted else "Refit those rows with refit=, or raise lam."
         yield DacvWarning(
-            "The estimated loss of some rows overflows, so the risk is infinite. "
-            "Refit those rows with refit=, or raise lam."
+            f"The estimated loss of some rows overflows, so the risk is infinite. {remedy}"
         )
         return
 
@@ -105,10 +124,10 @@ def diagnose(evaluation: Evaluation, *, rank_is_free: bool, audited: bool) -> It
             f"{risk.standard_error:.2g}. Pass a higher rank, with more memory if it needs it, "
             "or use an exact route."
         )
-    unproved = not audited and risk.bounds[1] > 2 * risk.value
+    unproved = not (audited or is_refitted) and risk.bounds[1] > 2 * risk.value
     # Tiny proportions have a tiny loss too, but vary far less than classes of the same mean.
     y = problem.y
-    is_classes = (
+    is_classes = problem.family.has_classes or (
         problem.family.name == "logistic" and y.scatter > y.weight * y.mean * (1 - y.mean) / 2
     )
     if unproved and is_classes and risk.training < 2e-3:
@@ -117,7 +136,6 @@ def diagnose(evaluation: Evaluation, *, rank_is_free: bool, audited: bool) -> It
             'from a refit. Check the risk with audit="auto", or raise lam.'
         )
     elif unproved and risk.greatest_share > 0.5 and problem.n_rows >= 50:
-        noun = "group" if isinstance(evaluation, GroupEvaluation) else "row"
         yield DacvWarning(
             f"One {noun} holds {risk.greatest_share:.0%} of the risk, and the bounds do not "
             f"confirm it. Refit the worst {noun}s with refit=8, and look at them with worst_rows()."

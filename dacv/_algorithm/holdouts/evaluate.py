@@ -65,6 +65,7 @@ class Settled:
     in_sample: Table
     freedom: float
     refitted: Scored | None = None
+    has_groups: bool = False
 
     def risk(self, *totals: Totals) -> Risk:
         summed = add_up([*totals, self.refitted.totals] if self.refitted else totals)
@@ -241,4 +242,5 @@ class GroupEvaluator(HoldoutEvaluator):
         job, fit = self.job, self.fit
         folds = [refit_folds(job, fit, self.checkpoint)] if job.holdout.n_refits else []
         settled, *refitted = yield from together([self.leverages(hessian, brackets), *folds])
+        settled = replace(settled, has_groups=not job.holdout.is_rows)
         self._settled.append(settled.with_folds(job, fit, *refitted) if refitted else settled)

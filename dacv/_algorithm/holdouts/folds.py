@@ -38,10 +38,10 @@ def _affords_own_hessians(job: Job, fit: Fit, count: int) -> int:
     flops = 10 * width * route.rank**2 if route.is_sketched else 2 * width**3
     by_task = (plan.operand_memory - route.task_bytes()) / (3 * route.operand_bytes()) - 1
     most = int(min(by_task, plan.resources.driver_memory / route.driver_bytes() - 1, 256))
-    if fit.problem.family.has_classes:
-        return 0
     if not fit.problem.alpha:  # nothing else can prove a bound
         return max(most, 1)
+    if fit.problem.family.has_classes:
+        return 0
     pays = count <= _FEW_REFITS or count * flops <= _FEW_FLOPS or job.holdout.is_forward
     return most if pays and count <= most else 0
 

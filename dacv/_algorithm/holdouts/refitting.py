@@ -18,7 +18,6 @@ from dacv._engine.program import PER_ROW, Band, Program, scan, together
 from dacv._engine.tables import Table
 from dacv._math import blocks
 from dacv._math.families import Multinomial
-from dacv._math.linalg import column_dots
 from dacv._math.outputs import per_row
 from dacv._math.totals import Maximum
 from dacv._math.types import Array, Columns, Totals
@@ -147,7 +146,7 @@ class _Solver:
         if saved := checkpoint.load("refits"):
             self.theta, self.error, gradient = saved["theta"], saved["error"], None
         if not (saved and saved["finished"]):
-            if gradient is None:
+            if gradient is None or self.split.absent is not None:
                 gradient = (yield from self._look(self.problem)).gradient
             yield from self._descend(everyone, gradient, limit, checkpoint)
         while True:
@@ -186,7 +185,7 @@ class _Solver:
     ) -> Program[None]:
         problem, nu, sets = self.problem, self.problem.family.nu, self.sets
         descent = Descent.at(self.theta[:, active], gradient)
-        direction = descent.direction(partial(sets.precondition, active))
+        direction = descent.direction(partial(sets.precondition, active), problem.dots)
         best, stalled = np.full(len(self.error), np.inf), np.zeros(len(self.error), int)
         target, patience = self.aim.estimated, 3
         if problem.is_float32:
@@ -196,12 +195,12 @@ class _Solver:
             trial = yield from descent.attempt(
                 problem, step, self.phase, split, self.anchor, self._proves
             )
-            taken = descent.advance(trial, nu)
+            taken = descent.advance(trial, nu, problem.dots)
             self.theta[:, active] = descent.theta
-            direction = descent.direction(partial(sets.precondition, active))
+            direction = descent.direction(partial(sets.precondition, active), problem.dots)
             # As for a fit: the next step would move the predictors as this one did, for its length.
-            curved = column_dots(trial.step, trial.hessian_step)
-            ratio = np.sqrt(np.abs(column_dots(descent.gradient, direction)) / curved.clip(1e-300))
+            curved = problem.dots(trial.step, trial.hessian_step)
+            ratio = np.sqrt(np.abs(problem.dots(descent.gradient, direction)) / curved.clip(1e-300))
             assert trial.held is not None
             move = trial.held[0] if self.aim.relative else np.maximum(trial.move, trial.held[0])
             error = move * ratio * max(1.0, steps / 20) ** 2 / self.unit

@@ -7,6 +7,7 @@ from dacv._algorithm.problem import Problem
 from dacv._algorithm.tuning.curve import Curve
 from dacv._engine.program import Program
 from dacv._math.linalg import EPS
+from dacv._math.types import Array
 
 _MOST_DECADES = 18
 #: Of the standard error: a rise that counts, and the range of three decades that is flat.
@@ -49,7 +50,14 @@ def search(curve: Curve, per_target: bool) -> Program[str]:
 def _some_target_still_gains(curve: Curve) -> bool:
     last, *others = curve.target_risks()
     best = np.min(others, axis=0, initial=np.inf)
-    return bool((last < best * (1 - _FLAT * np.sqrt(2 / curve.problem.n_rows))).any())
+    problem, share = curve.problem, np.sqrt(2 / curve.problem.n_rows)  # about a standard error
+    if (last < best * (1 - _FLAT * share)).any():
+        return True
+    # Each is judged by its own noise, beside which a larger response's would hide its signal.
+    falls, _ = _falls(curve)
+    noise = np.minimum(last, best)[:, None] * problem.total_weight / problem.n_rows / 2
+    signal = 2 * falls.sum(axis=1, where=falls > noise * _surprise(problem)) / problem.total_weight
+    return bool((signal > np.maximum(last - best, _RISEN * share * best)).any())
 
 
 def _gaps_beside_any_target(curve: Curve) -> list[float]:
@@ -102,12 +110,13 @@ def _reason_to_stop(curve: Curve) -> str | None:
     return "flat" if _unused_signal(curve, strong_only=False) < _RISEN * error else None
 
 
-def _unused_signal(curve: Curve, strong_only: bool) -> float:
-    """How much risk the directions that the smallest penalty still shrinks could remove.
+def _surprise(problem: Problem) -> float:
+    """How many times its mean a fall must be, for noise not to give one among so many."""
+    return float(10 + 2 * np.log(problem.n_columns * problem.width))
 
-    Columns in small units, or small differences between columns, leave the curve flat or rising for
-    decades before it falls again. The score of each direction shows them.
-    """
+
+def _falls(curve: Curve) -> tuple[Array, Array]:
+    """What freeing each direction from the smallest penalty would gain, and their curvatures."""
     fit, curvature = curve.fit_at(min(curve.points)), curve.start.curvature
     problem, pull = fit.problem, fit.problem.alpha * fit.theta[1:].T
     if curvature.basis is None:
@@ -123,14 +132,24 @@ def _unused_signal(curve: Curve, strong_only: bool) -> float:
         )
         values, floor = diagonal - np.vecdot(root, root), 1e-6 * diagonal
     real = values > floor
-    falls = pull[..., real] ** 2 / (2 * values[real])
+    return pull[..., real] ** 2 / (2 * values[real]), values[real]
+
+
+def _unused_signal(curve: Curve, strong_only: bool) -> float:
+    """How much risk the directions that the smallest penalty still shrinks could remove.
+
+    Columns in small units, or small differences between columns, leave the curve flat or rising for
+    decades before it falls again. The score of each direction shows them.
+    """
+    problem, curvature = curve.points[min(curve.points)].fit.problem, curve.start.curvature
+    falls, values = _falls(curve)
     # What noise alone would give. Rows are not as noisy in the fit as they are when left out.
     risk = curve.points[curve.best_lam].risk
     noise = curvature.slope_norm**2 / curvature.mass / problem.width
     if not problem.family.nu:
         noise = risk.value
     noise *= problem.total_weight / problem.n_rows / 2
-    chance = noise * (problem.alpha / (problem.alpha + values[real])) ** 2
-    strong = falls[falls > noise * (10 + 2 * np.log(len(values) * problem.width))].sum()
+    chance = noise * (problem.alpha / (problem.alpha + values)) ** 2
+    strong = falls[falls > noise * _surprise(problem)].sum()
     signal = strong if strong_only else max(strong, (falls - chance).sum())
     return float(signal / (problem.family.loss_to_objective * problem.total_weight))

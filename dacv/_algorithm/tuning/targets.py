@@ -65,6 +65,11 @@ class _Mixed(Evaluation):
     """`columns` is in the order of X, whatever was left out."""
 
     error: float
+    least: Evaluation
+
+    @property
+    def least_penalised(self) -> Evaluation:
+        return self.least
 
     @property
     def sketch_error(self) -> float:
@@ -89,5 +94,13 @@ def _in_turn(curve: Curve, lams: Array) -> Program[Evaluation]:
         Risk.of(totals_by_row(job, family, table, table)),
     )
     return _Mixed(
-        fit, found.hessian, found.brackets, found.estimator, table, job.responses, risk, error
+        fit,
+        found.hessian,
+        found.brackets,
+        found.estimator,
+        table,
+        job.responses,
+        risk,
+        error,
+        found,
     )
