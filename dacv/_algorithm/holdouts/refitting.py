@@ -187,6 +187,7 @@ class _Solver:
         descent = Descent.at(self.theta[:, active], gradient)
         direction = descent.direction(partial(sets.precondition, active), problem.dots)
         best, stalled = np.full(len(self.error), np.inf), np.zeros(len(self.error), int)
+        errors = np.zeros((_PATIENCE, len(self.error)))
         target, patience = self.aim.estimated, 3
         if problem.is_float32:
             target, patience = max(target, 1e-5), 2
@@ -204,7 +205,12 @@ class _Solver:
             assert trial.held is not None
             move = trial.held[0] if self.aim.relative else np.maximum(trial.move, trial.held[0])
             error = move * ratio * max(1.0, steps / 20) ** 2 / self.unit
-            self.error[active] = error = np.where(taken, error, self.error[active])
+            error = np.where(taken, error, self.error[active])
+            if self.aim.relative:  # with no proof to check it, a slow solver's pause must last
+                errors[steps % len(errors), active] = error
+                recent = np.arange(steps - min(steps // 3, len(errors) - 1), steps + 1)
+                error = errors[recent % len(errors)][:, active].max(axis=0)
+            self.error[active] = error
             stalled[active] = np.where(error < 0.9 * best[active], 0, stalled[active] + 1)
             best[active] = np.minimum(best[active], error)
 
