@@ -195,3 +195,14 @@ def test_warnings_for_single_rows_do_not_speak_of_groups():
     with pytest.warns(dacv.DacvWarning) as caught:
         dacv.loo(X, case.y, family="multinomial", lam=0)
     assert not any("group" in str(warning.message) for warning in caught)
+
+
+def test_the_rough_refits_of_an_audit_go_all_the_way_on_separable_classes(monkeypatch):
+    monkeypatch.setattr("dacv._algorithm.refits.audit._SMALL_ENTRIES", 0)
+    X = np.random.default_rng(0).standard_normal((200, 20))
+    y = (X @ np.random.default_rng(0).standard_normal((20, 3))).argmax(axis=1)
+    case = Classes(X, np.append(np.arange(9) % 3, y[9:]), 1e-5)  # but for a few wrong labels
+    with ignoring_warnings():
+        audit = dacv.loo(X, case.y, hessian="sketch", audit="auto", **case.kwargs).audit
+    exact = case.without(np.arange(200))
+    np.testing.assert_allclose(audit.eta, exact[audit.rows], atol=0.2)

@@ -146,3 +146,13 @@ def test_exact_refits_are_not_blamed_for_a_row_of_leverage_one():
     assert not dacv.loo(X, y, time=time, folds=4, **options).warnings
     with pytest.warns(dacv.DacvWarning, match="ill-conditioned(?!.*(standardize|group))"):
         dacv.loo(X, y, **options)
+
+
+def test_probes_of_groups_do_not_ruin_a_small_response():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 40)) * np.logspace(0, -2, 40)
+    Y = X @ rng.standard_normal((40, 3)) * [3, 1, 0.3] + 0.3 * rng.standard_normal((300, 3))
+    options = {"family": "gaussian", "lam": 1e-4, "groups": np.arange(300) // 2}
+    exact = dacv.loo(X, Y * [1e-6, 1, 1e6], **options)
+    result = dacv.loo(X, Y * [1e-6, 1, 1e6], hessian="sketch", rank=8, **options)
+    np.testing.assert_allclose(result.target_risks, exact.target_risks, rtol=0.03)

@@ -32,7 +32,6 @@ from dacv._engine.tasks import concatenate, cut
 from dacv._math import blocks, units
 from dacv._math.bounds import product
 from dacv._math.families import Family
-from dacv._math.linalg import column_dots
 from dacv._math.outputs import over_outputs, per_row
 from dacv._math.types import Array, Columns, Totals
 
@@ -254,7 +253,16 @@ class GroupProbes(RowProbes):
         precondition = Preconditioner(problem, self._curvature)
         split, direction = Split(units.key_of(members), rows["row"]), precondition(residual)
         gain, order = np.zeros(len(lengths)), np.argsort(np.argsort(members["row"]))
-        progress = Progress(column_dots(residual, direction), gain, gain)
+        # Each response takes its own steps: those that suit a large one can ruin a small one.
+        shape = (-1, *(() if problem.family.has_classes else problem.family.outputs), len(gain))
+
+        def dots(a: Array, b: Array) -> Array:
+            return np.asarray(np.einsum("i...,i...->...", a.reshape(shape), b.reshape(shape)))
+
+        def times(amounts: Array, vectors: Array) -> Array:
+            return problem.flat(amounts * vectors.reshape(shape))
+
+        progress = Progress(dots(residual, direction), gain, gain)
         reached = _Reached(drawn, rows, group, members)
         while True:
             directions = coordinates.predictors(problem.shaped(direction))
@@ -262,20 +270,23 @@ class GroupProbes(RowProbes):
             totals = yield from scan("probes", kernel, beside=self.brackets.table)
             image = problem.flat(coordinates.pull_back(totals["product"], totals["sums"]))
             image += problem.penalty_gradient(direction)
-            curved, overlap = column_dots(direction, image), progress.overlap
+            curved, overlap = dots(direction, image), progress.overlap
             amount = np.where(curved > 0, overlap / curved, 0.0)
-            gain, residual = gain + amount * overlap, residual - amount * image
-            solved, greatest = precondition(residual), np.maximum(progress.greatest_amount, amount)
-            progress = Progress(
-                column_dots(residual, solved), overlap, greatest, progress.steps + 1
+            gain, residual = (
+                gain + over_outputs((amount * overlap).T),
+                residual - times(amount, image),
             )
+            solved, greatest = precondition(residual), np.maximum(progress.greatest_amount, amount)
+            progress = Progress(dots(residual, solved), overlap, greatest, progress.steps + 1)
             move = concatenate(totals["own"])["move"][order]
             low, high = reached.advance(
-                per_row((amount * lengths)[group], move) * move,
+                per_row((amount * lengths).T[group], move) * move,
                 gain * units_of_p,
                 product(self._left(members, residual, progress), units_of_p),
             )
             if is_enough(low, high) or progress.steps >= _MOST_STEPS:
                 self._found.append({"row": members["row"], "eta": reached.eta})
                 return Solved(low, high, progress.steps, None)
-            direction = solved + np.where(overlap > 0, progress.overlap / overlap, 0.0) * direction
+            direction = solved + times(
+                np.where(overlap > 0, progress.overlap / overlap, 0.0), direction
+            )
