@@ -206,3 +206,12 @@ def test_the_rough_refits_of_an_audit_go_all_the_way_on_separable_classes(monkey
         audit = dacv.loo(X, case.y, hessian="sketch", audit="auto", **case.kwargs).audit
     exact = case.without(np.arange(200))
     np.testing.assert_allclose(audit.eta, exact[audit.rows], atol=0.2)
+
+
+def test_probes_are_not_biased_where_slight_curvatures_are_all_there_is():
+    case = make_classes(80, 60, 3, lam=1e-4)
+    with ignoring_warnings():
+        exact, result = (
+            dacv.loo(case.X, case.y, hessian=route, **case.kwargs) for route in ("full", "sketch")
+        )
+    assert abs(result.risk - exact.risk) < 0.005 * (exact.risk - exact.train_risk)

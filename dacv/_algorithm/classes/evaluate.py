@@ -24,7 +24,7 @@ def _in_sample(brackets: Columns, responses: Columns) -> Columns:
 
 
 def _of_rows(columns: Columns) -> Columns:
-    return {name: columns[name] for name in ("row", "z", "leverage")}
+    return {name: columns[name] for name in ("row", "z", "leverage", "form") if name in columns}
 
 
 def _as_groups(family: Family, alpha: float, steps: Columns, responses: Columns) -> Columns:

@@ -16,6 +16,8 @@ from dacv._math.types import Array, Columns, Totals
 #: Of a class's mean d2. Below it a row joins that class's products only by chance, and then weighs
 #: more. With many classes that spares most of the work, and the Hessian stays unbiased.
 _SLIGHT = 0.3
+#: Of a row that joins by chance. Noise biases the Hessian's inverse upward by about this share.
+_MOST_LEVERAGE = 0.005
 _STREAM = 2**41  # of random numbers, apart from those of any draw
 
 
@@ -34,7 +36,8 @@ class _Product:
         matrices = self.directions.matrix.reshape(-1, count, width)
         shifts = self.directions.shift.reshape(count, width).astype(dtype)
         chances = self.family.mean(band.known["z"])
-        floors = np.fmin(self.floors / band.weight[:, None], 0.02)
+        floors = np.fmin(self.floors, _MOST_LEVERAGE / band.known["form"][:, None])
+        floors = np.fmin(floors / band.weight[:, None], 0.02)
         lots = row_uniforms(band.row[:, None] * count + np.arange(count), _STREAM)
         chances = np.where(chances >= lots * floors, np.maximum(chances, floors), 0.0).astype(dtype)
         total = chances.sum(axis=1, keepdims=True)

@@ -111,6 +111,7 @@ class SeparateSteps:
             # The classes have one direction fewer than their own Hessians count.
             "leverage": (odds / (1 + odds)).sum(axis=1) * (1 - 1 / count),
             "norm": norms + coordinates.has_intercept * EPS,
+            "form": h.max(axis=1) + outside / self.alpha,
             "outside_gain": (d1**2 * tail).sum(axis=1),
         }
         return {PER_ROW: columns, "q_max": Maximum(np.inf), "magnification": Maximum(1.0)}
