@@ -88,6 +88,7 @@ def assert_matches_ridge_cv(X, Y, lams):
     model = RidgeCV(lams * len(X), alpha_per_target=True).fit(X, Y)
     np.testing.assert_allclose(path.lam * len(X), model.alpha_)
     np.testing.assert_allclose(path.best.target_risks, -model.best_score_, rtol=1e-8)
+    np.testing.assert_allclose(path.target_risks.min(axis=0), -model.best_score_, rtol=1e-7)
     np.testing.assert_allclose(path.best.coef, model.coef_, atol=1e-9)
     np.testing.assert_allclose(path.best.intercept, model.intercept_, atol=1e-9)
 

@@ -22,7 +22,7 @@ from dacv._math.classes import grams_by_class, joint_gram
 from dacv._math.families import Family
 from dacv._math.linalg import EPS
 from dacv._math.outputs import per_row
-from dacv._math.totals import Keyed, add_up
+from dacv._math.totals import add_up
 from dacv._math.types import Array, Block, Totals
 
 
@@ -184,12 +184,12 @@ def measure_curvature(
 
 def _measure_apart(kernel: _Measure, split: Split, band: Band) -> Totals:
     blocks_of = split.blocks(band)
-    found = {}
+    found: Totals = {}
     for block in np.unique(blocks_of[split.members[blocks_of].any(axis=1)]).tolist():
         at = np.flatnonzero(blocks_of == block)
         own = Band(band.X[at], band.row[at], band.y[at], band.weight[at], band.offset[at])
-        found[block] = kernel(own)
-    return {"blocks": Keyed(found)}
+        found |= {f"{block} {name}": value for name, value in kernel(own).items()}
+    return found
 
 
 def measure_training_sets(
@@ -197,7 +197,10 @@ def measure_training_sets(
 ) -> Program[list[Curvature]]:
     """The curvature of each, from one pass in which every row is multiplied once."""
     kernel = partial(_measure_apart, _kernel(problem, theta, basis, False), split)
-    found = (yield from scan(phase, kernel))["blocks"].totals
+    found: dict[int, Totals] = {}
+    for key, value in (yield from scan(phase, kernel)).items():
+        block, name = key.split()
+        found.setdefault(int(block), {})[name] = value
     return [
         _curvature(problem, theta, basis, add_up(found[b] for b in sorted(found) if members[b]))
         for members in split.members.T

@@ -28,9 +28,15 @@ Dots = Callable[[Array, Array], Array]
 HISTORY = 12
 #: While nu times every predictor's move is under this, the objective is close to a quadratic.
 _QUADRATIC = 0.25
-#: Taken from the predictor of a class that a training set lacks.
-_NEVER = 500.0
 _FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128, 1 / 1024)
+
+
+def for_proof(family: Family, weight: Array, y: Array, first: Array | None, drift: Array) -> Totals:
+    """What a band tells of refits' curvature. Classes need f', which is dear, and may be spared."""
+    totals: Totals = {"drift": Maximum(np.where(weight > 0, drift, 0.0).max(axis=0))}
+    if isinstance(family, Multinomial) and first is not None:
+        totals["intercepts"] = intercept_curvatures(first + family.is_label(y), weight)
+    return totals
 
 
 @dataclass(frozen=True)
@@ -57,9 +63,8 @@ class _Try:
         values, count = self.lines(X), weight.shape[1]
         each = per_row(weight, values)
         z = np.where(each > 0, values[..., :count] + per_row(band.offset[:, None], values), 0.0)
+        z = z if split is None else split.without_absent(z)
         dz = np.where(each > 0, values[..., count : 2 * count], 0.0)
-        if split is not None and split.absent is not None:
-            z -= _NEVER * split.absent
         first, second, bent = family.expand(z, y, dz)
         both = np.concatenate([each * first, each * bent], axis=-1).reshape(len(z), -1)
         loss = family.loss(z, y)
@@ -78,14 +83,11 @@ class _Try:
         if split is None:
             return totals
         drift = self._move(values[..., :count] - values[..., -1:])
-        totals["drift"] = Maximum(np.where(weight > 0, drift, 0.0).max(axis=0))
         (refit, at), held = split.held_out(band), np.zeros((2, count))
         np.maximum.at(held[0], refit, self._move(values[at, ..., count + refit, None])[:, 0])
         np.maximum.at(held[1], refit, drift[at, refit])
         totals["held"] = Maximum(held)
-        if isinstance(family, Multinomial) and self.proves:
-            totals["intercepts"] = intercept_curvatures(first + family.is_label(y), weight)
-        return totals
+        return totals | for_proof(family, weight, y, first if self.proves else None, drift)
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,10 @@ class Split:
         absent = None if self.absent is None else self.absent[:, refits]
         return replace(self, ids=self.ids[refits], absent=absent)
 
+    def without_absent(self, z: Array) -> Array:
+        """Predictors of rows, classes and refits, in which an absent class has no chance."""
+        return z if self.absent is None else z - 500.0 * self.absent
+
     def held_out(self, band: Band) -> tuple[Array, Array]:
         """The refits that predict rows of the band, and those rows."""
         return match(self.ids, getattr(band, self.key))

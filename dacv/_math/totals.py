@@ -12,13 +12,12 @@ from dacv._math.types import Array, Block, Totals
 
 def accumulate(total: Totals | None, part: Totals, copy: bool | None = True) -> Totals:
     """Add `part` to `total`, in place and in float64. `copy=None` gives `part` away."""
-    if total is None:
-        return {
-            name: np.array(value, np.float64, copy=copy) if isinstance(value, np.ndarray) else value
-            for name, value in part.items()
-        }
+    total = {} if total is None else total
     for name, value in part.items():
-        if isinstance(value, np.ndarray):
+        is_array = isinstance(value, np.ndarray)
+        if name not in total:
+            total[name] = np.array(value, np.float64, copy=copy) if is_array else value
+        elif is_array:
             total[name] += value
         else:
             total[name] = total[name] + value
@@ -54,18 +53,6 @@ class Sum:
         return type(self)(
             np.add(self.value, other.value, dtype=None if terms < 64 else float), terms
         )
-
-
-@dataclass(frozen=True)
-class Keyed:
-    """Totals that are added up apart, under keys that a block may lack."""
-
-    totals: dict[Any, Totals]
-
-    def __add__(self, other: Self) -> Self:
-        common = self.totals.keys() & other.totals.keys()
-        sums = {key: add_up([self.totals[key], other.totals[key]]) for key in common}
-        return type(self)(self.totals | other.totals | sums)
 
 
 @dataclass(frozen=True)

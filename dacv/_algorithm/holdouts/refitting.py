@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import logsumexp
 
 from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.coordinates import Coordinates, Linear
-from dacv._algorithm.descent import Descent, Trial
+from dacv._algorithm.coordinates import Coordinates
+from dacv._algorithm.descent import Descent
+from dacv._algorithm.holdouts.standing import Standing, look
 from dacv._algorithm.holdouts.training import Radius, TrainingSets
 from dacv._algorithm.job import Job
 from dacv._algorithm.problem import Problem
@@ -18,7 +18,6 @@ from dacv._engine.program import PER_ROW, Band, Program, scan, together
 from dacv._engine.tables import Table
 from dacv._math import blocks
 from dacv._math.families import Multinomial
-from dacv._math.outputs import per_row
 from dacv._math.totals import Maximum
 from dacv._math.types import Array, Columns, Totals
 
@@ -61,24 +60,6 @@ def _widest(coordinates: Coordinates, outputs: tuple[int, ...], band: Band) -> T
     norms = _norms(coordinates, coordinates.precision.shifted(band.X))
     columns = {"norm": norms, "eta": np.full((len(norms), *outputs), np.nan)}
     return {"widest": Maximum(norms.max(initial=0, where=band.weight > 0)), PER_ROW: columns}
-
-
-def _predict(
-    coordinates: Coordinates, predictors: Linear, split: Split, n_rows: int, band: Band
-) -> Totals:
-    eta, (refit, at) = band.known["eta"].copy(), split.held_out(band)
-    X = coordinates.precision.shifted(band.X)
-    if 2 * len(at) > len(eta):  # picking so many would cost more than it saves
-        eta[at] = predictors(X)[at, ..., refit] + per_row(band.offset[at], eta)
-    elif len(at):
-        eta[at] = predictors(X[at])[np.arange(len(at)), ..., refit] + per_row(band.offset[at], eta)
-    if split.absent is not None:
-        # A class that was never seen has no probability, and is given that of one row in N.
-        absent = split.absent.T[refit]
-        floor = logsumexp(eta[at], axis=1, b=~absent, keepdims=True) - np.log(n_rows)
-        own = np.where(absent, floor, eta[at])
-        eta[at] = own - own.mean(axis=1, keepdims=True)
-    return {PER_ROW: {"norm": band.known["norm"], "eta": eta}}
 
 
 def _count_classes(family: Multinomial, split: Split, rows: Columns) -> Totals:
@@ -147,24 +128,18 @@ class _Solver:
             self.theta, self.error, gradient = saved["theta"], saved["error"], None
         if not (saved and saved["finished"]):
             if gradient is None or self.split.absent is not None:
-                gradient = (yield from self._look(self.problem)).gradient
+                gradient = (yield from self._look(self.problem, table))[0].gradient
             yield from self._descend(everyone, gradient, limit, checkpoint)
         while True:
-            precise = self.problem.in_float64()
-            coordinates = precise.coordinates
-            predictors = coordinates.predictors(precise.shaped(self.theta))
-            predict = partial(_predict, coordinates, predictors, self.split, precise.n_rows)
-            if self.aim.proved == np.inf:
-                found = yield from scan(self.phase, predict, keeps_rows=True, beside=table)
-                return found[PER_ROW], Radius.estimated(2 * self.error * self.unit)
-            trial, found = yield from together(
-                [self._look(precise), scan(self.phase, predict, keeps_rows=True, beside=table)]
-            )
+            precise = self.problem.in_float64() if self._proves else self.problem
+            trial, found = yield from self._look(precise, table)
+            if not self._proves:
+                return found, Radius.estimated(2 * self.error * self.unit)
             radius = self.sets.radius(precise, trial, everyone, self.widest, self.split.absent)
             short = (radius.greatest > self.aim.proved * self.unit) | (self.error > 1e-4)
             if not (self.problem.is_float32 and short.any()):
                 self._save(checkpoint, True)
-                return found[PER_ROW], radius
+                return found, radius
             self.problem = precise
             yield from self._descend(everyone[short], trial.gradient[:, short], limit, checkpoint)
 
@@ -175,10 +150,8 @@ class _Solver:
     def _save(self, checkpoint: Checkpoint, finished: bool) -> None:
         checkpoint.save("refits", {"theta": self.theta, "error": self.error, "finished": finished})
 
-    def _look(self, problem: Problem) -> Program[Trial]:
-        still = np.zeros_like(self.theta)
-        descent = replace(Descent.at(self.theta, still), last_move=np.zeros(len(self.error)))
-        return descent.attempt(problem, still, self.phase, self.split, self.anchor, self._proves)
+    def _look(self, problem: Problem, table: Table) -> Program[tuple[Standing, Table]]:
+        return look(problem, self.theta, self.anchor, self.split, table, self.phase)
 
     def _descend(
         self, active: Array, gradient: Array, limit: int, checkpoint: Checkpoint
@@ -218,7 +191,7 @@ class _Solver:
                 target, self.aim.relative * trial.held[1] / self.unit * (steps > 2)
             )
             if self._proves and is_done.any():
-                here = replace(trial, gradient=descent.gradient)
+                here = Standing(descent.gradient, trial.drift, trial.mass, trial.intercepts)
                 proved = sets.radius(problem, here, active, self.widest, split.absent)
                 is_done &= proved.greatest <= self.aim.proved * self.unit
             # Without a proof, a pause may only be the solver finding a flat direction.

@@ -7,7 +7,7 @@ import numpy as np
 
 from dacv._algorithm.brackets import Noise
 from dacv._algorithm.curvature import Curvature
-from dacv._algorithm.descent import Trial
+from dacv._algorithm.holdouts.standing import Standing
 from dacv._algorithm.preconditioner import Preconditioner
 from dacv._algorithm.problem import Problem
 from dacv._algorithm.routes import Hessian, Route
@@ -92,7 +92,7 @@ class TrainingSets:
         return solved
 
     def radius(
-        self, problem: Problem, trial: Trial, active: Array, widest: float, absent: Array | None
+        self, problem: Problem, trial: Standing, active: Array, widest: float, absent: Array | None
     ) -> Radius:
         """`widest` is at least the norm of any row that has weight."""
         assert trial.drift is not None

@@ -21,6 +21,8 @@ class _Curve:
     rotate: Linear
     #: In those coordinates, the D×T solutions at a few penalties, and how they mix into all.
     solutions: Array
+    #: Those that follow them, which are so slight that float32 does.
+    slight: Array
     mixing: Array
     #: One column for each penalty.
     inverses: Array
@@ -35,7 +37,10 @@ class _Curve:
         by_target = np.zeros((count, y.shape[1]))
         for rows in blocks.tiles(X, 1024):
             rotated, weight = self.rotate(X[rows]), band.weight[rows]
-            parts = (rotated @ self.solutions).reshape(len(rotated), terms, -1)
+            parts = rotated @ self.solutions
+            if self.slight.size:
+                parts = np.hstack([parts, rotated.astype(np.float32) @ self.slight])
+            parts = parts.reshape(len(rotated), terms, -1)
             q = np.square(rotated, out=rotated) @ self.inverses + self.base
             leverages[rows] = leverage = np.where(has_weight[rows, None], weight[:, None] * q, 0.0)
             growth = (1 / np.maximum(1 - leverage, EPS) if self.is_newton else 1 + leverage) ** 2
@@ -52,15 +57,16 @@ class _Curve:
         return averages | sums | {"targets": by_target}
 
 
-def _few_penalties(inverses: Array, values: Array) -> tuple[Array, Array]:
+def _few_penalties(inverses: Array, values: Array) -> tuple[Array, Array, int]:
     """Combinations of the columns, and the weights that mix them into each, to near rounding.
 
-    The share of a direction that a fit keeps is smooth in the penalty, so few may be needed.
+    The share of a direction that a fit keeps is smooth in the penalty, so few may be needed. Also
+    gives how many of them are not slight.
     """
     shares = values[:, None] * inverses
     _, sizes, mixing = np.linalg.svd(shares, full_matrices=False)
     mixing = mixing[: max(np.count_nonzero(sizes > 1e-9), 1)].T
-    return inverses @ mixing, mixing
+    return inverses @ mixing, mixing, int(np.count_nonzero(sizes >= 0.03 * sizes[0]))
 
 
 class RidgePath:
@@ -98,13 +104,17 @@ class RidgePath:
         problem, curvature = self.start.problem, self.start.curvature
         coordinates = curvature.centred(problem.coordinates)
         inverses = 1 / np.add.outer(self.values, problem.total_weight * np.array(lams))
-        few, mixing = inverses, np.eye(len(lams))
+        few, mixing, large = inverses, np.eye(len(lams)), len(lams)
         if problem.width > len(lams) and len(self.values) > 256:
-            few, mixing = _few_penalties(inverses, self.values)
+            few, mixing, large = _few_penalties(inverses, self.values)
+            if problem.has_extreme_responses or not coordinates.precision.suits_float32:
+                large = len(lams)
+        solutions = (few[..., None] * self._pull[:, None]).reshape(len(few), -1)
         kernel = _Curve(
             coordinates.precision,
             coordinates.linear(self.vectors),
-            (few[..., None] * self._pull[:, None]).reshape(len(few), -1),
+            solutions[:, : large * problem.width],
+            solutions[:, large * problem.width :].astype(np.float32),
             mixing,
             inverses,
             self._intercept,
