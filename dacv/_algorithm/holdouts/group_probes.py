@@ -5,7 +5,7 @@ v solves (H - X_g' W X_g) v = t; and t @ v is what it gains.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from dacv._algorithm.brackets import Brackets
 from dacv._algorithm.coordinates import Linear, Precision
 from dacv._algorithm.curvature import Curvature
-from dacv._algorithm.holdouts.group_steps import GroupStepper, k_of, step_to, tail_share
+from dacv._algorithm.holdouts.drawn import Drawn, Reached, members_of
+from dacv._algorithm.holdouts.group_steps import GroupStepper, k_of
 from dacv._algorithm.job import Job
 from dacv._algorithm.preconditioner import Preconditioner
 from dacv._algorithm.probes import Calibration, RowProbes
@@ -36,68 +37,6 @@ from dacv._math.outputs import over_outputs, per_row
 from dacv._math.types import Array, Columns, Totals
 
 _MOST_STEPS = 100
-
-
-def _members(ids: Array, rows: Columns) -> Totals:
-    return {"members": [cut(rows, units.match(ids, rows[units.key_of(rows)])[1])]}
-
-
-def members_of(ids: Array, phase: str, table: Table, *others: Table) -> Columns:
-    """The rows of these sorted groups, group by group, from tables in that order."""
-    return concatenate(table.reduce_rows(phase, partial(_members, ids), *others)["members"])
-
-
-@dataclass(frozen=True)
-class _Drawn(Stepper):
-    """Takes and gives one value for each of some groups, whose rows it holds."""
-
-    members: Columns = field(default_factory=dict)
-
-    def rows_of(self, ids: Array) -> tuple[Array, Columns]:
-        group, at = units.match(ids, self.members[units.key_of(self.members)])
-        return group, cut(self.members, at)
-
-    def terms(self, members: Columns, eta: Array) -> Array:
-        return units.sums(members, self.risk_at(members, eta))
-
-    def risk(self, rows: Columns, p: Array) -> Array:
-        group, members = self.rows_of(rows["row"])
-        return self.terms(members, step_to(members, p[group]))
-
-    def optimism(self, rows: Columns, p: Array) -> Array:
-        members = self.rows_of(rows["row"])[1]
-        return np.asarray(self.risk(rows, p) - self.terms(members, members["z"]))
-
-
-class _Reached:
-    """The steps of some groups so far. Their p converges twice as fast as their directions do."""
-
-    def __init__(self, drawn: _Drawn, rows: Columns, group: Array, members: Columns) -> None:
-        self._drawn, self._rows, self._group, self._members = drawn, rows, group, members
-        self._d1 = weighted_derivatives(
-            drawn.family, members["z"], members["y"], members["weight"]
-        )[0]
-        self._step, self.eta = members["head_step"], members["z"] + members["head_step"]
-        self._high = self._most = rows["head"] + rows["tail"] / drawn.alpha
-        self._gain, self._surprise = np.zeros((2, len(self._high)))
-
-    def advance(self, move: Array, gain: Array, left: Array) -> tuple[Array, Array]:
-        """Bounds on p, widened by what the directions may still do to the loss."""
-        drawn, rows, members = self._drawn, self._rows, self._members
-        low = np.minimum(rows["head"] + gain, self._most)
-        self._high, self._step = np.minimum(low + left, self._most), self._step + move
-        p, squares = (low + self._high) / 2, rows["pull"].clip(1e-150) ** 2
-        lacking = (p - units.sums(members, over_outputs(self._d1 * self._step)) / squares)[
-            self._group
-        ]
-        self.eta = members["z"] + self._step + tail_share(members, lacking) * members["tail_step"]
-        # The loss differs from that of the sketch's direction by an amount that settles with them.
-        surprise = drawn.terms(members, self.eta) - drawn.risk(rows, p)
-        rate = np.sqrt(np.fmin((self._high - low) / (gain - self._gain), 1))
-        doubt = rate * np.abs(surprise - self._surprise)
-        doubt *= drawn.total_weight * drawn.family.loss_to_objective / squares
-        self._gain, self._surprise, doubt = gain, surprise, np.fmin(np.nan_to_num(doubt), low)
-        return low - doubt, self._high + doubt
 
 
 def _sum_rows(precision: Precision, rows: Array, amounts: Array, band: Band) -> Totals:
@@ -158,12 +97,12 @@ class GroupProbes(RowProbes):
 
     def stepper_for(self, sample: Sample) -> Stepper:
         members = members_of(sample.rows, "probes", self.tables[0])
-        return _Drawn(**vars(self.stepper), members=members)
+        return Drawn(**vars(self.stepper), members=members)
 
     def conclude(
         self, stepper: Stepper, sample: Sample, measured: Calibration, earlier: Calibration
     ) -> tuple[Calibration, Array]:
-        assert isinstance(stepper, _Drawn)
+        assert isinstance(stepper, Drawn)
         before = [{"row": earlier.members, "eta": earlier.eta}] if len(earlier.members) else []
         found = concatenate([*self._found, *before])
         rows, latest = np.unique(found["row"], return_index=True)
@@ -174,7 +113,7 @@ class GroupProbes(RowProbes):
     def solve(
         self, stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
     ) -> Program[Solved]:
-        assert isinstance(stepper, _Drawn)
+        assert isinstance(stepper, Drawn)
         width = min(self.job.columns_at_once(self.hessian.problem.n_columns, 6, 12), 512)
         solved, count = [], len(stands_for)
         for block in np.array_split(np.arange(count), -(-count // width)):
@@ -237,7 +176,7 @@ class GroupProbes(RowProbes):
         return np.asarray(np.fmin(left, k * (hessian.gradient_bounds(residual) ** 2).sum(axis=0)))
 
     def _solve(
-        self, drawn: _Drawn, rows: Columns, is_enough: Callable[[Array, Array], bool]
+        self, drawn: Drawn, rows: Columns, is_enough: Callable[[Array, Array], bool]
     ) -> Program[Solved]:
         hessian, problem = self.hessian, self.hessian.problem
         group, members = drawn.rows_of(rows["row"])
@@ -263,7 +202,7 @@ class GroupProbes(RowProbes):
             return problem.flat(amounts * vectors.reshape(shape))
 
         progress = Progress(dots(residual, direction), gain, gain)
-        reached = _Reached(drawn, rows, group, members)
+        reached = Reached(drawn, rows, group, members)
         while True:
             directions = coordinates.predictors(problem.shaped(direction))
             kernel = self._product(coordinates.precision, directions, split)

@@ -8,9 +8,9 @@ from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.estimates import Refits
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.holdouts.chosen import collect
+from dacv._algorithm.holdouts.drawn import members_of
 from dacv._algorithm.holdouts.evaluate import GroupEvaluation
 from dacv._algorithm.holdouts.folds import EXACTLY
-from dacv._algorithm.holdouts.group_probes import members_of
 from dacv._algorithm.holdouts.group_steps import k_of
 from dacv._algorithm.holdouts.refitting import Aim, refit_without
 from dacv._algorithm.holdouts.training import TrainingSets
