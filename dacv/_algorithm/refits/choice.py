@@ -63,7 +63,7 @@ def rows_worth_refitting(job: Job, evaluation: Evaluation) -> Array:
     # A fit builds its preconditioner about four times, and a refit takes about eight steps.
     builds = 4 * job.route.build_cost(evaluation.hessian.curvature)
     top = _least_certain(evaluation, int(np.clip(2 * builds, _LEAST_BUDGET, _MOST_BUDGET)))
-    tally = partial(_gaps_of_the_rest, problem.family, top.rows)
+    tally = partial(_gaps_of_the_rest, problem.family, np.sort(top.rows))
     rest = evaluation.columns.reduce_rows("refit", tally, evaluation.responses)["gaps"]
     gaps = np.array([top.fields["below"], top.fields["above"]])
     # What is left after refitting the first row, the first two, and so on.
