@@ -12,6 +12,7 @@ from dacv._errors import InputError, RunError
 
 if TYPE_CHECKING:
     from dacv._data.dataset import Dataset
+    from dacv._data.options import ReadOptions
 
 logger = logging.getLogger("dacv")
 
@@ -167,6 +168,11 @@ class Runner:
         self._options, self._stack = options, stack
         self._is_connected = False
         self._failure: RunError | None = None
+
+    def open(self, source: Any, reading: "ReadOptions") -> "Dataset":
+        from dacv._engine.reading import open_input
+
+        return open_input(source, reading)
 
     @contextmanager
     def running(self, data: "Dataset") -> Iterator[None]:

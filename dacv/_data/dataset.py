@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from dacv._data.arrays.cf import refuse_times
 from dacv._data.arrays.dimensions import check_dimensions, doubt_of_dimensions
 from dacv._data.limits import check_shape
-from dacv._data.options import HOLDOUT_INPUTS
+from dacv._data.options import HOLDOUT_INPUTS, Roles
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError
 
@@ -31,6 +31,14 @@ class Dataset:
     missing: str = "error"
     #: Whether the libsvm file itself says what its first index is.
     is_first_index_stated: bool = False
+    #: The rows' names, of shape (N,): int64, or objects that are `str`.
+    row_id: Source | None = None
+    #: The column or the index that they come from, if it has a name.
+    row_id_name: str | None = None
+    #: Whether `row_id=` asked for them. Otherwise they are labels that the source had anyway.
+    is_indexed: bool = False
+    #: The names of the columns that are its "target", "exposure" and "offset".
+    roles: Roles = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for source in (self.X, *(v for k, v in self.per_row.items() if k not in HOLDOUT_INPUTS)):

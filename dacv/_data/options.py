@@ -1,6 +1,7 @@
 """How to read a source: which arrays or columns play which part, and how its text is spelled."""
 
 import numbers
+import os
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -11,6 +12,8 @@ from dacv._errors import InputError
 #: These say what is left out together. They may be of any type, and are never found by default.
 HOLDOUT_INPUTS = ("groups", "time")
 PER_ROW_INPUTS = ("y", "sample_weight", "offset", "exposure", *HOLDOUT_INPUTS)
+#: The names of columns by their part in a model. Several responses have a list.
+Roles = dict[str, str | list[str]]
 FORMATS = ("zarr", "csv", "parquet", "feather", "xlsx", "libsvm", "h5ad", "netcdf3", "npy", "npz")
 _FORMAT_ALIASES = {
     "tsv": "csv",
@@ -62,6 +65,8 @@ class ReadOptions:
     #: Any of `PER_ROW_INPUTS`: a name, values, or None for a default. False declines a holdout,
     #: and y may be `Names`.
     per_row: dict[str, Any] = field(default_factory=dict)
+    #: A name, values, or None for the source's own labels. False declines those.
+    row_id: Any = None
     matrix: str | None = None
     drop: tuple[str, ...] = ()
     #: Whether to encode every column that is not numbers, and which others to encode.
@@ -76,6 +81,11 @@ class ReadOptions:
     header_row: int | None = None
     sheet: str | int | None = None
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
+    #: A folder or a URL for temporary copies, which the workers can reach.
+    scratch: str | os.PathLike[str] | None = field(default=None, repr=False)
+    #: A fitted model's `Roles`, and its "row_id". They stand in for an input that is None,
+    #: where the source has such a column.
+    remembered: Roles = field(default_factory=dict)
     #: A table then gives only the columns that this model's features come from.
     model: ModelColumns | None = None
     #: Whether a source without a response is an error.
@@ -146,7 +156,7 @@ class ReadOptions:
 #: The keywords of `open_data`.
 READING = (
     *PER_ROW_INPUTS,
-    *("matrix", "drop", "one_hot", "missing"),
+    *("matrix", "drop", "one_hot", "missing", "row_id", "scratch"),
     *("format", "encoding", "delimiter", "decimal", "header_row", "sheet", "storage_options"),
 )
 
