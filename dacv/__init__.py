@@ -16,11 +16,11 @@ if _typing.TYPE_CHECKING:
     from dacv._api.exact import exact_loo
     from dacv._api.loo import loo
     from dacv._api.tune import tune
-    from dacv._results.audit import Audit
-    from dacv._results.reading import load
+    from dacv._results.loading import load
     from dacv._results.result import Result
-    from dacv._results.scoring import Metric
+    from dacv._results.scoring.metrics import Metric
     from dacv._results.tuning import Tuning
+    from dacv._results.values.audit import Audit
 
 __all__ = [
     "Audit",
@@ -44,15 +44,15 @@ __all__ = [
 
 # Imported on first use, so that `dacv --help` does not wait for NumPy and Dask.
 _HOMES = {
-    "Audit": "_results.audit",
+    "Audit": "_results.values.audit",
     "Comparison": "_api.compare",
-    "Metric": "_results.scoring",
+    "Metric": "_results.scoring.metrics",
     "Result": "_results.result",
     "Tuning": "_results.tuning",
     "compare": "_api.compare",
     "convert": "_api.data",
     "exact_loo": "_api.exact",
-    "load": "_results.reading",
+    "load": "_results.loading",
     "loo": "_api.loo",
     "open_data": "_api.data",
     "tune": "_api.tune",

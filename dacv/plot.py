@@ -4,7 +4,7 @@ Each reads the per-row values a chunk at a time and draws a bounded number of ma
 quick and readable however many rows there are.
 """
 
-from dacv._results.confusion_plot import confusion
-from dacv._results.plots import calibration, influence, predictions, spectrum, tuning
+from dacv._results.display.confusion_plot import confusion
+from dacv._results.display.plots import calibration, influence, predictions, spectrum, tuning
 
 __all__ = ["calibration", "confusion", "influence", "predictions", "spectrum", "tuning"]

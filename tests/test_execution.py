@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dacv
-from dacv._results import columns
+from dacv._results.values import columns
 from tests.conftest import assert_same_result, write_store
 from tests.oracle import make_case
 
@@ -89,7 +89,7 @@ def test_persisted_arrays_and_large_operands_on_a_cluster(client):
 def test_large_results_stay_where_they_were_computed(
     tmp_path, expected, monkeypatch, request, on_cluster
 ):
-    monkeypatch.setattr("dacv._results.columns._MOST_ROWS_HELD", 10)
+    monkeypatch.setattr("dacv._results.values.columns._MOST_ROWS_HELD", 10)
     monkeypatch.setattr(columns, "CHUNK_ROWS", 64)
     scheduler = request.getfixturevalue("client") if on_cluster else "threads"
     result = evaluate(CASE.X)

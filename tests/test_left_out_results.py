@@ -17,8 +17,9 @@ from sklearn.preprocessing import FunctionTransformer
 
 import dacv
 import dacv.plot
-from dacv._results import breakdown, columns, draws
-from dacv._results.report import render_report
+from dacv._results.display.report import render_report
+from dacv._results.scoring import breakdown, draws
+from dacv._results.values import columns
 from dacv.sklearn import LogisticRegressionLOO, RidgeLOO
 from tests.conftest import ignoring_warnings, invoke, write_store
 from tests.oracle import make_case

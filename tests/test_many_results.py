@@ -23,9 +23,10 @@ import dacv.plot
 import dacv.sklearn
 from dacv._math.families import Multinomial
 from dacv._math.metrics import CLASS_METRICS, top_error
-from dacv._results import columns, predicting
-from dacv._results.left_out import LeftOut
-from dacv._results.report import render_report
+from dacv._results.display.report import render_report
+from dacv._results.scoring import predicting
+from dacv._results.values import columns
+from dacv._results.values.left_out import LeftOut
 from dacv.sklearn import LogisticRegressionLOO, RidgeLOO
 from tests.conftest import ignoring_warnings, invoke
 

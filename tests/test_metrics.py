@@ -29,7 +29,7 @@ SCORERS = {
 
 @pytest.fixture(autouse=True)
 def several_chunks(monkeypatch):
-    monkeypatch.setattr("dacv._results.columns.CHUNK_ROWS", 64)
+    monkeypatch.setattr("dacv._results.values.columns.CHUNK_ROWS", 64)
 
 
 @pytest.fixture(scope="module")

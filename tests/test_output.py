@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import dacv
-from dacv._results import writing
+from dacv._results.storage import writing
 from tests.conftest import assert_same_result, write_store
 from tests.oracle import make_case
 

@@ -13,7 +13,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 from zarr.core.sync import sync
 
 import dacv
-from dacv._results.files import new_text_file
+from dacv._results.storage.files import new_text_file
 from dacv._storage import exact
 from dacv._storage.locations import Location
 from tests.conftest import assert_same_result

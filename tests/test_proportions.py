@@ -9,7 +9,7 @@ from sklearn import metrics
 
 import dacv
 from dacv._math.families import Logistic
-from dacv._results.report import render_report
+from dacv._results.display.report import render_report
 from tests.conftest import assert_same_result, ignoring_warnings
 from tests.oracle import Case
 
@@ -91,7 +91,7 @@ def test_estimates_and_refits_agree_with_brute_force(exact):
 @pytest.mark.parametrize("name", SCORERS)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_metrics_are_those_of_the_split_rows(monkeypatch, exact, name, sign):
-    monkeypatch.setattr("dacv._results.columns.CHUNK_ROWS", 32)
+    monkeypatch.setattr("dacv._results.values.columns.CHUNK_ROWS", 32)
     share = SHARE if sign > 0 else 1 - SHARE
     result = run(share)
     found = result.metric(name)

@@ -20,10 +20,10 @@ from dacv._engine.plan import spans
 from dacv._engine.tables import Table
 from dacv._engine.tasks import concatenate, cut
 from dacv._math.types import Array, Columns, Totals
-from dacv._results.audit import Audit
-from dacv._results.columns import RowValues, is_held_in_memory
-from dacv._results.record import PER_ROW, Record
 from dacv._results.result import Result
+from dacv._results.values.audit import Audit
+from dacv._results.values.columns import RowValues, is_held_in_memory
+from dacv._results.values.record import PER_ROW, Record
 
 
 def assemble(

@@ -11,12 +11,12 @@ from dacv._data.names import listed
 from dacv._errors import InputError
 from dacv._math.totals import Average, accumulate
 from dacv._math.types import Array, Columns
-from dacv._results import markup, summary
-from dacv._results.draws import error_over_draws
-from dacv._results.left_out import LeftOut
-from dacv._results.reading import as_result
+from dacv._results.display import markup, summary
+from dacv._results.loading import as_result
 from dacv._results.result import Result
-from dacv._results.scoring import MetricName, as_metric, is_a_loss, resolve, score_part
+from dacv._results.scoring.draws import error_over_draws
+from dacv._results.scoring.metrics import MetricName, as_metric, is_a_loss, resolve, score_part
+from dacv._results.values.left_out import LeftOut
 from dacv._storage.arrays import strict_json
 
 

@@ -12,9 +12,9 @@ from dacv._api.session import open_session
 from dacv._api.verify import verify
 from dacv._data.opening import open_dataset
 from dacv._data.options import ReadOptions
-from dacv._results.reading import reopened
+from dacv._results.loading import reopened
 from dacv._results.result import Result
-from dacv._results.writing import claim_output, write_result
+from dacv._results.storage.writing import claim_output, write_result
 
 
 def loo(

@@ -27,8 +27,8 @@ from dacv._engine.program import Program
 from dacv._engine.progress import Progress
 from dacv._engine.tasks import blas_for
 from dacv._math.linalg import EPS
-from dacv._results.checkpoints import StoredCheckpoint
-from dacv._results.columns import is_held_in_memory
+from dacv._results.storage.checkpoints import StoredCheckpoint
+from dacv._results.values.columns import is_held_in_memory
 from dacv._storage.output import Output
 
 T = TypeVar("T")

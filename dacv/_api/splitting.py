@@ -24,7 +24,7 @@ from dacv._math.hashing import checksum
 from dacv._math.totals import Maximum
 from dacv._math.types import Array, Columns, Totals
 from dacv._math.units import match
-from dacv._results.left_out import LeftOut
+from dacv._results.values.left_out import LeftOut
 
 #: So few groups are all refitted. Of more, any that holds over this share of the rows is.
 _FEW_GROUPS = 64

@@ -19,10 +19,10 @@ from dacv._data.dataset import Dataset
 from dacv._data.opening import open_dataset
 from dacv._data.options import ReadOptions
 from dacv._errors import ConvergenceWarning, DacvWarning, InputError
-from dacv._results.reading import reopened
+from dacv._results.loading import reopened
 from dacv._results.result import Result
+from dacv._results.storage.writing import claim_output, write_tuning
 from dacv._results.tuning import Tuning
-from dacv._results.writing import claim_output, write_tuning
 
 
 def tune(

@@ -43,7 +43,7 @@ def info(data: str, hessian: str, rank: int | None, as_json: bool, **options: An
     from dacv._data.opening import open_dataset
     from dacv._data.options import ReadOptions
     from dacv._errors import warn
-    from dacv._results.writing import RESULT_KINDS
+    from dacv._results.storage.writing import RESULT_KINDS
     from dacv._storage.locations import Location
     from dacv._storage.output import stored_kind
 

@@ -17,7 +17,7 @@ class Gates:
     @classmethod
     def take(cls, options: dict[str, Any]) -> Self:
         """Remove the gates from a job's options, and open the baseline before any work is done."""
-        from dacv._results.reading import as_result
+        from dacv._results.loading import as_result
         from dacv._storage.locations import Location
 
         max_risk, baseline = options.pop("max_risk", None), options.pop("baseline", None)
@@ -34,7 +34,7 @@ class Gates:
         return cls(max_risk, as_result(baseline, options.get("storage_options")))
 
     def misses(self, outcome: Any) -> list[str]:
-        from dacv._results.reading import as_result
+        from dacv._results.loading import as_result
 
         result, missed = as_result(outcome), []
         risk = max(result.risk, result.audit.risk) if result.audit else result.risk

@@ -23,8 +23,8 @@ def compare(
 ) -> None:
     """Compare two stored results on the same rows, and list the rows worth a look."""
     import dacv
-    from dacv._results.reading import as_result
-    from dacv._results.summary import aligned, row_table
+    from dacv._results.display.summary import aligned, row_table
+    from dacv._results.loading import as_result
     from dacv._storage.arrays import strict_json
 
     results = {"a": as_result(a, storage_options), "b": as_result(b, storage_options)}
@@ -66,8 +66,8 @@ def predict(result: str, linear: bool, output: str | None, overwrite: bool, **op
     """Predict the rows of DATA with the model in RESULT."""
     from dacv._data.opening import open_dataset
     from dacv._data.options import ReadOptions
-    from dacv._results.files import write_predictions
-    from dacv._results.reading import as_result
+    from dacv._results.loading import as_result
+    from dacv._results.storage.files import write_predictions
 
     cluster = ClusterOptions.take(options)
     model = as_result(result, options["storage_options"])
@@ -89,8 +89,8 @@ def predict(result: str, linear: bool, output: str | None, overwrite: bool, **op
 def report(result: str, output: str | None, overwrite: bool, storage_options: Any) -> None:
     """Write one self-contained HTML page about a stored RESULT."""
     import dacv
-    from dacv._results.files import new_text_file
-    from dacv._results.report import render_report
+    from dacv._results.display.report import render_report
+    from dacv._results.storage.files import new_text_file
     from dacv._storage.locations import Location
 
     if output and output.lower().endswith((".pdf", ".png", ".docx", ".md")):

@@ -4,31 +4,22 @@ import os
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from dacv._data.opening import open_dataset
-from dacv._data.options import ModelColumns, ReadOptions
-from dacv._errors import InputError
+from dacv._data.options import ReadOptions
 from dacv._math.types import Array
-from dacv._results import exports, markup, summary
-from dacv._results.audit import Audit
-from dacv._results.columns import RowValues
-from dacv._results.left_out import LeftOut
-from dacv._results.predicted import Predicted, Proportions
-from dacv._results.predicting import predict
-from dacv._results.record import PER_ROW, Record
-from dacv._results.scoring import Metric, MetricName, score, suspect_rows, top_rows
-from dacv._results.writing import RESULT_KINDS, write_result
+from dacv._results.display import summary
+from dacv._results.scoring.listings import suspect_rows, top_rows
+from dacv._results.scoring.metrics import Metric, MetricName, measure
+from dacv._results.scoring.predicting import predict
+from dacv._results.storage.writing import RESULT_KINDS, write_result
+from dacv._results.values import exports
+from dacv._results.values.result import ResultValues
 from dacv._storage.arrays import strict_json
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
 
 
-def _unlisted(value: Any) -> Any:
-    return np.array(value) if isinstance(value, list) else value
-
-
-class Result:
+class Result(ResultValues):
     """Cross-validated estimates and bounds for one model.
 
     Made by :func:`loo`, :func:`tune` and :func:`load`, not by calling the class. Per-row values
@@ -78,111 +69,6 @@ class Result:
         The arguments of the call, and the text of every warning that it raised.
     """
 
-    # Earlier pickles lack these.
-    _missing_effects: Array | None = None
-    classes: Any = None
-    target_risks: Any = None
-
-    def __init__(
-        self,
-        record: Record,
-        rows: RowValues,
-        *,
-        coef: Array,
-        spectrum: Array,
-        feature_names: list[str] | None,
-        refit_rows: Array,
-        audit: Audit | None,
-        missing_effects: Array | None = None,
-    ) -> None:
-        self._missing_effects = missing_effects
-        self._record, self._rows, self.spectrum = record, rows, spectrum
-        self._family = record.make_family()
-        self.coef, self.feature_names = coef, feature_names
-        self.intercept, self.lam = _unlisted(record.intercept), _unlisted(record.lam)
-        self.classes, self.target_risks = _unlisted(record.classes), _unlisted(record.target_risks)
-        self.family, self.positive = record.family, record.positive
-        self.risk, self.risk_se, self.train_risk = record.risk, record.risk_se, record.train_risk
-        self.risk_bounds, self.n_uncertified = record.risk_bounds, record.n_uncertified
-        self.audit, self.refit_rows = audit, refit_rows
-        self.hessian, self.rank, self.passes = record.hessian, record.rank, record.passes
-        self.sketch_error, self.effective_df = record.sketch_error, record.effective_df
-        self.n_rows, self.n_features = record.n_rows, record.n_features
-        self.converged, self.warnings = record.converged, record.warnings
-        self.settings, self.seed = record.settings, record.seed
-
-    @property
-    def eta(self) -> Any:
-        """The in-sample linear predictor, offset included."""
-        return self._rows.dask("eta")
-
-    @property
-    def eta_loo(self) -> Any:
-        """The estimate of the linear predictor with the row left out."""
-        return self._rows.dask("eta_loo")
-
-    @property
-    def eta_lower(self) -> Any:
-        """A lower bound on the exact leave-one-out predictor."""
-        return self._rows.dask("eta_lower")
-
-    @property
-    def eta_upper(self) -> Any:
-        """An upper bound on the exact leave-one-out predictor."""
-        return self._rows.dask("eta_upper")
-
-    @property
-    def leverage(self) -> Any:
-        """The diagonal of the hat matrix, between 0 and 1; for C classes, a trace up to C - 1."""
-        return self._rows.dask("leverage")
-
-    @property
-    def loss(self) -> Any:
-        """Each row's squared error, log loss or deviance at ``eta_loo``, not weighted."""
-        return self._rows.dask("loss")
-
-    @property
-    def y(self) -> Any:
-        """The response, with classes coded from 0, as floats, and proportions as they are."""
-        return self._rows.dask("y")
-
-    @property
-    def sample_weight(self) -> Any:
-        """The weights, or ones."""
-        return self._rows.dask("sample_weight")
-
-    @property
-    def fold(self) -> Any:
-        """Each row's fold or block of time, from 0; -1 if it has no estimate. None if no folds."""
-        return self._rows.dask("fold") if "fold" in self._rows.extras else None
-
-    @property
-    def group(self) -> Any:
-        """The label of each row's group. None without groups."""
-        return self._rows.dask("group") if "group" in self._rows.extras else None
-
-    @property
-    def _left_out(self) -> LeftOut:
-        return self._record.left_out
-
-    @property
-    def _predicted(self) -> Predicted:
-        return Predicted.of(self._record)
-
-    @property
-    def _per_row(self) -> list[str]:
-        """The names of the public per-row values that are held."""
-        return [*PER_ROW, *(name for name in self._rows.extras if name != "unit")]
-
-    @property
-    def prediction_loo(self) -> Any:
-        """``eta_loo`` on the scale of the response: a mean, or a probability.
-
-        It is that of the positive class for a logistic model, and of each class for a multinomial.
-        """
-        eta = self.eta_loo
-        return eta.map_blocks(self._family.mean, meta=np.empty((0,) * eta.ndim))
-
     def metric(self, metric: MetricName, *, unimodal: bool = False) -> Metric:
         """Score the leave-one-out predictions, without reading X.
 
@@ -203,7 +89,7 @@ class Result:
         -------
         Metric
         """
-        return score(self._rows, self._predicted, metric, unimodal, self._left_out.n_draws)
+        return measure(self, metric, unimodal)
 
     def influential_rows(self, count: int = 10) -> Array:
         """List the rows that pull the fit hardest towards themselves.
@@ -223,7 +109,7 @@ class Result:
             ``prediction_loo``, ``loss``, ``leverage`` and ``influence``. A field has the
             shape that the attribute of its name has in one row.
         """
-        return top_rows(self._rows, self._family, "influence", count)
+        return top_rows(self, "influence", count)
 
     def worst_rows(self, count: int = 10) -> Array:
         """List the rows with the greatest leave-one-out loss.
@@ -237,7 +123,7 @@ class Result:
         numpy.ndarray
             As for :meth:`influential_rows`, worst first.
         """
-        return top_rows(self._rows, self._family, "loss", count)
+        return top_rows(self, "loss", count)
 
     def label_issues(self, count: int = 10) -> Array:
         """List the rows whose labels are likeliest to be wrong.
@@ -259,27 +145,7 @@ class Result:
         InputError
             If y does not hold the labels of classes.
         """
-        if isinstance(classes := self._predicted.as_classes("label_issues"), Proportions):
-            raise InputError(
-                "label_issues needs labels, and y holds proportions. Use worst_rows()."
-            )
-        return suspect_rows(self._rows, classes, count)
-
-    @property
-    def _n_inputs(self) -> int:
-        """The features, but for the indicators of missing values."""
-        return self.n_features if self._missing_effects is None else self._missing_effects.shape[-1]
-
-    @property
-    def _columns(self) -> ModelColumns | None:
-        names = self.feature_names and self.feature_names[: self._n_inputs]
-        return (
-            ModelColumns(
-                names, self.settings["one_hot"], self.settings.get("missing", "error") != "error"
-            )
-            if names
-            else None
-        )
+        return suspect_rows(self, count)
 
     def predict(
         self,
@@ -321,8 +187,7 @@ class Result:
         return self._text(self.warnings)
 
     def _text(self, warnings: list[str]) -> str:
-        notes = [summary.verdict(self), *(f"Warning: {text}" for text in warnings)]
-        return summary.as_text(summary.headline(self), summary.facts(self), notes)
+        return summary.text(self, warnings)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the scalars under their attribute names.
@@ -364,7 +229,7 @@ class Result:
             With dimensions ``row``, ``feature`` and perhaps ``class`` or ``target``, and the
             scalars as attributes.
         """
-        return exports.as_dataset(self)
+        return exports.as_dataset(self, self.to_dict())
 
     def save(
         self,
@@ -392,5 +257,4 @@ class Result:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        notes = markup.notes(summary.verdict(self), self.warnings)
-        return markup.card(summary.headline(self), markup.fact_table(summary.facts(self)), notes)
+        return summary.html(self)

@@ -59,8 +59,8 @@ def batch(
 ) -> None:
     """Run the jobs in the TOML file JOBS, but for those that are done and unchanged."""
     from dacv._cli.batch.jobs import read_jobs
-    from dacv._results.files import new_text_file, write_csv
-    from dacv._results.summary import aligned, printable
+    from dacv._results.display.summary import aligned, printable
+    from dacv._results.storage.files import new_text_file, write_csv
     from dacv._storage.arrays import strict_json
 
     listed, summary = read_jobs(jobs, storage_options)
@@ -97,7 +97,7 @@ def _echo(text: str) -> None:
 def _attempt(job: Any, overwrite: bool, runner: Runner) -> dict[str, Any]:
     """One job's row of the summary. Its failure stops no other job."""
     from dacv._cli.batch.receipts import run_unless_done
-    from dacv._results.reading import as_result
+    from dacv._results.loading import as_result
 
     logger.info("Job %s", job.name)
     row: dict[str, Any] = {"name": job.name}

@@ -10,7 +10,7 @@ from dacv._cli.cluster import Runner
 from dacv._cli.evaluate import prepare
 from dacv._data.options import PER_ROW_INPUTS
 from dacv._errors import InputError
-from dacv._results.files import new_text_file
+from dacv._results.storage.files import new_text_file
 from dacv._storage.locations import Location
 from dacv._storage.paths import for_people
 

@@ -13,7 +13,7 @@ from dask.task_spec import Task
 from dacv._data.sources import Source
 from dacv._engine.tables import Table
 from dacv._math.types import Array, Columns, Totals
-from dacv._results.record import EXTRA_PER_ROW, PER_ROW
+from dacv._results.values.record import EXTRA_PER_ROW, PER_ROW
 from dacv._storage.arrays import CHUNK_ROWS, rows_per_chunk
 
 _MOST_ROWS_HELD = 2**20  # 64 MiB

@@ -17,16 +17,15 @@ from dacv._math.metrics import (
     ROW_METRICS,
     Ranking,
     RowMetric,
-    optimism,
     over_responses,
     top_error,
 )
-from dacv._math.totals import Average, Top, add_up
+from dacv._math.totals import Average, add_up
 from dacv._math.types import Array, Columns, Totals
-from dacv._results.columns import RowValues
-from dacv._results.confusion import recall
-from dacv._results.draws import error_over_draws
-from dacv._results.predicted import Classes, Predicted
+from dacv._results.scoring.confusion import recall
+from dacv._results.scoring.draws import error_over_draws
+from dacv._results.values.columns import RowValues
+from dacv._results.values.result import ResultValues
 
 MetricName = str | Callable[[Array, Array], Any]
 _TOP = re.compile(r"top_([0-9]{1,9})_error")
@@ -139,9 +138,8 @@ def as_metric(name: str, totals: Totals) -> Metric:
 
 
 @np.errstate(all="ignore")
-def score(
-    rows: RowValues, predicted: Predicted, metric: MetricName, unimodal: bool, n_draws: int | None
-) -> Metric:
+def measure(result: ResultValues, metric: MetricName, unimodal: bool = False) -> Metric:
+    rows, predicted, n_draws = result._rows, result._predicted, result._left_out.n_draws
     family = predicted.family
     if metric == "recall":
         value, error, (least, most) = recall(rows, predicted.as_classes("recall"), n_draws)
@@ -220,51 +218,3 @@ def _auc(rows: RowValues, n_draws: int | None) -> Metric:
         if shared := ranking.covariance(weight_in(1 - rare, held), area.mean):
             error = np.sqrt(max(error**2 + 2 * shared, 0))
     return Metric("auc", area.mean, float(error), (totals["least"].mean, totals["greatest"].mean))
-
-
-def listed_fields(family: Family, part: Columns) -> Columns:
-    return {
-        "y": part["y"],
-        "prediction": family.mean(part["eta"]),
-        "prediction_loo": family.mean(part["eta_loo"]),
-        "loss": part["loss"],
-        "leverage": part["leverage"],
-        "influence": optimism(family, part),
-    }
-
-
-def _check_count(count: int) -> None:
-    if not isinstance(count, int | np.integer) or count < 0:
-        raise InputError(f"count must be a whole number, zero or more, not {count!r}.")
-
-
-@np.errstate(all="ignore")
-def suspect_rows(rows: RowValues, classes: Classes, count: int) -> Array:
-    """By odds, which find swapped labels far better than a difference of probabilities does."""
-    _check_count(count)
-
-    def best(part: Columns) -> Totals:
-        doubt = classes.doubt(part["eta_loo"], part["y"])
-        return {
-            "top": Top.of(count, np.where(part["sample_weight"] > 0, doubt, -np.inf), part["row"])
-        }
-
-    return np.asarray(add_up(map(best, rows.estimated_parts(*_AVERAGED)))["top"].rows)
-
-
-@np.errstate(all="ignore")
-def top_rows(rows: RowValues, family: Family, by: str, count: int) -> Array:
-    """The rows of greatest `by`, as a structured array."""
-    _check_count(count)
-
-    def best(part: Columns) -> Totals:
-        fields = listed_fields(family, part)
-        keys = np.where(part["sample_weight"] > 0, fields[by], -np.inf)
-        return {"top": Top.of(count, keys, part["row"], **fields)}
-
-    top = add_up(map(best, rows.estimated_parts()))["top"]
-    layout = [(name, float, values.shape[1:]) for name, values in top.fields.items()]
-    listing = np.empty(len(top.rows), [("row", int), *layout])
-    for name, values in (top.fields | {"row": top.rows}).items():
-        listing[name] = values
-    return listing

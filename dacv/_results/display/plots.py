@@ -9,10 +9,11 @@ from dacv._math.hashing import row_uniforms
 from dacv._math.metrics import optimism
 from dacv._math.totals import Top, add_up
 from dacv._math.types import Array, Columns, Totals
-from dacv._results.breakdown import risk_by_fold
-from dacv._results.reading import as_result
-from dacv._results.result import Result
-from dacv._results.tuning import Tuning
+from dacv._results.scoring.breakdown import risk_by_fold
+from dacv._results.scoring.listings import top_rows
+from dacv._results.storage.reading import result_in
+from dacv._results.values.result import ResultValues
+from dacv._results.values.tuning import TuningValues
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9670f", "#8a8f98"
 _POINTS, _INTERVALS, _EXTREMES = 3000, 120, 60
@@ -33,7 +34,7 @@ def _legend(ax: Any) -> Any:
     return ax
 
 
-def _pick(result: Result, count: int, by: Any = None, of: Any = None) -> Columns:
+def _pick(result: ResultValues, count: int, by: Any = None, of: Any = None) -> Columns:
     """The rows of positive weight with the greatest `by(part)`, or else a uniform sample.
 
     They carry one value of each column, or the columns of `of(part)`.
@@ -53,11 +54,11 @@ def _pick(result: Result, count: int, by: Any = None, of: Any = None) -> Columns
     return dict(add_up(map(best, result._rows.estimated_parts()))["top"].fields)
 
 
-def _rows_label(shown: int, result: Result) -> str:
+def _rows_label(shown: int, result: ResultValues) -> str:
     return f"a sample of {shown:,} rows" if shown == _POINTS < result.n_rows else "rows"
 
 
-def tuning(path: Tuning, ax: Any = None) -> Any:
+def tuning(path: TuningValues, ax: Any = None) -> Any:
     """Plot the cross-validated risk against the penalty, with one standard error either side.
 
     Parameters
@@ -70,7 +71,7 @@ def tuning(path: Tuning, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    if not isinstance(path, Tuning):
+    if not isinstance(path, TuningValues):
         raise InputError("A tuning curve needs the result of dacv.tune.")
     ax = _axes(ax, "Tuning", "lam", path.best._family.loss_name)
     # A single block of time has risks, and no standard errors.
@@ -98,7 +99,7 @@ def tuning(path: Tuning, ax: Any = None) -> Any:
     return _legend(ax)
 
 
-def spectrum(result: Result | Tuning, ax: Any = None) -> Any:
+def spectrum(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     """Plot the Hessian's leading eigenvalues against the penalty, with the rank of the sketch.
 
     Directions above the penalty are fitted, and those below it are shrunk away. A sketch that
@@ -113,7 +114,7 @@ def spectrum(result: Result | Tuning, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    result = as_result(result)
+    result = result_in(result)
     ax = _axes(ax, "Spectrum of the Hessian", "component", "eigenvalue")
     values = result.spectrum[result.spectrum > 1e-12 * result.spectrum.max()]
     ax.plot(
@@ -132,7 +133,7 @@ def spectrum(result: Result | Tuning, ax: Any = None) -> Any:
 
 
 @np.errstate(all="ignore")
-def predictions(result: Result | Tuning, ax: Any = None) -> Any:
+def predictions(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     """Plot how each prediction changes when its row is left out, with intervals and audited rows.
 
     The change is drawn, not the new value: on most data the two predictions are so close that
@@ -148,7 +149,7 @@ def predictions(result: Result | Tuning, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    result = as_result(result)
+    result = result_in(result)
     left_out = result._left_out
     ax = _axes(
         ax,
@@ -206,7 +207,7 @@ def predictions(result: Result | Tuning, ax: Any = None) -> Any:
 
 
 @np.errstate(all="ignore")
-def calibration(result: Result | Tuning, ax: Any = None) -> Any:
+def calibration(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     """Plot the mean response against the mean prediction, in bins of equal size.
 
     For a multinomial model, that is how often the likeliest class is right against its
@@ -221,7 +222,7 @@ def calibration(result: Result | Tuning, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    result = as_result(result)
+    result = result_in(result)
     forecasts, bins = result._predicted.forecasts, int(np.clip(result.n_rows // 40, 3, 15))
     ax = _axes(ax, "Calibration", *result._predicted.calibration_words)
     sample = _pick(
@@ -248,7 +249,7 @@ def calibration(result: Result | Tuning, ax: Any = None) -> Any:
 
 
 @np.errstate(all="ignore")
-def influence(result: Result | Tuning, ax: Any = None) -> Any:
+def influence(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     """Plot each row's influence against its leverage, and number the most influential.
 
     Parameters
@@ -260,11 +261,11 @@ def influence(result: Result | Tuning, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    result = as_result(result)
+    result = result_in(result)
     rise = f"rise in loss when {result._left_out.subject} is left out"
     ax = _axes(ax, "Influence", "leverage", rise)
     sample = _pick(result, _POINTS, of=lambda part: {"influence": optimism(result._family, part)})
-    top = result.influential_rows(_EXTREMES)
+    top = top_rows(result, "influence", _EXTREMES)
     label = _rows_label(len(sample["y"]), result)
     ax.plot(sample["leverage"], sample["influence"], ".", color=_BLUE, ms=3, alpha=0.5, label=label)
     if label != "rows":
@@ -289,9 +290,9 @@ def influence(result: Result | Tuning, ax: Any = None) -> Any:
     return _legend(ax)
 
 
-def folds(result: Result | Tuning, ax: Any = None) -> Any:
+def folds(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     """The risk of each fold or block, for the report."""
-    result = as_result(result)
+    result = result_in(result)
     left_out, found = result._left_out, risk_by_fold(result)
     ax = _axes(ax, f"Risk by {left_out.piece}", left_out.piece, result._family.loss_name)
     style = "o-" if left_out.kind == "future" else "o"  # only blocks have an order

@@ -9,7 +9,7 @@ from dacv._data.names import listed
 from dacv._errors import InputError
 from dacv._math.families import Family
 from dacv._math.types import Array, Columns
-from dacv._results.record import Record
+from dacv._results.values.record import Record
 
 
 def figures(values: Array) -> list[str]:

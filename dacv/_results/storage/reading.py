@@ -1,6 +1,5 @@
 """Opening stored results."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,37 +9,17 @@ import zarr
 from dacv._data.arrays.groups import open_zarr
 from dacv._data.arrays.zarr_arrays import ZarrSource
 from dacv._errors import InputError
-from dacv._results.audit import Audit
-from dacv._results.columns import RowValues, is_held_in_memory
-from dacv._results.record import EXTRA_PER_ROW, PER_OUTPUT, PER_ROW, Record, from_json_number
-from dacv._results.result import Result
-from dacv._results.tuning import Tuning
-from dacv._results.writing import CURVE, FORMAT_VERSIONS
+from dacv._results.storage.writing import FORMAT_VERSIONS
+from dacv._results.values.audit import Audit
+from dacv._results.values.columns import RowValues, is_held_in_memory
+from dacv._results.values.record import EXTRA_PER_ROW, PER_OUTPUT, PER_ROW, Record, from_json_number
+from dacv._results.values.result import ResultValues
+from dacv._results.values.tuning import CURVE, TuningValues
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import KIND
 
 
-def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Any:
-    """Open what :func:`loo` or :func:`tune` stored.
-
-    Parameters
-    ----------
-    path : str or path-like
-        The Zarr path or URL that was given as ``output``.
-    storage_options : dict, optional
-        Passed to fsspec for a URL.
-
-    Returns
-    -------
-    Result or Tuning
-        Whichever was stored. Large per-row arrays are read when they are used.
-
-    Raises
-    ------
-    InputError
-        If the store is absent, unfinished, damaged, or from a later release.
-    """
-    location = Location.of(path, storage_options)
+def read_stored(location: Location) -> ResultValues | TuningValues:
     if location.is_local and not location.exists() and location.with_ending(".partial").exists():
         raise InputError(f"The job writing {location} has not finished. Run it again to continue.")
     group = open_zarr(location)
@@ -58,21 +37,15 @@ def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None
         raise InputError(f"{location} is damaged: {error} is missing. Restore it.") from None
 
 
-def as_result(value: Any, storage_options: dict[str, Any] | None = None) -> Result:
-    """A result, from itself, a tuning, or the path of either."""
-    value = load(value, storage_options=storage_options) if is_path(value) else value
-    value = value.best if isinstance(value, Tuning) else value
-    if not isinstance(value, Result):
+def result_in(value: Any, storage_options: dict[str, Any] | None = None) -> ResultValues:
+    """A result's values, from itself, a tuning, or the path of either."""
+    value = read_stored(Location.of(value, storage_options)) if is_path(value) else value
+    value = value.best if isinstance(value, TuningValues) else value
+    if not isinstance(value, ResultValues):
         raise InputError(
             f"Expected a dacv result or the path of one, not a {type(value).__name__}."
         )
     return value
-
-
-def reopened(result: Result, location: Location) -> Result:
-    """A result that was just stored, made independent of the cluster that computed it."""
-    is_held = is_held_in_memory(result.n_rows, True, result._record.n_outputs)
-    return result if is_held else _read_result(open_zarr(location))
 
 
 def _source(group: Any, name: str) -> ZarrSource:
@@ -86,7 +59,7 @@ def _whole(group: zarr.Group, name: str) -> Any:
     return source.read(0, source.shape[0])
 
 
-def _read_result(group: Any) -> Result:
+def _read_result(group: Any) -> ResultValues:
     lists = {key: _whole(group, name).tolist() for key, name in PER_OUTPUT.items() if name in group}
     record = Record.from_json(dict(group.attrs) | lists)
     read = _whole if is_held_in_memory(record.n_rows, True, record.n_outputs) else _source
@@ -96,7 +69,7 @@ def _read_result(group: Any) -> Result:
         low, high = map(from_json_number, found["interval"])
         rows, eta = _whole(group, "audit_rows"), _whole(group, "audit_eta")
         audit = Audit(from_json_number(found["risk"]), (low, high), rows, eta)
-    return Result(
+    return ResultValues(
         record,
         RowValues({name: read(group, name) for name in (*PER_ROW, *extras)}),
         coef=_whole(group, "coef"),
@@ -108,17 +81,17 @@ def _read_result(group: Any) -> Result:
     )
 
 
-def _read_tuning(group: Any) -> Tuning:
+def _read_tuning(group: Any) -> TuningValues:
     best, is_first_format = _read_result(group["best"]), group.attrs["format_version"] == 1
     curve = {name: _whole(group, name) for name in CURVE[: -1 if is_first_format else None]}
     if is_first_format:  # it did not know the errors along its curve
         error = np.nan if best.hessian in ("sketch", "nystrom") else 0.0
         curve["sketch_errors"] = np.full(len(curve["lams"]), error)
     curve["target_risks"] = _whole(group, "target_risks") if "target_risks" in group else None
-    return Tuning(**curve, best=best, stopped=group.attrs.get("stopped"))
+    return TuningValues(**curve, best=best, stopped=group.attrs.get("stopped"))
 
 
-_READERS: dict[str, Callable[[Any], Result | Tuning]] = {
+_READERS: dict[str, Callable[[Any], ResultValues | TuningValues]] = {
     "result": _read_result,
     "tuning": _read_tuning,
 }

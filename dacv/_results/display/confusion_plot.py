@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from dacv._errors import require
-from dacv._results.confusion import confusion_matrix
-from dacv._results.reading import as_result
-from dacv._results.result import Result
-from dacv._results.summary import printable, shortened
-from dacv._results.tuning import Tuning
+from dacv._results.display.summary import printable, shortened
+from dacv._results.scoring.confusion import confusion_matrix
+from dacv._results.storage.reading import result_in
+from dacv._results.values.result import ResultValues
+from dacv._results.values.tuning import TuningValues
 
 _MOST_DRAWN, _MOST_NUMBERED = 80, 12
 
 
-def figure_size(result: Result) -> tuple[float, float]:
+def figure_size(result: ResultValues) -> tuple[float, float]:
     """In inches, with room for a line of text for each class."""
     labels = result._predicted.labels
     letters = max(len(shortened(str(label))) for label in labels)
@@ -23,7 +23,7 @@ def figure_size(result: Result) -> tuple[float, float]:
 
 
 @np.errstate(all="ignore")
-def confusion(result: Result | Tuning, ax: Any = None) -> Any:
+def confusion(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     """Plot how the rows of each class are divided among the classes predicted for them.
 
     Colour is the share of the class's weight. Up to 12 classes, each cell also gives its weight,
@@ -40,7 +40,7 @@ def confusion(result: Result | Tuning, ax: Any = None) -> Any:
     -------
     matplotlib.axes.Axes
     """
-    result = as_result(result)
+    result = result_in(result)
     classes = result._predicted.as_classes("A confusion matrix")
     matrix = confusion_matrix(result._rows, classes)
     totals = matrix.sum(axis=1)

@@ -8,11 +8,11 @@ import numpy as np
 from dacv._engine.tasks import concatenate, cut
 from dacv._math.totals import Top, add_up
 from dacv._math.types import Columns
-from dacv._results.draws import sums_by_unit, weighted
-from dacv._results.result import Result
+from dacv._results.scoring.draws import sums_by_unit, weighted
+from dacv._results.values.result import ResultValues
 
 
-def _risks_by(result: Result, key: str, count: int) -> Iterator[Columns]:
+def _risks_by(result: ResultValues, key: str, count: int) -> Iterator[Columns]:
     def terms() -> Iterator[Columns]:
         for part in result._rows.estimated_parts(key, "y", "eta", "loss", "sample_weight"):
             weight = part["sample_weight"]
@@ -30,13 +30,13 @@ def _risks_by(result: Result, key: str, count: int) -> Iterator[Columns]:
 
 
 @np.errstate(all="ignore")
-def risk_by_fold(result: Result) -> Columns:
+def risk_by_fold(result: ResultValues) -> Columns:
     """The `unit` is the fold."""
     return concatenate(list(_risks_by(result, "fold", result._left_out.n_folds or 1)))
 
 
 @np.errstate(all="ignore")
-def worst_groups(result: Result, count: int) -> Columns:
+def worst_groups(result: ResultValues, count: int) -> Columns:
     """Those of greatest risk, worst first, each with its `label`."""
     worst = add_up(
         {"top": Top.of(count, sums["risk"], sums["unit"], **sums)}

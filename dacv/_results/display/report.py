@@ -10,13 +10,16 @@ import numpy as np
 from dacv._engine.tasks import cut
 from dacv._errors import InputError, require
 from dacv._math.types import Columns
-from dacv._results import breakdown, markup, plots, summary
-from dacv._results.confusion import confusion_matrix
-from dacv._results.confusion_plot import confusion, figure_size
-from dacv._results.predicted import Classes, ManyClasses, TwoClasses, figures
-from dacv._results.reading import as_result
-from dacv._results.result import Result
-from dacv._results.tuning import Tuning
+from dacv._results.display import markup, plots, summary
+from dacv._results.display.confusion_plot import confusion, figure_size
+from dacv._results.scoring import breakdown
+from dacv._results.scoring.confusion import confusion_matrix
+from dacv._results.scoring.listings import top_rows
+from dacv._results.scoring.metrics import measure
+from dacv._results.storage.reading import result_in
+from dacv._results.values.predicted import Classes, ManyClasses, TwoClasses, figures
+from dacv._results.values.result import ResultValues
+from dacv._results.values.tuning import TuningValues
 
 _STYLE = """
 body{font:16px/1.5 system-ui,sans-serif;color:#1c2026;background:#fff;max-width:68rem;
@@ -55,7 +58,7 @@ _HEADINGS = {"prediction": "in-sample prediction", "prediction_loo": "left-out p
 _METRICS = {"auc": "AUC", "brier": "Brier score", "top_5_error": "top-5 error"}
 
 
-def _caption(plot: Any, result: Result) -> str:
+def _caption(plot: Any, result: ResultValues) -> str:
     left_out = result._left_out
     if plot is confusion:
         return _CONFUSION
@@ -71,15 +74,15 @@ def _figure(plot: Any, subject: Any, size: tuple[float, float] = (5.6, 3.9)) -> 
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=150)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    caption = f"<figcaption>{escape(_caption(plot, as_result(subject)))}</figcaption>"
+    caption = f"<figcaption>{escape(_caption(plot, result_in(subject)))}</figcaption>"
     return f'<figure><img alt="{escape(title)}" src="{source}">{caption}</figure>'
 
 
-def _metrics(result: Result) -> list[list[str]]:
+def _metrics(result: ResultValues) -> list[list[str]]:
     rows = [["metric", "value", "std. error", "bounds"]]
     for name in result._predicted.metrics:
         try:
-            found = result.metric(name)
+            found = measure(result, name)
         except InputError:  # the future may hold one class, and so no AUC; or there are no five
             continue
         label = _METRICS.get(name, name.replace("_", " "))
@@ -95,7 +98,7 @@ def _metrics(result: Result) -> list[list[str]]:
     return [row[:-1] for row in rows] if is_plain else rows
 
 
-def _coefficients(result: Result) -> list[list[str]]:
+def _coefficients(result: ResultValues) -> list[list[str]]:
     names, predicted = result.feature_names, result._predicted
     largest = np.argsort(-np.abs(result.coef), axis=None)[:10]
     *outputs, features = np.unravel_index(largest, result.coef.shape)
@@ -108,7 +111,7 @@ def _cells(columns: dict[str, list[str]]) -> list[list[str]]:
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
-def _settings(result: Result) -> list[tuple[str, str]]:
+def _settings(result: ResultValues) -> list[tuple[str, str]]:
     settings = (
         result.settings | {"lam": summary.penalty(result.lam)}
         if np.ndim(result.lam)
@@ -122,8 +125,8 @@ def _part(title: str, fragment: str, note: str = "") -> str:
     return f'<div><h3>{escape(title)}</h3><div class="scroll">{fragment}</div>{quiet}</div>'
 
 
-def _rows_worth_a_look(result: Result) -> str:
-    influential, worst = result.influential_rows(), result.worst_rows()
+def _rows_worth_a_look(result: ResultValues) -> str:
+    influential, worst = top_rows(result, "influence", _WORST), top_rows(result, "loss", _WORST)
     listings = {"Most influential": influential, "Worst predicted": worst}
     if set(influential["row"]) == set(worst["row"]):
         listings = {"Most influential, and also worst predicted": influential}
@@ -138,8 +141,8 @@ def _rows_worth_a_look(result: Result) -> str:
     )
 
 
-def _recalls(result: Result, classes: Classes) -> str:
-    found = result.metric("recall")
+def _recalls(result: ResultValues, classes: Classes) -> str:
+    found = measure(result, "recall")
     shown = np.flatnonzero(~np.isnan(found.value))
     title = "Each class"
     if len(shown) > _MOST_LISTED:
@@ -155,7 +158,7 @@ def _recalls(result: Result, classes: Classes) -> str:
     return _part(title, markup.table(_cells(columns)), note)
 
 
-def _mistakes(result: Result, classes: Classes) -> str:
+def _mistakes(result: ResultValues, classes: Classes) -> str:
     matrix = confusion_matrix(result._rows, classes)
     cells = matrix.tocoo()
     wrong = np.flatnonzero((cells.row != cells.col) & (cells.data > 0))
@@ -171,7 +174,7 @@ def _mistakes(result: Result, classes: Classes) -> str:
     return _part("The commonest mistakes", markup.table(_cells(columns)), note) * bool(len(wrong))
 
 
-def _by_class(result: Result) -> str:
+def _by_class(result: ResultValues) -> str:
     if not isinstance(classes := result._predicted, Classes):
         return ""
     size, tables = figure_size(result), _recalls(result, classes)
@@ -186,7 +189,7 @@ def _by_class(result: Result) -> str:
     return f'<h2>Classes</h2><div class="grid">{figure}<div>{tables}</div></div>'
 
 
-def _by_response(result: Result) -> str:
+def _by_response(result: ResultValues) -> str:
     if (risks := result.target_risks) is None:
         return ""
     order = np.argsort(-risks, kind="stable")
@@ -212,7 +215,7 @@ def _risk_table(labels: dict[str, list[str]], found: Columns) -> str:
     return markup.table(_cells(columns))
 
 
-def _by_fold(result: Result) -> str:
+def _by_fold(result: ResultValues) -> str:
     left_out, found = result._left_out, breakdown.risk_by_fold(result)
     title = f"Each {left_out.piece}"
     if len(found["unit"]) > _MOST_FOLDS:
@@ -226,21 +229,21 @@ def _by_fold(result: Result) -> str:
     return _part(title, _risk_table(labels, found)) + _figure(plots.folds, result)
 
 
-def _by_group(result: Result) -> str:
+def _by_group(result: ResultValues) -> str:
     found = breakdown.worst_groups(result, _WORST)
     labels = {"group": [summary.printable(label) for label in found["label"]]}
     note = "By mean loss, which varies most in small groups."
     return _part("The worst groups", _risk_table(labels, found), note)
 
 
-def _breakdown(result: Result) -> str:
+def _breakdown(result: ResultValues) -> str:
     sections = {"fold": _by_fold, "group": _by_group}
     body = "".join(show(result) for name, show in sections.items() if name in result._rows.extras)
     return body and f'<h2>Where the risk lies</h2><div class="grid">{body}</div>'
 
 
-def render_report(outcome: Result | Tuning) -> str:
-    result, is_tuned = as_result(outcome), isinstance(outcome, Tuning)
+def render_report(outcome: ResultValues | TuningValues) -> str:
+    result, is_tuned = result_in(outcome), isinstance(outcome, TuningValues)
     figures = "".join(
         _figure(plot, outcome) for plot in _CAPTIONS if is_tuned or plot is not plots.tuning
     )

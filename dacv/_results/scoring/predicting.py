@@ -3,7 +3,7 @@
 import uuid
 import weakref
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from dask.task_spec import Task
@@ -24,9 +24,7 @@ from dacv._errors import DacvWarning, InputError, warn
 from dacv._math import blocks
 from dacv._math.families import Family
 from dacv._math.types import Array, Columns
-
-if TYPE_CHECKING:
-    from dacv._results.result import Result
+from dacv._results.values.result import ResultValues
 
 _MOST_VALUES = 2**23  # in one block of predictions
 
@@ -83,7 +81,7 @@ class _Predictor:
 _SCRATCH: weakref.WeakKeyDictionary[_Predictor, object] = weakref.WeakKeyDictionary()
 
 
-def _align(result: "Result", data: Dataset) -> tuple[Array | None, Array]:
+def _align(result: ResultValues, data: Dataset) -> tuple[Array | None, Array]:
     """Which columns of the data the model uses, and their places among its features."""
     model, given, width = result._columns, data.feature_names, data.X.shape[1]
     if model and given and (fitted := model.features) != given:
@@ -124,7 +122,7 @@ def _shortened(parts: list[Array], most_rows: int) -> list[Array]:
     ]
 
 
-def predict(result: "Result", data: Dataset, linear: bool) -> Any:
+def predict(result: ResultValues, data: Dataset, linear: bool) -> Any:
     import dask.array as da
 
     offsets = {k: v for k, v in data.per_row.items() if k in ("offset", "exposure")}

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dacv._math.types import Array, Columns
-from dacv._results.columns import RowValues
-from dacv._results.draws import sums_by_unit
-from dacv._results.predicted import Classes
+from dacv._results.scoring.draws import sums_by_unit
+from dacv._results.values.columns import RowValues
+from dacv._results.values.predicted import Classes
 
 
 def confusion_matrix(rows: RowValues, classes: Classes) -> Any:

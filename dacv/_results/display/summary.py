@@ -2,16 +2,15 @@
 
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dacv._data.names import listed
 from dacv._math.verdicts import is_biased, is_within_error
-from dacv._results.predicted import figures
-
-if TYPE_CHECKING:
-    from dacv._results.result import Result
+from dacv._results.display import markup
+from dacv._results.values.predicted import figures
+from dacv._results.values.result import ResultValues
 
 
 def number(value: float) -> str:
@@ -38,7 +37,7 @@ def shortened(text: str, most: int = 36) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def headline(result: "Result") -> str:
+def headline(result: ResultValues) -> str:
     return (
         f"{result._left_out.adjective.capitalize()} {result._family.loss_name} "
         f"of a {result.family.replace('_', ' ')} model "
@@ -46,7 +45,7 @@ def headline(result: "Result") -> str:
     )
 
 
-def facts(result: "Result") -> list[tuple[str, str]]:
+def facts(result: ResultValues) -> list[tuple[str, str]]:
     left_out = result._left_out
     rows = [*_statements(result), *_what_was_left_out(result)]
     rows.append(("training risk", number(result.train_risk)))
@@ -67,7 +66,7 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     return [*rows, ("method", _method(result)), ("passes", str(result.passes))]
 
 
-def _what_was_left_out(result: "Result") -> list[tuple[str, str]]:
+def _what_was_left_out(result: ResultValues) -> list[tuple[str, str]]:
     """Of single rows, the headline says all."""
     left_out = result._left_out
     rows = [] if left_out.kind == "rows" else [("left out", str(left_out))]
@@ -77,11 +76,11 @@ def _what_was_left_out(result: "Result") -> list[tuple[str, str]]:
     return rows
 
 
-def _refitted(result: "Result", count: int) -> str:
+def _refitted(result: ResultValues, count: int) -> str:
     return f"{count:,} rows{' in whole groups' if result._left_out.n_groups else ''}"
 
 
-def _method(result: "Result") -> str:
+def _method(result: ResultValues) -> str:
     left_out, route = result._left_out, result.hessian
     if left_out.is_exact:
         return f"an exact refit for each {left_out.piece}"
@@ -93,14 +92,14 @@ def _method(result: "Result") -> str:
     return f"{approx}; {route}"
 
 
-def lacks_bounds(result: "Result") -> bool:
+def lacks_bounds(result: ResultValues) -> bool:
     """Whether the route proves nothing, whatever its rank."""
     is_sketched = result.hessian in ("sketch", "nystrom") and not result._left_out.is_exact
     is_open = math.isinf(result.risk_bounds[1])
     return is_sketched and is_open and not result._predicted.has_sketched_bounds
 
 
-def _standing(result: "Result") -> str:
+def _standing(result: ResultValues) -> str:
     risk, error, audit = result.risk, result.risk_se, result.audit
     # A refit is exact only if it reached its optimum, which its bounds then show.
     if result._left_out.is_exact and is_within_error(risk, 1e-3 * risk, result.risk_bounds):
@@ -114,7 +113,7 @@ def _standing(result: "Result") -> str:
     return "biased" if is_biased(risk, error, audit.risk, audit.interval) else "uncertain"
 
 
-def _statements(result: "Result") -> list[tuple[str, str]]:
+def _statements(result: ResultValues) -> list[tuple[str, str]]:
     """What is known of the risk, the most useful first."""
     standing, (least, greatest) = _standing(result), result.risk_bounds
     error = f"{result.risk_se:.2g} (standard error{result._left_out.over_draws()})"
@@ -132,7 +131,7 @@ def _statements(result: "Result") -> list[tuple[str, str]]:
     return rows
 
 
-def verdict(result: "Result") -> str:
+def verdict(result: ResultValues) -> str:
     """How far the risk can be trusted, and what to change if it cannot."""
     risk, audit, standing, remedies = (
         result.risk,
@@ -189,7 +188,7 @@ def verdict(result: "Result") -> str:
     )
 
 
-def _remedies(result: "Result") -> str:
+def _remedies(result: ResultValues) -> str:
     remedies = []
     if not result.converged:
         remedies.append("fit the model to convergence")
@@ -219,7 +218,17 @@ def as_text(title: str, rows: list[tuple[str, str]], paragraphs: list[str]) -> s
     )
 
 
-def row_table(result: "Result", rows: Any) -> list[list[str]]:
+def text(result: ResultValues, warnings: list[str]) -> str:
+    notes = [verdict(result), *(f"Warning: {warning}" for warning in warnings)]
+    return as_text(headline(result), facts(result), notes)
+
+
+def html(result: ResultValues) -> str:
+    notes = markup.notes(verdict(result), result.warnings)
+    return markup.card(headline(result), markup.fact_table(facts(result)), notes)
+
+
+def row_table(result: ResultValues, rows: Any) -> list[list[str]]:
     """The cells of a listing of rows, under their headings."""
     columns = {"row": list(map(str, rows["row"]))} | result._predicted.cells(rows)
     columns |= {name: figures(rows[name]) for name in ("loss", "leverage", "influence")}

@@ -1,25 +1,22 @@
 """The stored form of results. docs/result-format.md is its specification."""
 
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import zarr
 
 from dacv._errors import InputError
-from dacv._results.record import PER_OUTPUT, PER_ROW
+from dacv._results.values.record import PER_OUTPUT, PER_ROW
+from dacv._results.values.result import ResultValues
+from dacv._results.values.tuning import CURVE, TuningValues
 from dacv._storage.arrays import seal, write_array, write_column, write_list
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import Output
 
-if TYPE_CHECKING:
-    from dacv._results.result import Result
-    from dacv._results.tuning import Tuning
-
 FORMAT_VERSIONS = {"result": 3, "tuning": 3}
 #: What a new result may replace, if asked to.
 RESULT_KINDS = ("result", "tuning")
-CURVE = ("lams", "risks", "risk_ses", "train_risks", "effective_dfs", "sketch_errors")
 
 
 def claim_output(
@@ -32,7 +29,7 @@ def claim_output(
     return Output(Location.of(output, storage_options), overwrite, RESULT_KINDS)
 
 
-def write_result(group: zarr.Group, result: "Result") -> None:
+def write_result(group: zarr.Group, result: ResultValues) -> None:
     # The driver writes, a chunk at a time: workers then need neither the path nor its credentials.
     rows, across = result._rows, result._predicted.across
     for name in (*PER_ROW, *rows.extras):
@@ -57,7 +54,7 @@ def write_result(group: zarr.Group, result: "Result") -> None:
     seal(group, "result", FORMAT_VERSIONS["result"], attributes)
 
 
-def write_tuning(group: zarr.Group, tuning: "Tuning") -> None:
+def write_tuning(group: zarr.Group, tuning: TuningValues) -> None:
     write_result(group.create_group("best"), tuning.best)
     for name in CURVE:
         write_array(group, name, getattr(tuning, name), "lams")

@@ -11,7 +11,7 @@ from typing import Any, TextIO
 from dacv._engine.engine import current_backend
 from dacv._errors import InputError, RunError
 from dacv._math.types import Array
-from dacv._results.predicted import Predicted
+from dacv._results.values.predicted import Predicted
 from dacv._storage.arrays import rows_per_chunk, seal, write_column, write_list
 from dacv._storage.exact import move_file, remove_file
 from dacv._storage.locations import Location

@@ -1,17 +1,15 @@
 """A result's values as a data frame or a labelled dataset."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dacv._errors import require
-from dacv._results.record import PER_OUTPUT
-
-if TYPE_CHECKING:
-    from dacv._results.result import Result
+from dacv._results.values.record import PER_OUTPUT
+from dacv._results.values.result import ResultValues
 
 
-def as_frame(result: "Result") -> Any:
+def as_frame(result: ResultValues) -> Any:
     pandas = require("pandas", "tables", "to_pandas")
     loaded, names = result._rows.loaded(), result._per_row
     loaded["prediction_loo"] = result._family.mean(loaded["eta_loo"])
@@ -25,9 +23,9 @@ def as_frame(result: "Result") -> Any:
     return pandas.concat(blocks, axis=1).rename_axis("row")
 
 
-def as_dataset(result: "Result") -> Any:
+def as_dataset(result: ResultValues, scalars: dict[str, Any]) -> Any:
     xarray = require("xarray", "tables", "to_xarray")
-    across, scalars = result._predicted.across, result.to_dict()
+    across = result._predicted.across
     per_row = {name: getattr(result, name) for name in (*result._per_row, "prediction_loo")}
     arrays = {name: (("row", *across)[: values.ndim], values) for name, values in per_row.items()}
     arrays["coef"] = ((*across, "feature"), result.coef)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from dacv._math.families import FAMILIES, Family
-from dacv._results.left_out import LeftOut
+from dacv._results.values.left_out import LeftOut
 
 PER_ROW = ("eta", "eta_loo", "eta_lower", "eta_upper", "leverage", "loss", "y", "sample_weight")
 #: Only where they apply. `unit` numbers the draw that a row belongs to, if draws are not rows.

@@ -1,0 +1,1 @@
+"""Results, checkpoints and predictions in stores and files."""

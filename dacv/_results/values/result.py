@@ -1,0 +1,142 @@
+"""The values of one cross-validated model."""
+
+from typing import Any
+
+import numpy as np
+
+from dacv._data.options import ModelColumns
+from dacv._math.types import Array
+from dacv._results.values.audit import Audit
+from dacv._results.values.columns import RowValues
+from dacv._results.values.left_out import LeftOut
+from dacv._results.values.predicted import Predicted
+from dacv._results.values.record import PER_ROW, Record
+
+
+def _unlisted(value: Any) -> Any:
+    return np.array(value) if isinstance(value, list) else value
+
+
+class ResultValues:
+    """What a `Result` holds, and describes. Storage, scoring and display know only this."""
+
+    # Earlier pickles lack these.
+    _missing_effects: Array | None = None
+    classes: Any = None
+    target_risks: Any = None
+
+    def __init__(
+        self,
+        record: Record,
+        rows: RowValues,
+        *,
+        coef: Array,
+        spectrum: Array,
+        feature_names: list[str] | None,
+        refit_rows: Array,
+        audit: Audit | None,
+        missing_effects: Array | None = None,
+    ) -> None:
+        self._missing_effects = missing_effects
+        self._record, self._rows, self.spectrum = record, rows, spectrum
+        self._family = record.make_family()
+        self.coef, self.feature_names = coef, feature_names
+        self.intercept, self.lam = _unlisted(record.intercept), _unlisted(record.lam)
+        self.classes, self.target_risks = _unlisted(record.classes), _unlisted(record.target_risks)
+        self.family, self.positive = record.family, record.positive
+        self.risk, self.risk_se, self.train_risk = record.risk, record.risk_se, record.train_risk
+        self.risk_bounds, self.n_uncertified = record.risk_bounds, record.n_uncertified
+        self.audit, self.refit_rows = audit, refit_rows
+        self.hessian, self.rank, self.passes = record.hessian, record.rank, record.passes
+        self.sketch_error, self.effective_df = record.sketch_error, record.effective_df
+        self.n_rows, self.n_features = record.n_rows, record.n_features
+        self.converged, self.warnings = record.converged, record.warnings
+        self.settings, self.seed = record.settings, record.seed
+
+    @property
+    def eta(self) -> Any:
+        """The in-sample linear predictor, offset included."""
+        return self._rows.dask("eta")
+
+    @property
+    def eta_loo(self) -> Any:
+        """The estimate of the linear predictor with the row left out."""
+        return self._rows.dask("eta_loo")
+
+    @property
+    def eta_lower(self) -> Any:
+        """A lower bound on the exact leave-one-out predictor."""
+        return self._rows.dask("eta_lower")
+
+    @property
+    def eta_upper(self) -> Any:
+        """An upper bound on the exact leave-one-out predictor."""
+        return self._rows.dask("eta_upper")
+
+    @property
+    def leverage(self) -> Any:
+        """The diagonal of the hat matrix, between 0 and 1; for C classes, a trace up to C - 1."""
+        return self._rows.dask("leverage")
+
+    @property
+    def loss(self) -> Any:
+        """Each row's squared error, log loss or deviance at ``eta_loo``, not weighted."""
+        return self._rows.dask("loss")
+
+    @property
+    def y(self) -> Any:
+        """The response, with classes coded from 0, as floats, and proportions as they are."""
+        return self._rows.dask("y")
+
+    @property
+    def sample_weight(self) -> Any:
+        """The weights, or ones."""
+        return self._rows.dask("sample_weight")
+
+    @property
+    def fold(self) -> Any:
+        """Each row's fold or block of time, from 0; -1 if it has no estimate. None if no folds."""
+        return self._rows.dask("fold") if "fold" in self._rows.extras else None
+
+    @property
+    def group(self) -> Any:
+        """The label of each row's group. None without groups."""
+        return self._rows.dask("group") if "group" in self._rows.extras else None
+
+    @property
+    def _left_out(self) -> LeftOut:
+        return self._record.left_out
+
+    @property
+    def _predicted(self) -> Predicted:
+        return Predicted.of(self._record)
+
+    @property
+    def _per_row(self) -> list[str]:
+        """The names of the public per-row values that are held."""
+        return [*PER_ROW, *(name for name in self._rows.extras if name != "unit")]
+
+    @property
+    def prediction_loo(self) -> Any:
+        """``eta_loo`` on the scale of the response: a mean, or a probability.
+
+        It is that of the positive class for a logistic model, and of each class for a multinomial.
+        """
+        eta = self.eta_loo
+        return eta.map_blocks(self._family.mean, meta=np.empty((0,) * eta.ndim))
+
+    @property
+    def _n_inputs(self) -> int:
+        """The features, but for the indicators of missing values."""
+        return self.n_features if self._missing_effects is None else self._missing_effects.shape[-1]
+
+    @property
+    def _columns(self) -> ModelColumns | None:
+        names = self.feature_names and self.feature_names[: self._n_inputs]
+        return (
+            ModelColumns(
+                names, self.settings["one_hot"], self.settings.get("missing", "error") != "error"
+            )
+            if names
+            else None
+        )

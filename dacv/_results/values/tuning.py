@@ -1,0 +1,42 @@
+"""The values of a path of penalties."""
+
+from typing import Any
+
+import numpy as np
+
+from dacv._math.types import Array
+from dacv._results.values.result import ResultValues
+
+CURVE = ("lams", "risks", "risk_ses", "train_risks", "effective_dfs", "sketch_errors")
+
+
+class TuningValues:
+    """What a `Tuning` holds, and describes. Storage, scoring and display know only this."""
+
+    target_risks: Any = None  # which earlier pickles lack
+
+    def __init__(
+        self,
+        *,
+        lams: Array,
+        risks: Array,
+        risk_ses: Array,
+        train_risks: Array,
+        effective_dfs: Array,
+        sketch_errors: Array,
+        best: ResultValues,
+        stopped: str | None = None,
+        target_risks: Array | None = None,
+    ) -> None:
+        self.target_risks = target_risks
+        self.sketch_errors, self._stopped = sketch_errors, stopped
+        self.lams, self.risks, self.risk_ses = lams, risks, risk_ses
+        self.train_risks, self.effective_dfs = train_risks, effective_dfs
+        self.best, self.lam, self.passes = best, best.lam, best.passes
+        at = int(np.searchsorted(lams, self._common_lam))
+        self.lam_1se = float(lams[risks <= risks[at] + risk_ses[at]].max())
+
+    @property
+    def _common_lam(self) -> float:
+        """The best single penalty, even if each response has its own."""
+        return float(self.lams[np.nanargmin(self.risks)] if np.ndim(self.lam) else self.lam)
