@@ -3,9 +3,7 @@
 # published on the host's loopback, and Jupyter's log gives its token.
 x-dacv: &dacv
   image: dacv
-  build:
-    context: ..
-    dockerfile: deploy/Dockerfile
+  pull_policy: never
   init: true
   volumes:
     - ${DATA:?Set DATA to the folder that holds the data}:/data
@@ -13,6 +11,11 @@ x-dacv: &dacv
 services:
   scheduler:
     <<: *dacv
+    # Only this service builds the image. Builds run at once, and would collide on its name.
+    build:
+      context: ..
+      dockerfile: deploy/Dockerfile
+    pull_policy: build
     command: [dask, scheduler]
     ports:
       - 127.0.0.1:8787:8787

@@ -29,6 +29,16 @@ def test_compose_is_valid_and_publishes_only_on_loopback():
     assert ports == ["127.0.0.1:8787:8787", "127.0.0.1:8888:8888"]
 
 
+def test_compose_builds_its_image_once_and_never_pulls_one_of_that_name():
+    services = manifest("compose.yaml")["services"]
+    (builder,) = [name for name, service in services.items() if "build" in service]
+    built = services.pop(builder)
+    assert built["pull_policy"] == "build"
+    for service in services.values():
+        assert (service["image"], service["pull_policy"]) == (built["image"], "never")
+        assert builder in service["depends_on"]
+
+
 def test_kubernetes_manifests_are_valid_and_stay_inside_the_cluster():
     spec = manifest("kubernetes/cluster.yaml")["spec"]
     parts = [("Pod", spec[role]["spec"]) for role in ("worker", "scheduler")]
