@@ -3,10 +3,12 @@
 import json
 import os
 import socket
+import sys
 import threading
 import time
 import uuid
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import filelock
@@ -23,6 +25,22 @@ def _busy(output: Location, advice: str = "") -> RunError:
     return RunError(
         f"Another job is writing {output}. Wait for it, or choose another output.{advice}"
     )
+
+
+def _scope_of_pids() -> str:
+    """A name that two processes share only if each can look the other up by its id.
+
+    A host name is not one: containers and cloned machines share theirs.
+    """
+    if sys.platform != "linux":
+        return f"{socket.gethostname()} {psutil.boot_time()}"
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        namespace = Path("/proc/self/ns/pid").readlink()
+    except OSError:
+        return uuid.uuid4().hex
+    # /proc may hide the processes of other users.
+    return f"{socket.gethostname()} {boot} {namespace} {os.getuid()}"
 
 
 class FileLock:
@@ -48,7 +66,7 @@ class Lease:
     def __init__(self, path: Location, output: Location) -> None:
         self._fs, self._path = path.filesystem()
         self._output = output
-        self._owner = {"host": socket.gethostname(), "pid": os.getpid(), "id": uuid.uuid4().hex}
+        self._owner = {"host": _scope_of_pids(), "pid": os.getpid(), "id": uuid.uuid4().hex}
         advice = f" If that job was killed, its claim ends within {_EXPIRY_SECONDS} s."
         if (holder := self._holder()) and not self._has_ended(holder):
             raise _busy(output, advice)
