@@ -2,10 +2,11 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import psutil
 
@@ -18,6 +19,19 @@ def wait_until(condition, seconds=60):
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.05)
     return answer
+
+
+@contextmanager
+def _hearing_ctrl_c():
+    """A shell has its background jobs ignore SIGINT, and a child would inherit that."""
+    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: None)  # a handler, unlike ignoring, ends at exec
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 class Processes:
@@ -40,7 +54,8 @@ class Processes:
     def start(self, *arguments, **options):
         options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
         command = [sys.executable, "-m", *map(str, arguments)]
-        self.started.append(psutil.Popen(command, env=self.environment, text=True, **options))
+        with _hearing_ctrl_c():
+            self.started.append(psutil.Popen(command, env=self.environment, text=True, **options))
         return self.started[-1]
 
     def scheduler(self, *extra):
