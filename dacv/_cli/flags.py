@@ -68,6 +68,7 @@ data = group(
     click.option("--sample-weight", "--weight", metavar="NAME", help="The weights."),
     click.option("--offset", metavar="NAME", help="A term added to the linear predictor."),
     click.option("--exposure", metavar="NAME", help="Its logarithm is added to the offset."),
+    click.option("--row-id", metavar="NAME", help="Names the rows in every output; never a feature."),
     click.option("--matrix", "--layer", metavar="NAME", help="Which array is X, such as raw/X."),
     click.option(
         "--drop", metavar="NAME", multiple=True, help="A column to leave out; repeatable."
@@ -85,6 +86,7 @@ data = group(
     click.option("--decimal", metavar=".|,", help="The decimal mark."),
     click.option("--header-row", type=int, metavar="N", help="The header's line; 0 if none."),
     click.option("--sheet", metavar="NAME", help="Of a workbook; or its position, from 0."),
+    click.option("--scratch", metavar="PATH", help="Shared with the workers, for a table's copy."),
     storage,
 )
 

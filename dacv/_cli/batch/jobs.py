@@ -22,7 +22,7 @@ logger = logging.getLogger("dacv")
 #: A file system allows a name 255 bytes, and the draft of a receipt adds 35 to the job's.
 _NAME_BYTES = 220
 _ALIASES = {"out": "output", "target": "y", "weight": "sample_weight", "layer": "matrix"}
-_PATHS = ("data", "output", "baseline", "coef")
+_PATHS = ("data", "output", "baseline", "coef", "scratch")
 
 
 @dataclass(frozen=True)

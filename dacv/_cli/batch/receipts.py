@@ -15,7 +15,8 @@ from dacv._storage.locations import Location
 from dacv._storage.paths import for_people
 
 _CHANGE_MARKS = ("size", "mtime", "created", "ETag", "etag", "LastModified", "updated")
-_MAY_BE_FILES = ("data", "coef", *PER_ROW_INPUTS)
+_MAY_BE_FILES = ("data", "coef", "row_id", *PER_ROW_INPUTS)
+_WITHOUT_EFFECT = ("storage_options", "overwrite", "scratch")
 
 
 def _digest(value: Any) -> str:
@@ -35,7 +36,7 @@ def _fingerprint(options: dict[str, Any]) -> str:
             for name, facts in sorted(found.items()):
                 facts = fs.info(name) if facts.get("islink") else facts
                 files.append([name, *(facts.get(mark) for mark in _CHANGE_MARKS)])
-    settings = {k: v for k, v in options.items() if k not in ("storage_options", "overwrite")}
+    settings = {k: v for k, v in options.items() if k not in _WITHOUT_EFFECT}
     # Paths are spelled as in a UTF-8 locale, so that a timer and a terminal agree on what is done.
     text = json.dumps([dacv.__version__, settings, files], default=str, ensure_ascii=False)
     return _digest(json.loads(for_people(text)))
