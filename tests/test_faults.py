@@ -15,6 +15,7 @@ from distributed import Client, WorkerPlugin
 import dacv
 from dacv._engine import regrouped
 from dacv._engine.progress import Progress
+from dacv._storage.staging import Staging
 from tests.conftest import assert_same_result, run_command, write_store
 from tests.oracle import make_case
 from tests.processes import Processes, wait_until
@@ -142,6 +143,36 @@ def test_a_worker_killed_among_scattered_groups_changes_nothing_and_leaves_no_co
     assert victim(client) != doomed
     assert copies
     assert not list(tmp_path.iterdir())
+
+
+def die_with_a_chunk_half_written():
+    def trapped(staging, name, content):
+        with staging.new_file(name) as file:
+            file.write(content[: len(content) // 2])
+            file.flush()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    put, calls = Staging.put, itertools.count(1)
+    Staging.put = lambda *call: (trapped if next(calls) == 3 else put)(*call)
+
+
+def test_a_worker_killed_while_it_writes_results_changes_nothing(
+    real_cluster, store, undisturbed, tmp_path, monkeypatch
+):
+    _, client = real_cluster
+    client.wait_for_workers(2)
+    doomed, output = wait_until(lambda: victim(client)), tmp_path / "r.zarr"
+    client.run(die_with_a_chunk_half_written, workers=[doomed])
+    monkeypatch.setattr("dacv._results.values.columns.CHUNK_ROWS", 64)
+    with client.as_current():
+        for _ in range(10):
+            dacv.loo(store, output=output, overwrite=True, **OPTIONS)
+            assert_undisturbed(dacv.load(output), undisturbed)
+            if victim(client) != doomed:
+                break
+    assert victim(client) != doomed
+    assert list(tmp_path.iterdir()) == [output]
+    assert not list(output.rglob("draft*"))
 
 
 def test_workers_that_are_retired_added_and_killed_for_good(real_cluster, undisturbed, monkeypatch):

@@ -46,7 +46,7 @@ def job(bucket, options):
     } | CASE.kwargs
 
 
-def test_workers_read_it_and_the_driver_writes_it(client, job, s3, bucket, options):
+def test_workers_read_it_and_write_it(client, job, s3, bucket, options):
     dacv.loo(**job)
     with pytest.raises(dacv.InputError, match="already exists"):
         dacv.loo(**job)

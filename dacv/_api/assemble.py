@@ -121,8 +121,8 @@ def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
         whole = concatenate(table.gather("collect"))
         table = Table.of(reader.backend, [cut(whole, slice(*rows)) for rows in ranges])
     table = session.splitting.with_columns(session.gaps.blank(table), session.gaps.dropped)
-    if is_held_in_memory(
-        evaluation.problem.n_rows, session.output is not None, evaluation.problem.width
-    ):
+    problem, is_stored = evaluation.problem, session.output is not None
+    workers_write = is_stored and reader.is_cluster
+    if not workers_write and is_held_in_memory(problem.n_rows, is_stored, problem.width):
         return RowValues(concatenate(table.gather("collect")))
     return RowValues.of_table(table, ranges, *table.reduce("collect", _kinds)["kinds"][0])

@@ -171,6 +171,5 @@ def loo(
         result = assemble(session, *session.run(verify(method, evaluator, evaluation)), given)
         if claim is None:
             return result
-        with claim.new_group() as group:
-            write_result(group, result)
+        write_result(claim, result)
         return reopened(result, claim.location)

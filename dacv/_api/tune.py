@@ -132,8 +132,7 @@ def tune(
             target_risks=curve.target_risks() if data.n_targets else None,
         )
         if claim is not None:
-            with claim.new_group() as group:
-                write_tuning(group, tuning)
+            write_tuning(claim, tuning)
             tuning.best = reopened(result, claim.location / "best")
         return tuning
 

@@ -1,19 +1,15 @@
 """`dacv run` and `dacv tune`."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from dacv._cli import flags
-from dacv._cli.cluster import ClusterOptions
+from dacv._cli.cluster import ClusterOptions, Runner
 from dacv._cli.gates import Gates
 from dacv._cli.terminal import MISSED_GATE, show
 from dacv._errors import InputError
-
-if TYPE_CHECKING:
-    from dacv._data.dataset import Dataset
 
 
 def _numbers_or_file(_: click.Context, __: click.Parameter, text: str | None) -> Any:
@@ -81,9 +77,8 @@ def tune(as_json: bool, **options: Any) -> None:
 
 def _evaluate(options: dict[str, Any], as_json: bool) -> None:
     cluster, gates = ClusterOptions.take(options), Gates.take(options)
-    data, job = prepare(options)
-    with cluster.running(data):
-        outcome = job()
+    with cluster.on_demand() as runner:
+        outcome = evaluate(options, runner)
         show(outcome, as_json)
         missed = gates.misses(outcome)
     if missed:
@@ -91,11 +86,11 @@ def _evaluate(options: dict[str, Any], as_json: bool) -> None:
         raise click.exceptions.Exit(MISSED_GATE)
 
 
-def prepare(options: dict[str, Any]) -> tuple["Dataset", Callable[[], Any]]:
-    """The open data and a job to call on it, so that bad input need not wait for a cluster."""
+def evaluate(options: dict[str, Any], runner: Runner) -> Any:
+    """The result or the tuning. Data is opened first, so bad input need not wait for a cluster."""
     import dacv
-    from dacv._data.opening import open_dataset
     from dacv._data.options import ReadOptions
+    from dacv._results.values.columns import rows_left_in_store
 
     options = {name: value for name, value in options.items() if value is not None}
     if "lam" not in options and ("coef" in options or "intercept" in options):
@@ -109,9 +104,10 @@ def prepare(options: dict[str, Any]) -> tuple["Dataset", Callable[[], Any]]:
     if isinstance(options.get("coef"), str):
         options["coef"] = _read_numbers(options["coef"], "coefficients")
     reading = ReadOptions.of(flags.take_reading(options), requires_y=True)
-    data = open_dataset(options.pop("data"), reading)
+    data = runner.open(options.pop("data"), reading)
     function: Callable[..., Any] = dacv.loo if "lam" in options else dacv.tune
-    return data, partial(function, data, storage_options=reading.storage_options, **options)
+    with runner.running(data), rows_left_in_store():
+        return function(data, storage_options=reading.storage_options, **options)
 
 
 def _read_numbers(path: str, what: str) -> Any:

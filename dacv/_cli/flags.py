@@ -68,7 +68,7 @@ data = group(
     click.option("--sample-weight", "--weight", metavar="NAME", help="The weights."),
     click.option("--offset", metavar="NAME", help="A term added to the linear predictor."),
     click.option("--exposure", metavar="NAME", help="Its logarithm is added to the offset."),
-    click.option("--row-id", metavar="NAME", help="Names the rows in every output; never a feature."),
+    click.option("--row-id", metavar="NAME", help="Names rows in every output; never a feature."),
     click.option("--matrix", "--layer", metavar="NAME", help="Which array is X, such as raw/X."),
     click.option(
         "--drop", metavar="NAME", multiple=True, help="A column to leave out; repeatable."

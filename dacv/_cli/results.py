@@ -64,19 +64,22 @@ def compare(
 @flags.cluster
 def predict(result: str, linear: bool, output: str | None, overwrite: bool, **options: Any) -> None:
     """Predict the rows of DATA with the model in RESULT."""
-    from dacv._data.opening import open_dataset
     from dacv._data.options import ReadOptions
     from dacv._results.loading import as_result
-    from dacv._results.storage.files import write_predictions
+    from dacv._results.storage.predictions import write_predictions
+    from dacv._results.values.columns import rows_left_in_store
+    from dacv._storage.locations import Location
 
-    cluster = ClusterOptions.take(options)
-    model = as_result(result, options["storage_options"])
-    storage_options = options["storage_options"]
+    cluster, storage_options = ClusterOptions.take(options), options["storage_options"]
+    with rows_left_in_store():
+        model = as_result(result, storage_options)
+    place = None if output is None else Location.of(output, storage_options)
     reading = ReadOptions.of(flags.take_reading(options), model=model._columns)
-    data = open_dataset(options["data"], reading)
-    with cluster.running(data):
-        predictions = model.predict(data, linear=linear)
-        write_predictions(predictions, model._predicted, output, overwrite, storage_options)
+    with cluster.on_demand() as runner:
+        data = runner.open(options["data"], reading)
+        with runner.running(data):
+            predictions = model.predict(data, linear=linear)
+            write_predictions(predictions, model._predicted, data, place, overwrite)
 
 
 @click.command()

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 from dacv._results.result import Result
 from dacv._results.storage.reading import read_stored, result_in
 from dacv._results.tuning import Tuning
-from dacv._results.values.columns import is_held_in_memory
 from dacv._results.values.tuning import TuningValues
 from dacv._storage.locations import Location
 
@@ -48,8 +47,7 @@ def as_result(value: Any, storage_options: dict[str, Any] | None = None) -> Resu
 
 def reopened(result: Result, location: Location) -> Result:
     """A result that was just stored, made independent of the cluster that computed it."""
-    is_held = is_held_in_memory(result.n_rows, True, result._record.n_outputs)
-    return result if is_held else as_result(read_stored(location))
+    return as_result(read_stored(location)) if result._rows.on_workers else result
 
 
 def _as_public(kind: type[_Public], values: object) -> _Public:

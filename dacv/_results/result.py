@@ -250,8 +250,8 @@ class Result(ResultValues):
             Passed to fsspec for a URL.
         """
         claim = Output(Location.of(output, storage_options), overwrite, RESULT_KINDS)
-        with claim, claim.new_group() as group:
-            write_result(group, self)
+        with claim:
+            write_result(claim, self)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -112,8 +112,8 @@ class Tuning(TuningValues):
             As for :meth:`Result.save`.
         """
         claim = Output(Location.of(output, storage_options), overwrite, RESULT_KINDS)
-        with claim, claim.new_group() as group:
-            write_tuning(group, self)
+        with claim:
+            write_tuning(claim, self)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numcodecs
@@ -46,6 +46,16 @@ def create_array(
     )
 
 
+def encode_chunk(values: Array) -> Any:
+    """The stored bytes of a whole chunk of an array from `create_array`. Text comes as objects."""
+    if values.dtype.kind == "O":
+        plain = numcodecs.VLenUTF8().encode(values)
+    else:
+        plain = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+    packed = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE).encode(plain)
+    return numcodecs.CRC32C(location="end").encode(packed)
+
+
 def write_array(group: zarr.Group, name: str, values: Array | list[str], *dimensions: str) -> None:
     if isinstance(values, list):
         create_array(group, name, (len(values),), str, dimensions)[:] = np.array(values, object)
@@ -70,7 +80,7 @@ class Appender:
         self._array, self._written, self._filled = array, 0, 0
         kind = array.dtype if array.dtype.kind in "biuf" else object
         self._buffer = np.empty(array.chunks, kind)
-        self._is_plain = kind is not object and np.little_endian and array.dtype.isnative
+        self._is_plain = kind is not object
 
     def append(self, values: Array) -> None:
         while len(values):
@@ -92,8 +102,7 @@ class Appender:
     def _write_whole_chunk(self) -> None:
         """As Zarr would, without its three copies of the chunk. `flush` lengthens the array."""
         array, buffer = self._array, self._buffer
-        encoded = numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE).encode(buffer)
-        stored = numcodecs.CRC32C(location="end").encode(encoded)
+        stored = encode_chunk(buffer)
         key = array.metadata.encode_chunk_key(
             (self._written // len(buffer), *[0] * (buffer.ndim - 1))
         )
@@ -103,24 +112,6 @@ class Appender:
             )
         )
         self._written, self._filled = self._written + len(buffer), 0
-
-
-def write_column(
-    group: zarr.Group,
-    name: str,
-    shape: tuple[int, ...],
-    parts: Iterable[Array],
-    dtype: Any = np.float64,
-    across: Sequence[str] = (),
-    width: int = 1,
-) -> None:
-    """`across` names a row's axis, if it has one. `width` is that of the group's widest rows."""
-    chunks = (max(1, min(shape[0], rows_per_chunk(width))), *shape[1:])
-    dimensions = ["row", *across][: len(shape)]
-    appender = Appender(create_array(group, name, shape, dtype, dimensions, chunks))
-    for part in parts:
-        appender.append(part)
-    appender.flush()
 
 
 def seal(group: zarr.Group, kind: str, version: int, attributes: dict[str, Any]) -> None:

@@ -66,8 +66,17 @@ class Location:
         return type(self)(self.url + ending, self.storage_options)
 
     @property
+    def parent(self) -> Self:
+        return type(self)(self.url.rpartition("/")[0], self.storage_options)
+
+    @property
     def is_local(self) -> bool:
         return "://" not in self.url
+
+    @property
+    def is_key_store(self) -> bool:
+        """Whether it has no folders, and a file appears in it only once it is whole."""
+        return self.url.startswith(_KEY_STORES)
 
     def filesystem(self) -> tuple[Any, str]:
         """The fsspec file system, and this location's path in it."""
@@ -133,7 +142,7 @@ class Location:
     @property
     def _unchained(self) -> str:
         """The URL with any `::` of a name hidden from fsspec, to which it joins file systems."""
-        is_plain = self.is_local or self.url.startswith(_KEY_STORES)
+        is_plain = self.is_local or self.is_key_store
         return self.url.replace("::", "\0") if is_plain else self.url
 
     @property

@@ -1,12 +1,14 @@
 """Writing a store so that it appears whole or not at all, and damages nothing on the way.
 
 Work in progress lives beside the output, in `<output>.partial`: the lock, the checkpoints, and the
-new store until it is complete.
+new store until it is complete. Each attempt builds that in a folder of its own.
 """
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -17,12 +19,16 @@ from dacv._errors import InputError, RunError
 from dacv._storage.exact import copy_files, files_in, remove_file, remove_folder
 from dacv._storage.locations import Location
 from dacv._storage.lock import FileLock, Lease
+from dacv._storage.staging import CLOSED, Staging
 
 #: The attribute of a root group that says what dacv stored there.
 KIND = "dacv_format"
 _ROOT = "zarr.json"
-#: Everything that a job keeps in `<output>.partial`.
-_WORK = ("lock", "checkpoint", "staged", "draft", "complete", "replaced")
+#: The new store's name in an attempt's folder. The first release kept it directly among the work.
+STAGED = "staged"
+#: Everything that a job keeps in `<output>.partial`, but for its attempts.
+_WORK = ("lock", "checkpoint", STAGED, "draft", "complete", "replaced")
+_ATTEMPT = re.compile(rf"attempt-[0-9a-f]{{32}}({re.escape(CLOSED)})?")
 _OTHER_FORMATS = (".csv", ".tsv", ".gz", ".zip", ".parquet", ".json", ".npy", ".npz", ".h5ad")
 
 
@@ -44,6 +50,14 @@ def stored_kind(location: Location) -> str | None:
 def is_storage_fault(error: BaseException) -> bool:
     from_client = type(error).__module__.startswith(("botocore", "aiohttp", "aiobotocore"))
     return isinstance(error, OSError) or from_client
+
+
+@dataclass(frozen=True)
+class NewStore:
+    """An output while it is written. The group is `STAGED` in the staging folder."""
+
+    group: zarr.Group
+    staging: Staging
 
 
 class Output:
@@ -86,27 +100,35 @@ class Output:
     def _remove(self, path: str) -> None:
         remove_folder(self._fs, path)
 
+    def _listed(self) -> set[str]:
+        listed = []
+        with suppress(FileNotFoundError):  # another job may be clearing it
+            if self._fs.exists(self._work_path):  # or s3fs would list the whole of its parent
+                listed = self._fs.ls(self._work_path, detail=False)
+        # Consoles mark folders with objects that end in a slash.
+        return {name.rpartition("/")[2] for name in listed} - {""}
+
+    def _remove_attempts(self) -> None:
+        self._remove(self._inside(STAGED))
+        for name in filter(_ATTEMPT.fullmatch, self._listed()):
+            Staging(self.work / name).remove()
+
     def _leave(self) -> None:
         """Keep checkpoints and a complete store for the next run, and nothing else."""
         lock = self._inside("lock")
         with suppress(Exception):
             self._lock.confirm()
             if not self._fs.exists(self._inside("complete")):
-                self._remove(self._inside("staged"))
+                self._remove_attempts()
             if self.location.is_local and self._fs.ls(self._work_path) in ([], [lock]):
                 self._remove(self._work_path)
         self._lock.release()
 
     def _check_work(self) -> None:
         """The place for work in progress may be another output's, or the user's own."""
-        listed = []
-        with suppress(FileNotFoundError):  # another job may be clearing it
-            if self._fs.exists(self._work_path):  # or s3fs would list the whole of its parent
-                listed = self._fs.ls(self._work_path, detail=False)
-        # Consoles mark folders with objects that end in a slash, and NFS leaves hidden files.
-        names = {name.rpartition("/")[2] for name in listed} - {"", *_WORK}
+        names = {name for name in self._listed() if not _ATTEMPT.fullmatch(name)} - set(_WORK)
         is_link = self.location.is_local and Path(self._work_path).is_symlink()
-        if is_link or any(not name.startswith(".") for name in names):
+        if is_link or any(not name.startswith(".") for name in names):  # NFS hides files
             raise InputError(
                 f"{self.work} is where work on {self.location} would be kept, and it holds "
                 "something else. Choose another output, or move it."
@@ -164,27 +186,40 @@ class Output:
             self._remove(self._inside(name))
 
     @contextmanager
-    def new_group(self) -> Iterator[zarr.Group]:
-        """An empty group, which takes the output's place if the block ends well."""
+    def new_store(self) -> Iterator[NewStore]:
+        """An empty store, which takes the output's place if the block ends well."""
         with self.writing():
             self._lock.confirm()
-            self._remove(self._inside("staged"))
-            yield zarr.create_group((self.work / "staged").store(read_only=False), zarr_format=3)
+            self._remove_attempts()
+            staging = Staging.create(self.work / "attempt-")
+            store = (staging.folder / STAGED).store(read_only=False)
+            yield NewStore(zarr.create_group(store, zarr_format=3), staging)
+            staging.close()
             self._check_existing()
-            self.put("complete", b"")
+            self.put("complete", staging.folder.url.rpartition("/")[2].encode())
             self._publish()
+
+    @contextmanager
+    def new_group(self) -> Iterator[zarr.Group]:
+        """Likewise, for a store that only this process writes."""
+        with self.new_store() as store:
+            yield store.group
 
     def _publish(self) -> None:
         """Move the complete store into place. Safe to repeat from any point."""
         with self.writing(f"The new one is whole in {self.work}, and the next run moves it."):
-            self._move_staged()
+            attempt = self._fs.cat_file(self._inside("complete")).decode(errors="replace")
+            self._move(
+                self._inside(f"{attempt}/{STAGED}" if _ATTEMPT.fullmatch(attempt) else STAGED)
+            )
         with self.writing("The new one is in place, but its work in progress was not cleared."):
             remove_file(self._fs, self._inside("complete"))
-            for name in ("staged", "replaced", "checkpoint"):
+            self._remove_attempts()
+            for name in ("replaced", "checkpoint"):
                 self._remove(self._inside(name))
 
-    def _move_staged(self) -> None:
-        fs, staged = self._fs, self._inside("staged")
+    def _move(self, staged: str) -> None:
+        fs = self._fs
         if self.location.is_local and fs.exists(staged):
             target = Path(self._path)
             if target.exists() or target.is_symlink():

@@ -19,7 +19,7 @@ from dacv._storage.paths import for_system
 
 logger = logging.getLogger("dacv")
 
-#: A file system allows a name 255 bytes, and the draft of a receipt adds 35 to the job's.
+#: A file system allows a name 255 bytes, of which this leaves enough for every ending.
 _NAME_BYTES = 220
 _ALIASES = {"out": "output", "target": "y", "weight": "sample_weight", "layer": "matrix"}
 _PATHS = ("data", "output", "baseline", "coef", "scratch")

@@ -7,7 +7,7 @@ from typing import Any
 
 import dacv
 from dacv._cli.cluster import Runner
-from dacv._cli.evaluate import prepare
+from dacv._cli.evaluate import evaluate
 from dacv._data.options import PER_ROW_INPUTS
 from dacv._errors import InputError
 from dacv._results.storage.files import new_text_file
@@ -62,9 +62,7 @@ def run_unless_done(
 
     # A result that this batch did not write is the user's, and is replaced only on request.
     replace = overwrite or is_ours or options.get("overwrite", False)
-    data, job = prepare(options | {"overwrite": replace})
-    with runner.running(data):
-        outcome = job()
+    outcome = evaluate(options | {"overwrite": replace}, runner)
     with new_text_file(place, overwrite=True) as file:
         json.dump(
             {

@@ -1,18 +1,22 @@
 """The stored form of results. docs/result-format.md is its specification."""
 
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import zarr
 
+from dacv._engine.delivery import deliver, is_within_reach, put
 from dacv._errors import InputError
+from dacv._results.values.columns import RowValues
 from dacv._results.values.record import PER_OUTPUT, PER_ROW
 from dacv._results.values.result import ResultValues
 from dacv._results.values.tuning import CURVE, TuningValues
-from dacv._storage.arrays import seal, write_array, write_column, write_list
+from dacv._storage.arrays import seal, write_array, write_list
+from dacv._storage.chunks import ColumnChunks
 from dacv._storage.locations import Location, is_path
-from dacv._storage.output import Output
+from dacv._storage.output import STAGED, NewStore, Output
 
 FORMAT_VERSIONS = {"result": 3, "tuning": 3}
 #: What a new result may replace, if asked to.
@@ -29,13 +33,34 @@ def claim_output(
     return Output(Location.of(output, storage_options), overwrite, RESULT_KINDS)
 
 
-def write_result(group: zarr.Group, result: ResultValues) -> None:
-    # The driver writes, a chunk at a time: workers then need neither the path nor its credentials.
-    rows, across = result._rows, result._predicted.across
-    for name in (*PER_ROW, *rows.extras):
-        dtype = str if rows.dtype(name).kind == "O" else rows.dtype(name)
-        parts = (part[name] for part in rows.parts(name))
-        write_column(group, name, rows.shape(name), parts, dtype, across, rows.width)
+def write_result(claim: Output, result: ResultValues) -> None:
+    with claim.new_store() as store:
+        _write_result(store, result)
+
+
+def write_tuning(claim: Output, tuning: TuningValues) -> None:
+    with claim.new_store() as store:
+        _write_result(replace(store, group=store.group.create_group("best")), tuning.best)
+        _write_curve(store.group, tuning)
+
+
+def write_rows(
+    store: NewStore, rows: RowValues, names: Sequence[str], across: Sequence[str]
+) -> None:
+    """Store these columns. Any that are on the workers pass through the driver only if need be."""
+    arrays = {name: (rows.shape(name), rows.dtype(name)) for name in names}
+    chunks = ColumnChunks.create(store.group, STAGED, arrays, rows.chunk_rows, across)
+    if runs := rows.on_workers:
+        deliver(runs, chunks, store.staging, is_within_reach(runs.table.backend, store.staging))
+        return
+    for index, part in enumerate(rows.parts(*names)):
+        store.staging.make_room(chunks.names(index))
+        put(store.staging, chunks, index, chunks.contents(part))
+
+
+def _write_result(store: NewStore, result: ResultValues) -> None:
+    group, rows, across = store.group, result._rows, result._predicted.across
+    write_rows(store, rows, (*PER_ROW, *rows.extras), across)
     write_array(group, "coef", result.coef, *across, "feature")
     write_array(group, "spectrum", result.spectrum, "component")
     write_array(group, "refit_rows", result.refit_rows, "refitted")
@@ -54,8 +79,7 @@ def write_result(group: zarr.Group, result: ResultValues) -> None:
     seal(group, "result", FORMAT_VERSIONS["result"], attributes)
 
 
-def write_tuning(group: zarr.Group, tuning: TuningValues) -> None:
-    write_result(group.create_group("best"), tuning.best)
+def _write_curve(group: zarr.Group, tuning: TuningValues) -> None:
     for name in CURVE:
         write_array(group, name, getattr(tuning, name), "lams")
     if tuning.target_risks is not None:

@@ -3,6 +3,8 @@
 import math
 import uuid
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from operator import getitem
 from typing import Any
@@ -11,18 +13,32 @@ import numpy as np
 from dask.task_spec import Task
 
 from dacv._data.sources import Source
+from dacv._engine.recut import Recut
 from dacv._engine.tables import Table
 from dacv._math.types import Array, Columns, Totals
 from dacv._results.values.record import EXTRA_PER_ROW, PER_ROW
 from dacv._storage.arrays import CHUNK_ROWS, rows_per_chunk
 
 _MOST_ROWS_HELD = 2**20  # 64 MiB
+_HOLDS_STORED_ROWS = ContextVar("holds_stored_rows", default=True)
 
 
 def is_held_in_memory(n_rows: int, is_stored: bool, n_outputs: int | None = None) -> bool:
     """A small result outlives its cluster and its store. One with no store has more need to."""
+    if is_stored and not _HOLDS_STORED_ROWS.get():
+        return False
     size = (5 * (n_outputs or 1) + 3) / 8  # the predictors and y widen, and the rest do not
     return n_rows * size <= (_MOST_ROWS_HELD // 4 if is_stored else _MOST_ROWS_HELD)
+
+
+@contextmanager
+def rows_left_in_store() -> Iterator[None]:
+    """For a caller that has no use for a stored result's rows, however few they are."""
+    token = _HOLDS_STORED_ROWS.set(False)
+    try:
+        yield
+    finally:
+        _HOLDS_STORED_ROWS.reset(token)
 
 
 class _Sliceable:
@@ -82,9 +98,20 @@ class RowValues:
         that have several values in each.
         """
         dtypes = dict.fromkeys(PER_ROW, np.float64) | dict(extra or {})
+        return cls.on_table(table, spans, dtypes, shapes or {})
+
+    @classmethod
+    def on_table(
+        cls,
+        table: Table,
+        spans: list[tuple[int, int]],
+        dtypes: Mapping[str, Any],
+        shapes: Mapping[str, tuple[int, ...]],
+    ) -> "RowValues":
+        """Likewise for just these columns."""
         values = cls(
             {
-                name: _TableColumn(table, spans, name, dtypes[name], (shapes or {}).get(name, ()))
+                name: _TableColumn(table, spans, name, dtypes[name], shapes.get(name, ()))
                 for name in dtypes
             }
         )
@@ -99,6 +126,18 @@ class RowValues:
     def width(self) -> int:
         """The most values that any column has in a row."""
         return max(math.prod(values.shape[1:]) for values in self._columns.values())
+
+    @property
+    def chunk_rows(self) -> int:
+        return rows_per_chunk(self.width, CHUNK_ROWS)
+
+    @property
+    def on_workers(self) -> Recut | None:
+        """The rows in runs of `chunk_rows`, if they are still where the work ran."""
+        if self._table is None:
+            return None
+        row_bytes = 8 * sum(math.prod(values.shape[1:]) for values in self._columns.values())
+        return Recut(*self._table, self.chunk_rows, row_bytes)
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(self._columns[name].shape)
@@ -123,8 +162,7 @@ class RowValues:
             return da.Array(graph, label, chunks, meta=meta)
         is_lazy = isinstance(values, Source)
         values = _Sliceable(values, meta.dtype) if is_lazy else np.asarray(values, meta.dtype)
-        rows = rows_per_chunk(self.width, CHUNK_ROWS)
-        return da.from_array(values, (rows, *across), name=False, fancy=False, meta=meta)
+        return da.from_array(values, (self.chunk_rows, *across), name=False, fancy=False, meta=meta)
 
     def loaded(self) -> Columns:
         """Every column, on the driver."""
@@ -157,7 +195,7 @@ class RowValues:
 
         Every result of one width is cut at the same rows, so two results can be read in step.
         """
-        rows = rows_per_chunk(self.width, CHUNK_ROWS)
+        rows = self.chunk_rows
         for start in range(0, self._length, rows):
             stop = min(start + rows, self._length)
             part = {name: self._read(name, start, stop) for name in names}
