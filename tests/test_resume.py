@@ -11,6 +11,7 @@ import zarr.storage
 
 import dacv
 from dacv._engine.progress import Progress
+from dacv._storage.staging import Staging
 from tests.conftest import assert_same_result, write_store
 from tests.oracle import make_case
 
@@ -212,6 +213,7 @@ def test_a_full_disk_damages_no_earlier_result(tmp_path, monkeypatch, writes_lef
 
         return attempt
 
+    monkeypatch.setattr(Staging, "put", filling(Staging.put))
     monkeypatch.setattr(Path, "write_bytes", filling(Path.write_bytes))
     monkeypatch.setattr(zarr.storage.LocalStore, "set", filling(zarr.storage.LocalStore.set))
     with pytest.raises(dacv.RunError, match="No space left"):
