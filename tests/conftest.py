@@ -27,6 +27,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # Many tests of other things fit noise, of which this is true.
+    config.addinivalue_line("filterwarnings", "ignore:The model is no better than the null")
+
+
 @pytest.fixture(scope="session")
 def real_data():
     folder = Path(os.environ.get("DACV_TEST_DATA", ROOT.parent / "shared" / "data"))

@@ -29,6 +29,8 @@ class Survey:
     repeats: Repeats
     #: How many others a row would equal by chance, where X is all indicators.
     chance_repeats: float
+    #: The weighted standard deviation of each of the user's columns.
+    spread: Array
 
     def columns_to_keep(self) -> Array | None:
         """A mask of the columns that carry something, if dropping the others is worth its cost."""
@@ -138,4 +140,5 @@ def survey(
         checksum=totals["checksum"] % 2**64,
         repeats=totals["repeats"],
         chance_repeats=chance_repeats(mean, spread, n_rows),
+        spread=spread,
     )

@@ -1,12 +1,15 @@
 """From an evaluation to a `Result`."""
 
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from dacv._algorithm.evaluate import Evaluation
+from dacv._algorithm.null import null_risk
 from dacv._algorithm.refits.audit import Audited
 from dacv._api.diagnosis import (
+    check_against_null,
     check_convergence,
     check_folds,
     check_group_steps,
@@ -16,6 +19,8 @@ from dacv._api.diagnosis import (
 from dacv._api.duplicates import check_duplicates
 from dacv._api.options import GivenFit
 from dacv._api.session import Session
+from dacv._data.dataset import Dataset
+from dacv._data.sources import Source
 from dacv._engine.plan import spans
 from dacv._engine.tables import Table
 from dacv._engine.tasks import concatenate, cut
@@ -32,6 +37,7 @@ def assemble(
     audited: Audited | None,
     given: GivenFit | None = None,
     lams: Array | None = None,
+    is_warm: bool = False,
 ) -> Result:
     model, method = session.request.model, session.request.method
     problem, risk, classes = evaluation.problem, evaluation.risk, session.responses.classes
@@ -53,6 +59,8 @@ def assemble(
     )
     session.notes.add(unconverged, *troubles)
     session.notes.add(check_duplicates(session.survey, evaluation, session.job))
+    null = null_risk(session.job, problem)
+    session.notes.add(check_against_null(evaluation, null))
     coef, intercept = (
         (given.coef, given.intercept) if given else session.workspace.coefficients(evaluation.fit)
     )
@@ -86,6 +94,7 @@ def assemble(
             "missing": session.data.missing,
             **session.gaps.report,
             "coef_given": given is not None,
+            **({"started_from_earlier_fit": True} if is_warm else {}),
             "has_offset": not {"offset", "exposure"}.isdisjoint(session.data.per_row),
         },
         warnings=list(session.notes.texts),
@@ -96,6 +105,8 @@ def assemble(
         classes=responses.labels,
         targets=responses.targets,
         target_risks=None if risk.targets is None else risk.targets.tolist(),
+        null_risk=null,
+        roles=_roles(session.data),
     )
     return Result(
         record,
@@ -104,9 +115,20 @@ def assemble(
         spectrum=evaluation.hessian.spectrum() / problem.total_weight,
         feature_names=session.gaps.feature_names,
         missing_effects=session.gaps.effects(coef),
+        feature_scales=session.survey.spread,
         refit_rows=evaluation.estimator.refits.rows,
         audit=audit,
     )
+
+
+def _roles(data: Dataset) -> dict[str, Any]:
+    given = [role for role in data.per_row if role != "y"]
+    roles = {role: data.roles.get(role) for role in ("target", *given)}
+    return roles | ({"row_id": data.row_id_name} if data.is_indexed else {})
+
+
+def _named(columns: Columns, span: tuple[int, int], names: Source) -> Columns:
+    return columns | {"row_id": np.asarray(names.read(*span), names.dtype)}
 
 
 def _kinds(columns: Columns) -> Totals:
@@ -121,6 +143,9 @@ def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
         whole = concatenate(table.gather("collect"))
         table = Table.of(reader.backend, [cut(whole, slice(*rows)) for rows in ranges])
     table = session.splitting.with_columns(session.gaps.blank(table), session.gaps.dropped)
+    if (names := session.data.row_id) is not None:
+        cuts = Table.of(reader.backend, [names.cut(*rows) for rows in ranges])
+        table = table.map("collect", _named, Table.of(reader.backend, ranges), cuts)
     problem, is_stored = evaluation.problem, session.output is not None
     workers_write = is_stored and reader.is_cluster
     if not workers_write and is_held_in_memory(problem.n_rows, is_stored, problem.width):

@@ -3,20 +3,26 @@
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from dacv._data.names import listed
 from dacv._errors import InputError
-from dacv._math.totals import Average, accumulate
-from dacv._math.types import Array, Columns
+from dacv._math.bounds import product
+from dacv._math.metrics import RowMetric
+from dacv._math.totals import Average, add_up
+from dacv._math.types import Columns, Totals
 from dacv._results.display import markup, summary
 from dacv._results.loading import as_result
 from dacv._results.result import Result
-from dacv._results.scoring.draws import error_over_draws
-from dacv._results.scoring.metrics import MetricName, as_metric, is_a_loss, resolve, score_part
+from dacv._results.scoring.draws import average_over_draws
+from dacv._results.scoring.metrics import POOLED, MetricName, as_bounds, is_a_loss, resolve
+from dacv._results.scoring.pairing import Pairs, have_names, have_same_names, paired_by_name
 from dacv._results.values.left_out import LeftOut
+from dacv._results.values.result import ResultValues
 from dacv._storage.arrays import strict_json
 
 
@@ -29,7 +35,7 @@ class Comparison:
     metric : str
         What was compared.
     risk_a, risk_b : float
-        Its cross-validated mean under each model.
+        Its cross-validated mean under each model, over the rows that both have.
     difference : float
         ``risk_a - risk_b``: negative when `a` has the lower loss.
     difference_se : float
@@ -46,6 +52,8 @@ class Comparison:
     difference_se: float
     difference_bounds: tuple[float, float] | None
     _left_out: LeftOut = LeftOut()  # noqa: RUF009 (earlier pickles find it on the class)
+    #: If rows were paired by name: how many, and the rows of a and of b.
+    _overlap: tuple[int, int, int] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes, ready for strict JSON.
@@ -53,9 +61,10 @@ class Comparison:
         Returns
         -------
         dict
+            ``n_shared`` counts the rows that were paired by ``row_id``, and is otherwise None.
         """
-        scalars = asdict(self)
-        del scalars["_left_out"]
+        scalars = asdict(self) | {"n_shared": self._overlap and self._overlap[0]}
+        del scalars["_left_out"], scalars["_overlap"]
         return dict(strict_json(scalars | {"left_out": self._left_out.to_dict()}))
 
     def summary(self) -> str:
@@ -83,6 +92,8 @@ class Comparison:
             rows.append(("bounds", summary.span(self.difference_bounds)))
         if left_out.kind != "rows":
             rows.append(("left out", str(left_out)))
+        if self._overlap:
+            rows.append(("rows", "{:,} shared, of {:,} in a and {:,} in b".format(*self._overlap)))
         title = f"{left_out.adjective.capitalize()} {self.metric.replace('_', ' ')}"
         return title, rows, [self._verdict()]
 
@@ -129,7 +140,8 @@ def compare(
     ----------
     a, b : Result, Tuning, or the path of either
         Results on the same rows, with the same response and weights, that left out the same
-        rows, groups or folds. X may differ.
+        rows, groups or folds. X may differ. If both have a ``row_id``, their rows need only
+        overlap, in any order. Each model keeps the benefit of any rows that only it had.
     metric : str or callable, optional
         Any metric of :meth:`Result.metric` but "auc" and "recall". By default the loss, which must
         then be the same for both.
@@ -144,58 +156,98 @@ def compare(
     ------
     InputError
         If the results are on different responses or classes, left out different things, or have
-        losses that differ in kind.
+        losses that differ in kind; or if names that must pair the rows repeat, or none is shared.
     """
     a, b = as_result(a, storage_options), as_result(b, storage_options)
     _check_classes(a, b)
-    if (a.n_rows, a._record.response_checksum) != (b.n_rows, b._record.response_checksum):
-        cause = (
-            f"{a.n_rows:,} and {b.n_rows:,} rows" if a.n_rows != b.n_rows else "different responses"
-        )
-        raise InputError(
-            f"The results have {cause}, so they cannot be paired. Compute both on the same rows, "
-            "in the same order, with the same y, positive class, weights and dropped rows."
-        )
-    _check_left_out(a._left_out, b._left_out)
+    is_by_name = _is_paired_by_name(a, b)
+    _check_left_out(a._left_out, b._left_out, is_by_name)
     if a._family != b._family and metric in (None, "loss", "deviance"):
         kinds = f"{a.family} and {b.family}" if a.family != b.family else "differently shaped"
         raise InputError(
             f"The {kinds} models measure loss differently. Choose a common "
             'measure, such as metric="squared_error" (--metric).'
         )
-    if metric in ("auc", "recall"):
+    if metric in POOLED:
         raise InputError(
             f"{metric} is not a mean over rows, so it cannot be paired. Use brier or log_loss."
         )
     name, row_metric = resolve(metric or "loss", a._family, unimodal=False)
     resolve(metric or "loss", b._family, unimodal=False)
 
-    def pairs() -> Iterator[tuple[Columns, Columns]]:
-        return zip(a._rows.estimated_parts(), b._rows.estimated_parts(), strict=True)
-
-    def differences() -> Iterator[tuple[Columns, Array]]:
-        for ours, theirs in pairs():
-            values = row_metric.of(a._family, ours["eta_loo"], ours["y"])
-            yield ours, values - row_metric.of(b._family, theirs["eta_loo"], theirs["y"])
-
-    first = second = paired = None
-    with np.errstate(all="ignore"):
-        n_draws = a._left_out.n_draws
-        error = error_over_draws(differences, n_draws) if n_draws else None
-        for part_a, part_b in pairs():
-            values_a, totals_a = score_part(row_metric, a._family, part_a)
-            values_b, totals_b = score_part(row_metric, b._family, part_b)
-            first, second = accumulate(first, totals_a), accumulate(second, totals_b)
-            paired = accumulate(
-                paired, {"average": Average.of(values_a - values_b, part_a["sample_weight"])}
-            )
-    left, right, gap = (as_metric(name, totals or {}) for totals in (first, second, paired))
-    bounds = None
-    if left.bounds and right.bounds:
-        bounds = left.bounds[0] - right.bounds[1], left.bounds[1] - right.bounds[0]
     name = a._family.loss_name if name == "loss" else name
-    error = gap.se if error is None else error
-    return Comparison(name, left.value, right.value, gap.value, error, bounds, a._left_out)
+    scores = partial(_scores, row_metric)
+
+    def in_step() -> Iterator[tuple[Columns, Columns]]:
+        for ours, theirs in zip(a._rows.estimated_parts(), b._rows.estimated_parts(), strict=True):
+            yield scores(a, ours), scores(b, theirs)
+
+    with np.errstate(all="ignore"):
+        if not is_by_name:
+            return _difference(name, in_step, a._left_out, None)
+        with paired_by_name(a, b, scores) as pairs:
+            return _difference(name, pairs, a._left_out, (a.n_rows, b.n_rows))
+
+
+def _scores(metric: RowMetric, result: ResultValues, part: Columns) -> Columns:
+    scores: Columns = {name: part[name] for name in ("sample_weight", "unit") if name in part}
+    scores["value"] = metric.of(result._family, part["eta_loo"], part["y"])
+    if metric.is_unimodal:
+        scores["least"], scores["greatest"] = metric.over_interval(result._family, part)
+    return scores
+
+
+def _totals(ours: Columns, theirs: Columns) -> Totals:
+    weight = ours["sample_weight"]
+    totals: Totals = {
+        "rows": len(weight),
+        "a": Average.of(ours["value"], weight),
+        "b": Average.of(theirs["value"], weight),
+        "gap": Average.of(ours["value"] - theirs["value"], weight),
+    }
+    if "least" in ours:
+        ends = [[side["least"], side["greatest"]] for side in (ours, theirs)]
+        totals["ends"] = product(weight, np.array(ends)).sum(axis=-1)
+    return totals
+
+
+def _difference(
+    name: str, pairs: Pairs, left_out: LeftOut, sizes: tuple[int, int] | None
+) -> Comparison:
+    """`sizes` are the rows of each result, if they are paired by name."""
+    totals = add_up(starmap(_totals, pairs()))
+    if not (totals and totals["gap"].count):
+        raise InputError(
+            "The results share no row_id that has an estimate and a weight, so they cannot be "
+            "paired. Check that both name their rows alike. To try a model on new rows, use score."
+        )
+    gap = draws = totals["gap"]
+    if left_out.n_draws:
+        draws = average_over_draws(
+            lambda: ((ours, ours["value"] - theirs["value"]) for ours, theirs in pairs()),
+            left_out.n_draws,
+        )
+        left_out = left_out.with_draws(draws.count) if sizes else left_out
+    bounds = None
+    if "ends" in totals:
+        ours, theirs = (as_bounds(ends / gap.weight) for ends in totals["ends"])
+        bounds = ours[0] - theirs[1], ours[1] - theirs[0]
+    risks, overlap = (totals["a"].mean, totals["b"].mean), sizes and (totals["rows"], *sizes)
+    return Comparison(name, *risks, gap.mean, draws.standard_error, bounds, left_out, overlap)
+
+
+def _is_paired_by_name(a: Result, b: Result) -> bool:
+    """Or else by position."""
+    if (a.n_rows, a._record.response_checksum) == (b.n_rows, b._record.response_checksum):
+        return a._is_indexed and b._is_indexed and not have_same_names(a, b)
+    if have_names(a, b):
+        return True
+    cause = f"{a.n_rows:,} and {b.n_rows:,} rows" if a.n_rows != b.n_rows else "different responses"
+    raise InputError(
+        f"The results have {cause}, so they cannot be paired. Compute both on the same rows, in "
+        "the same order, with the same y, positive class, weights and dropped rows; or name the "
+        "rows of both with row_id= (--row-id), to pair those that they share."
+    )
 
 
 def _check_classes(a: Result, b: Result) -> None:
@@ -213,8 +265,9 @@ def _check_classes(a: Result, b: Result) -> None:
         )
 
 
-def _check_left_out(a: LeftOut, b: LeftOut) -> None:
-    if not a.is_same(b):
+def _check_left_out(a: LeftOut, b: LeftOut, is_by_name: bool) -> None:
+    """Other rows are dealt into other folds, which still ask the same question."""
+    if not (a.is_alike(b) if is_by_name else a.is_same(b)):
         cause = f"a left out {a}, and b left out {b}"
         if str(a) == str(b):
             cause = f"each left out {a}, but not the same ones"

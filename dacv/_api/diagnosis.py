@@ -43,6 +43,20 @@ def check_convergence(evaluation: Evaluation, is_given: bool) -> ConvergenceWarn
     return ConvergenceWarning(f"The fit at lam={problem.lam:g} did not converge. {remedy}")
 
 
+def check_against_null(evaluation: Evaluation, null_risk: float | None) -> DacvWarning | None:
+    risk, problem = evaluation.risk.value, evaluation.problem
+    # An infinite risk has its own warning. The slack is for a model that is the null, but rounded.
+    if not (null_risk and (1 - 1e-6) * null_risk <= risk < np.inf):
+        return None
+    terms = ["the intercept"] * problem.coordinates.has_intercept
+    terms += ["the offset"] * bool(problem.offset.mean or problem.offset.scatter)
+    null = f"only {' and '.join(terms)}" if terms else "every coefficient zero"
+    return DacvWarning(
+        f"The model is no better than the null model, which has {null}: its risk is {risk:.5g} "
+        f"against {null_risk:.5g}. If no other lam does better, X predicts little of y."
+    )
+
+
 def check_refits(refits: Refits, unit: float) -> ConvergenceWarning | None:
     if not (loose := refits.radius > _PROMISED_RADIUS * unit).any():
         return None

@@ -1,5 +1,6 @@
 """Exact leave-one-out predictors for chosen rows."""
 
+import os
 from collections.abc import Iterable
 from typing import Any, Literal
 
@@ -13,8 +14,8 @@ from dacv._algorithm.refits.exact import refit_rows
 from dacv._api.diagnosis import check_refits
 from dacv._api.options import GivenFit, Method, Model, Request, Validation, check_lam
 from dacv._api.session import Session, open_session
-from dacv._data.opening import open_dataset
 from dacv._data.options import ReadOptions
+from dacv._engine.reading import open_input
 from dacv._errors import InputError
 from dacv._math.outputs import per_row
 from dacv._math.types import Array
@@ -45,6 +46,7 @@ def exact_loo(
     rank: int | None = None,
     seed: int = 0,
     max_iter: int = 500,
+    row_id: Any = None,
     matrix: str | None = None,
     drop: str | Iterable[str] | None = None,
     one_hot: bool | str | Iterable[str] = False,
@@ -56,6 +58,7 @@ def exact_loo(
     header_row: int | None = None,
     sheet: str | int | None = None,
     storage_options: dict[str, Any] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> Array:
     """Refit the model without each of some rows, and predict that row.
 
@@ -77,7 +80,9 @@ def exact_loo(
         A fit to start from. The answer does not depend on it.
     hessian, rank, seed, max_iter, storage_options
         As for :func:`loo`. The route affects only the cost.
-    exposure, matrix, drop, one_hot, missing
+    row_id
+        As for :func:`loo`. Its column is no feature, and `rows` are still positions.
+    exposure, matrix, drop, one_hot, missing, scratch
         As for :func:`open_data`.
     format, encoding, delimiter, decimal, header_row, sheet
         As for :func:`open_data`.
@@ -92,7 +97,7 @@ def exact_loo(
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
     method = Method.check("ns", hessian, rank, 0, 0, seed, max_iter)
     lam = check_lam(lam)
-    data = open_dataset(X, reading)
+    data = open_input(X, reading)
     validation = Validation.check(folds, gap, model, method, data)
     given = GivenFit.check(coef, intercept, model, data)
     distinct, order = np.unique(_check_rows(rows, data.X.shape[0]), return_inverse=True)

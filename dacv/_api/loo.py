@@ -9,9 +9,10 @@ from dacv._algorithm.evaluators import evaluator_for
 from dacv._api.assemble import assemble
 from dacv._api.options import GivenFit, Method, Model, Request, Validation, check_lam
 from dacv._api.session import open_session
+from dacv._api.starts import EarlierFit
 from dacv._api.verify import verify
-from dacv._data.opening import open_dataset
 from dacv._data.options import ReadOptions
+from dacv._engine.reading import open_input
 from dacv._results.loading import reopened
 from dacv._results.result import Result
 from dacv._results.storage.writing import claim_output, write_result
@@ -46,6 +47,7 @@ def loo(
     max_iter: int = 500,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    row_id: Any = None,
     matrix: str | None = None,
     drop: str | Iterable[str] | None = None,
     one_hot: bool | str | Iterable[str] = False,
@@ -57,6 +59,7 @@ def loo(
     header_row: int | None = None,
     sheet: str | int | None = None,
     storage_options: dict[str, Any] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Estimate and bound every row's leave-one-out prediction, from one fit.
 
@@ -135,7 +138,11 @@ def loo(
         Whether to replace a result that is already at `output`.
     storage_options : dict, optional
         Passed to fsspec for every URL.
-    exposure, matrix, drop, one_hot, missing
+    row_id : array-like, str or False, optional
+        Names for the rows, or the name of their column, which is then no feature. They index
+        every per-row output. By default any names that `X` has are kept as a column; False keeps
+        none.
+    exposure, matrix, drop, one_hot, missing, scratch
         As for :func:`open_data`.
     format, encoding, delimiter, decimal, header_row, sheet
         As for :func:`open_data`.
@@ -160,15 +167,18 @@ def loo(
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
     method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
     lam = check_lam(lam)
-    data = open_dataset(X, reading)
+    data = open_input(X, reading)
     validation = Validation.check(folds, gap, model, method, data)
-    given = GivenFit.check(coef, intercept, model, data)
+    earlier = coef if isinstance(coef, EarlierFit) else None
+    given = None if earlier else GivenFit.check(coef, intercept, model, data)
     claim = claim_output(output, overwrite, storage_options)
 
     with open_session(data, Request.at(model, method, validation, lam, given), claim) as session:
-        evaluator = evaluator_for(session.job, session.fit(lam, given), session.checkpoint)
+        fit, is_warm = earlier.fit(session, lam) if earlier else (session.fit(lam, given), False)
+        evaluator = evaluator_for(session.job, fit, session.checkpoint)
         evaluation = session.run(Effort(evaluator).evaluate())
-        result = assemble(session, *session.run(verify(method, evaluator, evaluation)), given)
+        verified = session.run(verify(method, evaluator, evaluation))
+        result = assemble(session, *verified, given, is_warm=is_warm)
         if claim is None:
             return result
         write_result(claim, result)

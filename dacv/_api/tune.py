@@ -16,8 +16,8 @@ from dacv._api.options import Method, Model, Request, Validation, check_lam, fla
 from dacv._api.session import Session, open_session
 from dacv._api.verify import verify
 from dacv._data.dataset import Dataset
-from dacv._data.opening import open_dataset
 from dacv._data.options import ReadOptions
+from dacv._engine.reading import open_input
 from dacv._errors import ConvergenceWarning, DacvWarning, InputError
 from dacv._results.loading import reopened
 from dacv._results.result import Result
@@ -53,6 +53,7 @@ def tune(
     max_iter: int = 500,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    row_id: Any = None,
     matrix: str | None = None,
     drop: str | Iterable[str] | None = None,
     one_hot: bool | str | Iterable[str] = False,
@@ -64,6 +65,7 @@ def tune(
     header_row: int | None = None,
     sheet: str | int | None = None,
     storage_options: dict[str, Any] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> Tuning:
     """Find the penalty with the least leave-one-out risk.
 
@@ -89,7 +91,9 @@ def tune(
         As for :func:`loo`. Refits and the audit are for the best penalty.
     seed, max_iter, output, overwrite, storage_options
         As for :func:`loo`.
-    exposure, matrix, drop, one_hot, missing
+    row_id
+        As for :func:`loo`.
+    exposure, matrix, drop, one_hot, missing, scratch
         As for :func:`open_data`.
     format, encoding, delimiter, decimal, header_row, sheet
         As for :func:`open_data`.
@@ -108,7 +112,7 @@ def tune(
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
     method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
     grid = _check_grid(lams)
-    data = open_dataset(X, reading)
+    data = open_input(X, reading)
     validation = Validation.check(folds, gap, model, method, data)
     per_target = _check_per_target(per_target, method, data)
     claim = claim_output(output, overwrite, storage_options)

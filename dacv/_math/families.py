@@ -23,6 +23,8 @@ class Family(ABC):
     support: ClassVar[str] = "zero or positive"
     #: Whether a row's predictors act on each other, as those of classes do.
     has_classes: ClassVar[bool] = False
+    #: Whether `pulls` are exponentials of z, so that the null model has a closed form.
+    pulls_are_exponential: ClassVar[bool] = False
 
     @property
     def nu(self) -> float:
@@ -45,6 +47,11 @@ class Family(ABC):
     @abstractmethod
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         """f' and the observed f''."""
+
+    def pulls(self, z: Array, y: Array) -> tuple[Array, Array]:
+        """Up and down: f' is the second less the first, and their ratio falls as exp(-z)."""
+        down = self.derivatives(z, np.zeros(1))[0]
+        return down - self.derivatives(z, y)[0], down
 
     def expand(self, z: Array, y: Array, dz: Array) -> tuple[Array, Array, Array]:
         """f', f'' and its product with dz."""
@@ -141,6 +148,9 @@ class Logistic(Family):
         lesser = odds * greater
         return np.where(z > 0, (1 - y) - lesser, lesser - y), greater * lesser
 
+    def pulls(self, z: Array, y: Array) -> tuple[Array, Array]:
+        return y * expit(-z), (1 - y) * expit(z)
+
     def loss(self, z: Array, y: Array) -> Array:
         # Neither term is negative, so nothing cancels. fmax takes zero times infinity for zero.
         with np.errstate(invalid="ignore"):
@@ -161,6 +171,7 @@ class Poisson(Family):
     """Counts, or rates that are not whole numbers."""
 
     name = "poisson"
+    pulls_are_exponential = True
 
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         mean = np.exp(z)
@@ -175,6 +186,7 @@ class Gamma(Family):
     """Positive amounts."""
 
     name = "gamma"
+    pulls_are_exponential = True
     support = "strictly positive"
 
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
@@ -193,6 +205,7 @@ class Tweedie(Family):
     """Compound Poisson-gamma amounts, with variance mean**power and 1 < power < 2."""
 
     name = "tweedie"
+    pulls_are_exponential = True
     power: float
 
     @property

@@ -4,15 +4,18 @@ import os
 from dataclasses import asdict
 from typing import Any
 
-from dacv._data.opening import open_dataset
 from dacv._data.options import ReadOptions
+from dacv._engine.reading import open_input
 from dacv._math.types import Array
 from dacv._results.display import summary
+from dacv._results.scoring.held_out import score
 from dacv._results.scoring.listings import suspect_rows, top_rows
 from dacv._results.scoring.metrics import Metric, MetricName, measure
+from dacv._results.scoring.new_rows import for_predicting, for_scoring
 from dacv._results.scoring.predicting import predict
 from dacv._results.storage.writing import RESULT_KINDS, write_result
 from dacv._results.values import exports
+from dacv._results.values.coefficients import coefficient_frame
 from dacv._results.values.result import ResultValues
 from dacv._storage.arrays import strict_json
 from dacv._storage.locations import Location
@@ -38,6 +41,9 @@ class Result(ResultValues):
         Bounds on the exact leave-one-out risk. The upper may be infinite.
     train_risk : float
         The same loss at the in-sample predictions.
+    null_risk : float or None
+        The risk, under the same validation, of a model with only the intercept and the offset.
+        None if it is infinite, or if the result was stored without it.
     audit : Audit or None
         What exact refits of a random sample found.
     n_uncertified : int
@@ -147,21 +153,39 @@ class Result(ResultValues):
         """
         return suspect_rows(self, count)
 
+    def coefficients(self) -> Any:
+        """Tabulate the model that was fitted to all the rows, apart from its ``intercept``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by feature, and then by any class or response. ``coef`` is on the scale of X
+            as it was given, and ``standardized`` is for one weighted standard deviation of the
+            column (NaN in a result that was stored without it). Except for the gaussian family,
+            ``ratio`` is ``exp(coef)``: what one unit multiplies the mean by, or the odds. With
+            many classes, the odds of one against another change by the quotient of their ratios.
+        """
+        return coefficient_frame(self)
+
     def predict(
         self,
         X: Any,
         *,
         offset: Any = None,
+        exposure: Any = None,
         linear: bool = False,
         storage_options: dict[str, Any] | None = None,
+        scratch: str | os.PathLike[str] | None = None,
     ) -> Any:
         """Predict new rows with the model that was fitted to all the rows.
 
         Parameters
         ----------
-        X, offset, storage_options
+        X, storage_options, scratch
             As for :func:`loo`. If both X and the model name their columns, names are matched.
             Missing values are treated as they were in the fit; a dropped row is predicted as NaN.
+        offset, exposure : array-like or str, optional
+            Values, or the name of their column. Without an exposure, each row has one unit.
         linear : bool, default False
             Whether to give the linear predictor in place of the mean.
 
@@ -171,10 +195,48 @@ class Result(ResultValues):
             It streams X when it is computed. It has a column for each class of a multinomial
             model, or for each of several responses.
         """
-        options = ReadOptions(
-            {"offset": offset}, storage_options=storage_options, model=self._columns
-        )
-        return predict(self, open_dataset(X, options), linear)
+        per_row = {"offset": offset} | ({} if exposure is None else {"exposure": exposure})
+        options = ReadOptions(per_row, False, storage_options=storage_options, scratch=scratch)
+        return predict(self, open_input(X, for_predicting(self, options)), linear)
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        metric: MetricName = "loss",
+        sample_weight: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        groups: Any = None,
+        storage_options: dict[str, Any] | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+    ) -> Metric:
+        """Measure the model that was fitted to all the rows on new ones, in one pass over them.
+
+        Parameters
+        ----------
+        X, storage_options, scratch
+            As for :meth:`predict`. Rows that are dropped for a missing value are not scored.
+        y, sample_weight, offset, exposure : array-like or str, optional
+            Values, or the name of their column. By default, the columns that the fit used.
+        metric : str or callable, default "loss"
+            As for :meth:`metric`. The loss is what ``risk`` estimates.
+        groups : array-like or str, optional
+            Each group is then one draw for the standard error.
+
+        Returns
+        -------
+        Metric
+            Without bounds, as nothing is approximated.
+
+        Raises
+        ------
+        InputError
+            If X lacks the response or a feature, or y has a class that the model does not know.
+        """
+        options = for_scoring(self, ReadOptions.of(locals()))
+        return score(self, open_input(X, options), metric).metric
 
     def summary(self) -> str:
         """Describe the result, and how far it can be trusted.
@@ -196,10 +258,12 @@ class Result(ResultValues):
         -------
         dict
             Ready for strict JSON, as ``dacv run --json`` prints it: None stands for infinity.
-            ``left_out`` says what each fit went without.
+            ``left_out`` says what each fit went without, ``explained`` is
+            ``1 - risk / null_risk``, and ``roles`` names the columns of the per-row inputs.
         """
         scalars = asdict(self._record)
         del scalars["response_checksum"]
+        scalars["explained"] = self._explained
         scalars["left_out"] = self._left_out.to_dict()
         audit = self.audit
         scalars["audit"] = audit and {
@@ -215,8 +279,9 @@ class Result(ResultValues):
         Returns
         -------
         pandas.DataFrame
-            With a column for each per-row array, indexed by row number. One with several values
-            in a row has a column for each, such as ``prediction_loo[cat]``.
+            With a column for each per-row array, of which one with several values in a row has a
+            column for each, such as ``prediction_loo[cat]``. The index is ``row_id`` if that was
+            given. Otherwise it is the row number, and names that X had are a ``row_id`` column.
         """
         return exports.as_frame(self)
 
@@ -227,7 +292,7 @@ class Result(ResultValues):
         -------
         xarray.Dataset
             With dimensions ``row``, ``feature`` and perhaps ``class`` or ``target``, and the
-            scalars as attributes.
+            scalars as attributes. If ``row_id`` was given, it is loaded as the index of ``row``.
         """
         return exports.as_dataset(self, self.to_dict())
 

@@ -4,13 +4,19 @@ import os
 from typing import Any
 
 from dacv._errors import require
+from dacv._math.types import Array
 from dacv._results.display import curve
 from dacv._results.result import Result
+from dacv._results.scoring.metrics import Metric, MetricName
 from dacv._results.storage.writing import RESULT_KINDS, write_tuning
 from dacv._results.values.tuning import CURVE, TuningValues
 from dacv._storage.arrays import strict_json
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
+
+
+def _without_self(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if name != "self"}
 
 
 class Tuning(TuningValues):
@@ -43,6 +49,65 @@ class Tuning(TuningValues):
     """
 
     best: Result
+
+    @property
+    def coef(self) -> Array:
+        """The coefficients of the best result."""
+        return self.best.coef
+
+    @property
+    def intercept(self) -> Any:
+        """The intercept of the best result."""
+        return self.best.intercept
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        linear: bool = False,
+        storage_options: dict[str, Any] | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+    ) -> Any:
+        """Predict new rows with the best result.
+
+        Parameters
+        ----------
+        X, offset, exposure, linear, storage_options, scratch
+            As for :meth:`Result.predict`.
+
+        Returns
+        -------
+        dask.array.Array
+        """
+        return self.best.predict(**_without_self(locals()))
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        metric: MetricName = "loss",
+        sample_weight: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        groups: Any = None,
+        storage_options: dict[str, Any] | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+    ) -> Metric:
+        """Measure the best result on new rows.
+
+        Parameters
+        ----------
+        X, y, metric, sample_weight, offset, exposure, groups, storage_options, scratch
+            As for :meth:`Result.score`.
+
+        Returns
+        -------
+        Metric
+        """
+        return self.best.score(**_without_self(locals()))
 
     def summary(self) -> str:
         """Describe the curve and the best result.

@@ -11,9 +11,11 @@ from dacv._math.types import Array, Columns
 
 #: More draws than this are shared among several sweeps over the per-row values.
 _MOST_HELD = 2**20
+Scores = Callable[[], Iterable[tuple[Columns, Array]]]
 
 
-def _merged(terms: Columns) -> Columns:
+def merged(terms: Columns) -> Columns:
+    """The sums of the columns for each `unit`."""
     units, at = np.unique(terms["unit"], return_inverse=True)
     sums = {name: np.bincount(at, v, len(units)) for name, v in terms.items() if name != "unit"}
     return sums | {"unit": units}
@@ -27,10 +29,10 @@ def sums_by_unit(terms: Callable[[], Iterable[Columns]], n_units: int) -> Iterat
         for part in terms():
             # Hashed, since the first rows of equal groups are all multiples of their size.
             is_due = np.ceil(row_uniforms(part["unit"], 0) * sweeps) == sweep + 1
-            held.append(_merged(cut(part, is_due)))
+            held.append(merged(cut(part, is_due)))
             if sum(len(piece["unit"]) for piece in held[1:]) > _MOST_HELD:
-                held = [_merged(concatenate(held))]
-        yield _merged(concatenate(held))
+                held = [merged(concatenate(held))]
+        yield merged(concatenate(held))
 
 
 def weighted(values: Array, weight: Array) -> Array:
@@ -38,16 +40,20 @@ def weighted(values: Array, weight: Array) -> Array:
     return np.where(weight > 0, weight * values, 0)
 
 
-def error_over_draws(scored: Callable[[], Iterable[tuple[Columns, Array]]], n_draws: int) -> float:
-    """The standard error of a weighted mean, from parts and the values of their rows."""
+def error_over_draws(scored: Scores, n_draws: int) -> float:
+    return average_over_draws(scored, n_draws).standard_error
+
+
+def average_over_draws(scored: Scores, n_draws: int) -> Average:
+    """A weighted mean, from parts and the values of their rows. `n_draws` may be too many."""
 
     def terms() -> Iterator[Columns]:
         for part, values in scored():
             weight = part["sample_weight"]
             yield {"unit": part["unit"], "weight": weight, "total": weighted(values, weight)}
 
-    average = add_up(
+    average: Average = add_up(
         {"average": Average.of(sums["total"] / sums["weight"], sums["weight"])}
         for sums in sums_by_unit(terms, n_draws)
     )["average"]
-    return float(average.standard_error)
+    return average

@@ -1,5 +1,7 @@
 """The rows that are worth a look."""
 
+from typing import Any
+
 import numpy as np
 
 from dacv._errors import InputError
@@ -20,6 +22,18 @@ def listed_fields(family: Family, part: Columns) -> Columns:
         "leverage": part["leverage"],
         "influence": optimism(family, part),
     }
+
+
+def names_of_rows(result: ResultValues, rows: Any) -> list[Any] | None:
+    """The `row_id` of a few rows, by their numbers. Only the chunks that hold them are read."""
+    if "row_id" not in result._rows.extras:
+        return None
+    numbers, names = np.asarray(rows, np.int64), np.empty(len(rows), object)
+    for chunk in np.unique(chunks := numbers // result._rows.chunk_rows):
+        own = numbers[chunks == chunk]
+        first, last = int(own.min()), int(own.max())
+        names[chunks == chunk] = result._rows._read("row_id", first, last + 1)[own - first]
+    return list(names)
 
 
 def _check_count(count: int) -> None:

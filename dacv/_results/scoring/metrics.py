@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -25,9 +25,12 @@ from dacv._math.types import Array, Columns, Totals
 from dacv._results.scoring.confusion import recall
 from dacv._results.scoring.draws import error_over_draws
 from dacv._results.values.columns import RowValues
+from dacv._results.values.predicted import Predicted
 from dacv._results.values.result import ResultValues
 
 MetricName = str | Callable[[Array, Array], Any]
+#: These are not means over rows.
+POOLED = ("auc", "recall")
 _TOP = re.compile(r"top_([0-9]{1,9})_error")
 _AVERAGED = ("eta_loo", "y", "sample_weight")
 _SCORED = (*_AVERAGED, "eta_lower", "eta_upper")
@@ -35,7 +38,7 @@ _SCORED = (*_AVERAGED, "eta_lower", "eta_upper")
 
 @dataclass(frozen=True)
 class Metric:
-    """A cross-validated metric. ``float(metric)`` is its value.
+    """A metric, cross-validated or on new rows. ``float(metric)`` is its value.
 
     For "recall", the value, the standard error and each bound are arrays with one entry for each
     class.
@@ -115,31 +118,31 @@ def is_a_loss(name: str) -> bool:
     return name in ROW_METRICS or bool(_TOP.fullmatch(name))
 
 
-def score_part(metric: RowMetric, family: Family, part: Columns) -> tuple[Array, Totals]:
-    """Each row's value, and the part's share of the weighted totals."""
+def _totals(metric: RowMetric, family: Family, part: Columns) -> Totals:
     weight, values = part["sample_weight"], metric.of(family, part["eta_loo"], part["y"])
     totals: Totals = {"average": Average.of(values, weight)}
     if metric.is_unimodal:
-        totals["ends"] = np.array(
-            [product(weight, end).sum() for end in metric.over_interval(family, part)]
-        )
-    return values, totals
+        totals["ends"] = product(weight, np.array(metric.over_interval(family, part))).sum(axis=1)
+    return totals
 
 
-def as_metric(name: str, totals: Totals) -> Metric:
-    average, bounds = totals["average"], None
-    if "ends" in totals:
-        low, high = totals["ends"] / average.weight
-        bounds = (
-            -np.inf if np.isnan(low) else float(low),
-            np.inf if np.isnan(high) else float(high),
-        )
-    return Metric(name, average.mean, average.standard_error, bounds)
+def as_bounds(ends: Array) -> tuple[float, float]:
+    low, high = ends
+    return -np.inf if np.isnan(low) else float(low), np.inf if np.isnan(high) else float(high)
+
+
+def measure(result: ResultValues, metric: MetricName, unimodal: bool = False) -> Metric:
+    return measure_rows(result._rows, result._predicted, metric, result._left_out.n_draws, unimodal)
 
 
 @np.errstate(all="ignore")
-def measure(result: ResultValues, metric: MetricName, unimodal: bool = False) -> Metric:
-    rows, predicted, n_draws = result._rows, result._predicted, result._left_out.n_draws
+def measure_rows(
+    rows: RowValues,
+    predicted: Predicted,
+    metric: MetricName,
+    n_draws: int | None,
+    unimodal: bool = False,
+) -> Metric:
     family = predicted.family
     if metric == "recall":
         value, error, (least, most) = recall(rows, predicted.as_classes("recall"), n_draws)
@@ -152,16 +155,16 @@ def measure(result: ResultValues, metric: MetricName, unimodal: bool = False) ->
             raise InputError(f"auc is for the logistic family. Try {others}.")
         return _auc(rows, n_draws)
     name, row_metric = resolve(metric, family, unimodal)
-    found = as_metric(
-        name,
-        add_up(score_part(row_metric, family, part)[1] for part in rows.estimated_parts(*_SCORED)),
-    )
+    totals = add_up(_totals(row_metric, family, part) for part in rows.estimated_parts(*_SCORED))
+    average = totals["average"]
+    bounds = as_bounds(totals["ends"] / average.weight) if "ends" in totals else None
 
     def scored() -> Iterator[tuple[Columns, Array]]:
         for part in rows.estimated_parts(*_AVERAGED):
             yield part, row_metric.of(family, part["eta_loo"], part["y"])
 
-    return replace(found, se=error_over_draws(scored, n_draws)) if n_draws else found
+    se = error_over_draws(scored, n_draws) if n_draws else average.standard_error
+    return Metric(name, average.mean, se, bounds)
 
 
 def _auc(rows: RowValues, n_draws: int | None) -> Metric:

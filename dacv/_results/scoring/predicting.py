@@ -2,7 +2,8 @@
 
 import uuid
 import weakref
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,22 +18,24 @@ from dacv._data.responses import read_offsets, read_responses
 from dacv._data.sources import Source
 from dacv._engine.backend import LocalBackend
 from dacv._engine.engine import current_backend, reader_table
-from dacv._engine.plan import make_plan, spans
+from dacv._engine.plan import Plan, make_plan, spans
 from dacv._engine.tables import Table
 from dacv._engine.tasks import cut
 from dacv._errors import DacvWarning, InputError, warn
 from dacv._math import blocks
 from dacv._math.families import Family
-from dacv._math.types import Array, Columns
+from dacv._math.outputs import per_row
+from dacv._math.types import Array, Block, Columns
+from dacv._results.scoring.new_rows import OFFSETS, doubts_about
 from dacv._results.values.result import ResultValues
 
 _MOST_VALUES = 2**23  # in one block of predictions
 
 
 @dataclass(frozen=True, eq=False)
-class _Predictor:
-    #: None for the linear predictor.
-    family: Family | None
+class Predictor:
+    """A model's linear predictor, for the columns of some data."""
+
     #: The columns that the model uses, or None for all in order.
     used: Array | None
     #: With a column for each of a row's predictors, as the effects have too.
@@ -41,44 +44,71 @@ class _Predictor:
     missing_effects: Array | None
     intercept: float | Array
     feature_names: list[str] | None
+
+    @classmethod
+    def of(cls, result: ResultValues, data: Dataset) -> "Predictor":
+        used, places = _align(result, data)
+        effects, names = result._missing_effects, data.feature_names
+        if effects is None and "drop" in (result.settings.get("missing"), data.missing):
+            effects = np.full((*result._family.outputs, result._n_inputs), np.nan)
+        return cls(
+            used,
+            np.atleast_2d(result.coef).T[places],
+            None if effects is None else np.atleast_2d(effects).T[places],
+            result.intercept,
+            [names[index] for index in used] if names and used is not None else names,
+        )
+
+    @property
+    def drops_rows(self) -> bool:
+        return self.missing_effects is not None and bool(np.isnan(self.missing_effects).all())
+
+    def without_offset(self, part: Iterable[Block], first_row: int, n_rows: int) -> Array:
+        z, start = self.intercept + np.zeros((n_rows, 1)), 0
+        for block in part:
+            X = block if self.used is None else block[:, self.used]
+            z[start : start + X.shape[0]] += self._product(X, first_row + start)
+            start += X.shape[0]
+        return z if np.ndim(self.intercept) else z[:, 0]
+
+    def _product(self, X: Block, first_row: int) -> Array:
+        product, effects = blocks.times(X, self.coef), self.missing_effects
+        if np.isfinite(product).all():
+            return product
+        check_finite(X, first_row, self.feature_names, allow_gaps=effects is not None)
+        X, gaps = split_gaps(X)
+        if gaps is None:
+            return product
+        has_gaps = gaps.sum(axis=1).reshape(-1, 1) > 0
+        return np.asarray(X @ self.coef + np.where(has_gaps, gaps @ effects, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class _Predictions:
+    predictor: Predictor
+    #: None for the linear predictor.
+    family: Family | None
     offset_names: tuple[str, ...]
 
-    def __call__(self, reader: Any, span: tuple[int, int], *offsets: Source) -> Array:
+    def __call__(self, part: Iterable[Block], span: tuple[int, int], *offsets: Source) -> Array:
         offset = self._offsets(read_responses(self.offset_names, span, *offsets))
-        z, start = self.intercept + offset.reshape(len(offset), -1), 0
         with np.errstate(all="ignore"):
-            for X in reader:
-                X = X if self.used is None else X[:, self.used]
-                product = blocks.times(X, self.coef)
-                if not np.isfinite(product).all():
-                    effects = self.missing_effects
-                    check_finite(
-                        X, span[0] + start, self.feature_names, allow_gaps=effects is not None
-                    )
-                    X, gaps = split_gaps(X)
-                    if gaps is not None:
-                        product = X @ self.coef + np.where(
-                            gaps.sum(axis=1).reshape(-1, 1) > 0, gaps @ effects, 0.0
-                        )
-                z[start : start + len(product)] += product
-                start += len(product)
-            z = z if np.ndim(self.intercept) else z[:, 0]
+            z = self.predictor.without_offset(part, span[0], len(offset))
+            z += per_row(offset, z)
             return self.family.mean(z) if self.family else z
 
     def _offsets(self, raw: Columns) -> Array:
-        if self.missing_effects is None or not np.isnan(self.missing_effects).all():
+        if not self.predictor.drops_rows:
             return read_offsets(raw)
-        kept, offsets = (
-            ~np.any(list(map(lacks_value, raw.values())), axis=0),
-            np.full(len(raw["row"]), np.nan),
-        )
+        kept = ~np.any(list(map(lacks_value, raw.values())), axis=0)
+        offsets = np.full(len(kept), np.nan)
         if kept.any():
             offsets[kept] = read_offsets(cut(raw, kept))
         return offsets
 
 
 #: Converted files must last as long as a graph that reads them.
-_SCRATCH: weakref.WeakKeyDictionary[_Predictor, object] = weakref.WeakKeyDictionary()
+_SCRATCH: weakref.WeakKeyDictionary[_Predictions, object] = weakref.WeakKeyDictionary()
 
 
 def _align(result: ResultValues, data: Dataset) -> tuple[Array | None, Array]:
@@ -113,56 +143,30 @@ def _align(result: ResultValues, data: Dataset) -> tuple[Array | None, Array]:
     return None, np.arange(width)
 
 
-def _shortened(parts: list[Array], most_rows: int) -> list[Array]:
-    """The plan counts the width of X, and a row's predictions may be wider."""
-    return [
+def plan_predictions(result: ResultValues, data: Dataset) -> Plan:
+    """A plan counts the width of X, and a row's predictions may be wider."""
+    plan = make_plan(data.X, current_backend().resources(), lazily=True)
+    most_rows = _MOST_VALUES // np.size(result.intercept)
+    parts = [
         np.unique(edges.clip(start, start + most_rows))
-        for edges in parts
+        for edges in plan.parts
         for start in range(edges[0], edges[-1], most_rows)
     ]
+    return replace(plan, parts=parts)
 
 
 def predict(result: ResultValues, data: Dataset, linear: bool) -> Any:
     import dask.array as da
 
-    offsets = {k: v for k, v in data.per_row.items() if k in ("offset", "exposure")}
-    if offsets and result.classes is not None:
-        raise InputError(
-            "A multinomial model takes no offset or exposure: a number that is added to every "
-            "class's predictor changes no probability. Leave it out."
-        )
-    for warning in data.warnings:
+    for warning in doubts_about(result, data):
         warn(warning)
-    if result.settings["has_offset"] and not offsets:
-        warn(
-            DacvWarning(
-                "The model was fitted with an offset, and these rows have none: it is taken as 0. "
-                "Give it with --offset or --exposure; in Python, with offset= or dacv.open_data."
-            )
-        )
-    elif offsets and not result.settings["has_offset"]:
-        warn(DacvWarning("The model was fitted without an offset, and these rows have one added."))
-    used, places = _align(result, data)
-    effects = result._missing_effects
-    if effects is None and "drop" in (result.settings.get("missing"), data.missing):
-        effects = np.full((*result._family.outputs, result._n_inputs), np.nan)
-    names = data.feature_names
-    names = [names[index] for index in used] if names and used is not None else names
+    offsets = {role: source for role, source in data.per_row.items() if role in OFFSETS}
     family = None if linear else result._family
-    predictor = _Predictor(
-        family,
-        used,
-        np.atleast_2d(result.coef).T[places],
-        None if effects is None else np.atleast_2d(effects).T[places],
-        result.intercept,
-        names,
-        tuple(offsets),
-    )
+    predictions = _Predictions(Predictor.of(result, data), family, tuple(offsets))
 
-    plan = make_plan(data.X, current_backend().resources(), lazily=True)
-    parts = _shortened(plan.parts, _MOST_VALUES // np.size(result.intercept))
-    ranges, local = spans(parts), LocalBackend()  # its nodes are plain graph values
-    tables = [reader_table(local, data.X, parts, plan.band_rows), Table.of(local, ranges)]
+    plan = plan_predictions(result, data)
+    ranges, local = spans(plan.parts), LocalBackend()  # its nodes are plain graph values
+    tables = [reader_table(local, data.X, plan.parts, plan.band_rows), Table.of(local, ranges)]
     tables += [
         Table.of(local, [source.cut(*rows) for rows in ranges]) for source in offsets.values()
     ]
@@ -170,7 +174,7 @@ def predict(result: ResultValues, data: Dataset, linear: bool) -> Any:
     graph = {key: task for table in tables for key, task in table.graph.items()}
     for index, nodes in enumerate(zip(*(t.nodes(range(len(ranges))) for t in tables), strict=True)):
         key = (name, index, *[0] * len(outputs))
-        graph[key] = Task(key, predictor, *nodes)
-    _SCRATCH[predictor] = data.scratch
+        graph[key] = Task(key, predictions, *nodes)
+    _SCRATCH[predictions] = data.scratch
     chunks = (tuple(stop - start for start, stop in ranges), *((size,) for size in outputs))
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks)))

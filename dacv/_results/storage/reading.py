@@ -59,6 +59,10 @@ def _whole(group: zarr.Group, name: str) -> Any:
     return source.read(0, source.shape[0])
 
 
+def _optional(group: zarr.Group, name: str) -> Any:
+    return _whole(group, name) if name in group else None
+
+
 def _read_result(group: Any) -> ResultValues:
     lists = {key: _whole(group, name).tolist() for key, name in PER_OUTPUT.items() if name in group}
     record = Record.from_json(dict(group.attrs) | lists)
@@ -77,7 +81,8 @@ def _read_result(group: Any) -> ResultValues:
         feature_names=_whole(group, "feature").tolist() if "feature" in group else None,
         refit_rows=_whole(group, "refit_rows"),
         audit=audit,
-        missing_effects=_whole(group, "missing_effects") if "missing_effects" in group else None,
+        missing_effects=_optional(group, "missing_effects"),
+        feature_scales=_optional(group, "feature_scale"),
     )
 
 
@@ -87,7 +92,7 @@ def _read_tuning(group: Any) -> TuningValues:
     if is_first_format:  # it did not know the errors along its curve
         error = np.nan if best.hessian in ("sketch", "nystrom") else 0.0
         curve["sketch_errors"] = np.full(len(curve["lams"]), error)
-    curve["target_risks"] = _whole(group, "target_risks") if "target_risks" in group else None
+    curve["target_risks"] = _optional(group, "target_risks")
     return TuningValues(**curve, best=best, stopped=group.attrs.get("stopped"))
 
 

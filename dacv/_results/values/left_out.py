@@ -1,6 +1,6 @@
 """What each fit went without, and so what a result's figures mean."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from scipy.special import ndtr, stdtrit
@@ -54,6 +54,18 @@ class LeftOut:
 
     def is_same(self, other: "LeftOut") -> bool:
         return (self.checksum, self.n_draws) == (other.checksum, other.n_draws)
+
+    def is_alike(self, other: "LeftOut") -> bool:
+        """Whether it is the same kind of validation, of rows that may differ."""
+        return all(
+            getattr(self, k) == getattr(other, k) for k in ("kind", "draw", "n_folds", "gap")
+        )
+
+    def with_draws(self, count: int) -> "LeftOut":
+        """For some of the rows, which lie in this many of the groups or blocks."""
+        if not self.n_groups:
+            return replace(self, n_folds=count)
+        return replace(self, n_groups=count, n_exact=count * (self.n_exact == self.n_groups))
 
     def to_dict(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "checksum"}

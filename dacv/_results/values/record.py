@@ -10,7 +10,7 @@ from dacv._results.values.left_out import LeftOut
 
 PER_ROW = ("eta", "eta_loo", "eta_lower", "eta_upper", "leverage", "loss", "y", "sample_weight")
 #: Only where they apply. `unit` numbers the draw that a row belongs to, if draws are not rows.
-EXTRA_PER_ROW = ("fold", "unit", "group")
+EXTRA_PER_ROW = ("fold", "unit", "group", "row_id")
 
 #: Fields that are stored as arrays when they are lists, which can be long.
 PER_OUTPUT = {
@@ -57,6 +57,10 @@ class Record:
     classes: list[Any] | None = None
     targets: list[str] | None = None
     target_risks: list[float] | None = None
+    null_risk: float | None = None
+    #: The per-row inputs of the fit, each with the name of its column, or None if it had none.
+    #: They are named as the arguments are, but y is "target".
+    roles: dict[str, Any] | None = None
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:

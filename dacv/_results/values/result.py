@@ -22,6 +22,8 @@ class ResultValues:
 
     # Earlier pickles lack these.
     _missing_effects: Array | None = None
+    _feature_scales: Array | None = None
+    null_risk: float | None = None
     classes: Any = None
     target_risks: Any = None
 
@@ -36,8 +38,10 @@ class ResultValues:
         refit_rows: Array,
         audit: Audit | None,
         missing_effects: Array | None = None,
+        feature_scales: Array | None = None,
     ) -> None:
-        self._missing_effects = missing_effects
+        self._missing_effects, self._feature_scales = missing_effects, feature_scales
+        self.null_risk = record.null_risk
         self._record, self._rows, self.spectrum = record, rows, spectrum
         self._family = record.make_family()
         self.coef, self.feature_names = coef, feature_names
@@ -110,6 +114,24 @@ class ResultValues:
     @property
     def _predicted(self) -> Predicted:
         return Predicted.of(self._record)
+
+    @property
+    def _explained(self) -> float | None:
+        """The share of the null risk that the model removes, which may be negative."""
+        return 1 - self.risk / self.null_risk if self.null_risk else None
+
+    @property
+    def _roles(self) -> dict[str, Any]:
+        return self._record.roles or {}
+
+    @property
+    def _is_indexed(self) -> bool:
+        """Whether the rows' names were asked for, and not only kept."""
+        return "row_id" in self._roles
+
+    @property
+    def _row_id_heading(self) -> str:
+        return self._roles.get("row_id") or "row_id"
 
     @property
     def _per_row(self) -> list[str]:

@@ -1,0 +1,81 @@
+"""How new rows are read for a fitted model, and what they lack of its inputs."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from dacv._data.dataset import Dataset
+from dacv._data.names import listed
+from dacv._data.options import ReadOptions
+from dacv._errors import DacvWarning, InputError
+from dacv._results.values.result import ResultValues
+
+OFFSETS = ("offset", "exposure")
+_NEUTRAL = {"offset": 0, "exposure": 1, "sample_weight": 1}
+_REMEMBERED = ("target", *_NEUTRAL)
+
+
+def for_predicting(result: ResultValues, options: ReadOptions) -> ReadOptions:
+    """A prediction may be wanted for any exposure, so the fit's column is not taken unasked."""
+    name = result._roles.get("row_id")
+    return replace(options, model=result._columns, remembered={"row_id": name} if name else {})
+
+
+def for_scoring(result: ResultValues, options: ReadOptions) -> ReadOptions:
+    """With the columns that the fit used, unless others are given."""
+    roles = {role: name for role, name in result._roles.items() if name and role in _REMEMBERED}
+    if any(options.per_row.get(role) is not None for role in OFFSETS if role not in result._roles):
+        # The one is given in place of the other, which must not be added as well.
+        roles = {role: name for role, name in roles.items() if role not in OFFSETS}
+    per_row = dict.fromkeys(("y", *_NEUTRAL)) | options.per_row | {"time": False}
+    return replace(
+        options,
+        per_row=per_row,
+        row_id=options.row_id or False,
+        model=result._columns,
+        remembered=roles,
+        requires_y=True,
+    )
+
+
+def doubts_about(result: ResultValues, data: Dataset) -> Iterator[DacvWarning]:
+    """Where these rows are not what the model was fitted on."""
+    offsets = [role for role in OFFSETS if role in data.per_row]
+    if offsets and result.classes is not None:
+        raise InputError(
+            "A multinomial model takes no offset or exposure: a number that is added to every "
+            "class's predictor changes no probability. Leave it out."
+        )
+    yield from data.warnings
+    if steps := result.settings.get("earlier_steps"):
+        yield DacvWarning(
+            f"This model is the last step of a pipeline, and dacv does not apply "
+            f"{listed(steps, 4)}. X must be what pipeline[:-1].transform gives; or use the "
+            "pipeline's own predict."
+        )
+    fitted = [role for role in OFFSETS if role in result._roles]
+    if len(offsets) < len(fitted):
+        yield from (absence(result, role) for role in fitted if role not in offsets)
+    elif result.settings["has_offset"] and not offsets:  # an earlier result does not say which
+        yield DacvWarning(
+            "The model was fitted with an offset, and these rows have none: it is taken as 0. "
+            "Give it with offset= or exposure= (--offset, --exposure)."
+        )
+    elif offsets and not result.settings["has_offset"]:
+        yield DacvWarning("The model was fitted without an offset, and these rows have one added.")
+    elif fitted and len(offsets) > len(fitted):
+        yield DacvWarning(
+            f"The model was fitted with only an {fitted[0]}, and these rows have both an offset "
+            "and an exposure, which are added. Leave one out if they say the same."
+        )
+
+
+def absence(result: ResultValues, role: str) -> DacvWarning:
+    name, flag = result._roles[role], role.replace("_", "-")
+    what = {"offset": "an offset", "exposure": "an offset for exposure"}.get(role, "weights")
+    source, remedy = "", f"{role}= (--{flag})"
+    if name:
+        source, remedy = f" from the column {name!r}", f"{role}={name!r} (--{flag})"
+    return DacvWarning(
+        f"The model was fitted with {what}{source}, and these rows have none: each row's "
+        f"{role} is taken as {_NEUTRAL[role]}. Give it with {remedy}."
+    )
