@@ -44,6 +44,8 @@ def describe(data: Dataset, resources: Resources, hessian: str, rank: int | None
         "hessian": route.name,
         "rank": route.rank if route.is_sketched else None,
         "keeps_x": plan.keeps_x,
+        "kept_share": round(plan.kept_share, 2),
+        "rows_on_disk": plan.spills,
         "thread_memory": round(plan.data_memory + route.task_bytes()),
         "thread_memory_available": round(resources.thread_memory),
         "driver_memory": round(route.driver_bytes()),
@@ -52,6 +54,14 @@ def describe(data: Dataset, resources: Resources, hessian: str, rank: int | None
         # Refits share their passes, so they take about as many as the fit.
         "passes_to_refit_groups": passes - with_coef if has_groups else None,
     }
+
+
+def _kept_in_words(found: dict[str, Any]) -> str:
+    if found["keeps_x"]:
+        return "read once and kept in memory"
+    if share := found["kept_share"]:
+        return f"about {share:.0%} kept in memory, and the rest streamed on every pass"
+    return "streamed on every pass"
 
 
 def describe_in_words(found: dict[str, Any]) -> str:
@@ -78,11 +88,13 @@ def describe_in_words(found: dict[str, Any]) -> str:
     )
     rows += [
         ("route", found["hessian"] + (f", from rank {found['rank']}" if found["rank"] else "")),
-        ("X is", "read once and kept in memory" if found["keeps_x"] else "streamed on every pass"),
+        ("X is", _kept_in_words(found)),
         ("worker memory", f"{needed} of {available} on each of {found['threads']} threads"),
         ("driver memory", format_bytes(found["driver_memory"])),
         ("passes", f"about {found['passes']}, or {found['passes_with_coef']} with coef given"),
     ]
+    if found["rows_on_disk"]:
+        rows.append(("per-row values", "on disk, as they do not fit in memory"))
     if more := found["passes_to_refit_groups"]:
         rows.append(
             ("groups", f"about {more} more passes if they are few or large, and so refitted")

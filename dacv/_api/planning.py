@@ -1,6 +1,7 @@
 """What a job will take: the division of its rows, and its route."""
 
 import math
+from functools import partial
 from typing import Any
 
 from dacv._algorithm.routes import Route, Size, choose_route
@@ -12,6 +13,7 @@ from dacv._math.families import Family
 
 #: Each further class or response has a predictor, a step, an estimate, two bounds, and perhaps a y.
 _OUTPUT_BYTES = 8 * 7
+_MANY_MODELS = 6
 
 
 def plan_job(
@@ -20,6 +22,7 @@ def plan_job(
     resources: Resources,
     least_lam: float | None,
     family: Family | None = None,
+    has_many_models: bool = False,
 ) -> tuple[Plan, Route]:
     """Decide from the shape alone, so that a job that cannot fit is refused before it starts."""
     if least_lam == 0 and method.hessian not in ("auto", "full"):
@@ -34,19 +37,22 @@ def plan_job(
     row_state = (ROW_STATE_BYTES + _OUTPUT_BYTES * (outputs - 1)) * (
         4 if "groups" in data.per_row else 1
     )
-    route = route_for(
-        method,
-        size,
-        make_plan(data.X, resources, lazily=True, row_state=row_state),
-        least_lam,
-        has_classes=bool(family and family.has_classes),
+    # In one process, the exchanges that bring groups together hold every row's values at once.
+    may_spill = resources.is_cluster or "groups" not in data.per_row
+    copies = 1 if data.missing == "error" else 2  # for a moment, with its gaps and without
+    plan = partial(
+        make_plan, data.X, resources, row_state=row_state, may_spill=may_spill, copies=copies
     )
+    has_classes = bool(family and family.has_classes)
+    route = route_for(method, size, plan(lazily=True), least_lam, has_classes=has_classes)
     # Leave the rank room to grow before spending memory on X.
     grown = route.at_rank(max(route.rank, min(route.most_rank, 128)))
     reserve = 2 * grown.task_bytes()
-    if data.missing != "error":  # for a moment, X is held both with its gaps and without
-        reserve += rows * data.X.row_bytes / resources.threads
-    return make_plan(data.X, resources, reserve=reserve, row_state=row_state), route
+    found = plan(reserve)
+    if has_many_models and 0 < found.kept_share < 1:
+        # Penalties or folds that cannot share a pass cost more reads than keeping some of X saves.
+        found = plan(_MANY_MODELS * reserve)
+    return found, route
 
 
 def route_for(

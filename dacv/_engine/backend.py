@@ -1,37 +1,50 @@
 """Where tasks run: the interface, and the backend that needs no set-up."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import dask.config
 import dask.local
 import dask.threaded
-import psutil
 from dask.system import CPU_COUNT
-from dask.task_spec import DataNode
+from dask.task_spec import DataNode, Task, TaskRef
 
 from dacv._config import size_setting
 from dacv._data.sources import Source
-from dacv._engine.plan import Resources
+from dacv._engine.disk import stowed
+from dacv._engine.layout import Layout
+from dacv._engine.memory import available_memory
+from dacv._engine.plan import Plan, Resources, Worker
 
 T = TypeVar("T")
 Graph = dict[Any, Any]
+#: The worker that should run or hold something, or None for any.
+Owner = str | None
+
+
+def _this_process() -> str:
+    return "local"
 
 
 class Backend(ABC):
     """Runs task graphs. A node is anything that may stand as an argument of a Dask task."""
+
+    #: Of the plan that is being followed.
+    layout: Layout | None = None
+    #: Called in a task, it names the worker.
+    whoami: Callable[[], str] = staticmethod(_this_process)
+
+    @abstractmethod
+    def workers(self) -> dict[str, Worker]:
+        """Those that take work now."""
 
     @abstractmethod
     def resources(self) -> Resources:
         """The threads and memory at hand."""
 
     @abstractmethod
-    def place(self, values: list[Any]) -> list[Any]:
+    def place(self, values: list[Any], owners: Sequence[Owner] = ()) -> list[Any]:
         """A node for each value, to be used by one part."""
 
     @abstractmethod
@@ -39,8 +52,28 @@ class Backend(ABC):
         """A node for a value that many tasks will use."""
 
     @abstractmethod
-    def run(self, phase: str, graph: Graph, fetch: Any, keep: list[Any]) -> tuple[Any, list[Any]]:
-        """The value of the key `fetch`, and a node for each key of `keep`."""
+    def run(
+        self,
+        phase: str,
+        graph: Graph,
+        fetch: Any,
+        keep: list[Any],
+        owners: dict[Any, Owner] | None = None,
+    ) -> tuple[Any, list[Any]]:
+        """The value of the key `fetch` unless that is None, and a node for each key of `keep`."""
+
+    def follow(self, plan: Plan) -> None:
+        """From now on, tables with this plan's parts are laid out over the workers."""
+        self.layout = Layout(plan)
+
+    def revise(self) -> None:
+        """Bring the layout up to date with the workers."""
+        if self.layout:
+            self.layout.update(self.workers())
+
+    def moved(self, nodes: list[Any], owners: Sequence[Owner]) -> list[Any]:
+        """Nodes for the same values, held by these workers."""
+        return nodes
 
     def holds(self, node: Any) -> bool:
         """Whether the node's value is still there."""
@@ -58,22 +91,6 @@ class Backend(ABC):
         """Raise unless the workers can do the job."""
 
 
-@cache
-def _container_limit() -> float:
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            return int((Path("/sys/fs/cgroup") / name).read_text())
-    return math.inf
-
-
-def available_memory() -> float:
-    """Free memory, within the limit of this process's container."""
-    memory = psutil.virtual_memory()
-    if _container_limit() >= memory.total:
-        return float(memory.available)
-    return float(min(memory.available, _container_limit() - psutil.Process().memory_info().rss))
-
-
 class LocalBackend(Backend):
     """Threads of this process."""
 
@@ -81,20 +98,42 @@ class LocalBackend(Backend):
         serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
         self._threads = 1 if serial else dask.config.get("num_workers", None) or CPU_COUNT
 
+    @property
+    def spills(self) -> bool:
+        return bool(self.layout and self.layout.plan.spills)
+
     def resources(self) -> Resources:
         memory = size_setting("memory-limit") or 0.8 * available_memory()
         # The driver's algebra and the passes take turns, but the driver keeps its operands.
-        return Resources(self._threads, 0.7 * memory / self._threads, 0.5 * memory, False)
+        return Resources.of([Worker(self._threads, 0.7 * memory)], 0.5 * memory, False)
 
-    def place(self, values: list[Any]) -> list[Any]:
+    def workers(self) -> dict[str, Worker]:
+        # Free memory shrinks as the job fills it, so the plan's figure stands.
+        resources = self.layout.plan.resources if self.layout else self.resources()
+        return {self.whoami(): Worker(self._threads, resources.total_memory)}
+
+    def place(self, values: list[Any], owners: Sequence[Owner] = ()) -> list[Any]:
         return [DataNode(None, value) for value in values]
 
     def share(self, value: Any, users: int) -> Any:
         return DataNode(None, value)
 
-    def run(self, phase: str, graph: Graph, fetch: Any, keep: list[Any]) -> tuple[Any, list[Any]]:
+    def run(
+        self,
+        phase: str,
+        graph: Graph,
+        fetch: Any,
+        keep: list[Any],
+        owners: dict[Any, Owner] | None = None,
+    ) -> tuple[Any, list[Any]]:
+        if self.spills:
+            stow = {("dacv-stow", at): key for at, key in enumerate(keep)}
+            graph = graph | {new: Task(new, stowed, TaskRef(key)) for new, key in stow.items()}
+            keep = list(stow)
+        keys = keep if fetch is None else [*keep, fetch]
         if self._threads == 1:
-            value, *kept = dask.local.get_sync(graph, [fetch, *keep])
+            values = list(dask.local.get_sync(graph, keys))
         else:
-            value, *kept = dask.threaded.get(graph, [fetch, *keep], num_workers=self._threads)
-        return value, self.place(kept)
+            values = list(dask.threaded.get(graph, keys, num_workers=self._threads))
+        value = None if fetch is None else values.pop()
+        return value, values if self.spills else self.place(values)

@@ -15,10 +15,12 @@ from dacv._data.responses import read_responses
 from dacv._data.sources import MemorySource, Source
 from dacv._engine import tasks
 from dacv._engine.backend import Backend, LocalBackend
+from dacv._engine.cache import Cache
 from dacv._engine.grouping import Grouping
 from dacv._engine.plan import Plan, make_plan, spans
 from dacv._engine.program import PER_ROW, Program, Scan
 from dacv._engine.progress import Progress
+from dacv._engine.reading import Change, Reader
 from dacv._engine.tables import Table, apply
 from dacv._math.types import Array, Totals
 
@@ -47,7 +49,8 @@ def reader_table(
     X: Source,
     parts: list[Any],
     band_rows: int,
-    changes: tuple[tasks.Change, ...] = (),
+    changes: tuple[Change, ...] = (),
+    ahead: int = 0,
 ) -> Table:
     """A table whose parts read their rows of X when iterated."""
     readers: list[Any] = []
@@ -55,10 +58,10 @@ def reader_table(
         cut = X.cut(int(edges[0]), int(edges[-1]))
         if isinstance(cut, Deferred):
             readers.append(
-                Deferred(Task(None, tasks.Reader, cut.task, edges, band_rows, changes), cut.graph)
+                Deferred(Task(None, Reader, cut.task, edges, band_rows, changes), cut.graph)
             )
         else:
-            readers.append(tasks.Reader(cut, edges, band_rows, changes))
+            readers.append(Reader(cut, edges, band_rows, changes, ahead))
     return Table.of(backend, readers)
 
 
@@ -70,9 +73,10 @@ class Engine:
 
     def __init__(self, data: Dataset, backend: Backend, plan: Plan, progress: Progress) -> None:
         self.data, self.backend, self.plan, self.progress = data, backend, plan, progress
+        backend.follow(plan)
         self.passes = 0
-        self._x: Table | None = None
-        self._changes: tuple[tasks.Change, ...] = ()
+        self._x: Cache | None = None
+        self._changes: tuple[Change, ...] = ()
         self._grouping: Grouping | None = None
 
     def raw_responses(self) -> Table:
@@ -82,30 +86,26 @@ class Engine:
         return Table.of(self.backend, ranges).map("read", read, *cuts)
 
     @property
-    def x(self) -> Table:
+    def x(self) -> Cache:
         if self._x is None:
-            self._x = self._readers(self.plan.parts)
-            if self.plan.keeps_x:
-                self._x = apply("read", tasks.keep_part, [self._x], 1)[1][0]
+            self._x = Cache(self._readers(self.plan.parts))
         return self._x
 
     def _readers(self, parts: list[Array]) -> Table:
-        return reader_table(self.backend, self.data.X, parts, self.plan.band_rows, self._changes)
+        X, plan = self.data.X, self.plan
+        return reader_table(self.backend, X, parts, plan.band_rows, self._changes, plan.reads_ahead)
 
-    def transform(self, change: tasks.Change) -> None:
+    def transform(self, change: Change) -> None:
         """From now on, every block of X is changed so."""
-        before, self._changes, self._x = self.x, (*self._changes, change), None
-        if self.plan.keeps_x:
-            after = apply("read", partial(tasks.keep_part, change=change), [before], 1)[1][0]
-            # Lost parts are read again, so that the unchanged ones need not be held.
-            self._x = after.remade_by(tasks.keep_part, self._readers(self.plan.parts))
+        before, self._changes = self.x, (*self._changes, change)
+        self._x = before.changed(change, self._readers(self.plan.parts))
 
     def regroup(self, starts: Array, keys: Table) -> Grouping:
         """Allow scans by group. `keys` has each row's `row` and `unit`; parts begin at `starts`."""
         X = self.data.X
         is_readable = X.is_stored or (isinstance(X, MemorySource) and not self.is_cluster)
         edges = np.unique(np.concatenate(self.plan.parts))
-        reader = tasks.Reader(X, edges, self.plan.band_rows, self._changes)
+        reader = Reader(X, edges, self.plan.band_rows, self._changes)
         self._grouping = Grouping.of(
             self.x, self.responses, keys, starts, self.plan, reader if is_readable else None
         )
@@ -167,7 +167,7 @@ class Engine:
         beside = list(dict.fromkeys(scan.beside for scan in scans if scan.beside is not None))
         sent = [s if s.beside is None else replace(s, beside=beside.index(s.beside)) for s in scans]
         function, inputs = partial(tasks.scan_part, sent), [x, responses, *beside]
-        totals, tables = apply(scans[0].phase, function, inputs, len(keepers))
+        totals, tables = apply(scans[0].phase, function, inputs, len(keepers), is_pass=True)
         for index, table in zip(keepers, tables, strict=True):
             totals[index][PER_ROW] = table
         return totals

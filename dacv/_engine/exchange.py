@@ -1,29 +1,42 @@
 """Moving per-row values between parts, so that the rows of a group can meet. Never X."""
 
-import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from operator import getitem
+from typing import Any
 
 import numpy as np
-from dask.task_spec import Task, TaskRef
 
-from dacv._engine.backend import Graph
+from dacv._engine.backend import Backend
+from dacv._engine.graphs import Round
 from dacv._engine.tables import Table
 from dacv._engine.tasks import concatenate, cut
 from dacv._math.hashing import row_uniforms
 from dacv._math.types import Array, Columns
 
 
-def _split(destination: Callable[[Columns], Array], count: int, rows: Columns) -> list[Columns]:
+def _deal(destination: Callable[[Columns], Array], starts: Array, rows: Columns) -> list[Columns]:
+    """The rows for each run of destinations."""
     to = destination(rows)
     order = np.argsort(to, kind="stable")
-    return [cut(rows, own) for own in np.split(order, to[order].searchsorted(np.arange(1, count)))]
+    return [cut(rows, own) for own in np.split(order, to[order].searchsorted(starts[1:]))]
 
 
-def _merge(order: tuple[str, ...], *pieces: Columns) -> Columns:
-    rows = concatenate(list(pieces))
-    return cut(rows, np.lexsort([rows[name] for name in reversed(order)]))
+def _split(destination: Callable[[Columns], Array], starts: Array, *parts: Columns) -> list[Any]:
+    return _deal(destination, starts, concatenate(list(parts)))
+
+
+def _merge(
+    destination: Callable[[Columns], Array], own: Array, order: tuple[str, ...], *pieces: Columns
+) -> list[Columns]:
+    parts = _deal(destination, own, concatenate(list(pieces)))
+    return [cut(rows, np.lexsort([rows[name] for name in reversed(order)])) for rows in parts]
+
+
+def _bundles(backend: Backend, count: int) -> list[Array]:
+    """Every pair of bundles takes a task, so they are as few as memory allows."""
+    wanted = backend.layout.plan.bundles if backend.layout else count
+    return np.array_split(np.arange(count), min(wanted, count))
 
 
 def exchange(
@@ -31,25 +44,23 @@ def exchange(
 ) -> Table:
     """A table of `count` parts, to which each row goes as it is told, sorted by some columns."""
     backend = table.backend
+    sources, targets = _bundles(backend, len(table)), _bundles(backend, count)
+    split = partial(_split, destination, np.array([own[0] for own in targets]))
 
-    def make(wanted: Sequence[int]) -> list[object]:
-        graph: Graph = {}
-        token = f"0{uuid.uuid4().hex[1:]}"
+    def make(wanted: list[int]) -> list[Any]:
+        graph, nodes, made = Round(backend, "exchange"), table.nodes(range(len(table))), {}
+        splits = [graph.add("-split", None, split, *(nodes[i] for i in own)) for own in sources]
+        for to, own in enumerate(targets):
+            if np.isin(own, wanted).any():
+                pieces = [graph.add("-piece", None, getitem, rows, to) for rows in splits]
+                merged = graph.add("", None, partial(_merge, destination, own, order), *pieces)
+                for at, part in enumerate(own.tolist()):
+                    made[part] = graph.add("-part", None, getitem, merged, at)
+        return graph.run(None, [made[part] for part in wanted])[1]
 
-        def add(role: str, *call: object) -> TaskRef:
-            key = (f"dacv-exchange{role}-{token}", len(graph))
-            graph[key] = Task(key, *call)  # type: ignore[arg-type]
-            return TaskRef(key)
-
-        split = partial(_split, destination, count)
-        splits = [add("-split", split, node) for node in table.nodes(range(len(table)))]
-        merged = [
-            add("", partial(_merge, order), *(add("-piece", getitem, s, to) for s in splits))
-            for to in wanted
-        ]
-        return backend.run("exchange", graph, add("-done", int).key, [m.key for m in merged])[1]
-
-    return Table(backend, backend.persevere(lambda: make(range(count))), make)
+    exchanged = Table(backend, [None] * count, make)
+    exchanged.make(range(count))
+    return exchanged
 
 
 def _by_edges(name: str, edges: Array, rows: Columns) -> Array:

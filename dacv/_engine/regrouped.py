@@ -13,7 +13,8 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from dacv._engine.tasks import Kept, Reader, concatenate, cut
+from dacv._engine.reading import Kept, Reader
+from dacv._engine.tasks import concatenate, cut
 from dacv._errors import RunError
 from dacv._math import blocks
 from dacv._math.types import Array, Block, Columns, Totals

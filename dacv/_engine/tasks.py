@@ -1,27 +1,27 @@
 """The functions that run on workers."""
 
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from dacv._data.sources import Source, standard_block
 from dacv._engine.program import PER_ROW, Band, Scan
+from dacv._engine.reading import reading_ahead
+from dacv._engine.sums import Sums
 from dacv._math import blocks
 from dacv._math.totals import accumulate, add_up
 from dacv._math.types import Array, Block, Columns, Totals
 from dacv._math.units import runs_of_groups
 
 _RUN_ROWS = 2**14
-#: What one task returns: totals to add up, and values to keep where they are.
+#: What one part yields: totals to add up, and values to keep where they are.
 Outcome = tuple[list[Totals], list[Any]]
-Change = Callable[[Block], Block]
 
 
 class _BlasLimit:
@@ -59,57 +59,38 @@ def blas_for(flops: float) -> AbstractContextManager[None]:
     return single_threaded_blas() if flops < 2e9 else nullcontext()
 
 
-def run_task(function: Callable[..., Outcome], *part: Any) -> Outcome:
+def run_parts(
+    function: Callable[..., Outcome],
+    whoami: Callable[[], str],
+    count: int,
+    places: list[int],
+    *inputs: Any,
+) -> tuple[Sums, list[list[Any]]]:
+    """Some of `count` parts: the sums of their totals, and what each keeps.
+
+    `inputs` has every part of the first table, then every part of the next.
+    """
+    began, sums, kept, step = time.perf_counter(), Sums(count), [], len(places)
+    with _working(), reading_ahead(list(inputs[:step])) as firsts:
+        for index, place in enumerate(places):
+            totals, values = function(firsts[index], *inputs[step + index :: step])
+            sums.add(place, totals)
+            kept.append(values)
+            del totals
+    sums.timings.append((whoami(), step, time.perf_counter() - began))
+    return sums, kept
+
+
+def map_part(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    with _working(), reading_ahead([first]) as (part,):
+        return function(part, *others)
+
+
+@contextmanager
+def _working() -> Iterator[None]:
     # Overflow is expected at trial points and in bounds, and is handled as infinity.
     with single_threaded_blas(), np.errstate(all="ignore"):
-        return function(*part)
-
-
-def combine(*partials: list[Totals]) -> list[Totals]:
-    with np.errstate(all="ignore"):
-        return [add_up(same_scan) for same_scan in zip(*partials, strict=True)]
-
-
-@dataclass(frozen=True)
-class Reader:
-    """One part of X, read afresh each time it is iterated."""
-
-    source: Source
-    edges: Array
-    band_rows: int
-    #: Applied to every block, in order.
-    changes: tuple[Change, ...] = ()
-
-    def __iter__(self) -> Iterator[Block]:
-        for start, stop in pairwise(self.edges.tolist()):
-            block = standard_block(self.source.read(start, stop), start)
-            for change in self.changes:
-                block = change(block)
-            count = -(-(stop - start) // (2 * self.band_rows))
-            height = -(-(stop - start) // count)
-            for first in range(0, stop - start, height):
-                yield block if count == 1 else block[first : first + height]
-            del block
-
-    def __sizeof__(self) -> int:
-        return self.source.__sizeof__()
-
-
-@dataclass(frozen=True)
-class Kept:
-    """One part of X in memory."""
-
-    bands: list[Block]
-
-    def __iter__(self) -> Iterator[Block]:
-        return iter(self.bands)
-
-    def __sizeof__(self) -> int:
-        return sum(map(blocks.nbytes, self.bands))
-
-
-def keep_part(part: Reader | Kept, change: Change | None = None) -> Outcome:
-    return [], [Kept(list(map(change, part) if change else part))]
+        yield
 
 
 def scan_part(
@@ -175,7 +156,3 @@ def map_runs(function: Callable[[Columns], Columns], *parts: Columns) -> Columns
 
 def reduce_part(function: Callable[..., Totals], *part: Any) -> Outcome:
     return [function(*part)], []
-
-
-def map_part(function: Callable[..., Any], *part: Any) -> Outcome:
-    return [], [function(*part)]

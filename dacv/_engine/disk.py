@@ -1,0 +1,40 @@
+"""Per-row values that do not fit in this process's memory. Dask's workers spill their own."""
+
+import pickle
+import tempfile
+import weakref
+from pathlib import Path
+from typing import Any
+
+import dask.config
+from dask.task_spec import DataNode, Task
+
+from dacv._errors import RunError
+
+
+class _File:
+    """One value, in a file that lasts as long as this object."""
+
+    def __init__(self, value: Any) -> None:
+        folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        try:
+            with tempfile.NamedTemporaryFile(prefix="dacv-", dir=folder, delete=False) as file:
+                self._path = Path(file.name)
+                weakref.finalize(self, self._path.unlink, missing_ok=True)
+                pickle.dump(value, file, protocol=5)
+        except OSError as error:
+            raise RunError(
+                f"The values of each row do not fit in memory, and could not be written to {folder} "
+                f"({error}). Free some space, set Dask's temporary-directory, or allow more memory."
+            ) from None
+
+    def load(self) -> Any:
+        with self._path.open("rb") as file:
+            return pickle.load(file)
+
+
+def stowed(value: Any) -> Any:
+    """A node for the value. Columns wait on disk until a task needs them."""
+    if isinstance(value, dict):
+        return Task(None, _File.load, DataNode(None, _File(value)))
+    return DataNode(None, value)

@@ -1,0 +1,156 @@
+"""Which worker has which parts: in proportion to its speed, and within its memory.
+
+Dask's scheduler takes every worker to be equally fast, and moves work only once a second. It is
+told where each task should run, and remains free to run it elsewhere.
+"""
+
+import heapq
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from dacv._engine.plan import Plan, Worker
+
+#: Parts move only if that shortens a pass by more than noise could.
+_WORTH_MOVING = 0.9
+_LEAST_SECONDS = 0.02  # quicker tasks say nothing of a worker's speed
+#: Longer runs are split. An autoscaler adds workers only for tasks that wait.
+_TASK_SECONDS, _MOST_TASKS_A_THREAD = 3.0, 4
+
+
+class Layout:
+    """The owner of every part of one plan, revised as workers come, go and show their speed."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.count = plan, len(plan.parts)
+        self.workers: dict[str, Worker] = {}
+        self.owners: list[str | None] = [None] * self.count
+        #: The parts of X that their owners have room to keep.
+        self.kept: set[int] = set()
+        self._speeds: dict[str, float] = {}  # of one thread, relative to the others
+        self._part_seconds, self._is_revised, self._has_scouted = 0.0, False, False
+
+    def update(self, workers: dict[str, Worker]) -> None:
+        if workers == self.workers and not self._is_revised:
+            return
+        usual = float(np.median([*self._speeds.values()] or 1.0))
+        self._speeds = {name: self._speeds.get(name, usual) for name in workers}
+        self.workers, self._is_revised = workers, False
+        held = self._by_owner(range(self.count))
+        now = {name: len(held[name]) for name in workers}
+        wanted = self._counts(now)
+        is_sound = sum(now.values()) == self.count and all(
+            now[name] <= most for name, most in self._capacities().items()
+        )
+        if not is_sound or self._duration(wanted) < _WORTH_MOVING * self._duration(now):
+            # Each keeps the front of what it has, so that little moves and runs stay whole.
+            free = iter(sorted(p for o, parts in held.items() for p in parts[wanted.get(o, 0) :]))
+            for name in workers:
+                for _ in range(wanted[name] - now[name]):
+                    self.owners[next(free)] = name
+        held = self._by_owner(range(self.count))
+        self.kept = {part for name in workers for part in self._keepable(name, held[name])}
+
+    def record(self, timings: list[tuple[str, int, float]]) -> None:
+        """Learn from the tasks of a pass: the worker of each, its parts, and its seconds."""
+        spent: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(2))
+        for name, *amounts in timings:
+            if name in self._speeds:
+                spent[name] += amounts
+        if not spent or max(seconds for _, seconds in spent.values()) < _LEAST_SECONDS:
+            return
+        parts, seconds = sum(spent.values(), np.zeros(2))
+        rates = {name: done / max(took, 1e-6) for name, (done, took) in spent.items()}
+        # Passes differ in cost, so only the ratios between workers carry over.
+        scale = math.exp(np.mean([math.log(self._speeds[name] / rates[name]) for name in rates]))
+        trust = 0.6 if self._part_seconds else 1.0
+        fastest = max(self._speeds.values())
+        for name, speed in self._speeds.items():
+            if name in rates:
+                self._speeds[name] = speed * (scale * rates[name] / speed) ** trust
+            else:  # one stall must not bar a worker for good
+                self._speeds[name] = min(1.5 * speed, fastest)
+        self._part_seconds, self._is_revised = seconds / parts, True
+
+    def scouts(self) -> list[int]:
+        """Once, a part for each thread to do first, so that a slow one cannot hold up a pass."""
+        threads = sum(worker.threads for worker in self.workers.values())
+        if self._has_scouted or len(self.workers) < 2 or self.count < 4 * threads:
+            return []
+        self._has_scouted = True
+        held = self._by_owner(range(self.count))
+        return sorted(p for name, w in self.workers.items() for p in held[name][: w.threads])
+
+    def runs(self, parts: Sequence[int]) -> list[list[int]]:
+        """These parts as tasks: few for each thread of their owner."""
+        runs = []
+        for name, own in self._by_owner(parts).items():
+            threads = self.workers[name].threads if name else len(own)
+            seconds = len(own) / threads * self._part_seconds * self.plan.resources.is_cluster
+            count = threads * int(np.clip(seconds // _TASK_SECONDS, 1, _MOST_TASKS_A_THREAD))
+            count = min(len(own), max(count, math.ceil(len(own) / self.plan.longest_run)))
+            runs += [run.tolist() for run in np.array_split(own, count)]
+        return sorted(runs)
+
+    @property
+    def fastest(self) -> str | None:
+        return max(self._speeds, key=self._speeds.__getitem__, default=None)
+
+    def _by_owner(self, parts: Iterable[int]) -> dict[str | None, list[int]]:
+        held = defaultdict(list)
+        for part in parts:
+            held[self.owners[part]].append(part)
+        return held
+
+    def _room(self, name: str) -> float:
+        worker = self.workers[name]
+        return worker.memory - worker.threads * self.plan.working_memory
+
+    def _capacities(self) -> dict[str, int]:
+        """The most parts that each can hold. What none has room for is shared by their room."""
+        plan, rooms = self.plan, {name: max(self._room(name), 0.0) for name in self.workers}
+        total, needed = sum(rooms.values()), plan.held_bytes
+        if plan.keeps_x and not plan.must_keep:
+            with_x = needed + sum(map(plan.x_bytes, range(self.count)))
+            needed = with_x if with_x <= total else needed
+        if not (needed and total):
+            # A newcomer may be too small for a task. It gets one only if all are.
+            able = [name for name in rooms if self._room(name) > -1] or list(rooms)
+            return {name: self.count * (name in able) for name in rooms}
+        shares = {name: self.count * room / min(needed, total) for name, room in rooms.items()}
+        rounded = math.floor if sum(map(math.floor, shares.values())) >= self.count else math.ceil
+        return {name: rounded(share) for name, share in shares.items()}
+
+    def _finish(self, name: str, parts: int) -> float:
+        return math.ceil(parts / self.workers[name].threads) / self._speeds[name]
+
+    def _duration(self, counts: dict[str, int]) -> float:
+        return max(self._finish(name, count) for name, count in counts.items())
+
+    def _counts(self, now: dict[str, int]) -> dict[str, int]:
+        """Each part in turn goes to the worker that would finish it first."""
+        counts, capacities = dict.fromkeys(now, 0), self._capacities()
+
+        def offer(name: str) -> tuple[bool, float, bool, float, str]:
+            count = counts[name]
+            load = count / self.workers[name].threads
+            return count >= capacities[name], self._finish(name, count + 1), count >= now[name], load, name
+
+        offers = sorted(map(offer, now))
+        for _ in range(self.count):
+            counts[name := offers[0][-1]] += 1
+            heapq.heapreplace(offers, offer(name))
+        return counts
+
+    def _keepable(self, name: str, parts: list[int]) -> list[int]:
+        plan = self.plan
+        if plan.must_keep or not plan.kept_share:
+            return parts if plan.must_keep else []
+        room = self._room(name) - plan.held_bytes * len(parts) / self.count
+        # Those that are kept already come first. The rest are spread over the threads' runs.
+        height = math.ceil(len(parts) / self.workers[name].threads)
+        order = sorted(enumerate(parts), key=lambda p: (p[1] not in self.kept, p[0] % height))
+        sizes = np.cumsum([plan.x_bytes(part) for _, part in order])
+        return [part for _, part in order[: sizes.searchsorted(room + 1, "right")]]

@@ -1,0 +1,110 @@
+"""The workers of a cluster: each is checked and sized when it is first seen."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import dask.config
+from distributed.comm.core import CommClosedError
+
+from dacv._data.sources import Source
+from dacv._engine.connection import Connection
+from dacv._engine.memory import Host, shared_out
+from dacv._engine.plan import Worker
+from dacv._errors import InputError, RunError
+from dacv._storage.locations import redact
+from dacv._version import __version__
+
+_WORKER_BASELINE = 170e6  # Python with NumPy, SciPy, Dask and Zarr loaded
+
+
+def _spill_share() -> float:
+    """Dask starts to spill at this share of a worker's limit."""
+    return float(dask.config.get("distributed.worker.memory.target", None) or 0.6)
+
+
+def usable_memory(limit: float, share: float | None = None) -> float:
+    return limit * (share or _spill_share()) - _WORKER_BASELINE
+
+
+@dataclass(frozen=True)
+class _Report:
+    host: Host
+    threads: int
+    limit: int | None
+    share: float
+    has_disk: bool
+
+
+def _report(sources: list[Source], dask_worker: Any) -> _Report:
+    for source in sources:
+        source.check_access()
+    manager = dask_worker.memory_manager
+    return _Report(
+        Host.here(),
+        dask_worker.state.nthreads,
+        manager.memory_limit,
+        manager.memory_target_fraction or _spill_share(),
+        hasattr(manager.data, "slow"),
+    )
+
+
+class Roster:
+    """Knows the workers that have been seen, so that only newcomers are asked anything."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._sources: list[Source] = []
+        self._reports: dict[str, _Report] = {}
+
+    def require(self, sources: list[Source]) -> None:
+        """Every worker, present or to come, must be able to read these."""
+        self._sources, self._reports = sources, {}
+
+    def workers(self) -> dict[str, Worker]:
+        running = self._connection.running()
+        if newcomers := [address for address in running if address not in self._reports]:
+            self._admit(newcomers)
+        reports = {name: self._reports[name] for name in running if name in self._reports}
+        if not reports:
+            raise CommClosedError("the workers left while they were being checked")
+        sizes = shared_out([(found.host, found.limit, found.threads) for found in reports.values()])
+        return {
+            # Dask spills by its own limit, so not in time if a control group's is tighter.
+            name: Worker(r.threads, usable_memory(size, r.share), r.has_disk and size == r.limit)
+            for (name, r), size in zip(reports.items(), sizes, strict=True)
+        }
+
+    def _admit(self, workers: list[str]) -> None:
+        def installed_version() -> str:  # nested, so that it travels by value
+            import dacv
+
+            return dacv.__version__
+
+        versions = self.ask(workers, installed_version)
+        for worker, answer in versions.items():
+            if answer != __version__:
+                found = "cannot import dacv" if isinstance(answer, Exception) else f"has {answer}"
+                raise RunError(
+                    f"Worker {worker} {found}, and the driver has dacv {__version__}. "
+                    "Install the same version on the scheduler and on every worker."
+                )
+        for worker, answer in self.ask(list(versions), _report, self._sources).items():
+            if isinstance(answer, Exception):
+                raise InputError(f"On worker {worker}: {redact(str(answer))}")
+            self._reports[worker] = answer
+
+    def ask(
+        self, workers: list[str] | None, function: Callable[..., Any], *args: Any
+    ) -> dict[str, Any]:
+        """The function's value or error on these workers, or on all."""
+        connection = self._connection
+        answers = connection.call(
+            connection.client.run, function, *args, workers=workers, on_error="return"
+        )
+        # A worker that is going away is no reason to refuse the job.
+        return {
+            worker: answer
+            for worker, answer in answers.items()
+            if not (isinstance(answer, OSError) and answer.filename is None)
+        }
