@@ -96,7 +96,7 @@ def _prepare(
 ) -> Session:
     model, method, least_lam = request.model, request.method, request.least_lam
     backend, notes = current_backend(), Notes()
-    backend.check([s for s in (data.X, *data.per_row.values()) if s.is_stored])
+    backend.check([s for s in (data.X, data.row_id, *data.per_row.values()) if s and s.is_stored])
     family = model.family
     if family.has_classes:  # the plan must count them
         plan = make_plan(data.X, backend.resources(), lazily=True)

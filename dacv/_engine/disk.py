@@ -24,7 +24,7 @@ class _File:
                 pickle.dump(value, file, protocol=5)
         except OSError as error:
             raise RunError(
-                f"The values of each row do not fit in memory, and could not be written to {folder} "
+                f"The rows' values do not fit in memory, and could not be written to {folder} "
                 f"({error}). Free some space, set Dask's temporary-directory, or allow more memory."
             ) from None
 

@@ -66,7 +66,9 @@ class Round:
 
     def add_timings(self, partials: list[TaskRef]) -> TaskRef:
         """Of these sums, without moving them."""
-        return self.add("-timings", None, _joined, *(self.add("-timing", None, _timings, p) for p in partials))
+        return self.add(
+            "-timings", None, _joined, *(self.add("-timing", None, _timings, p) for p in partials)
+        )
 
 
 def _only_sums(function: Callable[..., tasks.Outcome], *arguments: Any) -> Sums:

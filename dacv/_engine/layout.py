@@ -136,7 +136,13 @@ class Layout:
         def offer(name: str) -> tuple[bool, float, bool, float, str]:
             count = counts[name]
             load = count / self.workers[name].threads
-            return count >= capacities[name], self._finish(name, count + 1), count >= now[name], load, name
+            return (
+                count >= capacities[name],
+                self._finish(name, count + 1),
+                count >= now[name],
+                load,
+                name,
+            )
 
         offers = sorted(map(offer, now))
         for _ in range(self.count):

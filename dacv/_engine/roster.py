@@ -1,5 +1,6 @@
 """The workers of a cluster: each is checked and sized when it is first seen."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -77,9 +78,7 @@ class Roster:
 
     def _admit(self, workers: list[str]) -> None:
         def installed_version() -> str:  # nested, so that it travels by value
-            import dacv
-
-            return dacv.__version__
+            return str(importlib.import_module("dacv").__version__)
 
         versions = self.ask(workers, installed_version)
         for worker, answer in versions.items():
