@@ -208,18 +208,18 @@ def test_a_slow_store_is_read_ahead_within_bounds_and_only_once(store, expected,
 
 def test_a_tall_narrow_x_keeps_its_rows_on_disk(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((600_000, 2))
+    X = rng.standard_normal((400_000, 2))
     y = X[:, 0] + rng.standard_normal(len(X))
     path, scratch = write_store(tmp_path / "d.zarr", X, (5000, 2), y=y), tmp_path / "scratch"
     zarr.open_group(path).create_array("y", data=y, chunks=(5000,), overwrite=True)
     scratch.mkdir()
     monkeypatch.setattr("dacv._results.values.columns._MOST_ROWS_HELD", 10)
-    with dask.config.set({"dacv.memory-limit": "30MB", "temporary-directory": str(scratch)}):
+    with dask.config.set({"dacv.memory-limit": "20MB", "temporary-directory": str(scratch)}):
         tracemalloc.start()
         result = dacv.loo(path, family="gaussian", lam=0.1)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert peak < 30e6 < sum(file.stat().st_size for file in scratch.iterdir())
+    assert peak < 20e6 < sum(file.stat().st_size for file in scratch.iterdir())
     assert_same_result(result, dacv.loo(X, y, family="gaussian", lam=0.1))
     del result
     assert not list(scratch.iterdir())

@@ -130,7 +130,7 @@ def test_what_is_kept_shrinks_and_grows_with_the_cluster():
 
 
 def test_long_passes_have_tasks_waiting_for_an_autoscaler_to_see():
-    layout = laid_out(40, False, a=1)
+    layout = laid_out(40, False, a=4)
     assert len(layout.runs(range(layout.count))) < 10
     take_a_pass(layout, a=10)
     assert 4 <= len(layout.runs(range(layout.count))) < 10

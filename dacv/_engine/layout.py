@@ -13,8 +13,8 @@ import numpy as np
 
 from dacv._engine.plan import Plan, Worker
 
-#: Parts move only if that shortens a pass by more than noise could.
-_WORTH_MOVING = 0.9
+#: Parts move only if that shortens a pass by more than noise could, and by more if X moves too.
+_LEAST_GAIN, _LEAST_GAIN_IF_KEPT = 0.05, 0.12
 _LEAST_SECONDS = 0.02  # quicker tasks say nothing of a worker's speed
 #: Longer runs are split. An autoscaler adds workers only for tasks that wait.
 _TASK_SECONDS, _MOST_TASKS_A_THREAD = 3.0, 4
@@ -44,7 +44,8 @@ class Layout:
         is_sound = sum(now.values()) == self.count and all(
             now[name] <= most for name, most in self._capacities().items()
         )
-        if not is_sound or self._duration(wanted) < _WORTH_MOVING * self._duration(now):
+        gain = _LEAST_GAIN_IF_KEPT if self.plan.kept_share else _LEAST_GAIN
+        if not is_sound or self._duration(wanted) < (1 - gain) * self._duration(now):
             # Each keeps the front of what it has, so that little moves and runs stay whole.
             free = iter(sorted(p for o, parts in held.items() for p in parts[wanted.get(o, 0) :]))
             for name in workers:

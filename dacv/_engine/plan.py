@@ -166,10 +166,10 @@ def make_plan(
             kept = x_share
         elif spare - _with_sums(reserve, _KEEPING_GRAIN) > _LEAST_KEPT_SHARE * x_share:
             # Every byte of buffer is now a byte of X that each pass must read again.
-            grain, reads_ahead_memory = _KEEPING_GRAIN, min(memory / 16, 2**29)
-            reads = _plan_reads(X, resources, row_state, part_rows, grain, memory / 64)
+            grain, reads_ahead_memory = _KEEPING_GRAIN, min(memory / 32, 2**29)
+            reads = _plan_reads(X, resources, row_state, part_rows, grain, memory / 100)
             spare = free(reads) - held
-            operands = max(_with_sums(reserve, grain), spare / 20)
+            operands = max(_with_sums(reserve, grain), spare / 40)
             kept = min(max(spare - operands - reads_ahead_memory, 0.0), x_share)
     kept_share = float(must_keep) if is_view else kept / x_share
     spare -= kept
@@ -193,7 +193,8 @@ def make_plan(
     if resources.is_cluster and kept_share:
         count = max(count, x_bytes / _MOST_PART_BYTES)
     if resources.is_cluster and grain > 1:
-        count = max(count, min(4 * x_bytes / _MOST_PART_BYTES, _PARTS_TO_GROW_INTO))
+        ample = min(4 * x_bytes / _MOST_PART_BYTES, _PARTS_TO_GROW_INTO) / threads
+        count = max(count, threads * 2 ** math.floor(math.log2(ample)))  # whole subtrees of sums
     if kept_share < 1 and isinstance(X, DaskSource):  # its task is handed all its blocks at once
         count = max(count, x_bytes / max(reads.read_bytes, min(4 * reads.band_bytes, memory / 8)))
     parts = _group(reads.edges, threads * math.ceil(count / threads))
@@ -211,7 +212,8 @@ def make_plan(
         spills,
         held_bytes=threads * (held + kept * must_keep),
         operand_memory=operands / _with_sums(1.0, min(run, grain)),
-        working_memory=buffers + operands,
+        # Ample memory goes unused, and must not make a smaller newcomer seem too small.
+        working_memory=buffers + min(operands, 8 * needed + 2**28),
         data_memory=buffers + held + kept,
         longest_run=longest_run,
         bundles=threads * math.ceil(n_rows / part_rows / threads),
