@@ -16,7 +16,7 @@ from zarr.storage import LocalStore, WrapperStore
 
 import dacv
 from dacv._data.arrays.zarr_arrays import ZarrSource
-from dacv._engine import reading
+from dacv._engine import readers
 from dacv._engine.layout import Layout
 from dacv._engine.progress import Progress
 from tests.conftest import assert_same_result, write_store
@@ -77,7 +77,7 @@ def rows_read(monkeypatch):
 
 
 def test_a_slow_worker_is_given_less_and_no_bit_changes(store, rounds, monkeypatch):
-    iterate = reading.Reader.__iter__
+    iterate = readers.Reader.__iter__
 
     def slowly(reader):
         time.sleep(0.15 * (get_worker().name == 1))
@@ -87,7 +87,7 @@ def test_a_slow_worker_is_given_less_and_no_bit_changes(store, rounds, monkeypat
         even = dacv.loo(store, **OPTIONS)
         (slow,) = [a for a, w in client.scheduler_info()["workers"].items() if w["name"] == 1]
         rounds.clear()
-        monkeypatch.setattr(reading.Reader, "__iter__", slowly)
+        monkeypatch.setattr(readers.Reader, "__iter__", slowly)
         uneven = dacv.loo(store, **OPTIONS)
     assert rounds[0].total() == 2
     assert all(counts[slow] < counts.total() / 3 for counts in rounds[1:])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from dacv._engine.reading import Change, keep
+from dacv._engine.readers import Change, keep
 from dacv._engine.tables import Table
 
 

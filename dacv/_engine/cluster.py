@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-import dask
+from dask.base import annotate
 from dask.task_spec import DataNode
 from distributed import Client, Future, get_worker, span, wait
 from distributed.comm.core import CommClosedError
@@ -117,7 +117,7 @@ class ClusterBackend(Backend):
         self._connection.refuse_to_block_the_loop()
         with (
             span(f"dacv {phase}"),
-            dask.annotate(workers=wished.__getitem__, allow_other_workers=True),
+            annotate(workers=wished.__getitem__, allow_other_workers=True),
         ):
             futures = self._client.get(graph, keep + [fetch] * (fetch is not None), sync=False)
         value = None if fetch is None else self._connection.call(self._client.gather, futures.pop())

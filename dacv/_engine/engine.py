@@ -20,7 +20,7 @@ from dacv._engine.grouping import Grouping
 from dacv._engine.plan import Plan, make_plan, spans
 from dacv._engine.program import PER_ROW, Program, Scan
 from dacv._engine.progress import Progress
-from dacv._engine.reading import Change, Reader
+from dacv._engine.readers import Change, Reader
 from dacv._engine.tables import Table, apply
 from dacv._math.types import Array, Totals
 

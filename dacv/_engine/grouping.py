@@ -10,7 +10,7 @@ from dacv._data.batches import Scratch
 from dacv._engine import regrouped
 from dacv._engine.exchange import by_ranges
 from dacv._engine.plan import Plan, spans
-from dacv._engine.reading import Reader
+from dacv._engine.readers import Reader
 from dacv._engine.tables import Table
 from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array, Columns

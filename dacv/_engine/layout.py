@@ -47,7 +47,8 @@ class Layout:
         gain = _LEAST_GAIN_IF_KEPT if self.plan.kept_share else _LEAST_GAIN
         if not is_sound or self._duration(wanted) < (1 - gain) * self._duration(now):
             # Each keeps the front of what it has, so that little moves and runs stay whole.
-            free = iter(sorted(p for o, parts in held.items() for p in parts[wanted.get(o, 0) :]))
+            spare = (parts[wanted.get(name or "", 0) :] for name, parts in held.items())
+            free = iter(sorted(part for parts in spare for part in parts))
             for name in workers:
                 for _ in range(wanted[name] - now[name]):
                     self.owners[next(free)] = name

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from dacv._engine.reading import Kept, Reader
+from dacv._engine.readers import Kept, Reader
 from dacv._engine.tasks import concatenate, cut
 from dacv._errors import RunError
 from dacv._math import blocks

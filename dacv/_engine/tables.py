@@ -162,10 +162,10 @@ def _map(
 ) -> list[Any]:
     backend, (graph, arguments) = inputs[0].backend, _begin(phase, inputs, parts)
     if values := _values_at_hand(backend, arguments):
-        return backend.place([tasks.map_part(function, *values)])
+        return backend.place([tasks.run_task(function, *values)])
     shared, owners = backend.share(function, len(parts)), _owners(_shared_layout(inputs), parts)
     made = [
-        graph.add("", owner, tasks.map_part, shared, *arguments[part])
+        graph.add("", owner, tasks.run_task, shared, *arguments[part])
         for part, owner in zip(parts, owners, strict=True)
     ]
     return graph.run(None, made)[1]
@@ -238,7 +238,8 @@ class _Reduction:
         runs = self._runs(arguments)
         if self._shared is None:
             self._shared = backend.share(self._function, len(runs))
-        sums, kept = {}, {}
+        sums: dict[int, Any] = {}
+        kept: dict[int, list[Any]] = {}
         for owner, run in runs:
             nodes = [node for table in zip(*map(arguments.get, run), strict=True) for node in table]
             places = [self._places[part] for part in run]

@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dacv._engine.program import PER_ROW, Band, Scan
-from dacv._engine.reading import reading_ahead
+from dacv._engine.readers import reading_ahead
 from dacv._engine.sums import Sums
 from dacv._math import blocks
 from dacv._math.totals import accumulate, add_up
@@ -81,7 +81,7 @@ def run_parts(
     return sums, kept
 
 
-def map_part(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+def run_task(function: Callable[..., Any], first: Any, *others: Any) -> Any:
     with _working(), reading_ahead([first]) as (part,):
         return function(part, *others)
 
