@@ -66,9 +66,13 @@ def _write_result(store: NewStore, result: ResultValues) -> None:
     write_array(group, "refit_rows", result.refit_rows, "refitted")
     if result._missing_effects is not None:
         write_array(group, "missing_effects", result._missing_effects, *across, "input")
+    if result._feature_scales is not None:
+        write_array(group, "feature_scale", result._feature_scales, "feature")
     if result.feature_names is not None:
         write_array(group, "feature", result.feature_names, "feature")
     attributes = asdict(result._record)
+    if result._is_indexed:
+        attributes["coordinates"] = "row_id"  # as xarray marks them
     for field, name in PER_OUTPUT.items():
         if isinstance(attributes[field], list):
             write_list(group, name, attributes.pop(field), *across)
