@@ -14,7 +14,7 @@ from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues, is_held_in_memory
 from dacv._results.values.record import EXTRA_PER_ROW, PER_OUTPUT, PER_ROW, Record, from_json_number
 from dacv._results.values.result import ResultValues
-from dacv._results.values.tuning import CURVE, TuningValues
+from dacv._results.values.tuning import CURVE, TuningValues, unrecorded_errors
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import KIND
 
@@ -89,9 +89,8 @@ def _read_result(group: Any) -> ResultValues:
 def _read_tuning(group: Any) -> TuningValues:
     best, is_first_format = _read_result(group["best"]), group.attrs["format_version"] == 1
     curve = {name: _whole(group, name) for name in CURVE[: -1 if is_first_format else None]}
-    if is_first_format:  # it did not know the errors along its curve
-        error = np.nan if best.hessian in ("sketch", "nystrom") else 0.0
-        curve["sketch_errors"] = np.full(len(curve["lams"]), error)
+    if is_first_format:
+        curve["sketch_errors"] = unrecorded_errors(curve["lams"], best)
     curve["target_risks"] = _optional(group, "target_risks")
     return TuningValues(**curve, best=best, stopped=group.attrs.get("stopped"))
 

@@ -10,10 +10,13 @@ from dacv._results.values.result import ResultValues
 CURVE = ("lams", "risks", "risk_ses", "train_risks", "effective_dfs", "sketch_errors")
 
 
+def unrecorded_errors(lams: Array, best: ResultValues) -> Array:
+    """The first release did not know the errors from sketching along its curve."""
+    return np.full(len(lams), np.nan if best.hessian in ("sketch", "nystrom") else 0.0)
+
+
 class TuningValues:
     """What a `Tuning` holds, and describes. Storage, scoring and display know only this."""
-
-    target_risks: Any = None  # which earlier pickles lack
 
     def __init__(
         self,
@@ -28,13 +31,18 @@ class TuningValues:
         stopped: str | None = None,
         target_risks: Array | None = None,
     ) -> None:
-        self.target_risks = target_risks
+        self.target_risks: Any = target_risks
         self.sketch_errors, self._stopped = sketch_errors, stopped
         self.lams, self.risks, self.risk_ses = lams, risks, risk_ses
         self.train_risks, self.effective_dfs = train_risks, effective_dfs
         self.best, self.lam, self.passes = best, best.lam, best.passes
         at = int(np.searchsorted(lams, self._common_lam))
         self.lam_1se = float(lams[risks <= risks[at] + risk_ses[at]].max())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier pickles lack some of the attributes."""
+        errors = unrecorded_errors(state["lams"], state["best"])
+        vars(self).update({"sketch_errors": errors, "_stopped": None, "target_risks": None} | state)
 
     @property
     def _common_lam(self) -> float:
