@@ -253,7 +253,7 @@ def test_numpy_files(tmp_path, form):
 
 
 def test_large_files_are_read_from_a_scratch_folder_that_is_then_removed(tmp_path, monkeypatch):
-    monkeypatch.setattr("dacv._data.opening._MOST_IN_MEMORY", 0)
+    monkeypatch.setattr("dacv._data.spooling._MOST_IN_MEMORY", 0)
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(scratch))
     result = run(saved(tmp_path, CSV), "label")

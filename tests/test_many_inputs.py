@@ -191,7 +191,7 @@ def test_converted_responses_are_chosen_by_name(tmp_path):
 
 
 def test_wide_responses_are_converted_in_short_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr("dacv._data.batches._CHUNK_ENTRIES", 21)
+    monkeypatch.setattr("dacv._data.storing.template._CHUNK_ENTRIES", 21)
     monkeypatch.setattr("dacv._data.batches.BATCH_BYTES", 96)
     dacv.convert(X[:, :1], tmp_path / "d.zarr", y=Y)
     y = zarr.open_array(tmp_path / "d.zarr/y")

@@ -154,7 +154,7 @@ def test_a_lazy_frame_is_evaluated_once_for_all_its_inputs(request, keep, on_clu
 
 
 def test_a_frame_that_is_the_same_each_time_is_read_where_it_is(tmp_path, monkeypatch):
-    monkeypatch.setattr("dacv._data.opening._MOST_IN_MEMORY", 0)
+    monkeypatch.setattr("dacv._data.spooling._MOST_IN_MEMORY", 0)
     dd.from_pandas(TABLE, npartitions=3).to_parquet(tmp_path / "t")
     frame = dd.read_parquet(tmp_path / "t")
     data = dacv.open_data(frame[frame.a > -1])

@@ -1,15 +1,21 @@
 """Opening data with options, and converting it to Zarr."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 from dacv._algorithm.survey import check_finite
-from dacv._data.batches import Batch, Stream, stream_of, write_stream
+from dacv._data.batches import Batch, Stream
 from dacv._data.dataset import Dataset
-from dacv._data.opening import open_dataset, open_source, spool
+from dacv._data.opening import open_source, with_given
 from dacv._data.options import READING, ReadOptions
+from dacv._data.spooling import spool
+from dacv._data.storing.streams import stream_of
+from dacv._data.storing.writing import write_stream
+from dacv._data.workers import Hire
+from dacv._engine.reading import current_workers, open_input
 from dacv._errors import InputError, warn
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
@@ -24,6 +30,7 @@ def open_data(
     exposure: Any = None,
     groups: Any = None,
     time: Any = None,
+    row_id: Any = None,
     matrix: str | None = None,
     drop: str | Iterable[str] | None = None,
     one_hot: bool | str | Iterable[str] = False,
@@ -35,11 +42,13 @@ def open_data(
     header_row: int | None = None,
     sheet: str | int | None = None,
     storage_options: dict[str, Any] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> Dataset:
     """Open data once, to be passed as the ``X`` of any number of calls.
 
     A table in files, a query and a CSC matrix are converted into a temporary folder, which lasts
-    as long as the returned object.
+    as long as the returned object. The current Dask client's workers share out the files, and the
+    row groups of Parquet.
 
     Parameters
     ----------
@@ -57,6 +66,11 @@ def open_data(
         groups that it was converted with, and False ignores them.
     time : array-like, str or False, optional
         Likewise: numbers or dates, for forward validation.
+    row_id : array-like, str or False, optional
+        Likewise: a name for each row, which then indexes every per-row output. Its column is no
+        feature. Integers stay integers, and all else becomes text. By default a pandas index,
+        AnnData's ``obs_names`` or an xarray coordinate is kept, as a column of the outputs; False
+        keeps nothing.
     matrix : str, optional
         Which array is X, such as "raw/X" or "layers/counts". By default "X".
     drop : str or list of str, optional
@@ -77,6 +91,9 @@ def open_data(
         Of a workbook: its name, or its position from 0. By default the first.
     storage_options : dict, optional
         Passed to fsspec for URLs.
+    scratch : str or path-like, optional
+        A folder or a URL for the temporary copy, which workers on other machines must be able to
+        reach. By default it is Dask's ``temporary-directory``, or the system's.
 
     Returns
     -------
@@ -84,7 +101,7 @@ def open_data(
         An opaque handle for :func:`loo`, :func:`tune`, :func:`exact_loo`, :func:`convert` and
         :meth:`Result.predict`.
     """
-    return open_dataset(source, ReadOptions.of(locals()))
+    return open_input(source, ReadOptions.of(locals()))
 
 
 def convert(
@@ -100,6 +117,9 @@ def convert(
     Sparse data stays sparse, and feature names are kept. Every chunk is written with a checksum
     and the store is marked complete, so that later damage is an error. With ``missing``, gaps are
     stored as NaN, and the store remembers how a fit is to treat them.
+
+    The current Dask client's workers share the job if they can reach the source, and `output` or
+    ``scratch``. The store is the same with them as without.
 
     Parameters
     ----------
@@ -124,24 +144,37 @@ def convert(
     if unknown := options.keys() - set(READING):
         raise TypeError(f"convert() got an unexpected keyword argument {min(unknown)!r}")
     reading = ReadOptions.of(options)
+    hire = partial(current_workers, reading)
+    return store_data(source, output, reading, hire, dtype=dtype, overwrite=overwrite)
+
+
+def store_data(
+    source: Any,
+    output: str | os.PathLike[str],
+    reading: ReadOptions,
+    hire: Hire,
+    *,
+    dtype: str | None,
+    overwrite: bool,
+) -> tuple[int, int]:
     with Output(Location.of(output, reading.storage_options), overwrite, ("data",)) as claim:
-        opened, given = open_source(source, reading)
+        opened, given = open_source(source, reading, hire)
         if isinstance(opened, Stream) and given:  # only a store can be read in step with them
-            opened = spool(opened)
+            opened = spool(opened, reading)
         if not isinstance(opened, Stream):
-            opened = stream_of(replace(opened, per_row=opened.per_row | given))
+            opened = stream_of(with_given(opened, given), hire)
         opened.missing = reading.missing or opened.missing
-        with claim.new_group() as group:
-            shape = write_stream(group, replace(opened, batches=_checked(opened, dtype)))
+        prepare = partial(_checked, opened.feature_names, dtype, opened.missing != "error")
+        with claim.new_store() as store:
+            shape = write_stream(store, opened, reading.shared_scratch, prepare)[0]
     for warning in opened.warnings:
         warn(warning)
     return shape
 
 
-def _checked(stream: Stream, dtype: str | None) -> Iterator[Batch]:
-    row = 0
-    for batch in stream.batches:
-        X = batch.X if dtype is None else batch.X.astype(dtype, copy=False)
-        check_finite(X, row, stream.feature_names, allow_gaps=stream.missing != "error")
-        row += X.shape[0]
-        yield replace(batch, X=X)
+def _checked(
+    features: list[str] | None, dtype: str | None, allow_gaps: bool, batch: Batch, row: int
+) -> Batch:
+    X = batch.X if dtype is None else batch.X.astype(dtype, copy=False)
+    check_finite(X, row, features, allow_gaps=allow_gaps)
+    return replace(batch, X=X)

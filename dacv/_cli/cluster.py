@@ -3,9 +3,10 @@
 import logging
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from dacv._errors import InputError, RunError
@@ -13,6 +14,7 @@ from dacv._errors import InputError, RunError
 if TYPE_CHECKING:
     from dacv._data.dataset import Dataset
     from dacv._data.options import ReadOptions
+    from dacv._data.workers import Workers
 
 logger = logging.getLogger("dacv")
 
@@ -41,11 +43,20 @@ class ClusterOptions:
         """With `--workers 0`, or for small data if nothing asks for a cluster."""
         from dacv._cli.small import is_small
 
+        return self._does_without_cluster(lambda: is_small(data))
+
+    def reads_in_process(self, size: float) -> bool:
+        """Likewise, for converting so many bytes."""
+        from dacv._cli.small import is_quickly_read
+
+        return self._does_without_cluster(lambda: is_quickly_read(size))
+
+    def _does_without_cluster(self, is_small: Callable[[], bool]) -> bool:
         if self.workers is not None:
             return self.workers == 0
         # --stream and --wait say how to run, not where, and hold in this process too.
         asked = (self._address, self.threads_per_worker, self.memory_limit, self.dashboard_port)
-        return all(value is None for value in asked) and is_small(data)
+        return all(value is None for value in asked) and is_small()
 
     @contextmanager
     def on_demand(self) -> Iterator["Runner"]:
@@ -170,9 +181,19 @@ class Runner:
         self._failure: RunError | None = None
 
     def open(self, source: Any, reading: "ReadOptions") -> "Dataset":
-        from dacv._engine.reading import open_input
+        from dacv._data.opening import open_dataset
 
-        return open_input(source, reading)
+        return open_dataset(source, reading, partial(self.hire, reading))
+
+    def hire(self, reading: "ReadOptions", size: float) -> "Workers":
+        """The workers that are to read so many bytes."""
+        from dacv._data.workers import Workers
+        from dacv._engine.reading import current_workers
+
+        if self._options.reads_in_process(size):
+            return Workers()
+        self._connect()
+        return current_workers(reading, size)
 
     @contextmanager
     def running(self, data: "Dataset") -> Iterator[None]:

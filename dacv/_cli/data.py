@@ -1,6 +1,7 @@
 """`dacv convert` and `dacv info`."""
 
 import json
+from functools import partial
 from typing import Any
 
 import click
@@ -17,16 +18,19 @@ from dacv._cli.terminal import show
 @click.option("--out", "--output", "output", metavar="PATH", help="The same as DESTINATION.")
 @click.option("--dtype", type=click.Choice(["float32", "float64"]), help="For dense X.")
 @flags.overwrite
+@flags.cluster
 def convert(data: str, destination: str | None, output: str | None, **options: Any) -> None:
     """Stream DATA into a Zarr store at DESTINATION, in bounded memory."""
-    import dacv
+    from dacv._api.data import store_data
+    from dacv._data.options import ReadOptions
     from dacv._storage.locations import redact
 
     if bool(destination) == bool(output):
         raise click.UsageError("Name one place to write to.")
     path = destination or output or ""
-    reading = flags.take_reading(options)
-    rows, columns = dacv.convert(data, path, **reading, **options)
+    cluster, reading = ClusterOptions.take(options), ReadOptions.of(flags.take_reading(options))
+    with cluster.on_demand() as runner:
+        rows, columns = store_data(data, path, reading, partial(runner.hire, reading), **options)
     click.echo(f"Wrote {rows:,} rows × {columns:,} columns to {redact(path)}")
 
 
@@ -40,7 +44,6 @@ def info(data: str, hessian: str, rank: int | None, as_json: bool, **options: An
     """Describe a result, or describe DATA and what a run on it would take."""
     import dacv
     from dacv._api.describe import describe, describe_in_words
-    from dacv._data.opening import open_dataset
     from dacv._data.options import ReadOptions
     from dacv._errors import warn
     from dacv._results.storage.writing import RESULT_KINDS
@@ -52,7 +55,8 @@ def info(data: str, hessian: str, rank: int | None, as_json: bool, **options: An
     if stored_kind(location) in RESULT_KINDS:
         stored = dacv.load(data, storage_options=reading.storage_options)
         return show(stored, as_json, with_warnings=True)
-    opened = open_dataset(data, reading)
+    with cluster.on_demand() as runner:
+        opened = runner.open(data, reading)
     for warning in opened.warnings:
         warn(warning)
     with cluster.resources(opened) as resources:

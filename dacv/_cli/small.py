@@ -9,6 +9,12 @@ _MOST_VALUES = 2e7
 _SPARSE_COST, _ROW_COST = 8, 32
 #: X, its working copies and the operands must fit with ease, since nothing here can spill.
 _HEADROOM = 8
+#: Fewer bytes of files than this are converted too soon to be worth starting a cluster.
+_MOST_BYTES = 2**28
+
+
+def is_quickly_read(size: float) -> bool:
+    return size <= _MOST_BYTES
 
 
 def is_small(data: Dataset) -> bool:

@@ -1,11 +1,12 @@
 """X with the per-row inputs that go with it, checked for shape."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from dacv._data.arrays.cf import refuse_times
 from dacv._data.arrays.dimensions import check_dimensions, doubt_of_dimensions
 from dacv._data.limits import check_shape
-from dacv._data.options import HOLDOUT_INPUTS, Roles
+from dacv._data.options import LABEL_INPUTS, ROW_ID, Roles
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError
 
@@ -37,11 +38,13 @@ class Dataset:
     row_id_name: str | None = None
     #: Whether `row_id=` asked for them. Otherwise they are labels that the source had anyway.
     is_indexed: bool = False
-    #: The names of the columns that are its "target", "exposure" and "offset".
+    #: The names of the columns that its inputs come from, with y as "target".
     roles: Roles = field(default_factory=dict)
+    #: What was fitted to these rows before dacv saw them, for a result's settings.
+    prior_use: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for source in (self.X, *(v for k, v in self.per_row.items() if k not in HOLDOUT_INPUTS)):
+        for source in (self.X, *(v for k, v in self.per_row.items() if k not in LABEL_INPUTS)):
             refuse_times(source)
         shape = self.X.shape
         if len(shape) != 2:
@@ -54,7 +57,7 @@ class Dataset:
         if self.X.dtype.kind in "cmMV":
             raise InputError(f"X has dtype {self.X.dtype}. Convert it to real numbers.")
         check_shape("X", shape)
-        for name, source in self.per_row.items():
+        for name, source in self.columns.items():
             is_several = name == "y" and self.n_targets is not None
             if not is_several and (len(source.shape) == 0 or source.shape[1:] not in ((), (1,))):
                 raise InputError(
@@ -65,7 +68,7 @@ class Dataset:
                         else "Pass a single column."
                     )
                 )
-            if source.dtype.kind in "mM" and name not in HOLDOUT_INPUTS:
+            if source.dtype.kind in "mM" and name not in LABEL_INPUTS:
                 raise InputError(
                     f"{name} has dtype {source.dtype}, and holds dates or durations. "
                     "Convert them to numbers in a unit that you choose."
@@ -79,6 +82,11 @@ class Dataset:
         doubt = doubt_of_dimensions(self.X, self.per_row.get("y"))
         if doubt and str(doubt) not in map(str, self.warnings):
             object.__setattr__(self, "warnings", [*self.warnings, doubt])
+
+    @property
+    def columns(self) -> dict[str, Source]:
+        """The per-row inputs, with the rows' names."""
+        return self.per_row if self.row_id is None else self.per_row | {ROW_ID: self.row_id}
 
     @property
     def n_targets(self) -> int | None:

@@ -190,7 +190,7 @@ def _kind(scalar: Any) -> str:
 def _scalar(role: str, value: Any) -> Any:
     """None, an int that fits int64, a float, tidy text, or for times a date."""
     if isinstance(value, bytes):
-        value = _decoded(value)
+        value = decoded_text(value)
     if isinstance(value, str):
         text = tidy(str(value))
         date = dates.parse_date(text) if role == "time" else None
@@ -222,7 +222,7 @@ def _number(role: str, value: Any) -> int | float | str:
     return str(int(value) if is_whole else value)
 
 
-def _decoded(value: bytes) -> str:
+def decoded_text(value: bytes) -> str:
     """Bytes that are no text, such as a hash, must stay distinct."""
     try:
         text = value.decode()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,24 +13,29 @@ from dacv._data.arrays import libsvm, netcdf3, numpy_files
 from dacv._data.arrays.containers import Container
 from dacv._data.arrays.dimensions import lies_across
 from dacv._data.arrays.encodings import ColumnSubset, CscSource
-from dacv._data.arrays.groups import ZarrContainer, open_zarr
+from dacv._data.arrays.groups import open_zarr
 from dacv._data.arrays.hdf5 import open_h5ad
+from dacv._data.arrays.id_sources import RowIds, asked_ids
 from dacv._data.arrays.objects import (
     array_source,
     as_container,
     check_row_labels,
     holdout_source,
+    labels_along,
     matrix_source,
     response_source,
 )
 from dacv._data.arrays.settled import settled
-from dacv._data.batches import FORMAT_VERSION, Scratch, Stream, stream_of, write_stream
+from dacv._data.batches import Stream
 from dacv._data.dataset import Dataset
 from dacv._data.files.formats import detect_file
 from dacv._data.files.listing import Member, members_of
+from dacv._data.named_arrays import from_container, from_group, with_own_labels
 from dacv._data.names import listed, match_name
-from dacv._data.options import HOLDOUT_INPUTS, PER_ROW_INPUTS, Names, ReadOptions
-from dacv._data.sources import MemorySource, Source, in_memory
+from dacv._data.options import HOLDOUT_INPUTS, LABEL_INPUTS, ROLE_OF, ROW_ID, Names, ReadOptions
+from dacv._data.sources import MemorySource, Source
+from dacv._data.spooling import readable, spool
+from dacv._data.storing.streams import stream_of
 from dacv._data.tables.dask_frames import is_dask_frame, with_inputs
 from dacv._data.tables.folders import READERS, table_of_files
 from dacv._data.tables.frames import (
@@ -40,12 +46,10 @@ from dacv._data.tables.frames import (
     read_frame,
 )
 from dacv._data.tables.reading import read_table
+from dacv._data.workers import Hire, nobody
 from dacv._errors import DacvWarning, InputError
 from dacv._storage.locations import Location, is_path
-from dacv._storage.output import KIND
 
-#: Scratch data up to this size moves into memory, where workers on other machines can get it.
-_MOST_IN_MEMORY = 2**27
 #: Formats that hold named arrays. Those of tables are in `READERS`.
 _CONTAINERS: dict[str, Callable[[Location], AbstractContextManager[Container]]] = {
     "h5ad": open_h5ad,
@@ -55,44 +59,50 @@ _CONTAINERS: dict[str, Callable[[Location], AbstractContextManager[Container]]] 
 }
 
 
-def open_dataset(source: Any, options: ReadOptions) -> Dataset:
+def open_dataset(source: Any, options: ReadOptions, hire: Hire = nobody) -> Dataset:
     """Data whose rows can be read in any order."""
-    opened, given = open_source(source, options)
-    if isinstance(opened, Stream) or isinstance(opened.X, CscSource):
-        opened = spool(opened if isinstance(opened, Stream) else stream_of(opened))
-    row_bytes = opened.X.row_bytes + 8 * (opened.n_targets or 0)
-    if opened.scratch is not None and opened.X.shape[0] * row_bytes <= _MOST_IN_MEMORY:
-        per_row = {name: _loaded(values) for name, values in opened.per_row.items()}
-        opened = replace(opened, X=_loaded(opened.X), per_row=per_row, scratch=None)
-    origin = str(Location.of(source, None)) if is_path(source) else opened.origin
-    data = replace(opened, per_row=opened.per_row | given, origin=origin)
-    data = replace(data, missing=options.missing or data.missing)
+    opened, given = open_source(source, options, hire)
+    is_open = isinstance(source, Dataset) and isinstance(opened, Dataset)
+    data = opened if is_open else readable(opened, options, hire)
+    assert isinstance(data, Dataset)
+    if isinstance(data.row_id, RowIds) and not is_open:
+        data.row_id.scratch = data.scratch
+    origin = str(Location.of(source, None)) if is_path(source) else data.origin
+    data = replace(with_given(data, given), origin=origin, missing=options.missing or data.missing)
     if options.needs_y and "y" not in data.per_row:
         raise InputError("There is no response. Pass y, or name its array or column with y= (--y).")
     return data
 
 
-def open_source(source: Any, options: ReadOptions) -> tuple[Dataset | Stream, dict[str, Source]]:
+def with_given(data: Dataset, given: dict[str, Source]) -> Dataset:
+    per_row = data.per_row | _without(given, [ROW_ID])
+    return replace(data, per_row=per_row, row_id=given.get(ROW_ID, data.row_id))
+
+
+def open_source(
+    source: Any, options: ReadOptions, hire: Hire
+) -> tuple[Dataset | Stream, dict[str, Source]]:
     """The source with the inputs that it holds by name, and those that were given beside it.
 
     A list of text for y is class labels if it has one for each row, and otherwise names columns.
     """
+    options = options.at_the_door()
     names = Names.among(options.per_row.get("y"))
     if names is None:
-        return _open_with_inputs(source, options)
+        return _open_with_inputs(source, options, hire)
     by_name = options.per_row | {"y": names if len(names) > 1 else names[0]}
     # The number of rows is known only once the source is open, and how it opens depends on y.
     try:
-        opened, given = _open_with_inputs(source, replace(options, per_row=by_name))
+        opened, given = _open_with_inputs(source, replace(options, per_row=by_name), hire)
         if not _has_rows(opened, len(names)):
             return opened, given
     except InputError:
         with suppress(InputError):
-            opened, given = _open_with_inputs(source, options)
+            opened, given = _open_with_inputs(source, options, hire)
             if _has_rows(opened, len(names)):
                 return opened, given
         raise
-    return _open_with_inputs(source, options)
+    return _open_with_inputs(source, options, hire)
 
 
 def _has_rows(opened: Dataset | Stream, count: int) -> bool:
@@ -100,40 +110,62 @@ def _has_rows(opened: Dataset | Stream, count: int) -> bool:
 
 
 def _open_with_inputs(
-    source: Any, options: ReadOptions
+    source: Any, options: ReadOptions, hire: Hire
 ) -> tuple[Dataset | Stream, dict[str, Source]]:
     warnings: list[DacvWarning] = []
     declined = [role for role in HOLDOUT_INPUTS if options.per_row.get(role) is False]
-    options = replace(options, per_row=_without(options.per_row, declined))
+    values = _without(options.per_row, declined)
+    options = replace(options, per_row=values)
     if is_dask_frame(source) and is_table(source):
         source, options = with_inputs(source, options, warnings)
-    given, values = {}, options.per_row
-    for name, value in values.items():
+    given = {}
+    for name, value in options.per_row.items():
         if is_path(value) and _is_array_path(value):
             given[name] = _open_array(value, name, options, warnings)
         elif not isinstance(value, str | Names | None):
             check_row_labels(source, name, value)
             check_one_evaluation(source, name, value)
             given[name] = _given_source(value, name, warnings)
-    options, given = replace(options, per_row=_without(options.per_row, given)), settled(given)
-    opened = _open(source, options, given.get("y"))
+    options, given = options.without(given), settled(given)
+    opened = _open(source, options, given.get("y"), hire)
+    by_value = {k: v for k, v in values.items() if k in given or is_dask_frame(v)}
+    opened = replace(opened, warnings=opened.warnings + warnings)
+    opened = _renamed(opened, by_value | dict.fromkeys(declined), options)
+    if ROW_ID in given:
+        given[ROW_ID] = asked_ids(given[ROW_ID], opened.row_id_name, hire)
     if isinstance(opened, Stream):
-        opened.warnings += warnings
         return opened, given
     if "y" in given and lies_across(given["y"], opened.X):
         y = values["y"]
         y = open_zarr(Location.of(y, options.storage_options)) if is_path(y) else y
         given["y"] = response_source(y, "y", [], opened.X.dimensions[:1])
-    per_row = settled(_without(opened.per_row, declined))
-    return replace(opened, per_row=per_row, warnings=opened.warnings + warnings), given
+    ids = opened.per_row.get(ROW_ID, None if options.row_id is False else opened.row_id)
+    if ROW_ID in opened.per_row and ids is not None and not isinstance(ids, RowIds):
+        ids = asked_ids(ids, opened.row_id_name, hire) if opened.is_indexed else ids
+    per_row = settled(_without(opened.per_row, [*declined, ROW_ID]))
+    return replace(opened, per_row=per_row, row_id=ids), given
 
 
-def _without(per_row: dict[str, Any], roles: Collection[str]) -> dict[str, Any]:
+def _renamed(opened: Any, by_value: dict[str, Any], options: ReadOptions) -> Dataset | Stream:
+    """Values play no named part: the logarithm of a series still has the name of the series."""
+    forgotten = {ROLE_OF.get(name) for name in by_value}
+    changes: dict[str, Any] = {"roles": _without(opened.roles, forgotten)}
+    if ROW_ID in by_value:
+        name = None if is_path(ids := by_value[ROW_ID]) else getattr(ids, "name", None)
+        is_name = isinstance(name, str) and (is_series(ids) or hasattr(ids, "coords"))
+        changes |= {"is_indexed": True, "row_id_name": name or None if is_name else None}
+    elif options.row_id is False:
+        changes |= {"is_indexed": False, "row_id_name": None}
+    renamed: Dataset | Stream = replace(opened, **changes)
+    return renamed
+
+
+def _without(per_row: dict[str, Any], roles: Collection[str | None]) -> dict[str, Any]:
     return {role: value for role, value in per_row.items() if role not in roles}
 
 
 def _given_source(value: Any, role: str, warnings: list[DacvWarning]) -> Source:
-    if role in HOLDOUT_INPUTS:
+    if role in LABEL_INPUTS:
         return holdout_source(value, role, warnings)
     if role == "y":
         return response_source(value, role, warnings)
@@ -158,10 +190,12 @@ def _open_array(path: Any, name: str, options: ReadOptions, warnings: list[DacvW
         return read(open_zarr(location), name, warnings)
     with numpy_files.open_npy(location) as container:
         source = container.matrix(None)[0]
-        return source if container.scratch is None else _loaded(source)
+        return (
+            source if container.scratch is None else MemorySource(source.read(0, source.shape[0]))
+        )
 
 
-def _open(source: Any, options: ReadOptions, y: Source | None) -> Dataset | Stream:
+def _open(source: Any, options: ReadOptions, y: Source | None, hire: Hire) -> Dataset | Stream:
     description = "The Zarr group"
     if is_path(source):
         location = Location.of(source, options.storage_options)
@@ -170,7 +204,7 @@ def _open(source: Any, options: ReadOptions, y: Source | None) -> Dataset | Stre
         members = [Member(location)] if is_file else [] if kind == "zarr" else members_of(location)
         if members and (kind is None or kind in READERS):
             options = replace(options, format=kind)
-            return read_table(table_of_files(description, members, options), options)
+            return read_table(table_of_files(description, members, options, hire), options)
         if kind in READERS:
             raise InputError(
                 f"{location} holds no {kind} files, or does not exist. Check the path."
@@ -179,13 +213,13 @@ def _open(source: Any, options: ReadOptions, y: Source | None) -> Dataset | Stre
             return libsvm.read(location, options)
         if kind in _CONTAINERS:
             with _CONTAINERS[kind](location) as container:
-                return _from_container(container, options, y)
+                return _without_dropped(from_container(container, options, y), options)
         source = open_zarr(location)
 
     if isinstance(source, zarr.Group):
-        return _from_group(source, description, options, y)
+        return _without_dropped(from_group(source, description, options, y), options)
     if holder := as_container(source):
-        return _from_container(holder, options, y)
+        return _without_dropped(from_container(holder, options, y), options)
     if is_table(source):
         return read_frame(source, options)
     if options.targets:
@@ -206,55 +240,9 @@ def _open(source: Any, options: ReadOptions, y: Source | None) -> Dataset | Stre
         return _without_dropped(source, options)
     warnings: list[DacvWarning] = []
     X, names = matrix_source(source, y, warnings)
-    return _without_dropped(Dataset(X, {}, names, warnings=warnings), options)
-
-
-def _from_group(
-    group: zarr.Group, description: str, options: ReadOptions, y: Source | None = None
-) -> Dataset:
-    attributes: dict[str, Any] = dict(group.attrs)
-    kind = attributes.get(KIND)
-    if kind not in (None, "data"):
-        raise InputError(
-            f"{description} is a dacv {kind}, not data. Check the order of the arguments."
-        )
-    if kind and attributes["format_version"] > FORMAT_VERSION:
-        raise InputError(f"{description} was converted by a later release. Upgrade dacv.")
-    data = _from_container(
-        ZarrContainer(group, description), options, y, attributes.get("inputs", []) if kind else []
-    )
-    if not kind:
-        return data
-    return replace(
-        data,
-        first_index=attributes["first_index"],
-        is_first_index_stated=attributes.get("first_index_stated", False),
-        encoded=attributes["one_hot"],
-        missing=attributes.get("missing", "error"),
-    )
-
-
-def _from_container(
-    container: Container, options: ReadOptions, y: Source | None, promised: Any = ()
-) -> Dataset:
-    wanted = {
-        name: name for name in container.defaults if name in options.per_row and container.has(name)
-    }
-    wanted |= {
-        name: name
-        for name in promised
-        if name in options.per_row or (name == "exposure" and "offset" in options.per_row)
-    }
-    wanted |= {name: value for name, value in options.per_row.items() if value is not None}
-    if options.needs_y:
-        wanted.setdefault("y", "y")
-    per_row = {role: container.find(name, role) for role, name in wanted.items()}
-    X, names = container.matrix(options.matrix, per_row.get("y", y))
-    if "y" in per_row and lies_across(per_row["y"], X):
-        per_row["y"] = container.find(wanted["y"], "y", X.dimensions[:1])
-    data = Dataset(
-        X, settled(per_row), names, warnings=container.warnings, scratch=container.scratch
-    )
+    data = Dataset(X, {}, names, warnings=warnings)
+    if options.keeps_labels:
+        data = with_own_labels(data, partial(labels_along, source, X), [])
     return _without_dropped(data, options)
 
 
@@ -262,7 +250,7 @@ def _without_dropped(data: Dataset, options: ReadOptions) -> Dataset:
     if not options.drop:
         return data
     if isinstance(data.X, CscSource):
-        data = spool(stream_of(data))
+        data = spool(stream_of(data, nobody), options)
     names = data.feature_names or [str(index) for index in range(data.X.shape[1])]
     dropped = {name: match_name(name, names) for name in options.drop}
     if unknown := [name for name, found in dropped.items() if found is None]:
@@ -271,15 +259,3 @@ def _without_dropped(data: Dataset, options: ReadOptions) -> Dataset:
         )
     kept = np.flatnonzero(~np.isin(names, list(map(str, dropped.values()))))
     return replace(data, X=ColumnSubset(data.X, kept), feature_names=[names[i] for i in kept])
-
-
-def spool(stream: Stream) -> Dataset:
-    scratch = Scratch()
-    write_stream(zarr.create_group(scratch.name), stream)
-    everything = ReadOptions(dict.fromkeys(PER_ROW_INPUTS))
-    data = _from_group(zarr.open_group(scratch.name, mode="r"), "The converted data", everything)
-    return replace(data, warnings=stream.warnings, scratch=scratch)
-
-
-def _loaded(source: Source) -> Source:
-    return MemorySource(in_memory(source.read(0, source.shape[0]))).named(source.column_names)

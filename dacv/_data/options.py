@@ -2,16 +2,24 @@
 
 import numbers
 import os
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
 
 from dacv._errors import InputError
+from dacv._storage.locations import Location
 
 #: These say what is left out together. They may be of any type, and are never found by default.
 HOLDOUT_INPUTS = ("groups", "time")
 PER_ROW_INPUTS = ("y", "sample_weight", "offset", "exposure", *HOLDOUT_INPUTS)
+#: The rows' names are read as one more input, and leave the others when the data is open.
+ROW_ID = "row_id"
+#: The inputs that need not be numbers.
+LABEL_INPUTS = (*HOLDOUT_INPUTS, ROW_ID)
+#: What `Roles` calls each input that it remembers.
+ROLE_OF = {name: name for name in PER_ROW_INPUTS} | {"y": "target"}
 #: The names of columns by their part in a model. Several responses have a list.
 Roles = dict[str, str | list[str]]
 FORMATS = ("zarr", "csv", "parquet", "feather", "xlsx", "libsvm", "h5ad", "netcdf3", "npy", "npz")
@@ -126,6 +134,50 @@ class ReadOptions:
         return [*(v for v in self.per_row.values() if isinstance(v, str)), *self.targets]
 
     @property
+    def id_column(self) -> str | None:
+        """The column that is to name the rows, should the source have it."""
+        name = self.row_id if self.row_id is not None else self.remembered.get(ROW_ID)
+        return name if isinstance(name, str) else None
+
+    @property
+    def shared_scratch(self) -> Location | None:
+        return None if self.scratch is None else Location.of(self.scratch, self.storage_options)
+
+    @property
+    def keeps_labels(self) -> bool:
+        """Whether the source's own labels of its rows are wanted."""
+        return self.row_id is None
+
+    def at_the_door(self) -> Self:
+        """With `row_id` among the inputs, and no remembered column that one of those replaces."""
+        per_row, remembered = self.per_row, self.remembered
+        if self.row_id is not None and self.row_id is not False:
+            per_row = per_row | {ROW_ID: self.row_id}
+        for given, other in (("offset", "exposure"), ("exposure", "offset")):
+            if per_row.get(given) is not None and given not in remembered:  # it would count twice
+                remembered = {role: name for role, name in remembered.items() if role != other}
+        return replace(self, per_row=per_row, remembered=remembered)
+
+    def without(self, roles: Collection[str]) -> Self:
+        """For a source that need not supply these inputs."""
+        per_row = {role: value for role, value in self.per_row.items() if role not in roles}
+        return replace(self, per_row=per_row, row_id=False if ROW_ID in roles else self.row_id)
+
+    def recalling(self, has: Callable[[str], object]) -> Self:
+        """With the remembered columns that the source has, for the inputs that are left open."""
+        found: dict[str, Any] = {}
+        for name in (k for k, v in self.per_row.items() if v is None and k not in LABEL_INPUTS):
+            columns = self.remembered.get(ROLE_OF[name])
+            # A response that is needed is asked for even if absent, for the error that names it.
+            if columns and (all(map(has, as_list(columns))) or (name == "y" and self.needs_y)):
+                found[name] = columns if isinstance(columns, str) else Names(columns)
+        if self.row_id is None and self.id_column and has(self.id_column):
+            return replace(
+                self, per_row=self.per_row | found | {ROW_ID: self.id_column}, row_id=self.id_column
+            )
+        return replace(self, per_row=self.per_row | found)
+
+    @property
     def holdout_names(self) -> dict[str, str]:
         """The columns that are named as groups or time, by role."""
         return {k: v for k, v in self.per_row.items() if k in HOLDOUT_INPUTS and isinstance(v, str)}
@@ -133,6 +185,12 @@ class ReadOptions:
     def __post_init__(self) -> None:
         for role in (role for role in HOLDOUT_INPUTS if self.per_row.get(role) is True):
             raise InputError(f"{role} cannot be True. Pass a value for each row, or a name.")
+        if self.row_id is True:
+            raise InputError(
+                "row_id cannot be True. Pass a column's name, or values such as frame.index."
+            )
+        if not isinstance(self.scratch, str | os.PathLike | None) or self.scratch == "":
+            raise InputError(f"scratch must be a folder or a URL, not {self.scratch!r}.")
         if self.format not in (None, *FORMATS):
             raise InputError(f"format must be one of {', '.join(FORMATS)}, not {self.format!r}.")
         if self.missing not in (None, "error", "drop", "indicator"):

@@ -1,15 +1,19 @@
 """Things that hold X together with named columns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 from dacv._data.arrays.dimensions import Dimensions
 from dacv._data.arrays.encodings import ColumnSubset
 from dacv._data.arrays.side_by_side import SideBySide
 from dacv._data.names import listed, match_name
-from dacv._data.options import HOLDOUT_INPUTS, Names
+from dacv._data.options import LABEL_INPUTS, ROW_ID, Names, Roles
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError
+
+#: Stands for AnnData's index, which files keep under another name.
+OBS_NAMES = "obs_names"
 
 
 class Container(ABC):
@@ -18,6 +22,10 @@ class Container(ABC):
     #: The inputs that are taken from columns of their own name, unless others are given.
     defaults: tuple[str, ...] = ("y",)
 
+    #: Those that are taken because it was written with them.
+    promised: Sequence[str] = ()
+    #: Whether its own labels of the rows were once asked for.
+    is_indexed = False
     #: A temporary folder that its sources read from.
     scratch: Any = None
 
@@ -42,8 +50,26 @@ class Container(ABC):
         return self.column(name)
 
     def holdout(self, name: str, role: str) -> Source:
-        """A column of group labels or of times."""
+        """A column of group labels, of times or of the rows' names."""
         return self.column(name)
+
+    def row_labels(self, matrix: str | None, X: Source) -> tuple[Source, str | None] | None:
+        """Its own names for the rows of what `matrix` gave, and what it calls them."""
+        return None
+
+    def recall(self, remembered: Roles) -> Roles:
+        """Those of a model's columns that are to be looked for."""
+        return remembered
+
+    def spelling(self, name: str, role: str) -> str | None:
+        """The name under which a column is to be remembered, if any."""
+        return self.resolve(name, role).removeprefix("obs/")
+
+    def knows(self, name: str) -> bool:
+        try:
+            return bool(self.resolve(name, ROW_ID))
+        except (InputError, NotImplementedError):  # not every store can be listed
+            return False
 
     def find(self, name: str | Names, role: str, rows: Dimensions = ()) -> Source:
         """The per-row input that an option names."""
@@ -75,7 +101,7 @@ class Container(ABC):
             names = [each.removeprefix("obs/") for each in found]
             return SideBySide.of(names, list(map(self.column, found)))
         name = self.resolve(name, role)
-        if role in HOLDOUT_INPUTS:
+        if role in LABEL_INPUTS:
             return self.holdout(name, role)
         return self.responses(name, rows) if role == "y" else self.column(name)
 

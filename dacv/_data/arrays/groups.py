@@ -8,7 +8,7 @@ from typing import Any
 
 import zarr
 
-from dacv._data.arrays.containers import Container
+from dacv._data.arrays.containers import OBS_NAMES, Container
 from dacv._data.arrays.dimensions import Dimensions, dimensions_of
 from dacv._data.arrays.encodings import CategoricalSource, CscSource, CsrSource, MaskedSource
 from dacv._data.arrays.variables import Variable, labels_of
@@ -67,16 +67,36 @@ class GroupContainer(Container):
             ) from None
 
     def resolve(self, name: str, option: str) -> str:
+        if name == OBS_NAMES and not self.has(name) and (index := self._obs_index()):
+            return index
         # An exact name needs no listing, which some stores cannot give.
         return (
             name if name and ".." not in name and self.has(name) else super().resolve(name, option)
         )
 
+    def spelling(self, name: str, role: str) -> str | None:
+        return OBS_NAMES if (found := super().spelling(name, role)) == "_index" else found
+
+    def _obs_index(self) -> str | None:
+        name = self._group["obs"].attrs.get("_index") if self.has("obs") else None
+        return f"obs/{name}" if name else None
+
+    def row_labels(self, matrix: str | None, X: Source) -> tuple[Source, str | None] | None:
+        if index := self._obs_index():
+            return self.column(index), None if index == "obs/_index" else index.removeprefix("obs/")
+        if not (dimension := next(iter(X.dimensions), None)):
+            return None
+        coordinate = self.variable(self._group[self._matrix_name(matrix)]).coordinate(dimension)
+        return (coordinate.source(), dimension) if coordinate else None
+
+    def _matrix_name(self, name: str | None) -> str:
+        return self.resolve("raw/X" if name == "raw" else name or "X", "matrix")
+
     def column(self, name: str) -> Source:
         return self.element(self._group[name], name)
 
     def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
-        name = self.resolve("raw/X" if name == "raw" else name or "X", "matrix")
+        name = self._matrix_name(name)
         if not is_plain_array(node := self._group[name]):
             X = self.column(name)
             return X, self._labels(self._lists_of_features(name), X)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 from typing import Any
 
 import dask.base
@@ -22,6 +23,15 @@ class Deferred:
 
     task: Task
     graph: dict[Any, Any]
+
+    @classmethod
+    def call(cls, function: Callable[..., Any], arguments: list[Any]) -> Any:
+        """The function's value, which is deferred if any of its arguments is."""
+        graphs = [each.graph for each in arguments if isinstance(each, Deferred)]
+        if not graphs:
+            return function(*arguments)
+        parts = [each.task if isinstance(each, Deferred) else each for each in arguments]
+        return cls(Task(None, function, *parts), reduce(or_, graphs))
 
 
 class DaskSource(Source):

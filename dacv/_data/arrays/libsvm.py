@@ -7,11 +7,11 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from dacv._data.batches import Batch, Stream
+from dacv._data.batches import Batch, Generated, Stream
 from dacv._data.dataset import Dataset
 from dacv._data.files.text import leading_comments, open_text, read_sample
 from dacv._data.limits import MAX_COLUMNS
-from dacv._data.options import HOLDOUT_INPUTS, Names, ReadOptions
+from dacv._data.options import LABEL_INPUTS, Names, ReadOptions
 from dacv._errors import DacvWarning, InputError, require, warn
 from dacv._storage.locations import Location
 
@@ -75,7 +75,7 @@ def read(location: Location, options: ReadOptions) -> Stream:
     named = [
         role
         for role, value in options.per_row.items()
-        if isinstance(value, str | Names) and (value != "y" or role in HOLDOUT_INPUTS)
+        if isinstance(value, str | Names) and (value != "y" or role in LABEL_INPUTS)
     ]
     if named or options.drop:
         raise InputError(
@@ -110,7 +110,9 @@ def read(location: Location, options: ReadOptions) -> Stream:
             yield Batch(sp.csr_array(X), {"y": y})
             line += lines.count("\n")
 
-    stream = Stream(batches(), first_index=first_index, is_first_index_stated=stated == first_index)
+    stream = Stream(
+        Generated(batches), first_index=first_index, is_first_index_stated=stated == first_index
+    )
     if stated == 1 and is_from_zero:
         stream.warnings.append(
             DacvWarning(

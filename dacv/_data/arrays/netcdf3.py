@@ -12,7 +12,7 @@ from dacv._data.arrays.cf import NETCDF_FILL
 from dacv._data.arrays.containers import Container
 from dacv._data.arrays.groups import GroupContainer
 from dacv._data.arrays.variables import Variable
-from dacv._data.batches import Scratch
+from dacv._data.scratch import Scratch
 from dacv._data.sources import Source
 from dacv._errors import InputError
 from dacv._storage.locations import Location

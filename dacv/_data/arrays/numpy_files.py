@@ -15,8 +15,8 @@ import scipy.sparse as sp
 from dacv._data.arrays.containers import Container
 from dacv._data.arrays.dimensions import Dimensions
 from dacv._data.arrays.encodings import CscSource, CsrSource
-from dacv._data.batches import Scratch
 from dacv._data.limits import check_shape
+from dacv._data.scratch import SHARE_IT, Scratch, is_temporary
 from dacv._data.sources import MemorySource, Source
 from dacv._errors import InputError
 from dacv._storage.locations import Location
@@ -36,6 +36,10 @@ class NpySource(Source):
         try:
             return np.load(self._path, mmap_mode="r", allow_pickle=False)
         except (OSError, ValueError, EOFError, OverflowError) as error:
+            if isinstance(error, FileNotFoundError) and is_temporary(self._path):
+                raise InputError(
+                    f"The temporary copy of {self._description} cannot be seen. {SHARE_IT}"
+                ) from None
             if "object" in str(error) or "pickle" in str(error):
                 raise InputError(
                     f"{self._description} holds Python objects, which dacv never unpickles. "

@@ -7,7 +7,7 @@ import numpy as np
 import zarr
 
 from dacv._data.arrays.cf import Encoding
-from dacv._data.arrays.containers import Container
+from dacv._data.arrays.containers import OBS_NAMES, Container
 from dacv._data.arrays.dimensions import Dimensions, dimensions_of, needs_turning
 from dacv._data.arrays.graphs import check_row_order, untouched_original, wrapped_arrays
 from dacv._data.arrays.groups import ZarrContainer, is_plain_array, is_plain_group
@@ -17,9 +17,10 @@ from dacv._data.arrays.variables import Variable
 from dacv._data.arrays.zarr_variables import ZarrVariable
 from dacv._data.dataset import Dataset
 from dacv._data.forms import objects
-from dacv._data.options import ReadOptions
+from dacv._data.options import LABEL_INPUTS, ReadOptions
 from dacv._data.sources import MemorySource, Source, in_memory
 from dacv._data.tables.frames import column_source, holdout_column, is_series, is_table, read_frame
+from dacv._data.tables.pandas_labels import index_labels
 from dacv._errors import DacvWarning, InputError
 from dacv._storage.locations import Location
 
@@ -46,7 +47,7 @@ def array_source(values: Any, name: str, warnings: list[DacvWarning]) -> Source:
     if is_series(values):
         return column_source(values, name)
     if is_table(values):  # in AnnData's obsm
-        opened = read_frame(values, ReadOptions())
+        opened = read_frame(values, ReadOptions(row_id=False))
         assert isinstance(opened, Dataset)
         return opened.X.named(opened.feature_names)
     if hasattr(values, "__dask_graph__") and hasattr(values, "chunks"):
@@ -110,6 +111,14 @@ def _labelled(
         if values.dims[1] in getattr(values, "coords", ()):
             names = [str(label) for label in values.coords[values.dims[1]].values.tolist()]
     return array_source(values, name, warnings), names
+
+
+def labels_along(values: Any, X: Source) -> tuple[Source, str | None] | None:
+    """The coordinate of an xarray object along which the rows of X run, with its name."""
+    if not (comes_from(values, "xarray") and X.dimensions and hasattr(values, "indexes")):
+        return None
+    index = values.indexes.get(X.dimensions[0])
+    return None if index is None else index_labels(index)
 
 
 def as_container(source: Any) -> Container | None:
@@ -213,7 +222,20 @@ class AnnDataContainer(Container):
             raise InputError("The AnnData object has no X. Name a layer with matrix= (--matrix).")
         return array_source(values, name, self.warnings)
 
+    def resolve(self, name: str, option: str) -> str:
+        obs = self._adata.obs
+        is_index = name in (OBS_NAMES, obs.index.name) and name not in obs.columns
+        return OBS_NAMES if is_index and option in LABEL_INPUTS else super().resolve(name, option)
+
+    def spelling(self, name: str, role: str) -> str | None:
+        return name if (found := super().spelling(name, role)) == OBS_NAMES else found
+
+    def row_labels(self, matrix: str | None, X: Source) -> tuple[Source, str | None] | None:
+        return index_labels(self._adata.obs_names)
+
     def holdout(self, name: str, role: str) -> Source:
+        if name == OBS_NAMES:
+            return holdout_source(self._adata.obs_names, role, self.warnings)
         if not name.startswith("obs/"):
             return self.column(name)
         return holdout_source(self._adata.obs[name.removeprefix("obs/")], role, self.warnings)
@@ -245,6 +267,9 @@ class XarrayContainer(Container):
 
     def holdout(self, name: str, role: str) -> Source:
         return holdout_source(self._dataset[name], role, self.warnings)
+
+    def row_labels(self, matrix: str | None, X: Source) -> tuple[Source, str | None] | None:
+        return labels_along(self._dataset, X)
 
     def matrix(self, name: str | None, y: Source | None = None) -> tuple[Source, list[str] | None]:
         dataset = self._dataset

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from dask.task_spec import Task
-
 from dacv._data.arrays.lazy import DaskSource, Deferred
 from dacv._data.forms import Form, Typed
 from dacv._data.options import HOLDOUT_INPUTS
@@ -18,7 +16,9 @@ class _Held(MemorySource):
     """Values that are in their form already."""
 
 
-class _Settled(Source):
+class Settled(Source):
+    """A column whose every part is read in one form."""
+
     def __init__(self, form: Form, source: Source) -> None:
         self._source, self._form, self.dtype = source, form, form.dtype
         self.is_stored = source.is_stored
@@ -28,9 +28,9 @@ class _Settled(Source):
 
     def cut(self, start: int, stop: int) -> Any:
         cut = self._source.cut(start, stop)
-        if isinstance(cut, Deferred):
-            return Deferred(Task(None, partial(_Settled, self._form), cut.task), cut.graph)
-        return self if cut is self._source else _Settled(self._form, cut)
+        return (
+            self if cut is self._source else Deferred.call(partial(type(self), self._form), [cut])
+        )
 
     def chunk_edges(self) -> Array | None:
         return self._source.chunk_edges()
@@ -49,7 +49,7 @@ def settled(per_row: dict[str, Source]) -> dict[str, Source]:
 
 def _settle(role: str, source: Source) -> Source:
     is_column = bool(source.shape) and source.shape[1:] in ((), (1,))
-    if isinstance(source, _Held | _Settled) or not is_column:  # `Dataset` refuses the latter
+    if isinstance(source, _Held | Settled) or not is_column:  # `Dataset` refuses the latter
         return source
     result: Source
     if isinstance(source, MemorySource):
@@ -57,7 +57,7 @@ def _settle(role: str, source: Source) -> Source:
     else:
         form = Form.of_type(role, source.dtype) or sum(_forms(role, source), Form(role))
         # Blocks of several types would be rounded when they are joined.
-        result = _Settled(
+        result = Settled(
             form,
             source.mapped(partial(_cast, form), form.dtype)
             if isinstance(source, DaskSource)

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from dask.task_spec import Task
 
 from dacv._data.arrays.cf import refuse_times
 from dacv._data.arrays.lazy import Deferred
@@ -46,12 +45,7 @@ class SideBySide(Source):
 
     def cut(self, start: int, stop: int) -> Any:
         cuts = [column.cut(start, stop) for column in self._columns]
-        graphs = [cut.graph for cut in cuts if isinstance(cut, Deferred)]
-        if not graphs:
-            return SideBySide(self._names, *cuts)
-        parts = [cut.task if isinstance(cut, Deferred) else cut for cut in cuts]
-        graph = {key: task for each in graphs for key, task in each.items()}
-        return Deferred(Task(None, partial(SideBySide, self._names), *parts), graph)
+        return Deferred.call(partial(SideBySide, self._names), cuts)
 
     def check_access(self) -> None:
         for column in self._columns:

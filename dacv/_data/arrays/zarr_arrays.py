@@ -15,6 +15,7 @@ from dacv._config import setting
 from dacv._data.arrays.direct import DirectReader
 from dacv._data.arrays.grids import Grid
 from dacv._data.limits import check_chunks
+from dacv._data.scratch import SHARE_IT, is_temporary
 from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError, RunError
 from dacv._math.types import Array
@@ -57,6 +58,8 @@ class _WatchedStore(WrapperStore[Store]):
         return value
 
     def unreachable(self) -> str:
+        if is_temporary(self.name):
+            return f"{self.name}, the temporary copy of the data, cannot be seen. {SHARE_IT}"
         return (
             f"{self.name} cannot be seen. Put the data on a file system or an object store "
             "that the driver and every worker share."

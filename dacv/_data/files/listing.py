@@ -32,6 +32,8 @@ class Member:
 
     location: Location
     partitions: dict[str, str | None] = field(default_factory=dict)
+    #: In bytes, if the listing gave it.
+    size: int | None = None
 
 
 def is_pattern(location: Location) -> bool:
@@ -72,13 +74,13 @@ def members_of(location: Location) -> list[Member]:
         return []
     # An empty file is a marker, unless its name says that a writer was cut short.
     filled = (name for name, size in found.items() if size != 0 or name.endswith(".parquet"))
-    names = [name.removeprefix(root).lstrip("/") for name in filled]
+    sizes = {name.removeprefix(root).lstrip("/"): found[name] for name in filled}
     # part.2 comes before part.10.
-    names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    names = sorted(sizes, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
     base = replace(location, url=location.url.removesuffix(path.removeprefix(root)).rstrip("/"))
     # A pattern that matches nothing else must mean the files that are otherwise skipped.
     names = list(filter(_is_data, names)) or names * (root != path)
-    return [Member(base / name, _partitions(name)) for name in names]
+    return [Member(base / name, _partitions(name), sizes[name]) for name in names]
 
 
 def _under(fs: Any, path: str) -> dict[str, int | None]:

@@ -1,6 +1,6 @@
 """Parquet and Feather files, and Arrow data that is spooled so that it can be read twice."""
 
-import re
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from dacv._data.tables.pieces import Piece
 from dacv._errors import DacvWarning, InputError, require
 from dacv._storage.locations import Location
 
-_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+_PART_BYTES = 2**27
 
 
 def describe_schema(schema: Any) -> tuple[list[Any], tuple[str, ...]]:
@@ -30,7 +30,7 @@ def describe_schema(schema: Any) -> tuple[list[Any], tuple[str, ...]]:
         field.with_metadata({pieces.CATEGORICAL: ""}) if field.name in categorical else field
         for field in schema
     ]
-    return fields, (*index, *filter(_UNNAMED_INDEX.fullmatch, schema.names))
+    return fields, (*index, *filter(pieces.UNNAMED_INDEX.fullmatch, schema.names))
 
 
 @contextmanager
@@ -73,6 +73,22 @@ class _ParquetFile(Piece):
             self._row_values = max(
                 values // max(first.num_rows, 1) if first else 0, len(self.fields), 1
             )
+            groups = map(parquet.metadata.row_group, range(parquet.metadata.num_row_groups))
+            #: The rows and the bytes of its row groups, by their numbers.
+            self._groups = {i: (g.num_rows, g.total_byte_size) for i, g in enumerate(groups)}
+
+    def divided(self) -> list[Piece]:
+        parts: list[Piece] = []
+        groups, row, size = {}, 0, 0
+        for number, (rows, weight) in self._groups.items():
+            groups[number], size = (rows, weight), size + weight
+            if size >= _PART_BYTES or number == len(self._groups) - 1:
+                part = copy.copy(self)
+                part.n_rows = sum(rows for rows, _ in groups.values())
+                part._groups, part.first_row, part.size = groups, row, size
+                parts += [part] if part.n_rows else []
+                groups, row, size = {}, row + part.n_rows, 0
+        return parts
 
     def read(self, positions: list[int]) -> Iterator[list[Any]]:
         import pyarrow.parquet as pq
@@ -84,7 +100,7 @@ class _ParquetFile(Piece):
         with _opened(self._location) as file:
             parquet = pq.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
             wanted = [names[position] for position in positions] if by_name else None
-            for batch in parquet.iter_batches(height, columns=wanted):
+            for batch in parquet.iter_batches(height, list(self._groups), columns=wanted):
                 yield [batch.column(key) for key in wanted or positions]
 
 

@@ -12,15 +12,20 @@ import dask.base
 import numpy as np
 from dask.delayed import delayed
 
+from dacv._data.arrays.id_sources import RowIds
 from dacv._data.arrays.lazy import DaskSource
-from dacv._data.batches import Batch, Scratch, Stream
+from dacv._data.batches import Batch, Stream
 from dacv._data.dataset import Dataset
-from dacv._data.options import Names, ReadOptions
+from dacv._data.names import match_name
+from dacv._data.options import ROW_ID, Names, ReadOptions
+from dacv._data.row_ids import name_of_levels
+from dacv._data.scratch import Scratch
 from dacv._data.sources import Source
 from dacv._data.tables.columnar import spooled
 from dacv._data.tables.kinds import is_number
-from dacv._data.tables.layout import Layout
-from dacv._data.tables.pandas_frames import DESCRIPTION, pandas_piece
+from dacv._data.tables.layout import Layout, holdouts_among
+from dacv._data.tables.pandas_frames import DESCRIPTION, pandas_piece, with_named_index
+from dacv._data.tables.pandas_labels import pandas_ids
 from dacv._data.tables.pieces import HeldPiece, Piece, Table, whole
 from dacv._data.tables.reading import joined, plan_table, read_table
 from dacv._errors import DacvWarning, InputError, require
@@ -93,13 +98,14 @@ def with_inputs(
     joint = dd.map_partitions(
         attach, frame, *attached.values(), meta=meta, align_dataframes=False, enforce_metadata=False
     )
-    return joint, replace(options, per_row=options.per_row | names)
+    row_id = names.get(ROW_ID, options.row_id)
+    return joint, replace(options, per_row=options.per_row | names, row_id=row_id)
 
 
 def _attach(names: list[str], frame: Any, *columns: Any) -> Any:
     frame = frame.copy(deep=False)
     for name, column in zip(names, columns, strict=True):
-        if not column.index.equals(frame.index):
+        if not getattr(column, "index", column).equals(frame.index):
             raise InputError(
                 f"The rows of {name.strip('()')} are not those of X, in the same order. Make it a "
                 "column of the frame, and pass its name."
@@ -120,17 +126,38 @@ def _with_objects(frame: Any) -> Any:
     return type(frame)(expr)
 
 
-def _piece(options: ReadOptions, partition: Any, number: int) -> HeldPiece:
-    return pandas_piece(partition, f"partition {number} of the data frame", options)
+def _index_column(frame: Any) -> str | None:
+    """A name for the index, if it is worth keeping. Plain integers may start again in each part."""
+    index = frame._meta.index
+    name = name_of_levels(list(index.names))
+    if name is None and index.dtype.kind in "iu":
+        return None
+    return "__index_level_0__" if name is None else name
+
+
+def _piece(options: ReadOptions, index: str | None, partition: Any, number: int) -> HeldPiece:
+    import pyarrow as pa
+
+    frame = with_named_index(partition, options)
+    piece = pandas_piece(frame, f"partition {number} of the data frame", options)
+    if index is None or match_name(index, map(str, frame.columns)):
+        return piece
+    ids = pa.array(pandas_ids(partition.index))
+    fields = [*piece.fields, pa.field(index, ids.type)]
+    return HeldPiece(piece.description, fields, [*piece.arrays, ids], (index,))
 
 
 def read_dask_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
     require("pyarrow", "tables", "A Dask data frame")
     frame = _with_objects(frame)
+    options = options.recalling(
+        lambda name: name in frame._meta.index.names or match_name(name, map(str, frame.columns))
+    )
     names = {
         role: value for role, value in options.per_row.items() if isinstance(value, str | Names)
     }
-    make = partial(_piece, replace(options, per_row=names, storage_options=None))
+    sent = replace(options, per_row=names, row_id=names.get(ROW_ID, False), storage_options=None)
+    make = partial(_piece, sent, _index_column(frame) if options.keeps_labels else None)
     pieces = [delayed(make)(part, number) for number, part in enumerate(frame.to_delayed())]
     if not is_repeatable(frame):
         scratch = Scratch()
@@ -140,7 +167,8 @@ def read_dask_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
         )
 
     named = options.model.encoded if options.model else options.one_hot_columns
-    digests = dask.base.compute(*(delayed(_digest)(piece, bool(named)) for piece in pieces))
+    digest = partial(_digest, bool(named), sent)
+    digests = dask.base.compute(*map(delayed(digest), pieces))
     filled = [number for number, (length, _) in enumerate(digests) if length]
     if not filled:
         raise InputError(f"{DESCRIPTION} is empty: it has no rows. Check how it was selected.")
@@ -162,26 +190,42 @@ def read_dask_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
             [batch.per_row["y"] for batch in batches], lengths, np.empty((0, len(targets)))
         )
         per_row = {"y": y.named(targets)} | per_row
+    if layout.parts.ids:
+        ids = _stacked([batch.per_row[ROW_ID] for batch in batches], lengths, np.empty(0, object))
+        is_text = any(piece.fields[-1].type != "int64" for piece in table.pieces)
+        per_row[ROW_ID] = ids if layout.parts.is_indexed else RowIds.of(ids, is_text)
     return Dataset(
-        X, per_row, layout.feature_names, warnings=table.warnings, encoded=layout.encoded
+        X,
+        per_row,
+        layout.feature_names,
+        warnings=table.warnings,
+        encoded=layout.encoded,
+        **layout.parts.naming,
     )
 
 
-def _digest(piece: HeldPiece, with_numbers: bool) -> tuple[int, HeldPiece]:
+def _digest(with_numbers: bool, options: ReadOptions, piece: HeldPiece) -> tuple[int, HeldPiece]:
     """A partition's length, and as much of each column as types it and gives its levels."""
     import pyarrow as pa
 
-    def little(array: Any) -> Any:
+    names = [field.name for field in piece.fields]
+    ids = {*piece.index, *(k for k, v in holdouts_among(names, options).items() if v == ROW_ID)}
+
+    def little(name: str, array: Any) -> Any:
         array = whole(array)
         if pa.types.is_null(array.type):
             return pa.nulls(1)
-        if pa.types.is_nested(array.type) or (is_number(array.type) and not with_numbers):
+        if (
+            name in ids
+            or pa.types.is_nested(array.type)
+            or (is_number(array.type) and not with_numbers)
+        ):
             present = array.drop_null()  # one value is copied, so that the rest need not travel
             return present.take([0]) if len(present) else pa.nulls(1, array.type)
         return array.unique()[: 2**17]  # more than can be encoded
 
     return len(piece.arrays[0]) if piece.arrays else 0, replace(
-        piece, arrays=list(map(little, piece.arrays))
+        piece, arrays=list(map(little, names, piece.arrays))
     )
 
 
@@ -204,9 +248,11 @@ def _write(piece: HeldPiece, path: Path) -> Piece | None:
     import pyarrow as pa
 
     table = pa.Table.from_arrays(piece.arrays, schema=pa.schema(piece.fields))
-    return (
-        spooled(table.schema, table.to_batches(), path, piece.description) if len(table) else None
-    )
+    if not len(table):
+        return None
+    file = spooled(table.schema, table.to_batches(), path, piece.description)
+    file.index = piece.index
+    return file
 
 
 def _evaluate_once(pieces: list[Any], folder: Path) -> Iterator[Piece | None]:

@@ -9,6 +9,7 @@ import numpy as np
 from dacv._data.files.text import MAX_LINE, open_text, read_sample
 from dacv._data.options import ReadOptions
 from dacv._data.tables.dialect import Dialect, find_dialect, single_spaced
+from dacv._data.tables.numbers import are_numbers, telling_value
 from dacv._data.tables.pieces import Piece, spelled_field, whole
 from dacv._errors import DacvWarning, InputError, require
 from dacv._math.types import Array
@@ -30,7 +31,7 @@ def open_delimited(
         dialect = find_dialect(read_sample(text), options, description, warnings)
     if dialect is None:
         return None
-    return _File(location, description, options, dialect, warnings, scratch)
+    return _File(location, description, options, dialect, scratch)
 
 
 class _File(Piece):
@@ -42,25 +43,28 @@ class _File(Piece):
         description: str,
         options: ReadOptions,
         dialect: Dialect,
-        warnings: list[DacvWarning],
         scratch: object,
     ) -> None:
-        import pyarrow as pa
-
         self.location, self.description, self._encoding = location, description, options.encoding
         # Elsewhere an empty row is only a gap in a spreadsheet's layout.
         self._keeps_empty_rows = options.missing == "drop" or bool(
             options.model and options.model.bears_gaps
         )
-        self._warnings, self._scratch, self._places = warnings, scratch, list(dialect.names)
+        self._scratch, self._places = scratch, list(dialect.names)
         self.fields = [spelled_field(name, dialect.decimal) for name in dialect.names.values()]
-        self._samples = [
-            pa.array(dialect.samples[place][:200], pa.string()) for place in self._places
-        ]
+        # Of the cells only one is kept, so that little travels.
+        samples = [dialect.samples[place][:200] for place in self._places]
+        self._are_numbers = list(map(are_numbers, samples))
+        self._examples = list(map(telling_value, samples))
         self.dialect = replace(dialect, samples=[])
 
     def sample(self, position: int) -> Any:
-        return self._samples[position]
+        import pyarrow as pa
+
+        return pa.array([self._examples[position]], pa.string())
+
+    def spells_numbers(self, position: int) -> bool | None:
+        return self._are_numbers[position]
 
     def read(self, positions: list[int]) -> Iterator[list[Any]]:
         import pyarrow as pa
@@ -87,7 +91,7 @@ class _File(Piece):
                     table, held = table[:end], table[end:]
                 if len(table):
                     yield [whole(table[self._places[position]]) for position in positions]
-        self._warnings += [w for w in found if str(w) not in map(str, self._warnings)]
+        self.warnings = found
 
     def _split(self, lines: str) -> tuple[Any, Array]:
         """With a mask of the rows that are empty."""

@@ -8,7 +8,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from dacv._data.files.text import leading_comments
-from dacv._data.names import listed
+from dacv._data.names import listed, match_name
 from dacv._data.options import ReadOptions
 from dacv._data.tables.numbers import could_be_number, find_decimal, is_blank, parse
 from dacv._errors import DacvWarning, InputError
@@ -233,18 +233,21 @@ def find_dialect(
     names = {i: label for i, label in enumerate(labels) if not _UNNAMED.fullmatch(label)}
     blank = [i for i in range(width) if i not in names and is_empty[i]]
     for i in sorted(set(range(width)) - names.keys() - set(blank)):
-        if i > min(names, default=0) or not _is_index(columns[i]):
+        is_id = f"column {i}" == options.id_column
+        if is_id or i > min(names, default=0) or not _is_index(columns[i]):
             names[i] = f"column {i}"
-            if names[i] not in (*options.drop, *options.named):
+            if not is_id and names[i] not in (*options.drop, *options.named):
                 raise InputError(
                     f"Column {i} of {description} (counting from 0) has no name, and does not look "
                     f"like row labels. Name it in the header, or pass --drop 'column {i}'."
                 )
 
-    mostly = {
-        i: 2 * sum(map(could_be_number, columns[i][:50])) > len(columns[i][:50]) for i in names
-    }
-    cells = itertools.chain.from_iterable(columns[i] for i in names if mostly[i])
+    ids = options.id_column and match_name(options.id_column, names.values())
+    cells = itertools.chain.from_iterable(
+        columns[i]
+        for i, name in names.items()
+        if name != ids and 2 * sum(map(could_be_number, columns[i][:50])) > len(columns[i][:50])
+    )
     decimal = options.decimal or find_decimal(cells, delimiter, description)
     return Dialect(delimiter, decimal, skipped, width, dict(sorted(names.items())), blank, columns)
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import ParseError
 
-from dacv._data.batches import Scratch
 from dacv._data.names import listed, match_name
 from dacv._data.options import ReadOptions
+from dacv._data.scratch import Scratch
 from dacv._data.tables.delimited import open_delimited
 from dacv._data.tables.pieces import Piece
 from dacv._errors import DacvWarning, InputError, require

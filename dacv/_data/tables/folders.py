@@ -1,6 +1,7 @@
 """One file, or the files of a folder or a pattern, as one table."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from dacv._data.files.formats import detect_file
@@ -9,6 +10,7 @@ from dacv._data.options import ReadOptions
 from dacv._data.tables import columnar, delimited, excel
 from dacv._data.tables.numbers import could_be_number
 from dacv._data.tables.pieces import SPELLED, Piece, Table, spelled_field
+from dacv._data.workers import Hire, Workers
 from dacv._errors import DacvWarning, InputError
 
 #: Each gives None for a file that has no rows.
@@ -31,12 +33,18 @@ class _Partitioned(Piece):
             file.fields + fields,
             file.index,
         )
+        self.n_rows, self.first_row, self.size = file.n_rows, file.first_row, file.size
 
     def read(self, positions: list[int]) -> Iterator[list[Any]]:
         own = [p for p in positions if p < len(self._file.fields)] or [0]
         for arrays in self._file.read(own):
             found = dict(zip(own, arrays, strict=True))
             yield [found[p] if p in found else self._constant(p, len(arrays[0])) for p in positions]
+        self.warnings = self._file.warnings
+
+    def spells_numbers(self, position: int) -> bool | None:
+        is_own = position < len(self._file.fields)
+        return self._file.spells_numbers(position) if is_own else super().spells_numbers(position)
 
     def sample(self, position: int) -> Any:
         is_own = position < len(self._file.fields)
@@ -50,9 +58,17 @@ class _Partitioned(Piece):
         )
 
 
-def table_of_files(description: str, members: list[Member], options: ReadOptions) -> Table:
+def table_of_files(
+    description: str, members: list[Member], options: ReadOptions, hire: Hire
+) -> Table:
     warnings: list[DacvWarning] = []
-    formats = [_format_of(member, len(members) == 1, options) for member in members]
+    workers = hire(sum(member.size or 0 for member in members)) if len(members) > 1 else Workers()
+    detect = partial(_format_of, len(members) == 1, options)
+    # A file that a worker cannot open must not pass for one of another format.
+    formats = [
+        detect(member) if name == "unknown" and workers.threads else name
+        for member, name in zip(members, workers.map("tell formats", detect, members), strict=True)
+    ]
     # Beside columnar files, text is someone's notes or summary.
     wanted = _BINARY if any(name in _BINARY for name in formats) else tuple(READERS)
     if others := [
@@ -69,15 +85,28 @@ def table_of_files(description: str, members: list[Member], options: ReadOptions
         )
     if options.sheet is not None and "xlsx" not in formats:
         raise InputError(f"{description} is not a workbook, so it has no sheets. Leave out sheet.")
-    files = [
-        (piece, member.partitions)
-        for member, name in zip(members, formats, strict=True)
-        if name in wanted and (piece := READERS[name](member.location, options, warnings))
-    ]
+    if "xlsx" in formats:  # its rows are copied to the disk of whoever opens it
+        workers = Workers()
+    chosen = [(m, name) for m, name in zip(members, formats, strict=True) if name in wanted]
+    opened = workers.map("open files", partial(_open, options), chosen)
+    files = []
+    for (member, _), (pieces, found) in zip(chosen, opened, strict=True):
+        files += [(piece, member.partitions) for piece in pieces]
+        warnings += found
     if not files:
         raise InputError(f"{description} has no rows of data. Check how it was written.")
     _share_decimal_mark([piece for piece, _ in files])
-    return Table(description, _with_partitions(files), warnings)
+    if len(members) == 1 < len(files):
+        workers = hire(sum(piece.size for piece, _ in files))
+    return Table(description, _with_partitions(files), warnings, workers=workers)
+
+
+def _open(options: ReadOptions, file: tuple[Member, str]) -> tuple[list[Piece], list[DacvWarning]]:
+    (member, name), warnings = file, list[DacvWarning]()
+    if not (piece := READERS[name](member.location, options, warnings)):
+        return [], warnings
+    piece.size = member.size or piece.size
+    return piece.divided(), warnings
 
 
 def _share_decimal_mark(files: list[Piece]) -> None:
@@ -96,7 +125,7 @@ def _share_decimal_mark(files: list[Piece]) -> None:
         piece.fields = [spelled_field(field.name, ",") for field in piece.fields]
 
 
-def _format_of(member: Member, is_alone: bool, options: ReadOptions) -> str:
+def _format_of(is_alone: bool, options: ReadOptions, member: Member) -> str:
     if (
         not is_alone
         and options.format is None

@@ -1,13 +1,17 @@
 """Tables that are objects: pandas, Dask, and all that speak Arrow, as Polars and DuckDB do."""
 
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dacv._data.batches import Scratch, Stream
+from dacv._data.batches import Stream
 from dacv._data.dataset import Dataset
-from dacv._data.options import HOLDOUT_INPUTS, ReadOptions
+from dacv._data.names import match_name
+from dacv._data.options import HOLDOUT_INPUTS, ROW_ID, ReadOptions
+from dacv._data.scratch import Scratch
 from dacv._data.sources import MemorySource, Source
 from dacv._data.tables import pandas_frames
 from dacv._data.tables.columnar import ScannedPiece, describe_schema, open_feather, spooled
@@ -15,6 +19,7 @@ from dacv._data.tables.dask_frames import is_dask_frame, read_dask_frame
 from dacv._data.tables.holdout_cells import holdout_values
 from dacv._data.tables.kinds import Column, Kind, columns_of
 from dacv._data.tables.layout import check_responses, holdouts_among, read_cells, stacked_responses
+from dacv._data.tables.pandas_labels import index_labels, pandas_ids
 from dacv._data.tables.pieces import HeldPiece, Table
 from dacv._data.tables.reading import joined_column, read_table
 from dacv._errors import InputError, require
@@ -63,10 +68,23 @@ def read_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
     """X, with the per-row inputs that are named columns."""
     if is_dask_frame(frame):
         return read_dask_frame(frame, options)
-    if "pandas" in _package(frame):
-        frame = pandas_frames.with_named_index(frame, options)
-    if "pandas" not in _package(frame) or not (plain := pandas_frames.plain_matrix(frame, options)):
+    if "pandas" not in _package(frame):
         return read_table(_as_table(frame, options), options)
+    options = options.recalling(
+        lambda name: name in frame.index.names or match_name(name, map(str, frame.columns))
+    )
+    data = _read_pandas(pandas_frames.with_named_index(frame, options), options)
+    with suppress(Exception):  # an index may hold anything, and nobody asked for it
+        if options.keeps_labels and (labels := index_labels(frame.index)):
+            return replace(data, row_id=labels[0], row_id_name=labels[1])
+    return data
+
+
+def _read_pandas(frame: Any, options: ReadOptions) -> Dataset:
+    if not (plain := pandas_frames.plain_matrix(frame, options)):
+        data = read_table(_as_table(frame, options), options)
+        assert isinstance(data, Dataset)
+        return data
     parts, X = plain
     per_row = {
         role: holdout_column(frame.iloc[:, i], role)
@@ -76,7 +94,10 @@ def read_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
     }
     if parts.targets:
         per_row = {"y": column_source(frame.iloc[:, parts.targets], "y")} | per_row
-    return Dataset(MemorySource(X), per_row, [parts.names[i] for i in parts.numeric])
+    if parts.ids:
+        per_row[ROW_ID] = holdout_column(frame.iloc[:, parts.ids[0]], ROW_ID)
+    features = [parts.names[i] for i in parts.numeric]
+    return Dataset(MemorySource(X), per_row, features, **parts.naming)
 
 
 def _as_table(frame: Any, options: ReadOptions) -> Table:
@@ -167,15 +188,15 @@ def _responses(table: Table, columns: list[Column]) -> Source:
 
 
 def holdout_column(values: Any, role: str) -> Source:
-    """Likewise, for group labels or times."""
+    """Likewise, for group labels, times or the rows' names."""
     if is_dask_frame(values):
         values = values.compute()
     if "pandas" in _package(values) and values.shape[1:] in ((), (1,)):
         series = values if values.ndim == 1 else values.iloc[:, 0]
-        return MemorySource(pandas_frames.exact_values(series))
+        return MemorySource((pandas_ids if role == ROW_ID else pandas_frames.exact_values)(series))
     if "polars" in _package(values) and is_series(values):
         values = values.alias(role)
-    table, columns = _columns(values, role, ReadOptions({role: role}))
+    table, columns = _columns(values, role, ReadOptions({role: role}, row_id=ROW_ID))
     column = _only(columns, role)
     parts = [
         holdout_values(role, cells) for (cells,) in read_cells(table.pieces[0], [column.places[0]])

@@ -1,14 +1,18 @@
-"""A table's column of group labels or times, read without the rounding that features may have."""
+"""A table's group labels, times or row names, read without the rounding that features may have."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from dacv._data.forms import Typed, objects
+from dacv._data.options import ROW_ID
+from dacv._data.row_ids import as_ids, tuple_ids
 from dacv._data.tables.cells import MISSING_LABELS, Cells
 from dacv._data.tables.kinds import plain_array
 from dacv._data.tables.numbers import is_blank, parse
+from dacv._errors import InputError
 from dacv._math.types import Array
 
 #: A leading zero or a plus sign is part of a label.
@@ -16,7 +20,45 @@ _INTEGER = r"(0|-?[1-9][0-9]{0,18})"
 _WHOLE = re.compile(rf"{_INTEGER}(\.0)?")
 
 
+def id_values(columns: list[Cells], is_asked: bool = True) -> Array:
+    """The rows' names, from one column or from the levels of an index."""
+    import pyarrow as pa
+
+    try:
+        levels = [_typed_ids(c.array) if c.decimal is None else _as_written(c) for c in columns]
+    except (pa.ArrowException, OverflowError, ValueError, ImportError) as error:
+        if not is_asked:
+            return np.full(len(columns[0].array), "", object)
+        raise InputError(
+            f"Column {columns[0].field.name!r} of {columns[0].source} has values that cannot "
+            f"name rows ({error}). Turn them into text."
+        ) from None
+    return as_ids(levels[0]) if len(levels) == 1 else tuple_ids(levels)
+
+
+def _typed_ids(array: Any) -> Any:
+    return objects(array.to_pylist()) if getattr(array.type, "tz", None) else _typed(array)
+
+
+def _as_written(cells: Cells) -> Array:
+    """Integers only if they would be spelled so again."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    text = pc.utf8_trim_whitespace(cells.array.fill_null(""))
+    # The parser misses quotes that follow a space.
+    is_quoted = pc.match_substring_regex(cells.array, r'(?s)^\s+".*"\s*$').fill_null(False)
+    if pc.any(is_quoted).as_py():
+        text = pc.if_else(is_quoted, pc.utf8_slice_codeunits(text, 1, -1), text)
+    if pc.all(pc.match_substring_regex(text, f"^{_INTEGER}$")).as_py():
+        with suppress(pa.ArrowInvalid):  # too long
+            return np.asarray(text.cast(pa.int64()))
+    return np.asarray(text.to_numpy(zero_copy_only=False))
+
+
 def holdout_values(role: str, cells: Cells) -> Array:
+    if role == ROW_ID:
+        return id_values([cells])
     values = _typed(cells.array) if cells.decimal is None else _spelled(role, cells)
     return Typed.of(role, values, cells.first_row).cast()
 

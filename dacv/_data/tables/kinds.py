@@ -5,7 +5,7 @@ from enum import Enum
 from typing import Any
 
 from dacv._data.names import plain
-from dacv._data.tables.numbers import could_be_number, is_blank
+from dacv._data.tables.numbers import telling_value
 from dacv._data.tables.pieces import CATEGORICAL, SPELLED, Piece, Table
 from dacv._errors import InputError
 
@@ -86,13 +86,9 @@ def _kind_of(piece: Piece, position: int) -> Kind:
     column = piece.fields[position]
     marks, kind = column.metadata or {}, stored_type(column.type)
     if SPELLED in marks:
-        sample = piece.sample(position)
-        cells = [] if sample is None else sample.drop_null()[:200].to_pylist()
-        filled = [cell for cell in cells if not is_blank(cell)]
-        numbers = sum(map(could_be_number, filled))
-        return (
-            Kind.NOTHING if not filled else Kind.NUMBER if 2 * numbers >= len(filled) else Kind.TEXT
-        )
+        return {None: Kind.NOTHING, True: Kind.NUMBER, False: Kind.TEXT}[
+            piece.spells_numbers(position)
+        ]
     extension = getattr(
         column.type, "extension_name", marks.get(b"ARROW:extension:name", b"").decode()
     )
@@ -174,8 +170,7 @@ class Column:
             values = plain_array(sample).drop_null()[:200].to_pylist()
         except (OverflowError, ValueError):
             return str(sample.type)
-        words = (v.strip() for v in values if isinstance(v, str) and not could_be_number(v))
-        return next(words, values[0])
+        return telling_value(values)
 
     def require_everywhere(self, table: Table) -> None:
         for number, piece in enumerate(table.pieces):

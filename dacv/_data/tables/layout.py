@@ -3,19 +3,28 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from dacv._data.batches import Batch
 from dacv._data.names import listed, match_name, plain
-from dacv._data.options import HOLDOUT_INPUTS, ModelColumns, ReadOptions
+from dacv._data.options import (
+    HOLDOUT_INPUTS,
+    LABEL_INPUTS,
+    ROLE_OF,
+    ROW_ID,
+    ModelColumns,
+    ReadOptions,
+    Roles,
+)
+from dacv._data.row_ids import name_of_levels
 from dacv._data.tables.cells import Cells
-from dacv._data.tables.holdout_cells import holdout_values
+from dacv._data.tables.holdout_cells import holdout_values, id_values
 from dacv._data.tables.kinds import Column, Kind
 from dacv._data.tables.levels import Levels
-from dacv._data.tables.pieces import Piece
+from dacv._data.tables.pieces import UNNAMED_INDEX, Piece, Table
 from dacv._errors import InputError
 from dacv._math.types import Array, Block
 
@@ -32,11 +41,15 @@ class Parts:
     encoded: list[int]
     #: Several responses. A single one is among the `roles`.
     targets: list[int]
+    #: The column that was asked to name the rows, or else the levels of the table's own index.
+    ids: list[int]
+    is_indexed: bool
 
     @classmethod
     def choose(cls, description: str, columns: list[Column], options: ReadOptions) -> Self:
         names = [column.name for column in columns]
         repeats = Counter(names)
+        options = options.recalling(lambda name: match_name(name, repeats))
 
         def position(name: str, option: str) -> int:
             found = match_name(name, repeats)
@@ -52,40 +65,53 @@ class Parts:
             return names.index(found)
 
         wanted = {role: v for role, v in options.per_row.items() if isinstance(v, str)}
-        if (
-            options.per_row.get("y", "") is None
-            and not options.model
-            and (match_name("y", repeats) or options.needs_y)
+        if options.per_row.get("y", "") is None and (
+            options.needs_y or (not options.model and match_name("y", repeats))
         ):
             wanted["y"] = "y"
         roles = {role: position(name, role) for role, name in wanted.items()}
         targets = [position(name, "y") for name in options.targets]
         holdouts = {i for role, i in roles.items() if role in HOLDOUT_INPUTS}
+        asked = [roles.pop(ROW_ID)] if ROW_ID in roles else []
+        dropped = {position(name, "drop") for name in options.drop}
+        ids = asked or (_own_index(columns, dropped) if options.keeps_labels else [])
         unused = {i for role, i in roles.items() if role not in HOLDOUT_INPUTS} | set(targets)
-        unused |= {position(name, "drop") for name in options.drop}
+        unused |= dropped
         unused |= {i for i, column in enumerate(columns) if column.is_index}
         if model := options.model:
             names, needed = _as_in_model(names, model)
             encoded = {i for i, name in enumerate(names) if name in model.encoded}
             if needed.intersection(names):
                 unused |= {i for i, name in enumerate(names) if name not in needed}
-            unused |= {i for i in holdouts if names[i] not in needed}
+            unused |= {i for i in (*holdouts, *asked) if names[i] not in needed}
         else:
             encoded = {position(name, "one_hot") for name in options.one_hot_columns}
-            unused |= holdouts - encoded
+            unused |= (holdouts - encoded) | set(asked)
             encoded |= {i for i, c in enumerate(columns) if options.one_hot and c.is_encodable}
         numeric = [i for i in range(len(names)) if i not in unused and i not in encoded]
-        parts = cls(names, roles, numeric, sorted(encoded - unused), targets)
+        parts = cls(names, roles, numeric, sorted(encoded - unused), targets, ids, bool(asked))
         parts._check(description, columns, options)
         return parts
 
     @property
     def used(self) -> list[int]:
-        return sorted({*self.numeric, *self.encoded, *self.roles.values(), *self.targets})
+        return sorted(
+            {*self.numeric, *self.encoded, *self.roles.values(), *self.targets, *self.ids}
+        )
 
     @property
     def target_names(self) -> list[str] | None:
         return [self.names[i] for i in self.targets] or None
+
+    @property
+    def naming(self) -> dict[str, Any]:
+        """The fields of a `Dataset` or a `Stream` that say which column is what."""
+        roles: Roles = {ROLE_OF[k]: self.names[i] for k, i in self.roles.items()}
+        if targets := self.target_names:
+            roles["target"] = targets
+        levels = [None if UNNAMED_INDEX.fullmatch(n := self.names[i]) else n for i in self.ids]
+        name = name_of_levels(levels) if levels else None
+        return {"roles": roles, "row_id_name": name, "is_indexed": self.is_indexed}
 
     def _check(self, description: str, columns: list[Column], options: ReadOptions) -> None:
         check_responses(description, [columns[i] for i in self.targets])
@@ -124,6 +150,17 @@ class Parts:
             raise InputError(f"{description} has no columns left for X. Check the options.")
 
 
+def _own_index(columns: list[Column], dropped: set[int]) -> list[int]:
+    """Not unless every piece has it. Dask's unnamed index starts again in each file."""
+    levels = [i for i, column in enumerate(columns) if column.is_index and i not in dropped]
+    pieces = {number for column in columns for number in column.places}
+    is_whole = all(
+        columns[i].places.keys() == pieces and columns[i].name != "__null_dask_index__"
+        for i in levels
+    )
+    return levels if is_whole else []
+
+
 def check_responses(description: str, columns: list[Column]) -> None:
     """For the columns of several responses."""
     for column in columns:
@@ -141,16 +178,23 @@ def stacked_responses(columns: list[Cells]) -> Array:
 
 
 def holdouts_among(names: list[str], options: ReadOptions) -> dict[str, str]:
-    """The role of each column that is groups or time and nothing else, by its name."""
-    if options.model:
-        return {}
-    others = [
-        v for k, v in options.per_row.items() if k not in HOLDOUT_INPUTS and isinstance(v, str)
-    ]
+    """The role of each column that is groups, time or row names and nothing else, by its name."""
+    others = [v for k, v in options.per_row.items() if k not in LABEL_INPUTS and isinstance(v, str)]
     taken = {
         match_name(name, names) for name in (*others, *options.targets, *options.one_hot_columns)
     }
-    found = {match_name(name, names): role for role, name in options.holdout_names.items()}
+    holdouts = options.holdout_names
+    if options.model:
+        spelled, needed = _as_in_model(names, options.model)
+        taken |= {name for name, own in zip(names, spelled, strict=True) if own in needed}
+        holdouts = {}
+    # Of a column's two roles the later wins: names can serve as groups, and not as times.
+    labels = {
+        "groups": holdouts.get("groups"),
+        ROW_ID: options.id_column,
+        "time": holdouts.get("time"),
+    }
+    found = {match_name(name, names): role for role, name in labels.items() if name is not None}
     return {name: role for name, role in found.items() if name is not None and name not in taken}
 
 
@@ -177,20 +221,20 @@ class Layout:
 
     @classmethod
     def of(
-        cls, columns: list[Column], parts: Parts, levels: dict[int, Levels], is_sparse: bool
+        cls, table: Table, columns: list[Column], parts: Parts, levels: dict[int, Levels]
     ) -> Self:
-        widths = {
-            i: len(columns[i].example() or ())
-            for i in parts.numeric
-            if columns[i].kind is Kind.VECTOR
-        }
+        lists = {i: columns[i] for i in parts.numeric if columns[i].kind is Kind.VECTOR}
+        lengths = table.workers.map("measure lists", _list_length, list(lists.values()))
+        widths = dict(zip(lists, lengths, strict=True))
         for i in (i for i, width in widths.items() if not width):
             raise InputError(
                 f"Column {columns[i].name!r} starts with an empty list. Fill it, or drop it."
             )
         is_single = all(columns[i].is_float32 for i in parts.numeric) and not levels
         roles = frozenset(role for role, i in parts.roles.items() if columns[i].kind in _NUMERIC)
-        return cls(parts, widths, levels, roles, np.float32 if is_single else np.float64, is_sparse)
+        return cls(
+            parts, widths, levels, roles, np.float32 if is_single else np.float64, table.is_sparse
+        )
 
     @property
     def encoded(self) -> list[str]:
@@ -216,6 +260,8 @@ class Layout:
             per_row = {role: self._values(role, cells[i]) for role, i in self.parts.roles.items()}
             if self.parts.targets:
                 per_row = {"y": stacked_responses([cells[i] for i in self.parts.targets])} | per_row
+            if ids := [cells[i] for i in self.parts.ids]:
+                per_row[ROW_ID] = id_values(ids, self.parts.is_indexed)
             yield Batch(self._matrix(cells, len(batch[0].array)), per_row)
 
     def _values(self, role: str, cells: Cells) -> Array:
@@ -251,8 +297,12 @@ class Layout:
         return X.toarray() if is_filled and not self.is_sparse else X
 
 
+def _list_length(column: Column) -> int:
+    return len(column.example() or ())
+
+
 def read_cells(piece: Piece, places: list[int]) -> Iterator[list[Cells]]:
-    row, fields = 0, [piece.fields[place] for place in places]
+    row, fields = piece.first_row, [piece.fields[place] for place in places]
     for arrays in piece.read(places):
         yield [
             Cells(*column, piece.description, row) for column in zip(arrays, fields, strict=True)

@@ -77,6 +77,15 @@ class Levels:
                 "encode. If it is an identifier, leave it out with drop= (--drop)."
             )
 
+    def fits_with(self, other: "Levels") -> bool:
+        """Whether the levels of both are few enough."""
+        new = sum(name not in self._spellings for name in other._spellings)
+        return len(self._spellings) + new <= MAX_LEVELS
+
+    def absorb(self, other: "Levels") -> None:
+        for name, seen in other._spellings.items():
+            self._spellings.setdefault(name, set()).update(seen)
+
     def finish(self, n_rows: int) -> list[DacvWarning]:
         self.names = sorted(self._spellings)
         self._codes = {name: code for code, name in enumerate(self.names)}

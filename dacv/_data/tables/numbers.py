@@ -1,7 +1,8 @@
 """Numbers as people write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from dacv._errors import InputError
 
@@ -48,6 +49,18 @@ def parse(cell: str, decimal: str | None) -> float | None:
 
 def could_be_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def are_numbers(cells: Iterable[str]) -> bool | None:
+    """Whether most are, of those that are not blank. None if all are blank."""
+    filled = [cell for cell in cells if not is_blank(cell)]
+    return 2 * sum(map(could_be_number, filled)) >= len(filled) if filled else None
+
+
+def telling_value(values: Sequence[Any]) -> Any:
+    """The first that is a word, or else the very first."""
+    words = (v.strip() for v in values if isinstance(v, str) and not could_be_number(v))
+    return next(words, values[0])
 
 
 def find_decimal(cells: Iterable[str], delimiter: str, description: str) -> str | None:

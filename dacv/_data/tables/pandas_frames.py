@@ -9,11 +9,12 @@ import numpy as np
 
 from dacv._data.forms import Typed
 from dacv._data.names import plain
-from dacv._data.options import ReadOptions
+from dacv._data.options import ROW_ID, ReadOptions
 from dacv._data.sources import is_missing
 from dacv._data.tables.kinds import Column, Kind
 from dacv._data.tables.layout import Parts, holdouts_among
 from dacv._data.tables.numbers import is_blank
+from dacv._data.tables.pandas_labels import pandas_ids
 from dacv._data.tables.pieces import HeldPiece
 from dacv._errors import InputError, require
 from dacv._math.types import Array, Block
@@ -104,6 +105,8 @@ def pandas_piece(
     roles = holdouts_among(list(map(str, frame.columns)), options)
 
     def convert(name: str, column: Any) -> Any:
+        if roles.get(name) == ROW_ID:
+            return pa.array(pandas_ids(column))
         if name in roles and column.dtype.kind == "O":
             return pa.array(Typed.of(roles[name], exact_values(column)).cast(), from_pandas=True)
         if column.dtype == object and _may_be_encoded(name, options) and _has_tuples(column):

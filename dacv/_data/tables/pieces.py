@@ -1,16 +1,21 @@
 """What every reader of tables gives: pieces, such as files or partitions, of Arrow arrays."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from dacv._data.tables.numbers import are_numbers
+from dacv._data.workers import Workers
 from dacv._errors import DacvWarning
 
 #: Marks a field whose strings were never typed, as in CSV. Its value is the decimal mark, if known.
 SPELLED = b"dacv.spelled"
 #: Marks a field that pandas wrote from categories.
 CATEGORICAL = b"dacv.categorical"
+#: What Arrow and Dask call the levels of an index that have no names.
+UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 BATCH_BYTES = 2**24
 
 
@@ -29,6 +34,14 @@ class Piece(ABC):
     index: tuple[str, ...] = ()
     #: Columns that its writer knew to be no numbers, though they may now be in folders' names.
     labels: frozenset[str] = frozenset()
+    #: If that is known without reading them.
+    n_rows: int | None = None
+    #: Of those that its description speaks of, when it is a part of a file.
+    first_row = 0
+    #: About how many bytes there are to read.
+    size = 1.0
+    #: What reading it has met with.
+    warnings: Sequence[DacvWarning] = ()
 
     @abstractmethod
     def read(self, positions: list[int]) -> Iterator[list[Any]]:
@@ -38,6 +51,15 @@ class Piece(ABC):
         """Early values of a column, from the first batch that has any; or None."""
         batches = (arrays[0] for arrays in self.read([position]))
         return next((array for array in batches if array.null_count < len(array)), None)
+
+    def divided(self) -> list["Piece"]:
+        """Parts that can be read apart. They do not depend on who is to read them."""
+        return [self]
+
+    def spells_numbers(self, position: int) -> bool | None:
+        """For a column that was never typed. None if its early cells are all blank."""
+        sample = self.sample(position)
+        return are_numbers([] if sample is None else sample.drop_null()[:200].to_pylist())
 
 
 @dataclass
@@ -84,3 +106,5 @@ class Table:
     is_sparse: bool = False
     #: A temporary folder that the pieces read from.
     scratch: object = None
+    #: Those that its pieces may be sent to.
+    workers: Workers = field(default_factory=Workers)

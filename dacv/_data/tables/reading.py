@@ -1,23 +1,30 @@
 """The one way through: any table, to typed columns, to a layout, to batches of X."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dacv._data.batches import Batch, Stream
+from dacv._data.batches import Batch, Run, Stream, add_new
 from dacv._data.dataset import Dataset
 from dacv._data.forms import Form, Typed
 from dacv._data.names import listed
-from dacv._data.options import HOLDOUT_INPUTS, ReadOptions
+from dacv._data.options import HOLDOUT_INPUTS, ROW_ID, ReadOptions
+from dacv._data.row_ids import joined_ids
 from dacv._data.sources import MemorySource
-from dacv._data.tables.kinds import columns_of
+from dacv._data.tables.kinds import Column, columns_of
 from dacv._data.tables.layout import Layout, Parts, read_cells
 from dacv._data.tables.levels import Levels
-from dacv._data.tables.pieces import Table
+from dacv._data.tables.pieces import Piece, Table
+from dacv._data.workers import Undone
 from dacv._errors import DacvWarning, InputError
 from dacv._math import blocks
 from dacv._math.types import Array
+
+#: Pieces, each with the positions of the columns that are to be read.
+Share = list[tuple[Piece, list[int]]]
 
 
 @dataclass(frozen=True)
@@ -46,47 +53,93 @@ def plan_table(table: Table, options: ReadOptions, n_rows: int | None = None) ->
         i: Levels(parts.names[i], model.levels_of(parts.names[i]) if model else None)
         for i in parts.encoded
     }
-    counted = 0
-    for number, piece in enumerate(table.pieces if levels else ()):
-        for batch in read_cells(piece, [columns[i].places[number] for i in levels]):
-            counted += len(batch[0].array)
-            for learner, cells in zip(levels.values(), batch, strict=True):
-                learner.learn(cells)
+    counted = _learn_levels(table, levels, [columns[i] for i in levels]) if levels else 0
     for learner in levels.values():
         table.warnings += learner.finish(n_rows or counted)
     places = [
         [columns[i].places[number] for i in parts.used] for number in range(len(table.pieces))
     ]
-    return Plan(Layout.of(columns, parts, levels, table.is_sparse), places)
+    return Plan(Layout.of(table, columns, parts, levels), places)
+
+
+def _shares(table: Table, places: list[list[int]]) -> list[Share]:
+    sizes = [piece.size for piece in table.pieces]
+    return table.workers.runs(list(zip(table.pieces, places, strict=True)), sizes)
+
+
+def _learn_levels(table: Table, levels: dict[int, Levels], columns: list[Column]) -> int:
+    """Returns the number of rows."""
+    places = [[column.places[number] for column in columns] for number in range(len(table.pieces))]
+    learners, shares, counted = list(levels.values()), _shares(table, places), 0
+    outcomes = table.workers.attempt("find levels", partial(_learn, learners), shares)
+    for share, outcome in zip(shares, outcomes, strict=True):
+        if not isinstance(outcome, Undone) and not all(map(Levels.fits_with, learners, outcome[0])):
+            outcome = Undone()  # to be refused at the batch that has one too many
+        learnt, rows, warnings = table.workers.finish(outcome, partial(_learn, learners, share))
+        for learner, other in zip(learners, learnt, strict=True):
+            learner.absorb(other)
+        counted += rows
+        add_new(table.warnings, warnings)
+    return counted
+
+
+def _learn(known: list[Levels], share: Share) -> tuple[list[Levels], int, list[DacvWarning]]:
+    learners, rows, warnings = copy.deepcopy(known), 0, list[DacvWarning]()
+    for piece, places in share:
+        for batch in read_cells(piece, places):
+            rows += len(batch[0].array)
+            for learner, cells in zip(learners, batch, strict=True):
+                learner.learn(cells)
+        warnings += piece.warnings
+    return learners, rows, warnings
+
+
+class _Pieces(Run):
+    def __init__(self, layout: Layout, share: Share) -> None:
+        self._layout, self._share = layout, share
+        counts = [piece.n_rows for piece, _ in share]
+        self.n_rows = None if None in counts else sum(filter(None, counts))
+
+    def batches(self, warnings: list[DacvWarning]) -> Iterator[Batch]:
+        for piece, places in self._share:
+            yield from self._layout.batches(piece, places)
+            warnings += piece.warnings
 
 
 def read_table(table: Table, options: ReadOptions) -> Dataset | Stream:
     plan = plan_table(table, options)
     layout = plan.layout
-
-    def batches() -> Iterator[Batch]:
-        for piece, places in zip(table.pieces, plan.places, strict=True):
-            yield from layout.batches(piece, places)
-
+    rows = _Pieces(layout, list(zip(table.pieces, plan.places, strict=True)))
     if not table.is_held:
         return Stream(
-            batches(),
+            rows,
             layout.feature_names,
             warnings=table.warnings,
             encoded=layout.encoded,
             target_names=layout.parts.target_names,
+            scratch=table.scratch,
+            workers=table.workers,
+            runs=[_Pieces(layout, share) for share in _shares(table, plan.places)],
+            **layout.parts.naming,
         )
-    whole = joined(list(batches()), table.description)
+    whole = joined(list(rows.batches(table.warnings)), table.description)
     per_row = {role: MemorySource(values) for role, values in whole.per_row.items()}
     if layout.parts.targets:
         per_row["y"].named(layout.parts.target_names)
     X = MemorySource(whole.X)
     return Dataset(
-        X, dict(per_row), layout.feature_names, warnings=table.warnings, encoded=layout.encoded
+        X,
+        dict(per_row),
+        layout.feature_names,
+        warnings=table.warnings,
+        encoded=layout.encoded,
+        **layout.parts.naming,
     )
 
 
 def joined_column(role: str, parts: list[Array]) -> Array:
+    if role == ROW_ID:
+        return joined_ids(parts)
     if role in HOLDOUT_INPUTS and len({part.dtype for part in parts}) > 1:
         typed = [Typed.of(role, part) for part in parts]
         form = sum((each.form for each in typed), Form(role))

@@ -1,0 +1,65 @@
+"""Temporary folders, here or on storage that a cluster shares."""
+
+import asyncio
+import atexit
+import logging
+import re
+import shutil
+import tempfile
+import threading
+import uuid
+import weakref
+from contextlib import suppress
+from typing import Any
+
+import dask.config
+
+from dacv._storage.exact import remove_folder
+from dacv._storage.locations import Location
+
+logger = logging.getLogger("dacv")
+
+SHARE_IT = (
+    "Pass a folder or a URL that the driver and every worker can reach as scratch= (--scratch), "
+    "or convert the data once to such a place."
+)
+_FOLDER = re.compile(r"/dacv-[0-9a-f]{32}")
+
+
+def is_temporary(path: str) -> bool:
+    return bool(_FOLDER.search(path))
+
+
+class Scratch:
+    """A temporary folder that is removed with the last reference to this object."""
+
+    def __init__(self, parent: Location | None = None) -> None:
+        name = f"dacv-{uuid.uuid4().hex}"
+        if parent is None:
+            folder = dask.config.get("temporary-directory", None)
+            self.location = Location.of(tempfile.mkdtemp(prefix=name, dir=folder), None)
+        else:
+            self.location = parent / name
+        self.name = self.location.url
+        self.remove = weakref.finalize(self, _remove, self.location)
+        if not self.location.is_local:
+            # By the time of `atexit`, Python starts none of the threads that requests need.
+            getattr(threading, "_register_atexit", atexit.register)(self.remove)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy does not own the folder."""
+        return {"location": self.location, "name": self.name}
+
+
+def _remove(location: Location) -> None:
+    if location.is_local:
+        shutil.rmtree(location.url, ignore_errors=True)
+        return
+    with suppress(RuntimeError):
+        asyncio.get_running_loop()  # garbage is collected in any thread, and this one cannot wait
+        threading.Thread(target=_remove, args=[location]).start()
+        return
+    try:
+        remove_folder(*location.filesystem())
+    except Exception as error:  # each file system has its own classes
+        logger.warning("Remove %s, which is left over (%s)", location, location.explain(error))

@@ -1,0 +1,1 @@
+"""Writing rows that come from top to bottom to a store that can be read at will."""
