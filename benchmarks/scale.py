@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import zarr
+from dask.utils import parse_bytes
 from distributed import Client
 from threadpoolctl import threadpool_limits
 
@@ -28,6 +29,7 @@ from dacv._engine.engine import Engine
 from dacv._storage.arrays import create_array
 
 COLUMNS, CHUNK, RANK = 4000, 1000, 128
+LIMIT = "500MB"
 RCV1_SHAPE = 23_749, 47_236
 
 
@@ -183,11 +185,11 @@ def cost_model(path: Path, runs: dict[int, dict]) -> None:
 
 
 def with_groups(path: Path, rows: int, size: int) -> None:
-    """The same data by row, by group, and by group with a worker killed."""
-    runs = {"by row": isolated(write(path, rows, COLUMNS, CHUNK), 2, "750MB")}
+    """The same data by group, and by group with a worker killed."""
+    write(path, rows, COLUMNS, CHUNK)
     zarr.open_group(path).create_array("groups", data=datasets.scattered_groups(rows, size))
-    runs["by group"] = isolated(path, 2, "750MB")
-    runs["by group, a worker killed"] = isolated(path, 2, "750MB", "--kill")
+    runs = {"by group": isolated(path, 2, LIMIT)}
+    runs["by group, a worker killed"] = isolated(path, 2, LIMIT, "--kill")
     print_table(
         [
             {"job": name, "groups": f"{found['groups']:,}" if found["groups"] else ""}
@@ -205,7 +207,7 @@ def with_classes(path: Path, rows: int, classes: int, sparse: bool) -> None:
         dacv.convert(X, path, y=y)
     else:
         write(path, rows, COLUMNS, CHUNK, classes)
-    memory, lam = ("6GB", "1e-5") if sparse else ("750MB", "0.1")
+    memory, lam = ("6GB", "1e-5") if sparse else (LIMIT, "0.1")
     found = isolated(path, 2, memory, "--family", "multinomial", "--lam", lam)
     print_table([{"classes": classes} | describe(found) | {"risk": f"{found['risk']:.5f}"}])
     print_table([{phase: f"{len(s)} in {sum(s):.0f} s" for phase, s in found["phases"].items()}])
@@ -213,7 +215,7 @@ def with_classes(path: Path, rows: int, classes: int, sparse: bool) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--gigabytes", type=float, default=15.0)
+    parser.add_argument("--tall", action="store_true", help="only 20 million narrow rows")
     parser.add_argument("--job", nargs=3, help="run one job, and print JSON")
     parser.add_argument("--kill", action="store_true", help="with --job: kill one of its workers")
     parser.add_argument(
@@ -235,23 +237,19 @@ if __name__ == "__main__":
         model = {"family": options.family, "lam": options.lam}
         print(json.dumps(job(Path(path), int(workers), memory, options.kill, model)))
         sys.exit()
-    rows = CHUNK * int(np.ceil(options.gigabytes * 1e9 / (4 * COLUMNS * CHUNK * 10)))
-    if options.classes:
-        with tempfile.TemporaryDirectory() as folder:
-            with_classes(Path(folder) / "whole.zarr", 10 * rows, options.classes, options.sparse)
-        sys.exit()
-    if options.group_size:
-        with tempfile.TemporaryDirectory() as folder:
-            with_groups(Path(folder) / "whole.zarr", 10 * rows, options.group_size)
-        sys.exit()
+    rows = CHUNK * int(np.ceil(2 * parse_bytes(LIMIT) / (4 * COLUMNS * CHUNK)))  # both workers' fill
     with tempfile.TemporaryDirectory() as folder:
-        tenth = write(Path(folder) / "tenth.zarr", rows, COLUMNS, CHUNK)
-        runs = {workers: isolated(tenth, workers, "750MB") for workers in (1, 2)}
-        cost_model(tenth, runs)
-        whole = isolated(write(Path(folder) / "whole.zarr", 10 * rows, COLUMNS, CHUNK), 2, "750MB")
-        print_table([describe(runs[2]), describe(whole)])
-    with tempfile.TemporaryDirectory() as folder:
-        tall = {n: write(Path(folder) / f"{n}.zarr", 2000 * n, 10, 2000) for n in (1000, 10_000)}
-        print_table(
-            [{"chunks": f"{n:,}"} | describe(isolated(path, 2, "6GB")) for n, path in tall.items()]
-        )
+        path = Path(folder) / "data.zarr"
+        if options.classes:
+            with_classes(path, 10 * rows, options.classes, options.sparse)
+        elif options.group_size:
+            with_groups(path, 10 * rows, options.group_size)
+        elif options.tall:
+            write(path, 20_000_000, 10, 2000)
+            print_table([{"limit": m} | describe(isolated(path, 2, m)) for m in ("6GB", "750MB")])
+        else:
+            small = write(Path(folder) / "small.zarr", 2 * rows, COLUMNS, CHUNK)
+            runs = {workers: isolated(small, workers, LIMIT) for workers in (1, 2)}
+            cost_model(small, runs)
+            whole = isolated(write(path, 20 * rows, COLUMNS, CHUNK), 2, LIMIT)
+            print_table([describe(runs[2]), describe(whole)])
