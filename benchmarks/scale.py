@@ -97,7 +97,7 @@ def job(path: Path, workers: int, memory: str, kill: bool, model: dict) -> dict[
     cluster = ClusterOptions(None, workers, 1, memory, 0, None, stream=True, quiet=True)
     with cluster.on_demand(), cluster.connected():
         client = Client.current()
-        dacv.loo(np.eye(4), np.arange(4), family="gaussian", lam=1)  # the workers' imports
+        dacv.loo(np.arange(64.0)[:, None], np.arange(64), family="gaussian", lam=1)  # the workers' imports
         before, started = client.run(_state), time.perf_counter()
         with (
             PassClock() as clock,
@@ -237,7 +237,9 @@ if __name__ == "__main__":
         model = {"family": options.family, "lam": options.lam}
         print(json.dumps(job(Path(path), int(workers), memory, options.kill, model)))
         sys.exit()
-    rows = CHUNK * int(np.ceil(2 * parse_bytes(LIMIT) / (4 * COLUMNS * CHUNK)))  # both workers' fill
+    rows = CHUNK * int(
+        np.ceil(2 * parse_bytes(LIMIT) / (4 * COLUMNS * CHUNK))
+    )  # both workers' fill
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.zarr"
         if options.classes:
