@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from dacv._data.options import Roles
-from dacv._data.scratch import Scratch as Scratch
 from dacv._data.workers import Workers
 from dacv._errors import DacvWarning
 from dacv._math.types import Block, Columns

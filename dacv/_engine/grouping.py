@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from dacv._data.batches import Scratch
+from dacv._data.scratch import Scratch
 from dacv._engine import regrouped
 from dacv._engine.exchange import by_ranges
 from dacv._engine.plan import Plan, spans
