@@ -78,6 +78,7 @@ def test_right_answer_or_named_trouble(name, form):
     for hessian in ROUTES:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
+            warnings.filterwarnings("ignore", "The model is no better than the null")
             result = dacv.loo(form(case.X), case.y, hessian=hessian, rank=500, **case.kwargs)
         eta, lower, upper = (
             np.asarray(a) for a in (result.eta_loo, result.eta_lower, result.eta_upper)

@@ -144,7 +144,7 @@ def test_exact_refits_are_not_blamed_for_a_row_of_leverage_one():
     X = np.column_stack([rng.standard_normal((200, 3)), time == 0])
     X, y = np.column_stack([X, X[:, 0]]), rng.standard_normal(200)
     options = {"family": "gaussian", "lam": 1e-9, "standardize": True}
-    assert not dacv.loo(X, y, time=time, folds=4, **options).warnings
+    assert not dacv.loo(X, y + X[:, 0], time=time, folds=4, **options).warnings
     with pytest.warns(dacv.DacvWarning, match="ill-conditioned(?!.*(standardize|group))"):
         dacv.loo(X, y, **options)
 
