@@ -9,7 +9,8 @@ import tempfile
 import threading
 import uuid
 import weakref
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask.config
@@ -59,7 +60,16 @@ def _remove(location: Location) -> None:
         asyncio.get_running_loop()  # garbage is collected in any thread, and this one cannot wait
         threading.Thread(target=_remove, args=[location]).start()
         return
-    try:
+    with tidying(location):
         remove_folder(*location.filesystem())
+
+
+@contextmanager
+def tidying(location: Location) -> Iterator[None]:
+    """A failure to remove temporary files neither fails a job nor hides why it failed."""
+    try:
+        yield
+    except FileNotFoundError:
+        pass
     except Exception as error:  # each file system has its own classes
         logger.warning("Remove %s, which is left over (%s)", location, location.explain(error))

@@ -47,7 +47,7 @@ def spool(stream: Stream, options: ReadOptions) -> Dataset:
             staging = Staging.create(scratch.location / "copy-")
             place = staging.folder / STAGED
             store = NewStore(zarr.create_group(place.store(read_only=False)), staging)
-            is_shared = write_stream(store, stream, shared and scratch.location)[1]
+            is_shared = write_stream(store, stream, shared)[1]
     except BaseException:
         scratch.remove()  # the traceback would keep it
         raise

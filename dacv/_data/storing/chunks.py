@@ -62,7 +62,7 @@ class Fragment:
         plain = values.view(np.int64) if values.dtype.kind == "M" else values
         if values.dtype == object:  # never pickled, because others may write to a shared folder
             plain = np.frombuffer(json.dumps(values.tolist()).encode(), np.uint8)
-        spare.put(name, encode_chunk(plain))
+        _put(spare, name, plain)
         return cls(name, values.dtype, start, len(values))
 
     def load(self, spare: Staging) -> Array:
@@ -84,17 +84,19 @@ class Fragment:
 
 
 class Filler:
-    """One run's part of an array. With `put`, it begins at `start`, and stores whole chunks."""
+    """One run's part of an array. With a `store`, it begins at `start` and stores whole chunks."""
 
     def __init__(
         self,
         array: StoredArray,
         spare: Staging,
         run: int,
-        put: Callable[[str, Any], None] | None,
-        start: int,
+        store: Staging | None = None,
+        start: int = 0,
+        makes_room: bool = False,
     ) -> None:
-        self._array, self._spare, self._put, self._start = array, spare, put, start if put else 0
+        self._array, self._spare, self._store = array, spare, store
+        self._start, self._makes_room = start, makes_room
         self._prefix = f"{run}-{array.path.replace('/', '-')}"
         self._buffer, self._filled = np.empty(array.chunks, array.dtype), 0
         self.length = 0
@@ -116,9 +118,11 @@ class Filler:
 
     def flush(self) -> None:
         """Call it after the last values."""
-        if self._put and self._filled == self._array.height:
-            index = (self._start + self.length) // self._filled - 1
-            self._put(self._array.key(index), encode_chunk(self._buffer))
+        if self._store and self._filled == self._array.height:
+            key = self._array.key((self._start + self.length) // self._filled - 1)
+            if self._makes_room:
+                self._store.make_room([key])
+            _put(self._store, key, self._buffer)
         elif self._filled:
             self._save(self._buffer[: self._filled])
         self._filled = 0
@@ -159,7 +163,12 @@ def join_fragments(store: Staging, spare: Staging, chunks: list[Patchwork]) -> N
             whole[low - top : high - top] = array.encode(
                 values[low - fragment.start : high - fragment.start]
             )
-        store.put(array.key(chunk.index), encode_chunk(whole))
+        _put(store, array.key(chunk.index), whole)
+
+
+def _put(place: Staging, name: str, values: Array) -> None:
+    content = encode_chunk(values)
+    place.put(name, content if place.folder.is_local else bytes(content))  # a file needs no copy
 
 
 def require_seen(*places: Staging) -> None:

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -112,13 +111,10 @@ class RunWriter:
 
     def _filler(self, array: StoredArray, number: int, first_row: int) -> Filler:
         if self.template is None:
-            return Filler(array, self.spare, number, self._put_alone, 0)
-        is_placed = self.is_placed and array.dimensions[0] == "row"
-        return Filler(array, self.spare, number, self.store.put if is_placed else None, first_row)
-
-    def _put_alone(self, name: str, content: Any) -> None:
-        self.store.make_room([name])
-        self.store.put(name, content)
+            return Filler(array, self.spare, number, self.store, makes_room=True)
+        if self.is_placed and array.dimensions[0] == "row":
+            return Filler(array, self.spare, number, self.store, first_row)
+        return Filler(array, self.spare, number)
 
 
 def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:

@@ -13,7 +13,7 @@ import zarr
 from dacv._data.batches import Stream, add_new
 from dacv._data.limits import check_shape
 from dacv._data.options import ROW_ID
-from dacv._data.scratch import SHARE_IT
+from dacv._data.scratch import SHARE_IT, tidying
 from dacv._data.storing.chunks import Fragment, Patchwork, StoredArray, join_fragments
 from dacv._data.storing.runs import Prepare, RunWriter, Written
 from dacv._data.storing.template import ENTRIES, POINTERS, Template
@@ -60,7 +60,8 @@ def write_stream(
                 runs.insert(0, Written(lengths={POINTERS: 1}, fragments={POINTERS: [zero]}))
         _join(store, spare, template, runs, stream.workers if shared else Workers())
     finally:
-        spare.remove()
+        with tidying(spare.folder):
+            spare.remove()
     _seal(store.group, stream, template)
     return shape, shared is not None
 
