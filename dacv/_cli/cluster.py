@@ -129,10 +129,12 @@ class ClusterOptions:
         from distributed.system import MEMORY_LIMIT
 
         from dacv._config import size_setting
+        from dacv._engine.memory import memory_limit
 
         count = self.workers or max(1, CPU_COUNT // self._threads)
         memory = size_setting("memory-limit")
-        return count, memory or int(0.85 * MEMORY_LIMIT / count)  # the rest is the driver's
+        limit = min(MEMORY_LIMIT, memory_limit())  # Dask does not look at a parent cgroup
+        return count, memory or int(0.85 * limit / count)  # the rest is the driver's
 
     @contextmanager
     def _started(self) -> Iterator[Any]:
