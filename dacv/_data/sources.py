@@ -24,6 +24,8 @@ class Source(ABC):
     nonzeros: int | None = None
     #: Whether workers read it from storage, which they must then be able to reach.
     is_stored = False
+    #: Whether each request to that storage has to wait for a network.
+    is_remote = False
     #: The name of each axis, where its writer gave any.
     dimensions: tuple[str | None, ...] = ()
     #: Of several responses, where they have any.
@@ -31,7 +33,7 @@ class Source(ABC):
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Any:
-        """These rows, as the source holds them."""
+        """These rows, as the source holds them. Several threads may call it at once."""
 
     def named(self, names: list[str] | None) -> Self:
         self.column_names = names

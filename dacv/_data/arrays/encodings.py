@@ -1,6 +1,7 @@
 """Sources made of other sources, chiefly AnnData's encodings of what is not a plain array."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any
 
@@ -29,7 +30,7 @@ class CsrSource(Source):
         check_shape(name, shape[::-1] if is_transposed else shape)
         self._name, self._data, self._indices, self._indptr = name, data, indices, indptr
         self.shape, self.dtype, self.nonzeros = shape, data.dtype, data.shape[0]
-        self.is_stored = data.is_stored
+        self.is_stored, self.is_remote = data.is_stored, data.is_remote
         if indptr.shape != (shape[0] + 1,) or indices.shape != data.shape:
             raise self._damaged("the lengths of its arrays disagree with its shape")
 
@@ -40,14 +41,21 @@ class CsrSource(Source):
         ends_agree = (start > 0 or first == 0) and (stop < self.shape[0] or last == entries)
         if not ends_agree or first < 0 or last > entries or (np.diff(pointers) < 0).any():
             raise self._damaged(f"indptr is out of order between rows {start} and {stop}")
-        indices = self._indices.read(first, last)
+        indices, data = self._entries(first, last)
         # SciPy does not check indices, and would read or write out of bounds.
         if len(indices) and (indices.min() < 0 or indices.max() >= self.shape[1]):
             raise self._damaged(f"an index between rows {start} and {stop} is out of range")
         index_type = np.int32 if last - first < 2**31 and self.shape[1] < 2**31 else np.int64
-        data = self._data.read(first, last).astype(np.float64, copy=False)
+        data = data.astype(np.float64, copy=False)
         arrays = data, indices.astype(index_type), (pointers - first).astype(index_type)
         return sp.csr_array(arrays, shape=(stop - start, self.shape[1]))
+
+    def _entries(self, first: int, last: int) -> tuple[Any, Any]:
+        if not self.is_remote:
+            return self._indices.read(first, last), self._data.read(first, last)
+        with ThreadPoolExecutor(1) as thread:
+            data = thread.submit(self._data.read, first, last)
+            return self._indices.read(first, last), data.result()
 
     def check_access(self) -> None:
         self._data.check_access()

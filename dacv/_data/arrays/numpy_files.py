@@ -26,15 +26,21 @@ class NpySource(Source):
     """A local `.npy` file, mapped afresh for each read so that its pages do not pile up."""
 
     is_stored = True
+    _offset: int | None = None
 
     def __init__(self, path: str, description: str) -> None:
         self._path, self._description = path, description
         mapped = self.mapped()
         self.shape, self.dtype = mapped.shape, mapped.dtype
+        self._offset, self._is_fortran = mapped.offset, np.isfortran(mapped)
 
     def mapped(self) -> Any:
         try:
-            return np.load(self._path, mmap_mode="r", allow_pickle=False)
+            if self._offset is None:
+                return np.load(self._path, mmap_mode="r", allow_pickle=False)
+            # The header is parsed by `ast`, which in Python 3.11 can fail in two threads at once.
+            order: Any = "F" if self._is_fortran else "C"
+            return np.memmap(self._path, self.dtype, "r", self._offset, self.shape, order)
         except (OSError, ValueError, EOFError, OverflowError) as error:
             if isinstance(error, FileNotFoundError) and is_temporary(self._path):
                 raise InputError(

@@ -9,7 +9,7 @@ import zarr
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.core.sync import sync
-from zarr.storage import LocalStore, StorePath, WrapperStore
+from zarr.storage import LocalStore, MemoryStore, StorePath, WrapperStore
 
 from dacv._config import setting
 from dacv._data.arrays.direct import DirectReader
@@ -21,6 +21,8 @@ from dacv._errors import DacvWarning, InputError, RunError
 from dacv._math.types import Array
 from dacv._storage.arrays import EVERY_CHUNK_WRITTEN
 from dacv._storage.locations import redact
+
+_SLICES_AT_ONCE = 16
 
 
 class _WatchedStore(WrapperStore[Store]):
@@ -94,6 +96,7 @@ class ZarrSource(Source):
         store = array.store
         if type(store) is LocalStore:  # a worker has another working directory
             store = LocalStore(store.root.absolute(), read_only=True)
+        self.is_remote = not isinstance(store, LocalStore | MemoryStore)
         self._store = _WatchedStore(store, self._prefix + metadata, self._complete)
         document: Any = array.metadata
         self._array = zarr.Array(zarr.AsyncArray(document, StorePath(self._store, array.path)))
@@ -109,13 +112,36 @@ class ZarrSource(Source):
         if self._direct and (rows := self._direct.read(start, stop)) is not None:
             return rows
         try:
-            values: Any = self._array[start:stop]
+            cuts = self._cuts(start, stop) if self.is_remote else []
+            values: Any = sync(self._at_once(cuts)) if len(cuts) > 2 else self._array[start:stop]
             return values if values.dtype.isnative else values.astype(self.dtype)
         except (InputError, RunError, MemoryError):
             raise
         except Exception as error:  # codecs share no class of error
             key = self._undecodable(start, stop)
             raise InputError(self._store.damaged(key, str(error))) from None
+
+    def _cuts(self, start: int, stop: int) -> list[int]:
+        """Zarr asks for only a few chunks at once, and for those of a shard one by one."""
+        cuts = {start}
+        for index in self._files.covering(start, stop):
+            low, high = self._files.edges[0][index : index + 2]
+            if start <= low and min(high, self.shape[0]) <= stop:  # the file takes one request
+                cuts.add(low)
+            else:
+                within = self._chunks.covering(max(low, start), min(high, stop))
+                cuts.update(max(start, self._chunks.edges[0][chunk]) for chunk in within)
+        return [*sorted(cuts)[:: -(-len(cuts) // _SLICES_AT_ONCE)], stop]
+
+    async def _at_once(self, cuts: list[int]) -> Array:
+        rows = np.empty((cuts[-1] - cuts[0], *self.shape[1:]), self.dtype)
+
+        async def fill(low: int, high: int) -> None:
+            values = await self._array.async_array.getitem(slice(low, high))
+            rows[low - cuts[0] : high - cuts[0]] = values
+
+        await asyncio.gather(*itertools.starmap(fill, itertools.pairwise(cuts)))
+        return rows
 
     def _undecodable(self, start: int, stop: int) -> str:
         for position in self._files.positions(start, stop):
