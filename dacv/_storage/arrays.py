@@ -9,8 +9,6 @@ import numcodecs
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.core.buffer import cpu
-from zarr.core.sync import sync
 
 from dacv._math.types import Array
 from dacv._storage.output import KIND
@@ -71,47 +69,6 @@ def write_list(group: zarr.Group, name: str, values: list[Any], *dimensions: str
     write_array(
         group, name, array if array.dtype.kind in "biuf" else list(map(str, values)), *dimensions
     )
-
-
-class Appender:
-    """Fills an array from the top, writing each chunk once, and lengthens it if need be."""
-
-    def __init__(self, array: zarr.Array[Any]) -> None:
-        self._array, self._written, self._filled = array, 0, 0
-        kind = array.dtype if array.dtype.kind in "biuf" else object
-        self._buffer = np.empty(array.chunks, kind)
-        self._is_plain = kind is not object
-
-    def append(self, values: Array) -> None:
-        while len(values):
-            count = min(len(values), len(self._buffer) - self._filled)
-            self._buffer[self._filled : self._filled + count] = values[:count]
-            self._filled, values = self._filled + count, values[count:]
-            if self._filled == len(self._buffer):
-                (self._write_whole_chunk if self._is_plain else self.flush)()
-
-    def flush(self) -> None:
-        """Write what is held. Call it once more after the last rows."""
-        stop = self._written + self._filled
-        if stop > self._array.shape[0]:
-            self._array.resize((stop, *self._array.shape[1:]))
-        if self._filled:
-            self._array[self._written : stop] = self._buffer[: self._filled]
-        self._written, self._filled = stop, 0
-
-    def _write_whole_chunk(self) -> None:
-        """As Zarr would, without its three copies of the chunk. `flush` lengthens the array."""
-        array, buffer = self._array, self._buffer
-        stored = encode_chunk(buffer)
-        key = array.metadata.encode_chunk_key(
-            (self._written // len(buffer), *[0] * (buffer.ndim - 1))
-        )
-        sync(
-            (array.store_path / key).set(
-                cpu.Buffer.from_array_like(np.frombuffer(stored, np.uint8))
-            )
-        )
-        self._written, self._filled = self._written + len(buffer), 0
 
 
 def seal(group: zarr.Group, kind: str, version: int, attributes: dict[str, Any]) -> None:

@@ -199,12 +199,6 @@ class Output:
             self.put("complete", staging.folder.url.rpartition("/")[2].encode())
             self._publish()
 
-    @contextmanager
-    def new_group(self) -> Iterator[zarr.Group]:
-        """Likewise, for a store that only this process writes."""
-        with self.new_store() as store:
-            yield store.group
-
     def _publish(self) -> None:
         """Move the complete store into place. Safe to repeat from any point."""
         with self.writing(f"The new one is whole in {self.work}, and the next run moves it."):
