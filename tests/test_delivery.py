@@ -64,25 +64,22 @@ def test_runs_hold_the_rows_between_their_edges_whatever_the_parts(sizes, height
     assert list(found) == [rows[start : start + height] for start in rows[::height]]
 
 
-def test_workers_write_a_result_and_a_tuning(client, expected, chunks_by_driver, tmp_path):
-    dacv.loo(CASE.X, CASE.y, output=tmp_path / "r.zarr", **OPTIONS)
+def test_workers_write_a_tuning(client, expected, chunks_by_driver, tmp_path):
     dacv.tune(CASE.X, CASE.y, family="gaussian", lams=[0.1], output=tmp_path / "t.zarr")
     assert chunks_by_driver == []
-    assert zarr.open_array(tmp_path / "r.zarr/loss").nchunks == 4
-    assert_same_result(dacv.load(tmp_path / "r.zarr"), expected)
+    assert zarr.open_array(tmp_path / "t.zarr/best/loss").nchunks == 4
     assert_same_result(dacv.load(tmp_path / "t.zarr").best, expected)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["r.zarr", "t.zarr"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["t.zarr"]
 
 
 def test_values_on_the_workers_are_saved_by_whoever_sees_the_place(
-    client, expected, chunks_by_driver, monkeypatch, tmp_path, s3_options
+    client, expected, chunks_by_driver, monkeypatch, tmp_path
 ):
     monkeypatch.setattr(columns, "_MOST_ROWS_HELD", 10)
-    result, bucket = dacv.loo(CASE.X, CASE.y, **OPTIONS), f"s3://b{uuid.uuid4().hex}"
-    Location.of(bucket, s3_options).filesystem()[0].mkdir(bucket)
-    result.save(f"{bucket}/r.zarr", storage_options=s3_options)
+    result = dacv.loo(CASE.X, CASE.y, **OPTIONS)
+    result.save(tmp_path / "shared.zarr")
     assert chunks_by_driver == []
-    assert_same_result(dacv.load(f"{bucket}/r.zarr", storage_options=s3_options), expected)
+    assert_same_result(dacv.load(tmp_path / "shared.zarr"), expected)
 
     # /proc/self leads each process to its own files, as a path on the driver's own disk would.
     monkeypatch.chdir(tmp_path)

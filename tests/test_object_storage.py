@@ -46,7 +46,8 @@ def job(bucket, options):
     } | CASE.kwargs
 
 
-def test_workers_read_it_and_write_it(client, job, s3, bucket, options):
+def test_workers_read_it_and_write_it(client, job, s3, bucket, options, monkeypatch):
+    monkeypatch.setattr("dacv._engine.delivery.put", lambda *_: pytest.fail("the driver wrote"))
     dacv.loo(**job)
     with pytest.raises(dacv.InputError, match="already exists"):
         dacv.loo(**job)

@@ -1,16 +1,16 @@
 """A table's rows cut anew, at the edges of an output's chunks, so that one task owns each."""
 
-import uuid
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import List
 
 from dacv._engine import tasks
-from dacv._engine.backend import Graph
+from dacv._engine.graphs import Round
 from dacv._engine.tables import Table
 from dacv._math.types import Columns
 
@@ -49,14 +49,8 @@ class Recut:
     def _map(
         self, phase: str, function: Callable[[int, Columns], T], wanted: Sequence[int]
     ) -> list[T]:
-        backend, token = self.table.backend, f"0{uuid.uuid4().hex[1:]}"
-        graph: Graph = dict(self.table.graph)
-
-        def add(role: str, *call: Any) -> TaskRef:
-            key = (f"dacv-{phase}{role}-{token}", len(graph))
-            graph[key] = Task(key, *call)
-            return TaskRef(key)
-
+        backend, graph = self.table.backend, Round(self.table.backend, phase)
+        graph.include(self.table.graph)
         overlaps = {index: self._overlaps(index) for index in wanted}
         parts = sorted({part for found in overlaps.values() for part in found})
         nodes = dict(zip(parts, self.table.nodes(parts), strict=True))
@@ -64,17 +58,18 @@ class Recut:
         outcomes = []
         for index in wanted:
             # Each piece is cut where its part is, so that only the piece has to move.
-            pieces = [add("-cut", _piece, nodes[p], *rows) for p, rows in overlaps[index].items()]
-            outcomes.append(add("", tasks.run_task, shared, index, *pieces))
-        return list(backend.run(phase, graph, add("-done", list, List(*outcomes)).key, [])[0])
+            cuts = overlaps[index].items()
+            pieces = [graph.add("-cut", None, _piece, nodes[part], *rows) for part, rows in cuts]
+            outcomes.append(graph.add("", None, tasks.run_task, shared, index, *pieces))
+        return list(graph.run(graph.add("-done", None, list, List(*outcomes)), [])[0])
 
     def _overlaps(self, index: int) -> dict[int, tuple[int, int]]:
         """The parts that a run draws on, and its rows within each."""
-        start, stop = index * self.height, (index + 1) * self.height
+        spans, start, stop = self.spans, index * self.height, (index + 1) * self.height
+        first, last = bisect_right(spans, start, key=max), bisect_left(spans, stop, key=min)
         return {
-            part: (max(start - first, 0), stop - first)
-            for part, (first, last) in enumerate(self.spans)
-            if first < stop and last > start
+            part: (max(start - spans[part][0], 0), stop - spans[part][0])
+            for part in range(first, last)
         }
 
 

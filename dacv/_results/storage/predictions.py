@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
+from dacv._data.arrays.lazy import Deferred
 from dacv._data.dataset import Dataset
 from dacv._data.sources import Source
 from dacv._engine.backend import LocalBackend
@@ -68,11 +69,11 @@ def _as_rows(predictions: Any, ids: Source | None) -> RowValues:
         table = Table.of(LocalBackend(), [ids.cut(*rows) for rows in spans])  # plain graph values
         cuts, dtypes["row_id"] = table.nodes(range(len(spans))), ids.dtype
         graph |= table.graph
-    nodes = [
-        Task(None, _columns, TaskRef(key), cut, *rows)
+    parts = [
+        Deferred(Task(None, _columns, TaskRef(key), cut, *rows), graph)
         for key, cut, rows in zip(keys, cuts, spans, strict=True)
     ]
-    table = Table(current_backend(), nodes, lambda lost: [nodes[i] for i in lost], graph)
+    table = Table.of(current_backend(), parts)
     return RowValues.on_table(table, spans, dtypes, {"prediction": across})
 
 
