@@ -124,5 +124,6 @@ def invoke(*arguments):
 
     from dacv._cli import main
 
-    local = ["--workers", "0"] if arguments[0] in ("run", "tune", "predict", "batch") else []
+    has_cluster = arguments[0] in ("run", "tune", "predict", "score", "batch")
+    local = ["--workers", "0"] if has_cluster else []
     return CliRunner().invoke(main, [*map(str, arguments), *local], catch_exceptions=False)

@@ -7,8 +7,8 @@ import click
 
 from dacv._cli import flags
 from dacv._cli.cluster import ClusterOptions, Runner
-from dacv._cli.gates import Gates
-from dacv._cli.terminal import MISSED_GATE, show
+from dacv._cli.gates import Gates, leave_if_missed
+from dacv._cli.terminal import show
 from dacv._errors import InputError
 
 
@@ -81,9 +81,7 @@ def _evaluate(options: dict[str, Any], as_json: bool) -> None:
         outcome = evaluate(options, runner)
         show(outcome, as_json)
         missed = gates.misses(outcome)
-    if missed:
-        click.echo(f"Missed a quality gate. {' '.join(missed)}", err=True)
-        raise click.exceptions.Exit(MISSED_GATE)
+    leave_if_missed(missed)
 
 
 def evaluate(options: dict[str, Any], runner: Runner) -> Any:

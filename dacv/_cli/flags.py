@@ -182,8 +182,10 @@ output = group(
     as_json,
 )
 
+max_risk = click.option("--max-risk", type=float, help="Exit with 3 if the risk is above this.")
+
 gates = group(
-    click.option("--max-risk", type=float, help="Exit with 3 if the risk is above this."),
+    max_risk,
     click.option("--baseline", metavar="RESULT", help="Exit with 3 if clearly worse than this."),
 )
 

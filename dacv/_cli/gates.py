@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any, Self
 
+import click
+
+from dacv._cli.terminal import MISSED_GATE
 from dacv._errors import InputError
 
 
@@ -36,24 +39,36 @@ class Gates:
     def misses(self, outcome: Any) -> list[str]:
         from dacv._results.loading import as_result
 
-        result, missed = as_result(outcome), []
-        risk = max(result.risk, result.audit.risk) if result.audit else result.risk
-        if self.max_risk is not None and not risk <= self.max_risk:
-            missed.append(f"The risk, {risk:.5g}, is above the limit of {self.max_risk:g}.")
-        if self.baseline is not None:
-            missed += _shortfall(result, self.baseline)
-        return missed
+        result = as_result(outcome)
+        missed = self.excess(max(result.risk, result.audit.risk) if result.audit else result.risk)
+        return missed if self.baseline is None else missed + _shortfall(result, self.baseline)
+
+    def excess(self, risk: float) -> list[str]:
+        if self.max_risk is None or risk <= self.max_risk:
+            return []
+        return [f"The risk, {risk:.5g}, is above the limit of {self.max_risk:g}."]
+
+
+def leave_if_missed(missed: list[str]) -> None:
+    if missed:
+        click.echo(f"Missed a quality gate. {' '.join(missed)}", err=True)
+        raise click.exceptions.Exit(MISSED_GATE)
 
 
 def _shortfall(result: Any, baseline: Any) -> list[str]:
     from dacv._api.compare import compare
 
+    paired = compare(result, baseline)
+    name, own_error = "risk", baseline.risk_se
+    if paired._overlap:
+        shared, _, in_baseline = paired._overlap
+        name = f"risk on the {shared:,} rows in common"
+        own_error *= math.sqrt(in_baseline / shared)
     # A few wild losses inflate the paired error as much as the difference, and would hide in it.
-    paired_error = min(compare(result, baseline).difference_se, baseline.risk_se)
-    tests = [("risk", result.risk, baseline.risk, paired_error)]
-    if result.audit and baseline.audit:
+    tests = [(name, paired.risk_a, paired.risk_b, min(paired.difference_se, own_error))]
+    if result.audit and baseline.audit and not paired._overlap:  # an audit is of all the rows
         tests.append(("audited risk", result.audit.risk, baseline.audit.risk, baseline.risk_se))
-    left_out = result._left_out
+    left_out = paired._left_out
     for name, ours, theirs, error in tests:
         # The slack keeps rounding from failing a model against its own earlier run.
         if ours == math.inf or ours - theirs > left_out.margin * error + 1e-6 * theirs:

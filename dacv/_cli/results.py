@@ -21,10 +21,11 @@ from dacv._cli.cluster import ClusterOptions
 def compare(
     a: str, b: str, metric: str | None, rows: int, storage_options: Any, as_json: bool
 ) -> None:
-    """Compare two stored results on the same rows, and list the rows worth a look."""
+    """Compare two stored results on the rows that they share, and list the rows worth a look."""
     import dacv
     from dacv._results.display.summary import aligned, row_table
     from dacv._results.loading import as_result
+    from dacv._results.scoring.listings import names_of_rows
     from dacv._storage.arrays import strict_json
 
     results = {"a": as_result(a, storage_options), "b": as_result(b, storage_options)}
@@ -39,6 +40,9 @@ def compare(
         printed = comparison.to_dict()
         for (kind, label), found in listings.items():
             entries = [dict(zip(found.dtype.names, row, strict=True)) for row in found.tolist()]
+            names = names_of_rows(results[label], found["row"].tolist())
+            for entry, name in zip(entries, names or (), strict=False):
+                entry["row_id"] = name
             printed[f"{kind}_{label}"] = strict_json(entries)
         click.echo(json.dumps(printed, allow_nan=False))
         return
@@ -66,6 +70,7 @@ def predict(result: str, linear: bool, output: str | None, overwrite: bool, **op
     """Predict the rows of DATA with the model in RESULT."""
     from dacv._data.options import ReadOptions
     from dacv._results.loading import as_result
+    from dacv._results.scoring.new_rows import for_predicting
     from dacv._results.storage.predictions import write_predictions
     from dacv._results.values.columns import rows_left_in_store
     from dacv._storage.locations import Location
@@ -74,7 +79,7 @@ def predict(result: str, linear: bool, output: str | None, overwrite: bool, **op
     with rows_left_in_store():
         model = as_result(result, storage_options)
     place = None if output is None else Location.of(output, storage_options)
-    reading = ReadOptions.of(flags.take_reading(options), model=model._columns)
+    reading = for_predicting(model, ReadOptions.of(flags.take_reading(options)))
     with cluster.on_demand() as runner:
         data = runner.open(options["data"], reading)
         with runner.running(data):

@@ -38,6 +38,8 @@ _COLUMNS = (
     "output",
     "message",
     "left_out",
+    "null_risk",
+    "explained",
 )
 
 
@@ -98,6 +100,7 @@ def _attempt(job: Any, overwrite: bool, runner: Runner) -> dict[str, Any]:
     """One job's row of the summary. Its failure stops no other job."""
     from dacv._cli.batch.receipts import run_unless_done
     from dacv._results.loading import as_result
+    from dacv._results.storage.history import record_run
 
     logger.info("Job %s", job.name)
     row: dict[str, Any] = {"name": job.name}
@@ -111,7 +114,12 @@ def _attempt(job: Any, overwrite: bool, runner: Runner) -> dict[str, Any]:
         row |= dict(zip(("risk_lower", "risk_upper"), result.risk_bounds, strict=True))
         row |= {"audited_risk": result.audit and result.audit.risk, "output": str(job.output)}
         row["left_out"] = str(result._left_out)
-        missed = gates.misses(result)
+        row |= {"null_risk": result.null_risk, "explained": result._explained}
+        missed = []
+        try:
+            missed = gates.misses(result)
+        finally:  # the result stands, even if it cannot be compared with its baseline
+            record_run(job.output, result, bool(missed), is_new=ran)
         status = _STATUS[MISSED_GATE] if missed else "done" if ran else "skipped"
         row |= {"status": status, "message": " ".join([*missed, *result.warnings])}
     except Exception as error:

@@ -34,7 +34,7 @@ class Job:
     options: dict[str, Any]
 
     def checked_options(self) -> dict[str, Any]:
-        known = {"data", "max_risk", "baseline", "one_hot_column"}
+        known = {"data", "max_risk", "baseline", "one_hot_column", "warm_start"}
         for function in (dacv.loo, dacv.tune, dacv.open_data):
             known |= inspect.signature(function).parameters.keys() - {"X", "source"}
         for key in self.options.keys() - known:
@@ -47,6 +47,12 @@ class Job:
                 raise InputError(f'The job needs {key} = "...", in its own table or in [defaults].')
         if "lam" in self.options and "lams" in self.options:
             raise InputError("The job has both lam and lams. Keep one.")
+        if not isinstance(warm_start := self.options.get("warm_start", False), bool):
+            raise InputError(f"warm_start must be true or false, not {warm_start!r}.")
+        if warm_start and "coef" in self.options:
+            raise InputError(
+                "The job has both coef, which is not fitted, and warm_start. Keep one."
+            )
         return {"refit": "auto", "audit": "auto"} | self.options | {"output": self.output.url}
 
 

@@ -1,26 +1,30 @@
 """A receipt beside each result says what it was computed from, so that it is not done twice."""
 
-import hashlib
 import json
+import logging
 from contextlib import suppress
 from typing import Any
 
 import dacv
+from dacv._api.starts import EarlierFit
 from dacv._cli.cluster import Runner
 from dacv._cli.evaluate import evaluate
 from dacv._data.options import PER_ROW_INPUTS
 from dacv._errors import InputError
+from dacv._results.loading import as_result
 from dacv._results.storage.files import new_text_file
+from dacv._results.storage.history import digest, read_json, stamp_of
+from dacv._results.storage.writing import RESULT_KINDS
+from dacv._results.values.columns import rows_left_in_store
 from dacv._storage.locations import Location
+from dacv._storage.output import stored_kind
 from dacv._storage.paths import for_people
+
+logger = logging.getLogger("dacv")
 
 _CHANGE_MARKS = ("size", "mtime", "created", "ETag", "etag", "LastModified", "updated")
 _MAY_BE_FILES = ("data", "coef", "row_id", *PER_ROW_INPUTS)
-_WITHOUT_EFFECT = ("storage_options", "overwrite", "scratch")
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()
+_WITHOUT_EFFECT = ("storage_options", "overwrite", "scratch", "warm_start")
 
 
 def _fingerprint(options: dict[str, Any]) -> str:
@@ -39,14 +43,18 @@ def _fingerprint(options: dict[str, Any]) -> str:
     settings = {k: v for k, v in options.items() if k not in _WITHOUT_EFFECT}
     # Paths are spelled as in a UTF-8 locale, so that a timer and a terminal agree on what is done.
     text = json.dumps([dacv.__version__, settings, files], default=str, ensure_ascii=False)
-    return _digest(json.loads(for_people(text)))
+    return digest(json.loads(for_people(text)))
 
 
-def _content(location: Location) -> Any:
-    fs, path = location.filesystem()
-    with suppress(FileNotFoundError, NotADirectoryError, ValueError):
-        return json.loads(fs.cat_file(path))
-    return None
+def _start(options: dict[str, Any], output: Location) -> dict[str, Any]:
+    """The options by which a fit starts from the result that it will replace."""
+    if "lam" not in options:
+        logger.info("warm_start needs a lam: a tuning starts each fit from its neighbour's")
+        return {}
+    with suppress(InputError), rows_left_in_store():  # there is none yet, or it is damaged
+        if stored_kind(output) in RESULT_KINDS:
+            return {"coef": EarlierFit(as_result(output.url, output.storage_options))}
+    return {}
 
 
 def run_unless_done(
@@ -54,22 +62,18 @@ def run_unless_done(
 ) -> tuple[Any, bool]:
     """The job's result, and whether it had to be computed."""
     place, fingerprint = output.with_ending(".receipt.json"), _fingerprint(options)
-    receipt, root = _content(place) or {}, _content(output / "zarr.json")
-    is_ours = receipt.get("result") == _digest(root)
+    receipt = read_json(place) or {}
+    is_ours = receipt.get("result") == stamp_of(output)
     if is_ours and receipt["job"] == fingerprint and not overwrite:
         with suppress(InputError):  # a damaged result is computed again
             return dacv.load(output.url, storage_options=output.storage_options), False
 
     # A result that this batch did not write is the user's, and is replaced only on request.
     replace = overwrite or is_ours or options.get("overwrite", False)
-    outcome = evaluate(options | {"overwrite": replace}, runner)
+    options = options | {"overwrite": replace}
+    if options.pop("warm_start", False):
+        options |= _start(options, output)
+    outcome = evaluate(options, runner)
     with new_text_file(place, overwrite=True) as file:
-        json.dump(
-            {
-                "format_version": 1,
-                "job": fingerprint,
-                "result": _digest(_content(output / "zarr.json")),
-            },
-            file,
-        )
+        json.dump({"format_version": 1, "job": fingerprint, "result": stamp_of(output)}, file)
     return outcome, True

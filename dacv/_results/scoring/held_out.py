@@ -22,6 +22,7 @@ from dacv._math.totals import Average
 from dacv._math.types import Block, Columns, Totals
 from dacv._math.units import average_of_sums
 from dacv._results.scoring.draws import merged, weighted
+from dacv._results.scoring.fitted_rows import check_for_fitted
 from dacv._results.scoring.known_labels import Coding
 from dacv._results.scoring.metrics import POOLED, Metric, MetricName, measure_rows, resolve
 from dacv._results.scoring.new_rows import absence, doubts_about
@@ -40,6 +41,8 @@ class Scored:
     n_dropped: int
     #: None unless groups are the draws.
     n_groups: int | None
+    #: Those that were left out because the model was fitted to them.
+    n_skipped: int
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,9 @@ def _over_groups(terms: Columns) -> Totals:
 
 
 @np.errstate(all="ignore")
-def score(result: ResultValues, data: Dataset, metric: MetricName = "loss") -> Scored:
+def score(
+    result: ResultValues, data: Dataset, metric: MetricName = "loss", only_new: bool = False
+) -> Scored:
     # The workers add up a named mean. For the rest, per-row values stream past the driver.
     family, is_streamed = result._family, callable(metric) or metric in POOLED
     name = "loss" if is_streamed else resolve(metric, family, False)[0]
@@ -107,7 +112,8 @@ def score(result: ResultValues, data: Dataset, metric: MetricName = "loss") -> S
     backend, plan = current_backend(), plan_predictions(result, data)
     backend.check([source for source in (data.X, *data.per_row.values()) if source.is_stored])
     engine = Engine(data, backend, plan, Progress(enabled=False))
-    inputs, table = [engine.x, engine.raw_responses()], None
+    raw, n_skipped = check_for_fitted(result, engine, only_new)
+    inputs, table = [engine.x, raw], None
     if is_streamed or "groups" in data.per_row:
         table = inputs[0].map("score", predicted, inputs[1])
         totals = table.reduce("score", partial(_over_rows, name, family))
@@ -128,7 +134,7 @@ def score(result: ResultValues, data: Dataset, metric: MetricName = "loss") -> S
     if table is not None and is_streamed:
         values = _as_row_values(table, spans(plan.parts), family)
         found = replace(measure_rows(values, result._predicted, metric, n_groups), bounds=None)
-    return Scored(found, rows.count, totals["dropped"], n_groups)
+    return Scored(found, rows.count, totals["dropped"], n_groups, n_skipped)
 
 
 def _at_once(predicted: _Predicted, metric: str, part: Iterable[Block], raw: Columns) -> Totals:

@@ -32,7 +32,7 @@ def names_of_rows(result: ResultValues, rows: Any) -> list[Any] | None:
     for chunk in np.unique(chunks := numbers // result._rows.chunk_rows):
         own = numbers[chunks == chunk]
         first, last = int(own.min()), int(own.max())
-        names[chunks == chunk] = result._rows._read("row_id", first, last + 1)[own - first]
+        names[chunks == chunk] = result._rows.read("row_id", first, last + 1)[own - first]
     return list(names)
 
 

@@ -11,7 +11,7 @@ from dacv._results.values.result import ResultValues
 
 OFFSETS = ("offset", "exposure")
 _NEUTRAL = {"offset": 0, "exposure": 1, "sample_weight": 1}
-_REMEMBERED = ("target", *_NEUTRAL)
+_REMEMBERED = ("target", "row_id", *_NEUTRAL)
 
 
 def for_predicting(result: ResultValues, options: ReadOptions) -> ReadOptions:
@@ -30,7 +30,7 @@ def for_scoring(result: ResultValues, options: ReadOptions) -> ReadOptions:
     return replace(
         options,
         per_row=per_row,
-        row_id=options.row_id or False,
+        row_id=options.row_id or (None if "row_id" in result._rows.extras else False),
         model=result._columns,
         remembered=roles,
         requires_y=True,

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from itertools import pairwise
 from operator import getitem
 from typing import Any
 
@@ -132,6 +133,10 @@ class RowValues:
         return rows_per_chunk(self.width, CHUNK_ROWS)
 
     @property
+    def spans(self) -> list[tuple[int, int]]:
+        return list(pairwise([*range(0, self._length, self.chunk_rows), self._length]))
+
+    @property
     def on_workers(self) -> Recut | None:
         """The rows in runs of `chunk_rows`, if they are still where the work ran."""
         if self._table is None:
@@ -166,9 +171,9 @@ class RowValues:
 
     def loaded(self) -> Columns:
         """Every column, on the driver."""
-        return {name: self._read(name, 0, self._length) for name in self._columns}
+        return {name: self.read(name, 0, self._length) for name in self._columns}
 
-    def _read(self, name: str, start: int, stop: int) -> Array:
+    def read(self, name: str, start: int, stop: int) -> Array:
         values = self._columns[name]
         rows = values.read(start, stop) if isinstance(values, Source) else values[start:stop]
         return np.asarray(rows, self.dtype(name))
@@ -195,8 +200,6 @@ class RowValues:
 
         Every result of one width is cut at the same rows, so two results can be read in step.
         """
-        rows = self.chunk_rows
-        for start in range(0, self._length, rows):
-            stop = min(start + rows, self._length)
-            part = {name: self._read(name, start, stop) for name in names}
+        for start, stop in self.spans:
+            part = {name: self.read(name, start, stop) for name in names}
             yield part | {"row": np.arange(start, stop)}
