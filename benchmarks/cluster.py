@@ -59,7 +59,9 @@ def cluster_of(workers: int, memory: str = "2GB") -> Iterator[Client]:
         Client(cluster, direct_to_workers=True) as client,
     ):
         if workers:
-            dacv.loo(np.arange(64.0)[:, None], np.arange(64), family="gaussian", lam=1)  # the workers' imports
+            dacv.loo(
+                np.arange(64.0)[:, None], np.arange(64), family="gaussian", lam=1
+            )  # the workers' imports
         yield client
 
 

@@ -28,8 +28,9 @@ from dacv._engine.cluster import ClusterBackend, pickled_size
 from dacv._engine.engine import Engine
 from dacv._storage.arrays import create_array
 
-COLUMNS, CHUNK, RANK = 4000, 1000, 128
-LIMIT = "500MB"
+COLUMNS, CHUNK, RANK = 8000, 500, 128
+#: Each worker's memory. Groups and classes hold more for each row.
+SMALL_LIMIT, LIMIT = "500MB", "750MB"
 RCV1_SHAPE = 23_749, 47_236
 
 
@@ -46,6 +47,11 @@ def write(path: Path, rows: int, columns: int, chunk: int, classes: int = 2) -> 
     with ThreadPoolExecutor(2) as pool, threadpool_limits(1):
         list(pool.map(fill, range(0, rows, step)))
     return path
+
+
+def rows_of(times: int, limit: str) -> int:
+    """For an X of so many times the memory of two workers."""
+    return CHUNK * int(np.ceil(times * 2 * parse_bytes(limit) / (4 * COLUMNS * CHUNK)))
 
 
 def _peak() -> int:
@@ -97,7 +103,9 @@ def job(path: Path, workers: int, memory: str, kill: bool, model: dict) -> dict[
     cluster = ClusterOptions(None, workers, 1, memory, 0, None, stream=True, quiet=True)
     with cluster.on_demand(), cluster.connected():
         client = Client.current()
-        dacv.loo(np.arange(64.0)[:, None], np.arange(64), family="gaussian", lam=1)  # the workers' imports
+        dacv.loo(
+            np.arange(64.0)[:, None], np.arange(64), family="gaussian", lam=1
+        )  # the workers' imports
         before, started = client.run(_state), time.perf_counter()
         with (
             PassClock() as clock,
@@ -237,21 +245,18 @@ if __name__ == "__main__":
         model = {"family": options.family, "lam": options.lam}
         print(json.dumps(job(Path(path), int(workers), memory, options.kill, model)))
         sys.exit()
-    rows = CHUNK * int(
-        np.ceil(2 * parse_bytes(LIMIT) / (4 * COLUMNS * CHUNK))
-    )  # both workers' fill
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.zarr"
         if options.classes:
-            with_classes(path, 10 * rows, options.classes, options.sparse)
+            with_classes(path, rows_of(10, LIMIT), options.classes, options.sparse)
         elif options.group_size:
-            with_groups(path, 10 * rows, options.group_size)
+            with_groups(path, rows_of(10, LIMIT), options.group_size)
         elif options.tall:
             write(path, 20_000_000, 10, 2000)
             print_table([{"limit": m} | describe(isolated(path, 2, m)) for m in ("6GB", "750MB")])
         else:
-            small = write(Path(folder) / "small.zarr", 2 * rows, COLUMNS, CHUNK)
+            small = write(Path(folder) / "small.zarr", rows_of(1, LIMIT), COLUMNS, CHUNK)
             runs = {workers: isolated(small, workers, LIMIT) for workers in (1, 2)}
             cost_model(small, runs)
-            whole = isolated(write(path, 20 * rows, COLUMNS, CHUNK), 2, LIMIT)
+            whole = isolated(write(path, rows_of(20, SMALL_LIMIT), COLUMNS, CHUNK), 2, SMALL_LIMIT)
             print_table([describe(runs[2]), describe(whole)])
