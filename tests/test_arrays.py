@@ -246,7 +246,7 @@ def test_dimensions_that_cannot_be_matched_are_refused():
             run(**arguments)
     with pytest.warns(dacv.DacvWarning, match="X is square.*runs along 'sample'") as caught:
         result = run(data.X.T, data.y.rename(cell="sample"))
-    assert len(caught) == 1
+    assert sum("X is square" in str(warning.message) for warning in caught) == 1
     np.testing.assert_allclose(result.eta_loo, run(SQUARE, Y).eta_loo)
     # The shape settles it, or the names mean nothing.
     assert_same_result(run(dataset().X, data.y), run(X, Y))

@@ -120,6 +120,12 @@ def test_a_lone_row_of_a_class_leaves_no_baseline():
     assert result.null_risk is result.to_dict()["explained"] is None
 
 
+def test_a_constant_response_leaves_nothing_to_explain():
+    X = np.random.default_rng(0).standard_normal((20, 2))
+    result = dacv.loo(X, np.full(20, 3), family="poisson", lam=1.0)
+    assert (result.null_risk, result.to_dict()["explained"]) == (0, None)
+
+
 def test_a_model_of_noise_is_warned_of(tmp_path):
     X, y = np.split(np.random.default_rng(0).standard_normal((60, 11)), [10], axis=1)
     with pytest.warns(dacv.DacvWarning, match="no better than the null model") as caught:

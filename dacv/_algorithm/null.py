@@ -16,7 +16,7 @@ from dacv._math.bounds import product
 from dacv._math.families import Family, Multinomial
 from dacv._math.intercepts import Balance, Intercepts, Means, Shares
 from dacv._math.outputs import per_row
-from dacv._math.totals import Maximum
+from dacv._math.totals import Maximum, Moments
 from dacv._math.types import Array, Columns, Totals
 
 #: What is left of a sum when all its terms are taken out again.
@@ -31,11 +31,13 @@ def null_risk(job: Job, problem: Problem) -> float | None:
     sets = _Sets(family, holdout.n_refits, holdout.is_forward)
     if not problem.coordinates.has_intercept:
         totals = _reduce(table, problem.width, partial(sets.losses, np.asarray(guess)[None]))
+    elif _is_constant(problem.y) and _is_constant(problem.offset):
+        return 0.0  # and not rounding, of which the model would seem to explain some share
     elif isinstance(family, Multinomial):
         totals = _validate(table, sets, Shares(family, problem.n_rows))
     elif not family.nu:
         totals = _validate(table, sets, Means(np.asarray(guess)))
-    elif not problem.offset.scatter:
+    elif _is_constant(problem.offset):
         totals = _validate(table, sets, Balance(family, float(guess), problem.offset.mean))
     elif family.pulls_are_exponential:
         totals = _validate(table, sets, Balance(family, float(guess), None))
@@ -43,6 +45,10 @@ def null_risk(job: Job, problem: Problem) -> float | None:
         totals = _interpolated(table, sets, Balance(family, float(guess), None))
     risk = totals["loss"] / totals["weight"]
     return risk if np.isfinite(risk) else None
+
+
+def _is_constant(values: Moments) -> bool:
+    return bool(np.all(values.scatter <= values.weight * np.square(1e-15 * values.mean)))
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,9 @@ def assemble(
         session.notes.add(
             check_refits(audited.findings, evaluation.unit) if audited.is_exact else None
         )
-    unconverged = check_convergence(evaluation, given is not None)
+    unconverged = check_convergence(
+        evaluation, given is not None, "fitted_model" in session.data.prior_use
+    )
     least = evaluation.least_penalised
     unconverged = unconverged or check_folds(least) or check_group_steps(least)
     troubles = diagnose(
@@ -93,6 +95,7 @@ def assemble(
             "one_hot": session.data.encoded,
             "missing": session.data.missing,
             **session.gaps.report,
+            **session.data.prior_use,
             "coef_given": given is not None,
             **({"started_from_earlier_fit": True} if is_warm else {}),
             "has_offset": not {"offset", "exposure"}.isdisjoint(session.data.per_row),

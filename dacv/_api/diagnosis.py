@@ -21,7 +21,9 @@ from dacv._errors import ConvergenceWarning, DacvWarning
 _PROMISED_RADIUS = 1e-5
 
 
-def check_convergence(evaluation: Evaluation, is_given: bool) -> ConvergenceWarning | None:
+def check_convergence(
+    evaluation: Evaluation, is_given: bool, is_from_estimator: bool
+) -> ConvergenceWarning | None:
     problem, curvature = evaluation.problem, evaluation.hessian.curvature
     if is_given:
         unit = problem.predictor_unit(curvature.loss)
@@ -30,10 +32,16 @@ def check_convergence(evaluation: Evaluation, is_given: bool) -> ConvergenceWarn
             error = typical_error(problem, curvature) / unit
         if error <= NEAR_OPTIMUM:
             return None
+        remedy = (
+            "Pass the X, y, weights and offset that the estimator was fitted to, or fit it with a "
+            "smaller tol and a greater max_iter."
+            if is_from_estimator
+            else "Check lam (scikit-learn's C is 1 / (lam * N)), standardize and the weights, or "
+            "leave coef out."
+        )
         return ConvergenceWarning(
             f"coef is not the optimum for lam={problem.lam:g}: a typical predictor is about "
-            f"{error:.2g} from it. The bounds allow for that, and the estimates do not. Check lam "
-            "(scikit-learn's C is 1 / (lam * N)), standardize and the weights, or leave coef out."
+            f"{error:.2g} from it. The bounds allow for that, and the estimates do not. {remedy}"
         )
     if evaluation.fit.converged:
         return None

@@ -71,7 +71,7 @@ def doubts_about(result: ResultValues, data: Dataset) -> Iterator[DacvWarning]:
 
 def absence(result: ResultValues, role: str) -> DacvWarning:
     name, flag = result._roles[role], role.replace("_", "-")
-    what = {"offset": "an offset", "exposure": "an offset for exposure"}.get(role, "weights")
+    what = {"offset": "an offset", "exposure": "an offset (log exposure)"}.get(role, "weights")
     source, remedy = "", f"{role}= (--{flag})"
     if name:
         source, remedy = f" from the column {name!r}", f"{role}={name!r} (--{flag})"
