@@ -1,8 +1,9 @@
-"""Measure how well expression tells cell types apart, and find cells that look mislabelled.
+"""Measure how well expression tells cell types apart, and mark cells that look mislabelled.
 
-    python single_cell.py cells.h5ad bulk_labels
+    python single_cell.py cells.h5ad cell_type donor
 
-Without arguments it simulates a small data set.
+The last two are columns of `obs`, and the donor may be left out. Without arguments it simulates a
+small data set. It writes a copy of the cells to checked.h5ad, with its findings in `obs`.
 """
 
 import sys
@@ -15,29 +16,40 @@ import scipy.sparse as sp
 import dacv
 
 
-def simulated_cells() -> anndata.AnnData:
+def simulate(path: str) -> None:
+    """Six donors, whose first three cells have the wrong label."""
     rng = np.random.default_rng(0)
-    kind = rng.integers(3, size=240)
-    rates = np.exp(rng.normal(-1.5, 1, 1500) + rng.normal(0, 0.2, (3, 1500)))
-    X = sp.csr_matrix(np.log1p(rng.poisson(rates[kind])))
+    kind, donor = rng.integers(3, size=240), np.arange(240) % 6
+    levels = rng.normal(0, 1, 60) + rng.normal(0, 0.7, (3, 60))[kind]
+    X = sp.csr_matrix(np.log1p(rng.poisson(np.exp(levels + rng.normal(0, 0.2, (6, 60))[donor]))))
+    kind[:3] = (kind[:3] + 1) % 3
     labels = pd.Categorical.from_codes(kind, ["B cell", "T cell", "Monocyte"])
-    return anndata.AnnData(X, pd.DataFrame({"cell_type": labels}, [f"cell{i}" for i in range(240)]))
+    obs = pd.DataFrame({"cell_type": labels, "donor": donor}, [f"cell{i}" for i in range(240)])
+    anndata.AnnData(X, obs).write_h5ad(path)
 
 
-if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        path, column = sys.argv[1:]
-        cells = anndata.read_h5ad(path, backed="r")  # X stays on disk
-    else:
-        cells, column = simulated_cells(), "cell_type"
-
-    # Cells from one donor are alike, so this is the risk for new cells, not for a new donor.
-    result = dacv.tune(cells, column, family="multinomial", audit="auto").best
+def check(path: str, label: str, donor: str | None = None) -> None:
+    """Cells from one donor are alike, so each is judged by a model that never saw its donor."""
+    result = dacv.tune(path, label, family="multinomial", groups=donor, audit="auto").best
     print(result, end="\n\n")
     print("Recall by cell type:")
     print(pd.Series(result.metric("recall").value, result.classes).round(2).to_string())
 
-    print("\nThe cells that least resemble their label:")
-    rows = result.label_issues(5)
-    likeliest = result.classes[result.prediction_loo[rows].compute().argmax(axis=1)]
-    print(cells.obs.iloc[rows][[column]].assign(likeliest=likeliest))
+    found = result.to_pandas().set_index("row_id")  # obs_names came along unasked
+    found["likeliest"] = result.classes[result.eta_loo.argmax(axis=1).compute()]
+    found["label_probability"] = np.exp(-found["loss"])
+    found["suspect"] = found["label_probability"] < 0.1
+
+    cells = anndata.read_h5ad(path, backed="r")  # X stays on disk
+    for name in ("likeliest", "label_probability", "suspect"):
+        cells.obs[name] = found[name]
+    cells.write_h5ad("checked.h5ad")
+    print(f"\n{found['suspect'].sum()} cells are suspect. Those that least resemble their label:")
+    shown = cells.obs.iloc[result.label_issues(5)]
+    print(shown[[label, "likeliest", "label_probability"]].to_string())
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        simulate("simulated.h5ad")
+    check(*sys.argv[1:] or ["simulated.h5ad", "cell_type", "donor"])

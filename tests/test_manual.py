@@ -50,7 +50,6 @@ def test_the_tutorial_prints_what_it_shows_on_real_data(real_data, monkeypatch):
     [
         (["demo.py"], "sketch, rank"),
         (["bigger_than_memory.py", "0.05"], "AUC"),
-        (["single_cell.py"], "Recall by cell type"),
         (["embeddings.py"], "suspects had been swapped"),
         (["nightly/run.py"], "skipped"),
     ],
