@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import zarr
 
 from dacv._data.arrays.groups import open_zarr
