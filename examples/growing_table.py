@@ -45,10 +45,9 @@ def policies(night: int, rows: int, has_shifted: bool = False) -> pd.DataFrame:
         }
     )
     rate = np.exp(-0.02 * table.age + 0.005 * table.power + 0.5 * (table.region == "city"))
-    table["claims"] = rng.poisson(rate * table.years)
-    if has_shifted:  # the system that sends the rows has gone from kilowatts to horsepower
-        table["power"] = (1.36 * table.power).round()
-    return table
+    if has_shifted:  # as after a hailstorm
+        rate *= 2
+    return table.assign(claims=rng.poisson(rate * table.years))
 
 
 def dacv(folder: Path, command: str) -> bool:

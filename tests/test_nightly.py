@@ -77,6 +77,12 @@ def test_rows_that_were_fitted_are_skipped_or_warned_of(model, tmp_path, monkeyp
         assert (done.exit_code, cause in done.stderr) == (2, True)
 
 
+def test_scoring_the_file_of_the_fit_is_warned_of_without_ids_too(tmp_path):
+    data = written(tmp_path / "d.csv", NEW[["age", "claims"]])
+    invoke("run", data, "--y", "claims", *MODEL, "--lam", 1, "--out", tmp_path / "r.zarr")
+    assert "the score is too good" in invoke("score", tmp_path / "r.zarr", data).stderr
+
+
 def test_a_baseline_is_held_against_the_rows_in_common_only(model, tmp_path):
     def gated(*tables, lam=1e-3):
         data = written(tmp_path / "d.csv", *tables)

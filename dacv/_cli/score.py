@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from dacv._cli.gates import Gates, leave_if_missed
 from dacv._errors import DacvWarning, InputError, warn
 
 if TYPE_CHECKING:
+    from dacv._data.dataset import Dataset
     from dacv._results.result import Result
     from dacv._results.scoring.held_out import Scored
     from dacv._results.scoring.metrics import Metric
@@ -56,18 +58,32 @@ def score(
         with runner.running(data):
             scored = held_out.score(model, data, metric or "loss", only_new)
     check = Check(model, promised, scored)
-    if model._left_out.n_groups and not check.scored.n_groups:
-        warn(
-            DacvWarning(
-                "The model was validated by groups, and these rows have none, so their standard "
-                "error may be too small. Name them with --groups."
-            )
-        )
+    for doubt in _doubts(model, data, scored):
+        warn(DacvWarning(doubt))
     if as_json:
         click.echo(json.dumps(check.to_dict(), allow_nan=False))
     else:
         click.echo(as_text(check.headline, check.facts, [check.verdict]))
-    leave_if_missed(gates.excess(check.risk) + [check.verdict] * (gate and check.is_worse))
+    missed = gates.excess(check.risk)
+    if gate and check.is_worse:
+        missed.append(
+            f"The risk, {check.risk:.5g}, is clearly above the promised {promised.value:.5g}."
+        )
+    leave_if_missed(missed)
+
+
+def _doubts(model: "Result", data: "Dataset", scored: "Scored") -> Iterator[str]:
+    if model._left_out.n_groups and not scored.n_groups:
+        yield (
+            "The model was validated by groups, and these rows have none, so their standard error "
+            "may be too small. Name them with --groups."
+        )
+    has_ids = scored.n_skipped or (model._is_indexed and data.is_indexed)
+    if data.origin and data.origin == model._record.source and not has_ids:
+        yield (
+            f"The model was fitted to {data.origin}. If that still holds the same rows, the score "
+            "is too good. Score other rows, or fit with --row-id and score with --only-new."
+        )
 
 
 def _promised(model: "Result", metric: str | None) -> "Metric":
@@ -102,7 +118,7 @@ class Check:
         fitted = self.model._left_out.n_scored or self.model.n_rows
         most = _MOST_SCATTER * self.promised.se * math.sqrt(fitted / self.scored.n_rows)
         own = self.scored.metric.se
-        return math.hypot(own if own < most else most, self.promised.se)
+        return math.hypot(own if own < most or not most else most, self.promised.se)
 
     @property
     def _rougher(self) -> Any:
@@ -157,7 +173,9 @@ class Check:
                 f"The model does better than was promised, by over {margin}. These rows may be "
                 "easier, or it may have been fitted to them."
             )
-        return f"The model does as was promised: the difference is within {margin}."
+        return (
+            f"The model is not clearly worse than was promised: the difference is within {margin}."
+        )
 
     def to_dict(self) -> dict[str, Any]:
         from dacv._storage.arrays import strict_json

@@ -89,7 +89,8 @@ def _write_store(
         write_rows(store, _as_rows(predictions, data.row_id), names, predicted.across)
         for name in predicted.across:
             write_list(store.group, name, predicted.labels, name)
-        attributes = {} if data.row_id is None else {"row_id_name": data.row_id_name}
+        named = {"row_id_name": data.row_id_name, "coordinates": "row_id"}  # as xarray marks them
+        attributes = {} if data.row_id is None else named
         seal(store.group, "predictions", 2 if predicted.across else 1, attributes)
 
 
