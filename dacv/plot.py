@@ -5,6 +5,7 @@ quick and readable however many rows there are.
 """
 
 from dacv._results.display.confusion_plot import confusion
-from dacv._results.display.plots import calibration, influence, predictions, spectrum, tuning
+from dacv._results.display.plots import calibration, influence, predictions, spectrum
+from dacv._results.display.risk_plots import tuning
 
 __all__ = ["calibration", "confusion", "influence", "predictions", "spectrum", "tuning"]

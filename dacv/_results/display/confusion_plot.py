@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dacv._errors import require
-from dacv._results.display.summary import printable, shortened
+from dacv._results.display.plain import printable, shortened
 from dacv._results.scoring.confusion import confusion_matrix
 from dacv._results.storage.reading import result_in
 from dacv._results.values.result import ResultValues

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dacv._results.display import markup, summary
+from dacv._results.display.plain import Cells, aligned, cells, number, rough
 from dacv._results.values.tuning import TuningValues
 
 _WHY_IT_STOPPED = {
@@ -14,9 +15,7 @@ _WHY_IT_STOPPED = {
 
 
 def text(path: TuningValues, warnings: list[str]) -> str:
-    return "\n\n".join(
-        [summary.aligned(_table(path)), *_range(path), summary.text(path.best, warnings)]
-    )
+    return "\n\n".join([aligned(_table(path)), *_range(path), summary.text(path.best, warnings)])
 
 
 def _range(path: TuningValues) -> list[str]:
@@ -28,22 +27,22 @@ def _range(path: TuningValues) -> list[str]:
     return notes
 
 
-def _table(path: TuningValues) -> list[list[str]]:
+def _table(path: TuningValues) -> Cells:
     marks = (("best", path._common_lam), ("1 s.e. rule", path.lam_1se))
     left_out = path.best._left_out
     risk_heading = "risk" if left_out.kind == "rows" else f"{left_out.adjective} risk"
     columns = {
         "lam": [f"{lam:.3g}" for lam in path.lams],
-        risk_heading: [summary.number(risk) for risk in path.risks],
-        "std. error": [f"{error:.2g}" for error in path.risk_ses],
+        risk_heading: [number(risk) for risk in path.risks],
+        "std. error": list(map(rough, path.risk_ses)),
         "sketch error": [f"{error:.1g}" for error in path.sketch_errors],
-        "training risk": [summary.number(risk) for risk in path.train_risks],
+        "training risk": [number(risk) for risk in path.train_risks],
         "eff. parameters": [f"{df:,.1f}" for df in path.effective_dfs],
         "": [", ".join(mark for mark, at in marks if at == lam) for lam in path.lams],
     }
     if not (path.sketch_errors > 0).any():
         del columns["sketch error"]
-    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+    return cells(columns)
 
 
 def html(path: TuningValues) -> str:

@@ -1,23 +1,40 @@
 """HTML fragments. Every value passes through `escape` here, so users' text stays text."""
 
+import html
+import re
 from collections.abc import Iterable, Sequence
-from html import escape
+
+from dacv._results.display.plain import printable
 
 # Inline styles, because a notebook's page is not ours to restyle.
-_CELL = "padding:.15em .9em .15em 0;background:none;text-align:"
+_CELL = "padding:.2em 1.1em .2em 0;background:none;text-align:"
 _LABEL = "font-weight:normal;opacity:.7;white-space:nowrap;vertical-align:top"
+_FIGURE = re.compile(r"(?:[-+0-9.,e%]|inf(?:inity)?|nan| to )*")
+
+
+def escape(text: object) -> str:
+    return html.escape(printable(text))
 
 
 def paragraph(text: str, style: str = "") -> str:
     return f'<p style="max-width:48em;margin:.5em 0;{style}">{escape(text)}</p>'
 
 
-def notes(verdict: str, warnings: Iterable[str]) -> str:
-    bar = "padding-left:.7em;border-left:3px solid "
-    colour = "#2e8b57" if verdict.startswith(("Certified", "Confirmed", "Exact")) else "#d9670f"
-    return paragraph(verdict, bar + colour) + "".join(
-        paragraph(f"Warning: {text}", f"{bar}#d9670f") for text in warnings
-    )
+def _barred(text: str, is_good: bool = False) -> str:
+    colour = "#2e8b57" if is_good else "#d9670f"
+    return paragraph(text, f"padding-left:.7em;border-left:3px solid {colour}")
+
+
+def verdict(text: str) -> str:
+    return _barred(text, text.startswith(("Certified", "Confirmed", "Exact")))
+
+
+def warnings(texts: Iterable[str]) -> str:
+    return "".join(_barred(f"Warning: {text}") for text in texts)
+
+
+def notes(judgement: str, texts: Iterable[str]) -> str:
+    return verdict(judgement) + warnings(texts)
 
 
 def fact_table(rows: Iterable[tuple[str, str]]) -> str:
@@ -30,18 +47,30 @@ def fact_table(rows: Iterable[tuple[str, str]]) -> str:
     return f'<table style="margin:0;border-collapse:collapse">{body}</table>'
 
 
-def table(cells: Sequence[Sequence[str]]) -> str:
-    """The first row is the heading."""
+def table(cells: Sequence[Sequence[str]], bars: Sequence[float] = ()) -> str:
+    """The first row is the heading. Any `bars`, from -1 to 1, are drawn in a last column."""
+    columns = list(zip(*cells, strict=True))
+    sides = ["right" if all(map(_FIGURE.fullmatch, column[1:])) else "left" for column in columns]
+    # A long name wraps, but is not squeezed to a letter or two on each line.
+    kinds = [' class="long"' * (max(map(len, column[1:]), default=0) > 20) for column in columns]
 
-    def line(row: Sequence[str], tag: str) -> str:
-        return (
-            "<tr>"
-            + "".join(f'<{tag} style="{_CELL}right">{escape(cell)}</{tag}>' for cell in row)
-            + "</tr>"
-        )
+    def line(row: Sequence[str], tag: str, end: str) -> str:
+        styled = zip(row, sides, kinds, strict=True)
+        inner = (f'<{tag}{k} style="{_CELL}{side}">{escape(c)}</{tag}>' for c, side, k in styled)
+        return f"<tr>{''.join(inner)}{end}</tr>"
 
-    body = "".join(line(row, "td") for row in cells[1:])
-    return f'<table style="margin:0;border-collapse:collapse">{line(cells[0], "th")}{body}</table>'
+    ends = list(map(_bar, bars)) or [""] * len(cells[1:])
+    head = line(cells[0], "th", '<td class="bar"></td>' * bool(len(bars)))
+    body = "".join(line(row, "td", end) for row, end in zip(cells[1:], ends, strict=True))
+    style = "margin:0;border-collapse:collapse"
+    return f'<table class="listing" style="{style}"><thead>{head}</thead>{body}</table>'
+
+
+def _bar(share: float) -> str:
+    place = f"margin-left:{50 + 50 * min(share, 0):.1f}%;width:{50 * abs(share):.1f}%"
+    return (
+        f'<td class="bar"><div class="{"down" if share < 0 else "up"}" style="{place}"></div></td>'
+    )
 
 
 def card(title: str, *fragments: str) -> str:

@@ -1,37 +1,25 @@
-"""The implementation of `dacv.plot`."""
+"""Plots of a result's rows, and of its spectrum."""
 
 from typing import Any
 
 import numpy as np
 
-from dacv._errors import InputError, require
 from dacv._math.hashing import row_uniforms
 from dacv._math.metrics import optimism
 from dacv._math.totals import Top, add_up
 from dacv._math.types import Array, Columns, Totals
-from dacv._results.scoring.breakdown import risk_by_fold
-from dacv._results.scoring.listings import top_rows
+from dacv._results.display.axes import BLUE, GREY, ORANGE, prepared, with_legend
+from dacv._results.display.plain import printable, shortened
+from dacv._results.scoring.listings import names_of_rows, top_rows
 from dacv._results.storage.reading import result_in
 from dacv._results.values.result import ResultValues
 from dacv._results.values.tuning import TuningValues
 
-_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9670f", "#8a8f98"
 _POINTS, _INTERVALS, _EXTREMES = 3000, 120, 60
-
-
-def _axes(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
-    if ax is None:
-        pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-        ax = pyplot.subplots(figsize=(5.6, 3.9), layout="constrained")[1]
-    ax.set_title(title, loc="left", fontsize=11)
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _legend(ax: Any) -> Any:
-    ax.legend(fontsize=8, framealpha=0.85, edgecolor="none")
-    return ax
+#: The height of a line of text, as a share of the axes.
+_LINE = 0.075
+#: As pixels even in a vector file, which thousands of marks would bloat.
+_CLOUD = {"color": BLUE, "ms": 3, "alpha": 0.5, "rasterized": True}
 
 
 def _pick(result: ResultValues, count: int, by: Any = None, of: Any = None) -> Columns:
@@ -58,47 +46,6 @@ def _rows_label(shown: int, result: ResultValues) -> str:
     return f"a sample of {shown:,} rows" if shown == _POINTS < result.n_rows else "rows"
 
 
-def tuning(path: TuningValues, ax: Any = None) -> Any:
-    """Plot the cross-validated risk against the penalty, with one standard error either side.
-
-    Parameters
-    ----------
-    path : Tuning
-    ax : matplotlib.axes.Axes, optional
-        By default a new figure's.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    if not isinstance(path, TuningValues):
-        raise InputError("A tuning curve needs the result of dacv.tune.")
-    ax = _axes(ax, "Tuning", "lam", path.best._family.loss_name)
-    # A single block of time has risks, and no standard errors.
-    shown = np.isfinite(path.risks + (path.risk_ses if np.isfinite(path.risk_ses).any() else 0))
-    lams, risks, errors = path.lams[shown], path.risks[shown], path.risk_ses[shown]
-    ax.fill_between(lams, risks - errors, risks + errors, color=_BLUE, alpha=0.18, lw=0)
-    if path.lams[0] > 0:
-        ax.set_xscale("log")
-    else:
-        ax.set_xscale("symlog", linthresh=path.lams[1] if len(path.lams) > 1 else 1)
-    ax.plot(lams, risks, "o-", color=_BLUE, ms=4, label=f"{path.best._left_out.adjective} ± 1 s.e.")
-    ax.plot(lams, path.train_risks[shown], color=_GREY, label="training")
-    if np.ndim(path.lam):
-        own, counts = np.unique(path.lam, return_counts=True)
-        marks = {"color": _ORANGE, "alpha": 0.6, "transform": ax.get_xaxis_transform()}
-        sizes = 10 + 120 * counts / counts.max()
-        ax.scatter(own, np.full(len(own), 0.04), sizes, label="each response's best", **marks)
-    ax.axvline(path._common_lam, color=_ORANGE, label=f"best, {path._common_lam:.2g}")
-    ax.axvline(path.lam_1se, color=_ORANGE, ls=":", label=f"1 s.e. rule, {path.lam_1se:.2g}")
-    ceiling = 2 * max(
-        path.train_risks.max(), path.risks.min()
-    )  # an overfitted end can dwarf the rest
-    if ax.get_ylim()[1] > ceiling:
-        ax.set_ylim(0, ceiling)
-    return _legend(ax)
-
-
 def spectrum(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     """Plot the Hessian's leading eigenvalues against the penalty, with the rank of the sketch.
 
@@ -115,21 +62,21 @@ def spectrum(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     matplotlib.axes.Axes
     """
     result = result_in(result)
-    ax = _axes(ax, "Spectrum of the Hessian", "component", "eigenvalue")
+    ax = prepared(ax, "Spectrum of the Hessian", "component", "eigenvalue")
     values = result.spectrum[result.spectrum > 1e-12 * result.spectrum.max()]
     ax.plot(
-        np.arange(1, len(values) + 1), values, ".-", color=_BLUE, ms=4, label="leading eigenvalues"
+        np.arange(1, len(values) + 1), values, ".-", color=BLUE, ms=4, label="leading eigenvalues"
     )
     if np.ndim(result.lam):
-        ax.axhspan(result.lam.min(), result.lam.max(), color=_GREY, alpha=0.15, lw=0)
-        ax.axhline(np.median(result.lam), color=_GREY, ls="--", label="lam: median and range")
+        ax.axhspan(result.lam.min(), result.lam.max(), color=GREY, alpha=0.15, lw=0)
+        ax.axhline(np.median(result.lam), color=GREY, ls="--", label="lam: median and range")
     elif result.lam:
-        ax.axhline(result.lam, color=_GREY, ls="--", label=f"lam, {result.lam:.2g}")
+        ax.axhline(result.lam, color=GREY, ls="--", label=f"lam, {result.lam:.2g}")
     if result.hessian in ("sketch", "nystrom"):
-        ax.axvline(result.rank, color=_ORANGE, label=f"rank, {result.rank}")
+        ax.axvline(result.rank, color=ORANGE, label=f"rank, {result.rank}")
     ax.set_yscale("log")
     ax.xaxis.get_major_locator().set_params(integer=True)
-    return _legend(ax)
+    return with_legend(ax)
 
 
 @np.errstate(all="ignore")
@@ -151,7 +98,7 @@ def predictions(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     """
     result = result_in(result)
     left_out = result._left_out
-    ax = _axes(
+    ax = prepared(
         ax,
         f"{left_out.adjective.capitalize()} against in-sample",
         f"in-sample {result._predicted.predictor_words}",
@@ -159,23 +106,15 @@ def predictions(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     )
     sample = _pick(result, _POINTS)
     extreme = _pick(result, _EXTREMES, lambda part: np.abs(part["eta_loo"] - part["eta"]))
-    ax.axhline(0, color=_GREY, lw=0.8)
+    ax.axhline(0, color=GREY, lw=0.8)
     label = _rows_label(len(sample["row"]), result)
-    ax.plot(
-        sample["eta"],
-        sample["eta_loo"] - sample["eta"],
-        ".",
-        color=_BLUE,
-        ms=3,
-        alpha=0.5,
-        label=label,
-    )
+    ax.plot(sample["eta"], sample["eta_loo"] - sample["eta"], ".", label=label, **_CLOUD)
     if label != "rows":
         ax.plot(
             extreme["eta"],
             extreme["eta_loo"] - extreme["eta"],
             "x",
-            color=_BLUE,
+            color=BLUE,
             ms=3,
             label="the greatest changes",
         )
@@ -185,9 +124,9 @@ def predictions(result: ResultValues | TuningValues, ax: Any = None) -> Any:
         )
         eta, exact = audited["eta"], audit.eta[np.isin(audit.rows, audited["row"])]
         exact = result._predicted.narrowed(exact, audited)
-        ax.plot(eta, exact - eta, "o", mfc="none", mec=_ORANGE, ms=6, label="exact refits (audit)")
+        ax.plot(eta, exact - eta, "o", mfc="none", mec=ORANGE, ms=6, label="exact refits (audit)")
     if left_out.is_exact or np.isinf([sample["eta_lower"], sample["eta_upper"]]).all():
-        return _legend(ax)
+        return with_legend(ax)
 
     # Intervals may be infinite, so they run to the edge and do not set the scale.
     limits = ax.get_ylim()
@@ -196,14 +135,14 @@ def predictions(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     ax.vlines(
         few["eta"],
         *ends,
-        color=_GREY,
+        color=GREY,
         lw=0.7,
         alpha=0.5,
         zorder=0,
         label=f"intervals of {len(few['eta'])} rows",
     )
     ax.set_ylim(limits)
-    return _legend(ax)
+    return with_legend(ax)
 
 
 @np.errstate(all="ignore")
@@ -224,11 +163,11 @@ def calibration(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     """
     result = result_in(result)
     forecasts, bins = result._predicted.forecasts, int(np.clip(result.n_rows // 40, 3, 15))
-    ax = _axes(ax, "Calibration", *result._predicted.calibration_words)
+    ax = prepared(ax, "Calibration", *result._predicted.calibration_words)
     sample = _pick(
         result, 20_000, of=lambda part: {k: forecasts(part[k], part)[0] for k in ("eta", "eta_loo")}
     )
-    curves = (("eta", "in-sample", _GREY), ("eta_loo", result._left_out.adjective, _BLUE))
+    curves = (("eta", "in-sample", GREY), ("eta_loo", result._left_out.adjective, BLUE))
     for name, label, colour in curves:
         edges = np.quantile(sample[name], np.arange(1, bins) / bins, method="nearest")
         sums = np.zeros((6, bins))
@@ -245,12 +184,12 @@ def calibration(result: ResultValues | TuningValues, ax: Any = None) -> Any:
         bars: Array | None = error if name == "eta_loo" else None
         ax.errorbar(predicted, observed, bars, fmt="o-", ms=4, lw=1, color=colour, label=label)
     ax.axline((observed[0], observed[0]), slope=1, color="black", lw=0.7, ls=":", label="perfect")
-    return _legend(ax)
+    return with_legend(ax)
 
 
 @np.errstate(all="ignore")
 def influence(result: ResultValues | TuningValues, ax: Any = None) -> Any:
-    """Plot each row's influence against its leverage, and number the most influential.
+    """Plot each row's influence against its leverage, and name the most influential.
 
     Parameters
     ----------
@@ -263,41 +202,48 @@ def influence(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     """
     result = result_in(result)
     rise = f"rise in loss when {result._left_out.subject} is left out"
-    ax = _axes(ax, "Influence", "leverage", rise)
+    ax = prepared(ax, "Influence", "leverage", rise)
     sample = _pick(result, _POINTS, of=lambda part: {"influence": optimism(result._family, part)})
     top = top_rows(result, "influence", _EXTREMES)
     label = _rows_label(len(sample["y"]), result)
-    ax.plot(sample["leverage"], sample["influence"], ".", color=_BLUE, ms=3, alpha=0.5, label=label)
+    ax.plot(sample["leverage"], sample["influence"], ".", label=label, **_CLOUD)
     if label != "rows":
         ax.plot(
-            top["leverage"], top["influence"], "x", color=_BLUE, ms=3, label="the most influential"
+            top["leverage"], top["influence"], "x", color=BLUE, ms=3, label="the most influential"
         )
-    if (infinite := top["row"][np.isinf(top["influence"])]).size:
-        ax.plot(
-            [], [], " ", label=f"infinite, and not drawn: row {', '.join(map(str, infinite[:5]))}"
-        )
+    if infinite := np.isinf(top["influence"]).sum():
+        count = f"{infinite}{' or more' * bool(infinite == _EXTREMES)}"
+        ax.plot([], [], " ", label=f"infinite, and not drawn: {count}")
     top = top[np.isfinite(top["influence"])][:5]
-    ax.plot(
-        top["leverage"], top["influence"], "o", color=_ORANGE, ms=4, label="top five, by row number"
-    )
-    placed: list[Array] = []
-    for row in top:
-        point = np.array([row["leverage"], row["influence"]])
-        place = point / [ax.get_xlim()[1], ax.get_ylim()[1]]
-        if all((np.abs(place - other) > (0.1, 0.04)).any() for other in placed):
-            ax.annotate(str(row["row"]), point, (4, 2), textcoords="offset points", fontsize=8)
-            placed.append(place)
-    return _legend(ax)
+    names = names_of_rows(result, top["row"])
+    label = "top five" + ", by row number" * (names is None)
+    ax.plot(top["leverage"], top["influence"], "o", color=ORANGE, ms=4, label=label)
+    _name_points(ax, top["leverage"], top["influence"], names or top["row"].tolist())
+    return with_legend(ax)
 
 
-def folds(result: ResultValues | TuningValues, ax: Any = None) -> Any:
-    """The risk of each fold or block, for the report."""
-    result = result_in(result)
-    left_out, found = result._left_out, risk_by_fold(result)
-    ax = _axes(ax, f"Risk by {left_out.piece}", left_out.piece, result._family.loss_name)
-    style = "o-" if left_out.kind == "future" else "o"  # only blocks have an order
-    ax.plot(found["unit"], found["risk"], style, color=_BLUE, ms=5, label="left out")
-    ax.plot(found["unit"], found["train_risk"], style, color=_GREY, ms=4, label="in-sample")
-    ax.axhline(result.risk, color=_ORANGE, label=f"overall, {result.risk:.4g}")
-    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    return _legend(ax)
+def _name_points(ax: Any, x: Array, y: Array, names: list[Any]) -> None:
+    """From the highest down. Each name has a line of its own, so that no two can overlap."""
+    ax.margins(y=0.08)
+    (left, right), (bottom, top), ceiling = ax.get_xlim(), ax.get_ylim(), 1.0
+    alongs = (x - left) / (right - left)
+    for at, name in enumerate(names):
+        height = min(max((y[at] - bottom) / (top - bottom), _LINE * (len(names) - at)), ceiling)
+        ceiling, along, side = height - _LINE, alongs[at], 1 if alongs[at] < 0.5 else -1
+        # Clear of all the points, if they leave room on one side.
+        if alongs.max() < 0.55:
+            along, side = alongs.max(), 1
+        elif alongs.min() > 0.4:
+            along, side = alongs.min(), -1
+        ax.annotate(
+            shortened(printable(name), 20),
+            (x[at], y[at]),
+            (along + 0.05 * side, height),
+            textcoords="axes fraction",
+            ha="left" if side > 0 else "right",
+            va="center",
+            fontsize=9,
+            parse_math=False,
+            bbox={"fc": "white", "ec": "none", "alpha": 0.7, "pad": 0.5},
+            arrowprops={"arrowstyle": "-", "color": GREY, "lw": 0.6, "relpos": (side < 0, 0.5)},
+        )

@@ -1,0 +1,120 @@
+"""The report's first screen: what was predicted, how well, and how far to believe it."""
+
+import math
+
+from dacv._results.display import markup, summary, trust
+from dacv._results.display.markup import escape
+from dacv._results.display.plain import number, percent, rough, shortened
+from dacv._results.display.report.parts import quiet
+from dacv._results.scoring.confusion import confusion_matrix
+from dacv._results.values.predicted import ManyClasses, TwoClasses
+from dacv._results.values.result import ResultValues
+
+_FAMILIES = {"gaussian": "linear", "poisson": "Poisson", "tweedie": "Tweedie"}
+_TRUST = {
+    "exact": "The figure is exact: the model was refitted for every {piece}.",
+    "certified": "The figure is certified: refitting the model for every {piece} would change it "
+    "by less than its standard error.",
+    "confirmed by audit": "The figure is an approximation, which refits for a sample of {piece}s "
+    "have confirmed.",
+    "not certified": "The figure is not certified: it may well be accurate, but nothing has yet "
+    "shown that it is.",
+    "uncertain": "The figure is an approximation, which refits for a sample of {piece}s could "
+    "neither confirm nor refute.",
+    "biased": "The quick estimate, {estimate}, proved to be off, so the figure here comes from "
+    "refits for a sample of {piece}s.",
+}
+
+
+def _response(result: ResultValues) -> str | None:
+    if result._predicted.across == ("target",):
+        return f"{len(result._predicted.labels):,} responses"
+    name = result._roles.get("target")
+    return f"“{shortened(name, 80)}”" if name else None
+
+
+def title(result: ResultValues) -> str:
+    family, response = _FAMILIES.get(result.family, result.family), _response(result)
+    return f"A {family.replace('_', ' ')} model" + (f" of {response}" if response else "")
+
+
+def _risk(result: ResultValues) -> float:
+    """The figure to quote."""
+    is_biased = trust.standing(result) == "biased"
+    return result.audit.risk if result.audit and is_biased else result.risk
+
+
+def _finding(result: ResultValues) -> tuple[str, str, bool]:
+    """The verdict, what supports it, and whether it is good news."""
+    risk, null, loss = _risk(result), result.null_risk, result._family.loss_name
+    unseen = {"group": "new groups", "block": "later rows"}.get(result._left_out.draw, "new rows")
+    if not math.isfinite(risk):
+        return f"The model's {loss} on {unseen} is infinite.", "Do not use it as it is.", False
+    if not null:
+        return f"On {unseen}, expect a {loss} of about {risk:.3g}.", "", True
+    share = 1 - risk / null
+    if share <= 1e-6:
+        how = f"{percent(-share)} higher than" if share < -1e-6 else "the same as"
+        return (
+            f"The model predicts {unseen} no better than a baseline with no features.",
+            f"Its {loss} is {how} the baseline's.",
+            False,
+        )
+    support = f"It explains {percent(share)} of the baseline's {loss}."
+    if null - risk > result._left_out.margin * result.risk_se:
+        return (
+            f"The model predicts {unseen} better than a baseline with no features.",
+            support,
+            True,
+        )
+    return (
+        f"The model may predict {unseen} better than a baseline with no features.",
+        f"{support} That gain is within {result._left_out.margin_in_words} of the model's own "
+        "figure, so it may not last.",
+        False,
+    )
+
+
+def _tile(label: str, value: str, note: str) -> str:
+    return (
+        f"<div><span>{escape(label)}</span><b>{escape(value)}</b><span>{escape(note)}</span></div>"
+    )
+
+
+def _tiles(result: ResultValues) -> str:
+    risk, null, loss = _risk(result), result.null_risk, result._family.loss_name
+    error = f"± {rough(result.risk_se)} (standard error{result._left_out.over_draws()})"
+    tiles = _tile(f"The model's {loss}", number(risk), error * math.isfinite(result.risk_se))
+    if null:
+        tiles += _tile("The baseline's", number(null), f"null model: {summary.null_model(result)}")
+    if null and math.isfinite(risk):
+        tiles += _tile("Explained", percent(1 - risk / null), f"of the baseline's {loss}")
+    if isinstance(result._predicted, TwoClasses | ManyClasses):
+        matrix = confusion_matrix(result._rows, result._predicted)
+        right, commonest = (share / matrix.sum() for share in (matrix.trace(), matrix.sum(1).max()))
+        note = f"the commonest label alone gets {percent(commonest)}"
+        tiles += _tile("Labels predicted right", percent(right), note)
+    return f'<div class="tiles">{tiles}</div>'
+
+
+def opening(result: ResultValues) -> str:
+    left_out, standing = result._left_out, trust.standing(result)
+    verdict, support, is_good = _finding(result)
+    belief = _TRUST[standing].format(piece=left_out.piece, estimate=number(result.risk))
+    if result.warnings:
+        belief += " Read the warnings below before you rely on it."
+    is_good = is_good and standing not in ("not certified", "uncertain") and not result.warnings
+    tested = (
+        f"Each row was predicted by a model fitted {left_out.training_rows}, so the figures are "
+        f"for rows that the model had not seen. The {result._family.loss_name} measures how far "
+        "predictions fall from what was observed, so lower is better. Its mean is called the risk."
+    )
+    source = [summary.headline(result), result._record.source]
+    return (
+        f"<h1>{escape(title(result))}</h1>{quiet(' · '.join(filter(None, source)))}"
+        f'<div class="verdict {"good" if is_good else "doubtful"}"><strong>{escape(verdict)}'
+        f"</strong>{markup.paragraph(f'{support} {belief}'.strip())}</div>"
+        f"{_tiles(result)}{markup.warnings(result.warnings)}{markup.paragraph(tested)}"
+        + markup.fact_table(summary.subject(result, with_single_rows=True))
+        + "".join(map(markup.paragraph, summary.caveats(result)))
+    )
