@@ -130,7 +130,20 @@ def test_a_fitted_ridge_agrees_with_scikit_learns_own_refits():
         (lm.Ridge(positive=True), "constrained"),
         (lm.TweedieRegressor(power=0, link="log"), "link"),
         (lm.Lasso(), "pass a LogisticRegression"),
-        (make_pipeline(lm.Ridge()), "last step"),
+        (make_pipeline(StandardScaler(), lm.Lasso()), "Lasso: it has an L1"),
+        (lm.ElasticNet(), "ElasticNet: it has an L1"),
+        (lm.SGDClassifier(penalty="elasticnet"), "L1"),
+        (lm.SGDClassifier(), "SGDClassifier: pass a"),
+        (lm.LinearRegression(positive=True), "constrained"),
+        (
+            lm.LogisticRegressionCV(
+                Cs=1, cv=2, l1_ratios=[0.5], penalty="elasticnet", solver="saga"
+            ),
+            "L1",
+        ),
+        (lm.LogisticRegressionCV(Cs=2, cv=2, refit=False), "refit=True"),
+        (GridSearchCV(lm.Ridge(), {"alpha": [1]}, cv=2, refit=False), "refit=True"),
+        (make_pipeline(StandardScaler(), "passthrough"), "last step"),
     ],
 )
 def test_models_that_cannot_be_represented_are_refused(model, message):

@@ -1,6 +1,5 @@
 """Estimators that choose their penalty by leave-one-out risk."""
 
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from dacv._api.data import open_data
 from dacv._api.tune import tune
 from dacv._errors import InputError
-from dacv._sklearn.fitted import in_step, row_weights, with_class_weights
+from dacv._sklearn.inputs import Labels, in_step, row_weights, with_class_weights
 
 _DOCUMENTATION = """
 
@@ -103,20 +102,21 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
         )
         validate_data(self, stand_in, skip_check_array=True, reset=reset)
 
-    def _tune(self, X: Any, y: Any, sample_weight: Any, **more: Any) -> None:
-        for name in ("groups", "time"):
+    def _tune(self, X: Any, y: Any, sample_weight: Any, labels: Labels, **more: Any) -> None:
+        for name in ("groups", "time", "row_id"):
             if isinstance(more.get(name), str):
                 raise InputError(
                     f"An estimator takes every column of X as a feature, so {name} cannot be the "
                     "name of one. Pass the values."
                 )
+        names = getattr(self, "feature_names_in_", None)
+        per_row = {name: more.pop(name, None) for name in ("groups", "time", "row_id")}
+        data = open_data(X, y=y, sample_weight=row_weights(sample_weight, y), **per_row)
+        data = labels.restore(data, None if names is None else names.tolist())
         options = {name: v for name, v in (self.get_params() | more).items() if v is not None}
         options.pop("class_weight", None)
-        weight = row_weights(sample_weight, y)
-        if hasattr(self, "feature_names_in_"):  # scikit-learn's checks have stripped them from X
-            X = replace(open_data(X), feature_names=self.feature_names_in_.tolist())
         options.setdefault("family", self._family)
-        self.tuning_ = path = tune(X, y, sample_weight=weight, **options)
+        self.tuning_ = path = tune(data, **options)
         self.result_, self.lam_, self.n_iter_ = path.best, path.lam, path.passes
         self.coef_: Any = self.result_.coef
         self.intercept_: Any = self.result_.intercept
@@ -135,7 +135,14 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
 
 class _Regressor(RegressorMixin, _TunedByLOO):  # type: ignore[misc]
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, time: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        *,
+        time: Any = None,
+        row_id: Any = None,
     ) -> Self:
         """Choose the penalty, and fit the model with it.
 
@@ -148,14 +155,19 @@ class _Regressor(RegressorMixin, _TunedByLOO):  # type: ignore[misc]
             Labels. The penalty is chosen by leaving out whole groups.
         time : array-like of shape (n_samples,), optional
             Numbers or dates. The penalty is chosen by predicting ``folds`` blocks from their past.
+        row_id : array-like of shape (n_samples,), optional
+            The rows' names, which index the per-row values of ``result_``.
 
         Returns
         -------
         self
         """
+        labels = Labels.of(X, y, row_id=row_id)
         X, y = self._checked(X, y, y_numeric=True)
-        X, y, sample_weight, more = in_step(X, y, sample_weight, groups=groups, time=time)
-        self._tune(X, y, sample_weight, **more)
+        X, y, sample_weight, more = in_step(
+            X, y, sample_weight, groups=groups, time=time, row_id=row_id
+        )
+        self._tune(X, y, sample_weight, labels, **more)
         return self
 
     def predict(self, X: Any) -> Any:
@@ -223,10 +235,10 @@ class RidgeLOO(_Regressor):
             return X, y  # with its names
         return X, values.toarray() if sp.issparse(values) else values
 
-    def _tune(self, X: Any, y: Any, sample_weight: Any, **more: Any) -> None:
+    def _tune(self, X: Any, y: Any, sample_weight: Any, labels: Labels, **more: Any) -> None:
         is_several = np.ndim(y) == 2 and y.shape[1] > 1 if hasattr(y, "shape") else np.ndim(y) == 2
         super()._tune(
-            X, y, sample_weight, per_target=(is_several and self.per_target) or None, **more
+            X, y, sample_weight, labels, per_target=(is_several and self.per_target) or None, **more
         )
 
 
@@ -296,7 +308,14 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         self.class_weight = class_weight
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, time: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        *,
+        time: Any = None,
+        row_id: Any = None,
     ) -> Self:
         """Choose the penalty, and fit the model with it.
 
@@ -309,13 +328,18 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
             Labels. The penalty is chosen by leaving out whole groups.
         time : array-like of shape (n_samples,), optional
             Numbers or dates. The penalty is chosen by predicting ``folds`` blocks from their past.
+        row_id : array-like of shape (n_samples,), optional
+            The rows' names, which index the per-row values of ``result_``.
 
         Returns
         -------
         self
         """
+        labels = Labels.of(X, y, row_id=row_id)
         X, y = self._checked(X, y)
-        X, y, sample_weight, more = in_step(X, y, sample_weight, groups=groups, time=time)
+        X, y, sample_weight, more = in_step(
+            X, y, sample_weight, groups=groups, time=time, row_id=row_id
+        )
         y = np.asarray(y).reshape(-1)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
@@ -323,9 +347,9 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
             raise InputError("y has 1 class, and a classifier needs at least two. Check y.")
         weight = with_class_weights(self.class_weight, self.classes_, y, sample_weight)
         if len(self.classes_) > 2:
-            self._tune(X, y, weight, family="multinomial", **more)
+            self._tune(X, y, weight, labels, family="multinomial", **more)
             return self
-        self._tune(X, y, weight, positive=self.classes_[1], **more)
+        self._tune(X, y, weight, labels, positive=self.classes_[1], **more)
         self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
         return self
 

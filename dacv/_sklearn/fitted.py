@@ -1,21 +1,25 @@
-"""Leave-one-out for a model that scikit-learn has fitted."""
+"""Leave-one-out for a model that scikit-learn or glum has fitted."""
 
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
-from sklearn import linear_model
-from sklearn.utils.class_weight import compute_class_weight
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_array, check_is_fitted
 
 from dacv._api.data import open_data
 from dacv._api.loo import loo as cross_validate
+from dacv._data.dataset import Dataset
 from dacv._data.names import listed
-from dacv._data.tables.dask_frames import is_dask_frame, is_repeatable
+from dacv._data.options import READING
 from dacv._errors import InputError
 from dacv._math.types import Array
 from dacv._results.result import Result
+from dacv._sklearn import glum_models
+from dacv._sklearn.inputs import Labels, computed, in_step, loaded_weights, with_class_weights
+from dacv._sklearn.leaks import innermost, leak_warnings
+from dacv._sklearn.linear_models import reader_of
+from dacv._sklearn.objective import Objective
+from dacv._sklearn.pipelines import Unwrapped, unwrap
 
 _FROM_THE_MODEL = {
     "family",
@@ -24,195 +28,158 @@ _FROM_THE_MODEL = {
     "intercept",
     "fit_intercept",
     "standardize",
-    "offset",
     "power",
     "size",
     "positive",
 }
-
-
-def row_weights(sample_weight: Any, y: Any) -> Any:
-    """scikit-learn also takes one number for all the rows."""
-    return np.full(len(y), sample_weight) if isinstance(sample_weight, Real) else sample_weight
-
-
-def _loaded_weights(sample_weight: Any, y: Any) -> Array:
-    weight = np.asarray(row_weights(1.0 if sample_weight is None else sample_weight, y), np.float64)
-    if weight.shape not in ((len(y),), (len(y), 1)):
-        raise InputError(
-            f"sample_weight has shape {weight.shape}, and y has {len(y):,} rows. "
-            "Pass one weight for each row."
-        )
-    return weight.reshape(-1)
-
-
-def with_class_weights(class_weight: Any, classes: Any, y: Any, sample_weight: Any) -> Any:
-    if class_weight is None:
-        return sample_weight
-    weight = _loaded_weights(sample_weight, y)
-    by_class = compute_class_weight(class_weight, classes=classes, y=y, sample_weight=weight)
-    return weight * by_class[np.searchsorted(classes, y)]
-
-
-def in_step(
-    X: Any, y: Any, sample_weight: Any, **more: Any
-) -> tuple[Any, Any, Any, dict[str, Any]]:
-    """From one evaluation, if X is a Dask frame whose rows may come in another order next time.
-
-    Of the `more` per-row inputs, those that now travel with X are not given back.
-    """
-    if not (is_dask_frame(X) and is_dask_frame(y)) or is_repeatable(X):
-        return X, y, sample_weight, more
-    given = {"sample_weight": sample_weight} | more
-    data = open_data(X, y=y, **{name: v for name, v in given.items() if is_dask_frame(v)})
-    kept = {name: source for name, source in data.per_row.items() if name in more}
-    loaded = {
-        name: data.per_row[name].read(0, data.X.shape[0]) for name in data.per_row.keys() - kept
-    }
-    kinds = np.ravel(y.dtypes if y.ndim == 2 else [y.dtype])
-    kind = kinds[0] if len(kinds) == 1 else np.dtype(np.float64)
-    labels = loaded["y"].astype(kind if isinstance(kind, np.dtype) else object)
-    rest = {name: values for name, values in more.items() if name not in kept}
-    return replace(data, per_row=kept), labels, loaded.get("sample_weight", sample_weight), rest
-
-
-def _cannot(model: Any, reason: str) -> InputError:
-    return InputError(f"dacv cannot represent this {type(model).__name__}: {reason}.")
-
-
-def _logistic_alpha(model: Any) -> float:
-    scheme = getattr(model, "multi_class", None)
-    if len(model.classes_) > 2 and (scheme == "ovr" or model.solver == "liblinear"):
-        raise _cannot(
-            model, "it fits each class against the rest. Use the default solver and multi_class"
-        )
-    if len(model.classes_) == 2 and scheme == "multinomial":
-        raise _cannot(model, "it is multinomial with two classes. Leave multi_class out")
-    # scikit-learn 1.8 replaced `penalty` with l1_ratio, and with an infinite C.
-    penalty = getattr(model, "penalty", "deprecated")
-    if penalty is None or np.isinf(model.C):
-        return 0.0
-    if penalty == "l1" or (penalty != "l2" and model.l1_ratio):
-        raise _cannot(model, "it has an L1 penalty. Fit it with a pure L2 penalty")
-    if model.solver == "liblinear" and model.fit_intercept:
-        raise _cannot(model, "liblinear penalises the intercept. Fit it with another solver")
-    return 1 / float(model.C)
-
-
-def _class_family(model: Any, y: Array) -> dict[str, Any]:
-    classes = model.classes_
-    if not np.isin(y, classes).all():
-        raise InputError(f"y has labels other than the model's, {listed(classes.tolist(), 10)}.")
-    if len(classes) == 2:
-        return {"family": "logistic", "positive": classes[1]}
-    if (absent := classes[~np.isin(classes, y)]).size:
-        raise InputError(
-            f"y lacks the model's classes {listed(absent.tolist(), 10)}. "
-            "Pass the rows that it was fitted to."
-        )
-    return {"family": "multinomial"}
-
-
-def _ridge_alpha(model: Any) -> float:
-    if model.positive:
-        raise _cannot(model, "its coefficients are constrained. Fit it with positive=False")
-    if np.ptp(model.alpha):
-        raise _cannot(
-            model, "it has an alpha for each target. Use one, or RidgeLOO(per_target=True)"
-        )
-    return float(np.max(model.alpha))
-
-
-def _tweedie_family(model: Any) -> dict[str, Any]:
-    power, is_log = model.power, model.link == "log" or (model.link == "auto" and model.power > 0)
-    if power == 0 and not is_log:
-        return {"family": "gaussian"}
-    if not (is_log and 1 <= power <= 2):
-        raise _cannot(model, "use power 0 with the identity link, or 1 to 2 with the log link")
-    named = {1: "poisson", 2: "gamma"}.get(power)
-    return {"family": named} if named else {"family": "tweedie", "power": power}
+_PER_ROW = ("groups", "time", "row_id", "offset", "exposure")
 
 
 def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any) -> Result:
-    """Cross-validate a fitted scikit-learn model, with its own coefficients and penalty.
+    """Cross-validate a fitted scikit-learn or glum model, with its own coefficients and penalty.
 
     Parameters
     ----------
-    model : LogisticRegression, Ridge, PoissonRegressor, GammaRegressor or TweedieRegressor
-        Fitted to these `X` and `y`. The first may have many classes, and the second many targets.
+    model : estimator
+        Fitted to these `X` and `y`, with an L2 penalty or none: a ``LogisticRegression``,
+        ``Ridge``, either's ``CV``, ``LinearRegression``, ``PoissonRegressor``, ``GammaRegressor``,
+        ``TweedieRegressor``, an estimator of this module, or glum's ``GeneralizedLinearRegressor``
+        or its ``CV``. Or a ``Pipeline`` that ends in one, or a search over any of these.
         Class weights multiply the weights, in the risk as in the fit, and "balanced" ones are not
         recomputed for each fold.
     X, y, sample_weight : array-like
-        What the model was fitted to.
+        What the model was fitted to. For a pipeline, X is what its first step was given.
     **options
         Keywords of :func:`dacv.loo` that do not describe the model, such as ``groups``,
-        ``folds``, ``time`` or ``audit``.
+        ``folds``, ``time``, ``row_id`` or ``audit``; and the ``offset`` that a glum model was
+        fitted with. If X is a data frame, these and `y` may be the names of its columns.
 
     Returns
     -------
     dacv.Result
+        Of a pipeline, it is that of the last step: its features, and the X of its ``predict``,
+        are what the earlier steps give.
 
     Raises
     ------
     dacv.InputError
-        If the model is of another kind, or has a penalty or a constraint that dacv lacks.
+        If the model is of another kind, or has a penalty, a link or a constraint that dacv lacks.
+
+    Warns
+    -----
+    dacv.DacvWarning
+        If an earlier step of a pipeline saw y, or may have, since the risk is then too low.
 
     Notes
     -----
+    The earlier steps of a pipeline are not refitted without each row, nor is a search repeated.
+    The summary says so. A ``TargetEncoder`` gave the model encodings that it did not keep, so they
+    are cross-fitted again, and the last step is refitted to them.
+
     Each fold keeps the whole fit's penalty on the summed loss, as ``LogisticRegression`` and
-    ``Ridge`` do when they are refitted. The other three penalise the mean loss, so their own
-    refits use a penalty that is weaker by the share of the rows left out, and may fall outside
-    the bounds.
+    ``Ridge`` do when they are refitted. glum and scikit-learn's other regressors penalise the mean
+    loss, so their own refits use a penalty that is weaker by the share of the rows left out, and
+    may fall outside the bounds. Folds also keep the scales of glum's ``scale_predictors``.
     """
-    kind = type(model)
-    regressors = (
-        linear_model.PoissonRegressor,
-        linear_model.GammaRegressor,
-        linear_model.TweedieRegressor,
-    )
-    if kind not in (linear_model.LogisticRegression, linear_model.Ridge, *regressors):
-        raise _cannot(
-            model,
-            "pass a LogisticRegression, Ridge, PoissonRegressor, GammaRegressor or "
-            "TweedieRegressor. For a Pipeline, pass its last step and the transformed X",
-        )
-    if clash := _FROM_THE_MODEL & options.keys():
+    found = unwrap(model)
+    last, is_glum = found.model, glum_models.is_glum(found.model)
+    read_objective = glum_models.objective_of if is_glum else reader_of(last)
+    if clash := (_FROM_THE_MODEL | (set() if is_glum else {"offset"})) & options.keys():
         raise InputError(f"{min(clash)} is decided by the model. Leave it out, or use dacv.loo.")
-    check_is_fitted(model)
-    if hasattr(X, "columns") and list(X.columns) != list(
+    if y is None:
+        raise InputError("y is needed, even beside a formula. Pass it, or its column's name.")
+    check_is_fitted(last)
+    objective = read_objective(last)
+
+    inputs = {"y": y, "sample_weight": sample_weight}
+    inputs |= {name: options.pop(name) for name in _PER_ROW if name in options}
+    reading = {name: options.pop(name) for name in options.keys() & set(READING)}
+    data, total_weight = _rows(found, X, inputs, reading, options.get("seed", 0))
+    return cross_validate(
+        replace(
+            data,
+            warnings=[*data.warnings, *leak_warnings(found.steps)],
+            prior_use=_prior_use(found, objective),
+        ),
+        lam=objective.lam(total_weight),
+        fit_intercept=last.fit_intercept,
+        storage_options=reading.get("storage_options"),
+        **({} if found.encoders else _fit(last)),
+        **objective.model,
+        **options,
+    )
+
+
+def _fit(model: Any) -> dict[str, Any]:
+    coef = model.coef_.toarray() if hasattr(model.coef_, "toarray") else model.coef_
+    n_outputs = len(coef) if coef.ndim == 2 else 1
+    return {"coef": coef, "intercept": np.broadcast_to(model.intercept_, n_outputs)}
+
+
+def _prior_use(found: Unwrapped, objective: Objective) -> dict[str, Any]:
+    kind = type(found.model).__name__
+    use = {
+        "fitted_model": kind,
+        "earlier_steps": [type(step).__name__ for _, step in innermost(found.steps)],
+        "tuned_by": found.search or (objective.is_tuned and kind),
+    }
+    return {name: value for name, value in use.items() if value}
+
+
+def _rows(
+    found: Unwrapped, X: Any, inputs: dict[str, Any], reading: dict[str, Any], seed: int
+) -> tuple[Dataset, float]:
+    """The data as the last step saw it, and the sum of its weights."""
+    model, is_glum = found.model, glum_models.is_glum(found.model)
+    X, inputs = _by_value(X, inputs, found.input_names)
+    if found.steps or is_glum:  # they work in memory
+        inputs = computed(inputs | {"X": X})
+        X = inputs.pop("X")
+    labels, feature_names = Labels.of(X, **inputs), None
+    if found.steps:
+        X, feature_names = found.transform(X, inputs["y"], seed)
+    if is_glum:
+        X, expanded = glum_models.design(model, X)
+        feature_names = expanded or feature_names
+    elif hasattr(X, "columns") and list(X.columns) != list(
         getattr(model, "feature_names_in_", X.columns)
     ):
         raise InputError("The columns of X are not those the model was fitted to, in that order.")
+    if found.steps:
+        X = check_array(X, accept_sparse="csr", dtype=[np.float64, np.float32])
 
-    labels = {name: options.pop(name) for name in options.keys() & {"groups", "time"}}
-    X, y, sample_weight, labels = in_step(X, y, sample_weight, **labels)
-    coef = model.coef_.toarray() if hasattr(model.coef_, "toarray") else model.coef_
-    n_outputs = coef.size // model.n_features_in_
-    if kind is not linear_model.Ridge or n_outputs == 1:
+    X, y, weight, rest = in_step(X, inputs.pop("y"), inputs.pop("sample_weight"), **inputs)
+    if hasattr(model, "classes_"):
         y = np.asarray(y).reshape(-1)
-    if kind is linear_model.LogisticRegression:
-        alpha, family = _logistic_alpha(model), _class_family(model, y)
-        sample_weight = with_class_weights(model.class_weight, model.classes_, y, sample_weight)
-    elif kind is linear_model.Ridge:
-        alpha, family = _ridge_alpha(model), {"family": "gaussian"}
-    elif kind is linear_model.TweedieRegressor:
-        family = _tweedie_family(model)
-    else:
-        family = {"family": "poisson" if kind is linear_model.PoissonRegressor else "gamma"}
+        _check_labels(model.classes_, y)
+        weight = with_class_weights(model.class_weight, model.classes_, y, weight)
+    elif model.coef_.ndim == 1 or model.coef_.shape[0] == 1:
+        y = np.asarray(y).reshape(-1)
+    weight = loaded_weights(weight, y)
+    if np.isscalar(rest.get("offset")) and not isinstance(rest["offset"], str):
+        rest["offset"] = np.full(len(y), rest["offset"])
+    data = open_data(X, y=y, sample_weight=weight, **rest, **reading)
+    return labels.restore(data, feature_names), float(weight.sum())
 
-    # The regressors penalise the mean loss, as dacv does. The others penalise the sum.
-    sample_weight = _loaded_weights(sample_weight, y)
-    total = float(sample_weight.sum()) or 1.0  # weights that are all zero are refused below
-    intercept: Any = np.broadcast_to(model.intercept_, n_outputs)
-    return cross_validate(
-        X,
-        y,
-        lam=model.alpha if kind in regressors else alpha / total,
-        sample_weight=sample_weight,
-        fit_intercept=model.fit_intercept,
-        coef=coef,
-        intercept=intercept,
-        **family,
-        **labels,
-        **options,
-    )
+
+def _by_value(X: Any, inputs: dict[str, Any], features: list[str] | None) -> tuple[Any, Any]:
+    """With columns in place of their names, and X without those that are no features."""
+    columns = list(getattr(X, "columns", []))
+    named = {role: v for role, v in inputs.items() if isinstance(v, str) and v in columns}
+    inputs = inputs | {role: X[name] for role, name in named.items()}
+    if features and (extra := set(named.values()) - set(features)):
+        X = X[[name for name in columns if name not in extra]]
+    for role in ("y", "sample_weight"):
+        if isinstance(inputs[role], str):
+            raise InputError(f"X has no column {inputs[role]!r}. Pass the values of {role}.")
+    return X, inputs
+
+
+def _check_labels(classes: Array, y: Array) -> None:
+    if not np.isin(y, classes).all():
+        raise InputError(f"y has labels other than the model's, {listed(classes.tolist(), 10)}.")
+    if len(classes) > 2 and (absent := classes[~np.isin(classes, y)]).size:
+        raise InputError(
+            f"y lacks the model's classes {listed(absent.tolist(), 10)}. "
+            "Pass the rows that it was fitted to."
+        )

@@ -1,0 +1,43 @@
+"""What a model that was fitted elsewhere minimised, in dacv's terms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dacv._errors import InputError
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The penalty is `alpha / 2 * |coef|**2`, on the summed loss or else on the mean."""
+
+    #: Keywords of `dacv.loo`: the family, its shape, and `standardize`.
+    model: dict[str, Any]
+    alpha: float
+    is_on_sum: bool = False
+    #: Whether the model chose `alpha` from its own rows.
+    is_tuned: bool = False
+
+    def lam(self, total_weight: float) -> float:
+        # Weights that are all zero are refused later.
+        return self.alpha / (total_weight or 1.0) if self.is_on_sum else self.alpha
+
+
+def cannot(model: Any, reason: str) -> InputError:
+    return InputError(f"dacv cannot represent this {type(model).__name__}: {reason}.")
+
+
+def has_l1(model: Any, remedy: str) -> InputError:
+    return cannot(model, f"it has an L1 penalty, and dacv only L2. {remedy}")
+
+
+def tweedie_family(model: Any, power: float, link: str) -> dict[str, Any]:
+    if power == 0 and link == "identity":
+        return {"family": "gaussian"}
+    if not (link == "log" and 1 <= power <= 2):
+        raise cannot(
+            model,
+            f"it has Tweedie power {power:g} and the {link} link. Use power 0 (normal) with the "
+            "identity link, or 1 (Poisson) to 2 (gamma) with the log link",
+        )
+    named = {1.0: "poisson", 2.0: "gamma"}.get(power)
+    return {"family": named} if named else {"family": "tweedie", "power": power}
