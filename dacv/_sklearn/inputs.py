@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
 
-import dask
 import numpy as np
+from dask.base import compute, is_dask_collection
 from sklearn.utils.class_weight import compute_class_weight
 
 from dacv._api.data import open_data
@@ -48,8 +48,8 @@ class Labels:
 
 def computed(inputs: dict[str, Any]) -> dict[str, Any]:
     """In memory, and from one evaluation, since a lazy frame's rows may come in any order."""
-    lazy = {name: values for name, values in inputs.items() if dask.is_dask_collection(values)}
-    return inputs | dict(dask.compute(lazy)[0])
+    lazy = {name: values for name, values in inputs.items() if is_dask_collection(values)}
+    return inputs | dict(compute(lazy)[0])
 
 
 def row_weights(sample_weight: Any, y: Any) -> Any:

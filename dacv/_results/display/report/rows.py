@@ -28,7 +28,7 @@ _HEADINGS = {
 
 
 def _groups(result: ResultValues, rows: Any) -> list[str]:
-    found = {}
+    found: dict[int, Any] = {}
     for values in result._rows.parts("group"):
         at = np.isin(values["row"], rows)
         found |= dict(zip(values["row"][at].tolist(), values["group"][at].tolist(), strict=True))
