@@ -15,7 +15,7 @@ from dacv._math.bounds import product
 from dacv._math.metrics import RowMetric
 from dacv._math.totals import Average, add_up
 from dacv._math.types import Columns, Totals
-from dacv._results.display import markup, summary
+from dacv._results.display import markup, plain
 from dacv._results.loading import as_result
 from dacv._results.result import Result
 from dacv._results.scoring.draws import average_over_draws
@@ -74,7 +74,7 @@ class Comparison:
         -------
         str
         """
-        return summary.as_text(*self._words())
+        return plain.as_text(*self._words())
 
     def _repr_html_(self) -> str:
         title, rows, (verdict,) = self._words()
@@ -84,12 +84,12 @@ class Comparison:
         left_out = self._left_out
         error = f"{self.difference_se:.2g} (paired s.e.{left_out.over_draws()})"
         rows = [
-            ("a", summary.number(self.risk_a)),
-            ("b", summary.number(self.risk_b)),
-            ("a - b", f"{summary.number(self.difference)} ± {error}"),
+            ("a", plain.number(self.risk_a)),
+            ("b", plain.number(self.risk_b)),
+            ("a - b", f"{plain.number(self.difference)} ± {error}"),
         ]
         if self.difference_bounds and not left_out.is_exact:
-            rows.append(("bounds", summary.span(self.difference_bounds)))
+            rows.append(("bounds", plain.span(self.difference_bounds)))
         if left_out.kind != "rows":
             rows.append(("left out", str(left_out)))
         if self._overlap:

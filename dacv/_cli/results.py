@@ -99,11 +99,13 @@ def report(result: str, output: str | None, overwrite: bool, storage_options: An
     import dacv
     from dacv._results.display.report import render_report
     from dacv._results.storage.files import new_text_file
+    from dacv._results.storage.history import history_of
     from dacv._storage.locations import Location
 
     if output and output.lower().endswith((".pdf", ".png", ".docx", ".md")):
         raise click.UsageError("The report is HTML. Name a .html file; a browser can print it.")
-    page = render_report(dacv.load(result, storage_options=storage_options))
+    outcome = dacv.load(result, storage_options=storage_options)
+    page = render_report(outcome, history_of(Location.of(result, storage_options)))
     place = Location.of(
         output or result.rstrip("/").removesuffix(".zarr") + ".html", storage_options
     )

@@ -7,7 +7,7 @@ from typing import Any
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
 from dacv._math.types import Array
-from dacv._results.display import summary
+from dacv._results.display import summary, trust
 from dacv._results.scoring.held_out import score
 from dacv._results.scoring.listings import suspect_rows, top_rows
 from dacv._results.scoring.metrics import Metric, MetricName, measure
@@ -271,7 +271,7 @@ class Result(ResultValues):
             "interval": audit.interval,
             "n_rows": len(audit.rows),
         }
-        return dict(strict_json(scalars | {"verdict": summary.verdict(self)}))
+        return dict(strict_json(scalars | {"verdict": trust.verdict(self)}))
 
     def to_pandas(self) -> Any:
         """Load the per-row values.

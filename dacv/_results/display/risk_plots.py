@@ -8,6 +8,7 @@ import numpy as np
 from dacv._errors import InputError
 from dacv._math.types import Array
 from dacv._results.display.axes import BLUE, GREY, ORANGE, prepared, with_legend
+from dacv._results.display.plain import rough
 from dacv._results.scoring.breakdown import risk_by_fold
 from dacv._results.storage.history import Run
 from dacv._results.values.result import ResultValues
@@ -67,8 +68,8 @@ def tuning(path: TuningValues, ax: Any = None) -> Any:
         own, counts = np.unique(path.lam, return_counts=True)
         sizes, heights = 10 + 120 * counts / counts.max(), np.full(len(own), 0.04)
         ax.scatter(own, heights, sizes, ORANGE, alpha=0.6, label="each response's best", **at_edge)
-    ax.axvline(path._common_lam, color=ORANGE, label=f"best, {path._common_lam:.2g}")
-    ax.axvline(path.lam_1se, color=ORANGE, ls=":", label=f"1 s.e. rule, {path.lam_1se:.2g}")
+    ax.axvline(path._common_lam, color=ORANGE, label=f"best, {rough(path._common_lam)}")
+    ax.axvline(path.lam_1se, color=ORANGE, ls=":", label=f"1 s.e. rule, {rough(path.lam_1se)}")
     ax.set_ylim(low, high)
     return with_legend(ax)
 

@@ -17,12 +17,11 @@ from dacv._results.display.plain import (
     rough,
     span,
 )
-from dacv._results.display.trust import verdict
 from dacv._results.scoring.listings import names_of_rows
 from dacv._results.values.predicted import TwoClasses, figures
 from dacv._results.values.result import ResultValues
 
-__all__ = ["aligned", "as_text", "number", "printable", "span", "verdict"]
+__all__ = ["aligned", "as_text", "number", "printable"]
 
 Facts = list[tuple[str, str]]
 

@@ -13,7 +13,7 @@ from dacv._results.values.record import Record
 
 
 def figures(values: Array) -> list[str]:
-    return [f"{value:.4g}" for value in values]
+    return [f"{value:,.0f}" if 9999.5 <= abs(value) < 1e12 else f"{value:.4g}" for value in values]
 
 
 @dataclass(frozen=True)

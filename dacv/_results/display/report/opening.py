@@ -109,6 +109,8 @@ def opening(result: ResultValues) -> str:
         f"for rows that the model had not seen. The {result._family.loss_name} measures how far "
         "predictions fall from what was observed, so lower is better. Its mean is called the risk."
     )
+    if left_out.kind != "future":
+        tested += f" The figures hold only if the {left_out.draw}s are independent of each other."
     source = [summary.headline(result), result._record.source]
     return (
         f"<h1>{escape(title(result))}</h1>{quiet(' · '.join(filter(None, source)))}"

@@ -64,7 +64,7 @@ def notable_rows(result: ResultValues) -> str:
     others = influential[~np.isin(influential["row"], worst["row"])]
     if len(others) <= LISTED // 3:
         both = np.concatenate([worst, others])
-        listings = [("Worst predicted, and most influential", both, f"{surprising} {pulling}")]
+        listings = [("Most influential, and worst predicted", both, f"{surprising} {pulling}")]
     return section(
         "Rows worth a look",
         quiet("Rows are numbered from 0." * ("row_id" not in result._rows.extras)),
