@@ -66,14 +66,14 @@ def accept(folder: Path) -> None:
 
 def main(folder: Path) -> None:
     table, jobs = folder / "claims.csv", folder / "jobs.toml"
-    policies(0, 20_000).to_csv(table, index=False)
+    policies(0, 8_000).to_csv(table, index=False)
     jobs.write_text(JOBS)
     dacv(folder, "batch jobs.toml --quiet")
     accept(folder)
 
     jobs.write_text(JOBS + 'baseline = "accepted.zarr"\n')
     for night in (1, 2, 3):
-        added = policies(night, 5_000, has_shifted=night == 3)
+        added = policies(night, 2_000, has_shifted=night == 3)
         added.to_csv(table, mode="a", header=False, index=False)
         holds = dacv(folder, "score accepted.zarr claims.csv --only-new --gate --quiet")
         is_no_worse = dacv(folder, "batch jobs.toml --quiet")

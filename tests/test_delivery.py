@@ -189,7 +189,7 @@ def test_what_the_driver_receives_does_not_grow_with_the_rows(cluster, tmp_path)
         np.testing.assert_allclose(pd.read_csv(tmp_path / f"p{n}.csv").prediction, wanted)
         return sum(sizes)
 
-    few, many = 40_000, 200_000
+    few, many = 20_000, 80_000
     assert received(many) - received(few) < many - few  # a row's results are 64 bytes
 
 

@@ -162,7 +162,7 @@ def test_the_gates_pass_for_two_nights_and_catch_a_shift_on_the_third(tmp_path, 
     monkeypatch.setattr(example.subprocess, "run", in_this_process)
     example.main(tmp_path)
     assert codes == [0, 0, 0, 0, 0, 3, 3, 0]
-    assert dacv.load(tmp_path / "accepted.zarr").n_rows == 30_000
+    assert dacv.load(tmp_path / "accepted.zarr").n_rows == 12_000
     runs = history_of(Location.of(tmp_path / "results/claims.zarr", None))
     assert [run.missed_gate for run in runs] == [False, False, False, True]
-    assert "35,000" in (tmp_path / "report.html").read_text()
+    assert "14,000" in (tmp_path / "report.html").read_text()
