@@ -55,6 +55,7 @@ def _finding(result: ResultValues) -> tuple[str, str, bool]:
     share = 1 - risk / null
     if share <= 1e-6:
         how = f"{percent(-share)} higher than" if share < -1e-6 else "the same as"
+        how = f"{rough(risk / null)} times" if share < -1 else how
         return (
             f"The model predicts {unseen} no better than a baseline with no features.",
             f"Its {loss} is {how} the baseline's.",
@@ -69,8 +70,7 @@ def _finding(result: ResultValues) -> tuple[str, str, bool]:
         )
     return (
         f"The model may predict {unseen} better than a baseline with no features.",
-        f"{support} That gain is within {result._left_out.margin_in_words} of the model's own "
-        "figure, so it may not last.",
+        f"{support} That gain is not large beside the standard error, so it may be luck.",
         False,
     )
 
@@ -88,7 +88,8 @@ def _tiles(result: ResultValues) -> str:
     if null:
         tiles += _tile("The baseline's", number(null), f"null model: {summary.null_model(result)}")
     if null and math.isfinite(risk):
-        tiles += _tile("Explained", percent(1 - risk / null), f"of the baseline's {loss}")
+        share = percent(1 - risk / null) if risk < 2 * null else "none"
+        tiles += _tile("Explained", share, f"of the baseline's {loss}")
     if isinstance(result._predicted, TwoClasses | ManyClasses):
         matrix = confusion_matrix(result._rows, result._predicted)
         right, commonest = (share / matrix.sum() for share in (matrix.trace(), matrix.sum(1).max()))
