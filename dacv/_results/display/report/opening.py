@@ -84,9 +84,9 @@ def _tile(label: str, value: str, note: str) -> str:
 def _tiles(result: ResultValues) -> str:
     risk, null, loss = _risk(result), result.null_risk, result._family.loss_name
     error = f"± {rough(result.risk_se)} (standard error{result._left_out.over_draws()})"
-    tiles = _tile(f"The model's {loss}", number(risk), error * math.isfinite(result.risk_se))
+    tiles = _tile(loss.capitalize(), number(risk), error * math.isfinite(result.risk_se))
     if null:
-        tiles += _tile("The baseline's", number(null), f"null model: {summary.null_model(result)}")
+        tiles += _tile("Baseline", number(null), f"null model: {summary.null_model(result)}")
     if null and math.isfinite(risk):
         share = percent(1 - risk / null) if risk < 2 * null else "none"
         tiles += _tile("Explained", share, f"of the baseline's {loss}")
