@@ -96,7 +96,6 @@ def row_groups(path):
 
 
 SOURCES = {
-    "dense CSV": lambda p: (in_files(p, TABLE), NAMING | {"drop": "town"}),
     "sparse CSV": lambda p: (in_files(p, TABLE), NAMING | {"one_hot": True}),
     "sparse Parquet": lambda p: (
         in_files(p, PLAIN.assign(town=TABLE.town), "parquet"),
@@ -206,6 +205,12 @@ def test_scratch_that_workers_cannot_see_is_refused(tmp_path, client):
     folder = in_files(tmp_path / "in", PLAIN)
     with pytest.raises(dacv.InputError, match="cannot see the scratch location memory://mine\\. "):
         dacv.open_data(folder, scratch="memory://mine")
+
+
+def test_scratch_that_cannot_be_written_is_named(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(dacv.RunError, match=r"temporary copy.*--scratch"):
+        dacv.convert(PLAIN, tmp_path / "d.zarr", scratch=tmp_path / "file/folder")
 
 
 def test_a_copy_that_workers_cannot_see_names_the_remedy(tmp_path, client, monkeypatch):

@@ -83,6 +83,10 @@ class Dataset:
         if doubt and str(doubt) not in map(str, self.warnings):
             object.__setattr__(self, "warnings", [*self.warnings, doubt])
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks these."""
+        self.__dict__.update({"roles": {}, "prior_use": {}} | state)
+
     @property
     def columns(self) -> dict[str, Source]:
         """The per-row inputs, with the rows' names."""

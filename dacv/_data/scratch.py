@@ -15,8 +15,10 @@ from typing import Any
 
 import dask.config
 
+from dacv._errors import InputError, RunError
 from dacv._storage.exact import remove_folder
 from dacv._storage.locations import Location
+from dacv._storage.output import is_storage_fault
 
 logger = logging.getLogger("dacv")
 
@@ -50,6 +52,23 @@ class Scratch:
     def __getstate__(self) -> dict[str, Any]:
         """A copy does not own the folder."""
         return {"location": self.location, "name": self.name}
+
+
+@contextmanager
+def writing_copy(location: Location) -> Iterator[None]:
+    """Turn a failure of the storage into a `RunError`."""
+    try:
+        yield
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        if not is_storage_fault(error):
+            raise
+        raise RunError(
+            f"Could not write a temporary copy of the data to {location} "
+            f"({location.explain(error)}). Free some space or fix the access, or choose another "
+            "place with scratch= (--scratch)."
+        ) from None
 
 
 def _remove(location: Location) -> None:

@@ -24,7 +24,7 @@ class Source(ABC):
     nonzeros: int | None = None
     #: Whether workers read it from storage, which they must then be able to reach.
     is_stored = False
-    #: Whether each request to that storage has to wait for a network.
+    #: For a Zarr array: whether each request has to wait for a network.
     is_remote = False
     #: The name of each axis, where its writer gave any.
     dimensions: tuple[str | None, ...] = ()

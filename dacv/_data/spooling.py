@@ -1,7 +1,5 @@
 """Temporary copies of data whose rows can only be read from top to bottom."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import zarr
@@ -11,14 +9,12 @@ from dacv._data.batches import Stream
 from dacv._data.dataset import Dataset
 from dacv._data.named_arrays import from_group
 from dacv._data.options import PER_ROW_INPUTS, ReadOptions
-from dacv._data.scratch import Scratch
+from dacv._data.scratch import Scratch, writing_copy
 from dacv._data.sources import MemorySource, Source, in_memory
 from dacv._data.storing.streams import stream_of
 from dacv._data.storing.writing import write_stream
 from dacv._data.workers import Hire, nobody
-from dacv._errors import InputError, RunError
-from dacv._storage.locations import Location
-from dacv._storage.output import STAGED, NewStore, is_storage_fault
+from dacv._storage.output import STAGED, NewStore
 from dacv._storage.staging import Staging
 
 #: Scratch data up to this size moves into memory, where workers on other machines can get it.
@@ -43,7 +39,7 @@ def spool(stream: Stream, options: ReadOptions) -> Dataset:
     shared = options.shared_scratch
     scratch = Scratch(shared)
     try:
-        with _writing(scratch.location):
+        with writing_copy(scratch.location):
             staging = Staging.create(scratch.location / "copy-")
             place = staging.folder / STAGED
             store = NewStore(zarr.create_group(place.store(read_only=False)), staging)
@@ -61,22 +57,6 @@ def spool(stream: Stream, options: ReadOptions) -> Dataset:
         roles=stream.roles,
     )
     return _loaded(data) if _is_small(data) and not is_shared else data
-
-
-@contextmanager
-def _writing(location: Location) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, RunError):
-        raise
-    except Exception as error:
-        if not is_storage_fault(error):
-            raise
-        raise RunError(
-            f"Could not write a temporary copy of the data to {location} "
-            f"({location.explain(error)}). Free some space or fix the access, or choose another "
-            "place with scratch= (--scratch)."
-        ) from None
 
 
 def _is_small(data: Dataset) -> bool:

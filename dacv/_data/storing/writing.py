@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial, reduce
 from operator import add
@@ -13,7 +14,7 @@ import zarr
 from dacv._data.batches import Stream, add_new
 from dacv._data.limits import check_shape
 from dacv._data.options import ROW_ID
-from dacv._data.scratch import SHARE_IT, tidying
+from dacv._data.scratch import SHARE_IT, tidying, writing_copy
 from dacv._data.storing.chunks import Fragment, Patchwork, StoredArray, join_fragments
 from dacv._data.storing.runs import Prepare, RunWriter, Written
 from dacv._data.storing.template import ENTRIES, POINTERS, Template
@@ -34,7 +35,8 @@ def write_stream(
 
     Returns the shape of X, and whether the workers shared the job.
     """
-    spare = Staging.create((scratch or store.staging.folder) / "dacv-")
+    with writing_copy(scratch) if scratch else nullcontext():
+        spare = Staging.create((scratch or store.staging.folder) / "dacv-")
     try:
         alone = RunWriter(
             store.staging,
