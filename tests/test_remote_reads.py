@@ -4,6 +4,7 @@ import asyncio
 from concurrent.futures import ThreadPoolExecutor
 
 import anndata
+import dask
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -19,23 +20,17 @@ X = np.arange(1.0, 481).reshape(120, 4)
 
 
 class Distant(WrapperStore):
-    """Answers nothing until the reader has stopped asking, and notes what each round asked for."""
+    """Answers no request until all those of its round have been made."""
 
     def __init__(self, store):
         super().__init__(store)
-        self.rounds, self._waiting = None, []
+        self.rounds, self.keys = None, []
 
     async def _wait(self, key):
         if self.rounds is None:
             return
-        (waiting := self._waiting).append(key)
-        seen = 0
-        while waiting is self._waiting and seen < len(waiting):
-            seen = len(waiting)
-            await asyncio.sleep(0.25)
-        if waiting is self._waiting:
-            self.rounds.append(waiting)
-            self._waiting = []
+        self.keys.append(key)
+        await asyncio.wait_for(self.rounds[len(self.keys) - 1].wait(), 20)
 
     async def get(self, key, prototype, byte_range=None):
         await self._wait(key)
@@ -62,12 +57,13 @@ def sharded(path):
 def test_requests_for_chunks_are_made_together_and_there_are_no_others(tmp_path, write, requests):
     write(tmp_path)
     store = Distant(LocalStore(tmp_path, read_only=True))
-    source = dacv.open_data(zarr.open_group(store, mode="r")).X
-    store.rounds = []
+    with dask.config.set({"dacv.retries": 0}):
+        source = dacv.open_data(zarr.open_group(store, mode="r")).X
+    store.rounds = [each for count in requests for each in [asyncio.Barrier(count)] * count]
     rows = source.read(5, 103)
     np.testing.assert_array_equal(rows.toarray() if sp.issparse(rows) else rows, X[5:103])
-    assert list(map(len, store.rounds)) == requests
-    assert all("/c/" in key for keys in store.rounds for key in keys)
+    assert len(store.keys) == sum(requests)
+    assert all("/c/" in key for key in store.keys)
 
 
 WRITERS = {
