@@ -12,6 +12,7 @@ from dacv._cli import flags
 from dacv._cli.cluster import ClusterOptions, Runner
 from dacv._cli.gates import Gates
 from dacv._cli.terminal import BAD_INPUT, FAILED_RUN, MISSED_GATE, describe_failure
+from dacv._errors import InputError
 
 logger = logging.getLogger("dacv")
 
@@ -98,6 +99,7 @@ def _echo(text: str) -> None:
 
 def _attempt(job: Any, overwrite: bool, runner: Runner) -> dict[str, Any]:
     """One job's row of the summary. Its failure stops no other job."""
+    from dacv._cli.batch.baselines import OwnBaseline
     from dacv._cli.batch.receipts import run_unless_done
     from dacv._results.loading import as_result
     from dacv._results.storage.history import record_run
@@ -107,6 +109,7 @@ def _attempt(job: Any, overwrite: bool, runner: Runner) -> dict[str, Any]:
     started = time.monotonic()
     try:
         options = job.checked_options()
+        own = OwnBaseline.take(options, job.output)
         gates = Gates.take(options)
         outcome, ran = run_unless_done(options, job.output, overwrite, runner)
         result = as_result(outcome)
@@ -118,10 +121,22 @@ def _attempt(job: Any, overwrite: bool, runner: Runner) -> dict[str, Any]:
         missed = []
         try:
             missed = gates.misses(result)
+        except InputError as error:
+            if own:
+                raise InputError(f"{error} {own.remedy}") from error
+            raise
         finally:  # the result stands, even if it cannot be compared with its baseline
             record_run(job.output, result, bool(missed), is_new=ran)
+        notes = []
+        if own and gates.baseline is None:
+            notes.append("There was no earlier result to hold this one against.")
+            logger.info("Job %s: %s", job.name, *notes)
+        elif own and missed:
+            notes.append(own.remedy)
+        if own and not missed:
+            own.accept(result, gates.baseline, is_new=ran)
         status = _STATUS[MISSED_GATE] if missed else "done" if ran else "skipped"
-        row |= {"status": status, "message": " ".join([*missed, *result.warnings])}
+        row |= {"status": status, "message": " ".join([*missed, *notes, *result.warnings])}
     except Exception as error:
         code, message = describe_failure(error)
         row |= {"status": _STATUS[code], "message": message}

@@ -12,6 +12,7 @@ from dacv._cli.evaluate import evaluate
 from dacv._data.options import PER_ROW_INPUTS
 from dacv._errors import InputError
 from dacv._results.loading import as_result
+from dacv._results.result import Result
 from dacv._results.storage.files import new_text_file
 from dacv._results.storage.history import digest, read_json, stamp_of
 from dacv._results.storage.writing import RESULT_KINDS
@@ -46,15 +47,20 @@ def _fingerprint(options: dict[str, Any]) -> str:
     return digest(json.loads(for_people(text)))
 
 
+def stored_result(output: Location) -> Result | None:
+    with suppress(InputError), rows_left_in_store():  # there is none yet, or it is damaged
+        if stored_kind(output) in RESULT_KINDS:
+            return as_result(output.url, output.storage_options)
+    return None
+
+
 def _start(options: dict[str, Any], output: Location) -> dict[str, Any]:
     """The options by which a fit starts from the result that it will replace."""
     if "lam" not in options:
         logger.info("warm_start needs a lam: a tuning starts each fit from its neighbour's")
         return {}
-    with suppress(InputError), rows_left_in_store():  # there is none yet, or it is damaged
-        if stored_kind(output) in RESULT_KINDS:
-            return {"coef": EarlierFit(as_result(output.url, output.storage_options))}
-    return {}
+    earlier = stored_result(output)
+    return {"coef": EarlierFit(earlier)} if earlier else {}
 
 
 def run_unless_done(
