@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dacv._data.names import listed
-from dacv._errors import InputError
+from dacv._errors import DacvWarning, InputError, warn
 from dacv._math.bounds import product
 from dacv._math.metrics import RowMetric
 from dacv._math.totals import Average, add_up
@@ -20,7 +20,13 @@ from dacv._results.loading import as_result
 from dacv._results.result import Result
 from dacv._results.scoring.draws import average_over_draws
 from dacv._results.scoring.metrics import POOLED, MetricName, as_bounds, is_a_loss, resolve
-from dacv._results.scoring.pairing import Pairs, have_names, have_same_names, paired_by_name
+from dacv._results.scoring.pairing import (
+    Pairs,
+    have_names,
+    have_same_names,
+    have_shuffled_names,
+    paired_by_name,
+)
 from dacv._results.values.left_out import LeftOut
 from dacv._results.values.result import ResultValues
 from dacv._storage.arrays import strict_json
@@ -239,7 +245,17 @@ def _difference(
 def _is_paired_by_name(a: Result, b: Result) -> bool:
     """Or else by position."""
     if (a.n_rows, a._record.response_checksum) == (b.n_rows, b._record.response_checksum):
-        return a._is_indexed and b._is_indexed and not have_same_names(a, b)
+        if a._is_indexed and b._is_indexed:
+            return not have_same_names(a, b)
+        if have_shuffled_names(a, b):  # rows that are sorted by class have the same y in any order
+            warn(
+                DacvWarning(
+                    "The results have the same names for their rows in different orders, and are "
+                    "paired by position, so the standard error may be wrong. To pair them by "
+                    "name, compute both with row_id= (--row-id)."
+                )
+            )
+        return False
     if have_names(a, b):
         return True
     cause = f"{a.n_rows:,} and {b.n_rows:,} rows" if a.n_rows != b.n_rows else "different responses"

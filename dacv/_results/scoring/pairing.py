@@ -35,6 +35,16 @@ def have_same_names(a: ResultValues, b: ResultValues) -> bool:
     )
 
 
+def have_shuffled_names(a: ResultValues, b: ResultValues) -> bool:
+    """The same ones in another order, for results of one shape."""
+
+    def total(result: ResultValues) -> int:
+        parts = result._rows.parts("row_id")
+        return sum(int(_digests(part["row_id"]).view(np.uint32).sum()) for part in parts)
+
+    return have_names(a, b) and not have_same_names(a, b) and total(a) == total(b)
+
+
 @contextmanager
 def paired_by_name(a: ResultValues, b: ResultValues, reduction: Reduction) -> Iterator[Pairs]:
     """A way to go through the rows that have an estimate in both, as often as is needed."""
