@@ -60,6 +60,21 @@ class Tuning(TuningValues):
         """The intercept of the best result."""
         return self.best.intercept
 
+    @property
+    def null_risk(self) -> float | None:
+        """The risk of a model with only the intercept and the offset, whatever the penalty."""
+        return self.best.null_risk
+
+    def coefficients(self) -> Any:
+        """Tabulate the model of the best result.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from :meth:`Result.coefficients`.
+        """
+        return self.best.coefficients()
+
     def predict(
         self,
         X: Any,
