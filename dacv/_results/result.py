@@ -5,13 +5,12 @@ from dataclasses import asdict
 from typing import Any
 
 from dacv._data.options import ReadOptions
-from dacv._engine.reading import open_input
 from dacv._math.types import Array
 from dacv._results.display import summary, trust
 from dacv._results.scoring.held_out import score
-from dacv._results.scoring.listings import suspect_rows, top_rows
+from dacv._results.scoring.listings import suspect_rows, top_rows, with_ids
 from dacv._results.scoring.metrics import Metric, MetricName, measure
-from dacv._results.scoring.new_rows import for_predicting, for_scoring
+from dacv._results.scoring.new_rows import for_predicting, for_scoring, open_new_rows
 from dacv._results.scoring.predicting import predict
 from dacv._results.storage.writing import RESULT_KINDS, write_result
 from dacv._results.values import exports
@@ -113,9 +112,10 @@ class Result(ResultValues):
         numpy.ndarray
             Structured, most influential first, with the fields ``row``, ``y``, ``prediction``,
             ``prediction_loo``, ``loss``, ``leverage`` and ``influence``. A field has the
-            shape that the attribute of its name has in one row.
+            shape that the attribute of its name has in one row. If ``row_id`` was given, it is
+            one more field.
         """
-        return top_rows(self, "influence", count)
+        return with_ids(self, top_rows(self, "influence", count))
 
     def worst_rows(self, count: int = 10) -> Array:
         """List the rows with the greatest leave-one-out loss.
@@ -129,7 +129,7 @@ class Result(ResultValues):
         numpy.ndarray
             As for :meth:`influential_rows`, worst first.
         """
-        return top_rows(self, "loss", count)
+        return with_ids(self, top_rows(self, "loss", count))
 
     def label_issues(self, count: int = 10) -> Array:
         """List the rows whose labels are likeliest to be wrong.
@@ -184,8 +184,9 @@ class Result(ResultValues):
         X, storage_options, scratch
             As for :func:`loo`. If both X and the model name their columns, names are matched.
             Missing values are treated as they were in the fit; a dropped row is predicted as NaN.
-        offset, exposure : array-like or str, optional
-            Values, or the name of their column. Without an exposure, each row has one unit.
+        offset, exposure : array-like, str or float, optional
+            Values, the name of their column, or one number for every row. Without an exposure,
+            each row has one unit.
         linear : bool, default False
             Whether to give the linear predictor in place of the mean.
 
@@ -197,7 +198,7 @@ class Result(ResultValues):
         """
         per_row = {"offset": offset} | ({} if exposure is None else {"exposure": exposure})
         options = ReadOptions(per_row, False, storage_options=storage_options, scratch=scratch)
-        return predict(self, open_input(X, for_predicting(self, options)), linear)
+        return predict(self, open_new_rows(X, for_predicting(self, options)), linear)
 
     def score(
         self,
@@ -220,6 +221,7 @@ class Result(ResultValues):
             As for :meth:`predict`. Rows that are dropped for a missing value are not scored.
         y, sample_weight, offset, exposure : array-like or str, optional
             Values, or the name of their column. By default, the columns that the fit used.
+            An offset or an exposure may be one number for every row.
         metric : str or callable, default "loss"
             As for :meth:`metric`. The loss is what ``risk`` estimates.
         groups : array-like or str, optional
@@ -234,9 +236,15 @@ class Result(ResultValues):
         ------
         InputError
             If X lacks the response or a feature, or y has a class that the model does not know.
+
+        Warns
+        -----
+        DacvWarning
+            If the model seems to have been fitted to these rows, going by their ids, their path
+            or their loss. Some of the fitted rows, without ids, cannot be told from new ones.
         """
         options = for_scoring(self, ReadOptions.of(locals()))
-        return score(self, open_input(X, options), metric).metric
+        return score(self, open_new_rows(X, options), metric).metric
 
     def summary(self) -> str:
         """Describe the result, and how far it can be trusted.

@@ -36,6 +36,16 @@ def names_of_rows(result: ResultValues, rows: Any) -> list[Any] | None:
     return list(names)
 
 
+def with_ids(result: ResultValues, listing: Array) -> Array:
+    """With a last field `row_id`, if ids were asked for."""
+    if not result._is_indexed:
+        return listing
+    named = np.empty(len(listing), [*listing.dtype.descr, ("row_id", result._rows.dtype("row_id"))])
+    named[list(listing.dtype.names or ())] = listing
+    named["row_id"] = names_of_rows(result, listing["row"])
+    return named
+
+
 def _check_count(count: int) -> None:
     if not isinstance(count, int | np.integer) or count < 0:
         raise InputError(f"count must be a whole number, zero or more, not {count!r}.")

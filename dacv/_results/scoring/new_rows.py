@@ -2,11 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from dacv._data.dataset import Dataset
 from dacv._data.names import listed
 from dacv._data.options import ReadOptions
+from dacv._data.sources import Source
+from dacv._engine.reading import open_input
 from dacv._errors import DacvWarning, InputError
+from dacv._math.types import Array
 from dacv._results.values.result import ResultValues
 
 OFFSETS = ("offset", "exposure")
@@ -35,6 +41,28 @@ def for_scoring(result: ResultValues, options: ReadOptions) -> ReadOptions:
         remembered=roles,
         requires_y=True,
     )
+
+
+class _Constant(Source):
+    def __init__(self, value: float, n_rows: int) -> None:
+        self._value, self.shape, self.dtype = value, (n_rows,), np.dtype(np.float64)
+
+    def read(self, start: int, stop: int) -> Array:
+        return np.full(stop - start, self._value)
+
+
+def open_new_rows(X: Any, options: ReadOptions) -> Dataset:
+    """An offset or an exposure may be one number for them all."""
+    numbers = {
+        role: float(value)
+        for role, value in options.per_row.items()
+        if role in OFFSETS
+        and isinstance(value, int | float | np.integer | np.floating)
+        and not isinstance(value, bool)
+    }
+    data = open_input(X, options.without(numbers))
+    constants = {role: _Constant(value, data.X.shape[0]) for role, value in numbers.items()}
+    return replace(data, per_row=data.per_row | constants)
 
 
 def doubts_about(result: ResultValues, data: Dataset) -> Iterator[DacvWarning]:
