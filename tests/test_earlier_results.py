@@ -57,9 +57,12 @@ def test_pickles_load_and_gain_the_later_methods(name, tmp_path):
     assert result.metric("loss").value == pytest.approx(old["metric"].value)
     assert old["comparison"].to_dict()["n_shared"] is None
     assert dacv.compare(result, old["tuning"]).summary() == old["comparison"].summary()
-    assert result.score(X, y, offset=old["offset"]).value == pytest.approx(result.train_risk)
+    groups = None if result.group is None else result.group.compute()
+    with pytest.warns(dacv.DacvWarning, match="too good"):
+        found = result.score(X, y, offset=old["offset"], groups=groups)
+    assert found.value == pytest.approx(result.train_risk)
     with pytest.warns(dacv.DacvWarning, match="fitted with an offset"):
-        result.score(X, y)
+        result.score(X, y, groups=groups)
 
 
 def test_results_of_format_3_remember_their_columns_names_and_baseline(tmp_path):
@@ -72,5 +75,6 @@ def test_results_of_format_3_remember_their_columns_names_and_baseline(tmp_path)
     assert kept.to_pandas().row_id.tolist() == table.policy[10:].tolist()
     age = asked.coefficients().loc["age"]
     assert age.standardized == pytest.approx(age.coef * table.age.std(ddof=0))
-    assert asked.score(table.drop(columns="policy")).value == pytest.approx(asked.train_risk)
+    with pytest.warns(dacv.DacvWarning, match="too good"):
+        assert asked.score(table.drop(columns="policy")).value == pytest.approx(asked.train_risk)
     assert dacv.compare(asked, kept).to_dict()["n_shared"] == len(table) - 10

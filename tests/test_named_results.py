@@ -61,14 +61,19 @@ def test_score_streams_a_store_on_a_cluster_with_groups_as_draws(tmp_path, clust
     model = dacv.loo(case.X, case.y, **case.kwargs)
     columns = {"y": case.y, "sample_weight": case.w, "offset": case.o}
     store = write_store(tmp_path / "new.zarr", case.X, **columns)
+
+    def score(**options):
+        with pytest.warns(dacv.DacvWarning, match="too good"):
+            return model.score(store, **options)
+
     with cluster.as_current():
-        found = model.score(store, groups=groups)
+        found = score(groups=groups)
     assert found.value == pytest.approx(case.risk(case.eta))
     assert found.se == pytest.approx(case.error_by(groups, case.eta), rel=1e-4)
-    own = model.score(store, metric=lambda y, p: np.abs(y - p))
-    assert own.value == pytest.approx(model.score(store, metric="absolute_error").value)
+    own = score(metric=lambda y, p: np.abs(y - p))
+    assert own.value == pytest.approx(score(metric="absolute_error").value)
     auc = metrics.roc_auc_score(case.y, case.eta, sample_weight=case.w)
-    assert model.score(store, metric="auc", groups=groups).value == pytest.approx(auc)
+    assert score(metric="auc", groups=groups).value == pytest.approx(auc)
 
 
 @pytest.mark.parametrize("most_held", [2**19, 16])

@@ -76,7 +76,8 @@ def test_a_tuning_is_used_as_its_best_result():
         path = dacv.tune(case.X, case.y, family="poisson", lams=[case.lam, 1e3])
     assert_allclose([*path.coef, path.intercept], [*case.coef, case.intercept], atol=1e-5)
     assert_allclose(path.predict(case.X, linear=True), case.eta, atol=1e-5)
-    assert path.score(case.X, case.y).value == pytest.approx(case.risk(case.eta))
+    with pytest.warns(dacv.DacvWarning, match="too good"):
+        assert path.score(case.X, case.y).value == pytest.approx(case.risk(case.eta))
 
 
 def test_score_finds_the_columns_of_the_fit(model, tmp_path):

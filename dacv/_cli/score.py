@@ -2,7 +2,6 @@
 
 import json
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +10,9 @@ import click
 from dacv._cli import flags
 from dacv._cli.cluster import ClusterOptions
 from dacv._cli.gates import Gates, leave_if_missed
-from dacv._errors import DacvWarning, InputError, warn
+from dacv._errors import InputError
 
 if TYPE_CHECKING:
-    from dacv._data.dataset import Dataset
     from dacv._results.result import Result
     from dacv._results.scoring.held_out import Scored
     from dacv._results.scoring.metrics import Metric
@@ -58,8 +56,6 @@ def score(
         with runner.running(data):
             scored = held_out.score(model, data, metric or "loss", only_new)
     check = Check(model, promised, scored)
-    for doubt in _doubts(model, data, scored):
-        warn(DacvWarning(doubt))
     if as_json:
         click.echo(json.dumps(check.to_dict(), allow_nan=False))
     else:
@@ -70,20 +66,6 @@ def score(
             f"The risk, {check.risk:.5g}, is clearly above the promised {promised.value:.5g}."
         )
     leave_if_missed(missed)
-
-
-def _doubts(model: "Result", data: "Dataset", scored: "Scored") -> Iterator[str]:
-    if model._left_out.n_groups and not scored.n_groups:
-        yield (
-            "The model was validated by groups, and these rows have none, so their standard error "
-            "may be too small. Name them with --groups."
-        )
-    has_ids = scored.n_skipped or (model._is_indexed and data.is_indexed)
-    if data.origin and data.origin == model._record.source and not has_ids:
-        yield (
-            f"The model was fitted to {data.origin}. If that still holds the same rows, the score "
-            "is too good. Score other rows, or fit with --row-id and score with --only-new."
-        )
 
 
 def _promised(model: "Result", metric: str | None) -> "Metric":
@@ -116,7 +98,10 @@ class Check:
     def difference_se(self) -> float:
         # A few wild losses inflate their error as much as their mean, and would hide in it.
         fitted = self.model._left_out.n_scored or self.model.n_rows
-        most = _MOST_SCATTER * self.promised.se * math.sqrt(fitted / self.scored.n_rows)
+        ratio = fitted / self.scored.n_rows
+        if self.scored.n_groups:  # many rows in few groups are still few draws
+            ratio = max(ratio, (self.model._left_out.n_groups or fitted) / self.scored.n_groups)
+        most = _MOST_SCATTER * self.promised.se * math.sqrt(ratio)
         own = self.scored.metric.se
         return math.hypot(own if own < most or not most else most, self.promised.se)
 

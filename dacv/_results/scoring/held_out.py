@@ -15,14 +15,14 @@ from dacv._engine.plan import spans
 from dacv._engine.progress import Progress
 from dacv._engine.tables import Table
 from dacv._engine.tasks import cut
-from dacv._errors import InputError, warn
+from dacv._errors import DacvWarning, InputError, warn
 from dacv._math.families import Family
 from dacv._math.outputs import over_outputs, per_row
 from dacv._math.totals import Average
 from dacv._math.types import Block, Columns, Totals
 from dacv._math.units import average_of_sums
 from dacv._results.scoring.draws import merged, weighted
-from dacv._results.scoring.fitted_rows import check_for_fitted
+from dacv._results.scoring.fitted_rows import doubt_of_novelty, have_ids, without_fitted
 from dacv._results.scoring.known_labels import Coding
 from dacv._results.scoring.metrics import POOLED, Metric, MetricName, measure_rows, resolve
 from dacv._results.scoring.new_rows import absence, doubts_about
@@ -81,8 +81,10 @@ def _terms(name: str, family: Family, rows: Columns) -> Columns:
 
 def _over_rows(metric: str, family: Family, rows: Columns) -> Totals:
     terms = _terms(metric, family, rows)
+    losses = terms if metric == "loss" else _terms("loss", family, rows)
     return {
         "average": average_of_sums(terms["total"], terms["weight"]),
+        "loss": float(losses["total"].sum()),
         "dropped": int(np.isnan(over_outputs(rows["y"])).sum()),
     }
 
@@ -107,14 +109,23 @@ def score(
         warn(warning)
     if "sample_weight" in result._roles.keys() - data.per_row.keys():
         warn(absence(result, "sample_weight"))
+    if result._left_out.n_groups and "groups" not in data.per_row:
+        warn(
+            DacvWarning(
+                "The model was validated by groups, and these rows have none, so their standard "
+                "error may be too small. Name them with groups= (--groups)."
+            )
+        )
     predicted = _Predicted(Predictor.of(result, data), Coding.of(result, data))
 
     backend, plan = current_backend(), plan_predictions(result, data)
     backend.check([source for source in (data.X, *data.per_row.values()) if source.is_stored])
     engine = Engine(data, backend, plan, Progress(enabled=False))
-    raw, n_skipped = check_for_fitted(result, engine, only_new)
+    raw, n_skipped = engine.raw_responses(), 0
+    if only_new:
+        raw, n_skipped = without_fitted(result, engine, raw)
     inputs, table = [engine.x, raw], None
-    if is_streamed or "groups" in data.per_row:
+    if is_streamed or "groups" in data.per_row or (have_ids(result, data) and not only_new):
         table = inputs[0].map("score", predicted, inputs[1])
         totals = table.reduce("score", partial(_over_rows, name, family))
     else:  # nothing is kept of any row
@@ -124,6 +135,9 @@ def score(
         raise InputError(
             "No row can be scored: each has a missing value, or no weight. Check the data."
         )
+    loss = totals["loss"] / rows.weight
+    if not only_new and (doubt := doubt_of_novelty(result, engine, table, loss)):
+        warn(doubt)
 
     draws, n_groups = rows, None
     if table is not None and "groups" in data.per_row:

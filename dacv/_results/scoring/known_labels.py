@@ -9,7 +9,7 @@ from dacv._data.dataset import Dataset
 from dacv._data.labels import _as_plain, _meaning, shown, survey_labels
 from dacv._data.names import listed
 from dacv._data.responses import encode_responses
-from dacv._errors import InputError
+from dacv._errors import DacvWarning, InputError, warn
 from dacv._math.families import Family
 from dacv._math.types import Array, Columns
 from dacv._results.values.result import ResultValues
@@ -48,6 +48,14 @@ class Coding:
                 )
             order = list(map(given.index, record.targets))
         is_against_rest = record.positive is not None and record.negative is None
+        is_numeric = data.per_row["y"].dtype.kind in "biuf"
+        if is_against_rest and is_numeric and isinstance(_meaning(record.positive)[1], str):
+            warn(
+                DacvWarning(
+                    f"The model tells {record.positive!r} from the rest, and y holds only numbers, "
+                    "so no row counts as positive. Pass the labels as the fit had them."
+                )
+            )
         return cls(result._family, labels, is_against_rest, given, order)
 
     def __call__(self, raw: Columns) -> Columns:
