@@ -11,7 +11,7 @@ import dask
 import numpy as np
 import pytest
 import zarr
-from distributed import Client, LocalCluster, get_worker
+from distributed import Client, LocalCluster, get_client, get_worker
 from zarr.storage import LocalStore, WrapperStore
 
 import dacv
@@ -130,6 +130,21 @@ def test_workers_replaced_one_by_one_hand_over_without_a_restart(
     assert_same_result(result, expected)
     assert sum(rows_read) == len(CASE.y)
     assert "starts again" not in caplog.text
+
+
+def test_a_job_inside_a_task_leaves_its_own_thread_alone(store, expected):
+    def job():
+        with get_client().as_current():
+            return dacv.loo(store, **OPTIONS).risk
+
+    with workers_in_process(2) as client:
+        assert client.submit(job).result(timeout=60) == pytest.approx(expected.risk)
+
+
+def test_the_callers_own_restrictions_hold(store, expected, rounds):
+    with workers_in_process(2) as client, dask.annotate(workers=[only := min(client.nthreads())]):
+        assert_same_result(dacv.loo(store, **OPTIONS), expected)
+    assert set().union(*rounds) == {only}
 
 
 def test_an_adaptive_cluster_starts_finishes_and_stops(store, expected):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from dacv._data.sources import Source
 from dacv._engine import memory
+from dacv._engine.graphs import Round
 from dacv._engine.layout import Layout
 from dacv._engine.plan import Resources, Worker, make_plan
 from dacv._engine.sums import Sums, combine
@@ -70,6 +71,34 @@ def test_a_run_of_parts_holds_a_sum_for_each_doubling():
         sums.add(part, [{"sum": 1}])
         most = max(most, len(sums.subtrees))
     assert (most, len(sums.subtrees)) == (5, 1)
+
+
+def test_sums_are_taken_four_at_a_time_however_the_parts_have_moved():
+    layout = laid_out(60, False, **{f"w{index}": 4 for index in range(13)})
+    layout.update({name: worker for name, worker in layout.workers.items() if name != "w5"})
+    runs, widest = layout.runs(range(layout.count)), []
+
+    class Eager(Round):
+        def add(self, role, owner, function, *partials):
+            widest.append(sum(len(partial.subtrees) for partial in partials))
+            return function(*partials)
+
+    partials = {run[0]: Sums(layout.count) for run in runs}
+    for run in runs:
+        for part in run:
+            partials[run[0]].add(part, [{"parts": [part]}])
+    assert Eager(None, "test").reduce(partials).totals == [{"parts": list(range(layout.count))}]
+    assert max(widest) == 4
+    assert len(runs) < layout.count / 3
+
+
+def test_a_slightly_larger_worker_does_not_get_every_part():
+    workers = {name: Worker(2, (2.2 + 0.05 * (name == "d")) * GB) for name in "abcd"}
+    resources = Resources.of(list(workers.values()), GB, True)
+    layout = Layout(make_plan(Stored(80, 100_000), resources, reserve=1.2 * GB))
+    layout.update(workers)
+    assert shares(layout) == dict.fromkeys("abcd", 0.25)
+    assert layout.count > 8  # so that newcomers would have work
 
 
 def test_a_slow_worker_gets_less_and_gets_it_back_when_it_recovers():

@@ -50,7 +50,7 @@ def plan_job(
     reserve = 2 * grown.task_bytes()
     found = plan(reserve)
     if has_many_models and 0 < found.kept_share < 1:
-        # Penalties or folds that cannot share a pass cost more reads than keeping some of X saves.
+        # Penalties or refits that cannot share a pass cost more reads than keeping some of X saves.
         found = plan(_MANY_MODELS * reserve)
     return found, route
 

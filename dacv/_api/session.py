@@ -102,7 +102,7 @@ def _prepare(
         plan = make_plan(data.X, backend.resources(), lazily=True)
         raw = treat_gaps(Engine(data, backend, plan, progress), data)[1]
         family = prepare_responses(raw, model, Notes(is_silent=True), data).family
-    is_many = request.is_path or request.validation.folds is not None
+    is_many = request.is_path or request.validation.folds is not None or "groups" in data.per_row
     plan, _ = plan_job(data, method, backend.resources(), least_lam, family, is_many)
     notes.add(*data.warnings, *plan.warnings)
 

@@ -22,6 +22,7 @@ class Cache(Table):
         self._kept.forget([part for part in range(len(self)) if part not in allowed])
         held, read = ([p for p in parts if (p in allowed) is kind] for kind in (True, False))
         nodes = dict(zip(held, self._kept.nodes(held), strict=True))
+        self._readers.forget(held)  # one of an array in memory would hold it where it first went
         nodes |= dict(zip(read, self._readers.nodes(read), strict=True))
         return [nodes[part] for part in parts]
 

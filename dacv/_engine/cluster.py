@@ -6,10 +6,11 @@ import pickle
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
-from dask.base import annotate
+from dask.base import annotate, get_annotations
 from dask.task_spec import DataNode
 from distributed import Client, Future, get_worker, span, wait
 from distributed.comm.core import CommClosedError
@@ -25,6 +26,7 @@ from dacv._engine.roster import Roster, usable_memory
 T = TypeVar("T")
 
 _INLINE_BYTES = 2**21  # more than this is scattered, and stays out of the graph
+_SCATTERED_BYTES = 2**24
 
 
 def pickled_size(value: Any) -> int:
@@ -43,6 +45,11 @@ def _address() -> str:
     return str(get_worker().address)
 
 
+def _is_restricted() -> bool:
+    """Whether the caller has said where tasks may run. Dask then places them by itself."""
+    return not get_annotations().keys().isdisjoint({"workers", "resources"})
+
+
 def _same(value: T) -> T:
     return value
 
@@ -58,15 +65,15 @@ class ClusterBackend(Backend):
         self._homes: weakref.WeakKeyDictionary[Any, Owner] = weakref.WeakKeyDictionary()
 
     def workers(self) -> dict[str, Worker]:
-        return self._roster.workers()
+        return self._roster.at_work()
 
     def resources(self) -> Resources:
-        workers = list(self.persevere(self.workers).values())
+        workers = list(self.persevere(self._roster.workers).values())
         return Resources.of(workers, 0.6 * available_memory(), True)
 
     def check(self, sources: list[Source]) -> None:
         self._roster.require(sources)
-        self.persevere(self.workers)
+        self.persevere(self._roster.workers)
 
     def shares_folder(self, folder: str) -> bool:
         answers = self.persevere(lambda: self._roster.ask(None, os.path.isdir, folder))
@@ -75,14 +82,18 @@ class ClusterBackend(Backend):
     def place(self, values: list[Any], owners: Sequence[Owner] = ()) -> list[Any]:
         # A table may be placed a few parts at a time, which must not add up to a large graph.
         whole = self.layout.count if self.layout and any(owners) else len(values)
-        if pickled_size(values) * whole <= _INLINE_BYTES * len(values):
+        if (size := pickled_size(values)) * whole <= _INLINE_BYTES * len(values):
             return [DataNode(None, value) for value in values]
-        # One at a time, so that the scheduler never relays more than a part.
+        # A few at a time, so that the scheduler never relays much more than a part.
         others = itertools.cycle(self._connection.running())
-        return [
-            self._scatter(value, owner or next(others))
-            for value, owner in itertools.zip_longest(values, owners)
-        ]
+        homes = [owner or next(others) for owner in owners or [None] * len(values)]
+        most = max(1, _SCATTERED_BYTES * len(values) // size)
+        nodes: list[Any] = []
+        for home, same in itertools.groupby(homes):
+            stop = len(nodes) + len(list(same))
+            while len(nodes) < stop:
+                nodes += self._scatter(values[len(nodes) : min(len(nodes) + most, stop)], home)
+        return nodes
 
     def share(self, value: Any, users: int) -> Any:
         if pickled_size(value) * users <= _INLINE_BYTES:
@@ -90,20 +101,21 @@ class ClusterBackend(Backend):
         # The other workers fetch it from this one, and then from each other. Dask's broadcast
         # would do the same, but it can hang for good if a worker dies meanwhile.
         fastest = self.layout.fastest if self.layout else None
-        return self._scatter(value, fastest or self._connection.running()[0])
+        return self._scatter([value], fastest)[0]
 
-    def _scatter(self, value: Any, worker: str) -> Any:
+    def _scatter(self, values: list[Any], worker: Owner) -> list[Any]:
         # Dask would wait for a worker that has begun to retire until its time was up.
-        if worker not in (running := self._connection.running()):
+        running = self._connection.running()
+        if worker is None or worker not in running:
             worker = running[0]
         timeout = self._connection.wait
-        scatter = partial(self._client.scatter, [value], [worker], hash=False, timeout=timeout)
+        scatter = partial(self._client.scatter, values, [worker], hash=False, timeout=timeout)
         try:
-            (future,) = self._connection.call(scatter, needs=worker)
+            futures = list(self._connection.call(scatter, needs=worker))
         except (KeyError, AssertionError, ValueError) as error:  # Dask's words for a lost worker
             raise CommClosedError(f"a worker left while data was being sent: {error!r}") from error
-        self._homes[future] = worker
-        return future
+        self._homes.update(dict.fromkeys(futures, worker))
+        return futures
 
     def run(
         self,
@@ -115,10 +127,8 @@ class ClusterBackend(Backend):
     ) -> tuple[Any, list[Any]]:
         wished = defaultdict(list, {key: [owner] for key, owner in (owners or {}).items() if owner})
         self._connection.refuse_to_block_the_loop()
-        with (
-            span(f"dacv {phase}"),
-            annotate(workers=wished.__getitem__, allow_other_workers=True),
-        ):
+        placed = annotate(workers=wished.__getitem__, allow_other_workers=True)
+        with span(f"dacv {phase}"), nullcontext() if _is_restricted() else placed:
             futures = self._client.get(graph, keep + [fetch] * (fetch is not None), sync=False)
         value = None if fetch is None else self._connection.call(self._client.gather, futures.pop())
         if futures:
@@ -136,7 +146,7 @@ class ClusterBackend(Backend):
             for at, (node, owner) in enumerate(zip(nodes, owners, strict=True))
             if owner and isinstance(node, Future) and self._homes.get(node) != owner
         }
-        if not moves:
+        if not moves or _is_restricted():
             return nodes
         arrived = dict(zip(moves, graph.run(None, list(moves.values()))[1], strict=True))
         return [arrived.get(at, node) for at, node in enumerate(nodes)]

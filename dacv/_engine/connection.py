@@ -67,7 +67,7 @@ class Connection:
     def running(self) -> list[str]:
         """The workers that take tasks, or all if every one is paused. Waits until there are any."""
         deadline = time.monotonic() + self.wait
-        while not (workers := self._look("ncores_running") or self._look("ncores")):
+        while not (workers := self.look("ncores_running") or self.look("ncores")):
             if time.monotonic() > deadline or self.client.status == "closed":
                 self.summons = None
                 raise self._gone(workers)
@@ -76,13 +76,13 @@ class Connection:
             time.sleep(0.1)
         return sorted(workers)
 
-    def _look(self, question: str) -> dict[str, Any] | None:
+    def look(self, question: str, **details: Any) -> dict[str, Any] | None:
         """The scheduler's answer, or None if it gives none."""
         if self.client.status != "running":
             return None
 
         async def ask(asynchronous: bool) -> Any:
-            return await getattr(self.client.scheduler, question)()
+            return await getattr(self.client.scheduler, question)(**details)
 
         answer = self._start(ask)
         try:
@@ -130,7 +130,7 @@ class Connection:
         try:
             while not concurrent.futures.wait([answer], timeout=1.0).done:
                 self.running()
-                if needs and needs not in (self._look("ncores") or [needs]):
+                if needs and needs not in (self.look("ncores") or [needs]):
                     raise CommClosedError(f"worker {needs} left")
             return answer.result()
         finally:

@@ -37,12 +37,17 @@ class Round:
         wanted = None if fetch is None else fetch.key
         return self._backend.run(self._phase, self._graph, wanted, keys, self._owners)
 
-    def reduce(self, partials: list[Any]) -> Any:
-        """The node for the sum of these, which is taken a few at a time."""
+    def reduce(self, partials: dict[int, Any]) -> Any:
+        """The node for the sum of subtrees, given by their first leaf. It takes a few at a time."""
         while len(partials) > 1:
-            groups = [partials[at : at + _FAN_IN] for at in range(0, len(partials), _FAN_IN)]
-            partials = [self.add("-sum", None, combine, *g) if g[1:] else g[0] for g in groups]
-        return partials[0]
+            groups: dict[int, list[Any]] = {}
+            for first in sorted(partials):
+                groups.setdefault(first // _FAN_IN, []).append(partials[first])
+            partials = {
+                first: self.add("-sum", None, combine, *group) if group[1:] else group[0]
+                for first, group in groups.items()
+            }
+        return next(iter(partials.values()))
 
     def add_run(
         self,

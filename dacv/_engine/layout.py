@@ -5,6 +5,7 @@ told where each task should run, and remains free to run it elsewhere.
 """
 
 import heapq
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -12,7 +13,11 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from dacv._engine.plan import Plan, Worker
+from dacv._engine.sums import subtrees
 
+logger = logging.getLogger("dacv")
+
+_LEAST_SHARE_OF_PLAN = 0.7
 #: Parts move only if that shortens a pass by more than noise could, and by more if X moves too.
 _LEAST_GAIN, _LEAST_GAIN_IF_KEPT = 0.05, 0.12
 _LEAST_SECONDS = 0.02  # quicker tasks say nothing of a worker's speed
@@ -30,6 +35,7 @@ class Layout:
         #: The parts of X that their owners have room to keep.
         self.kept: set[int] = set()
         self._speeds: dict[str, float] = {}  # of one thread, relative to the others
+        self._too_small: set[str] = set()
         self._part_seconds, self._is_revised, self._has_scouted = 0.0, False, False
 
     def update(self, workers: dict[str, Worker]) -> None:
@@ -86,14 +92,15 @@ class Layout:
         return sorted(p for name, w in self.workers.items() for p in held[name][: w.threads])
 
     def runs(self, parts: Sequence[int]) -> list[list[int]]:
-        """These parts as tasks: few for each thread of their owner."""
+        """These parts as tasks: few for each thread of their owner, and each giving one sum."""
         runs = []
         for name, own in self._by_owner(parts).items():
             threads = self.workers[name].threads if name else len(own)
             seconds = len(own) / threads * self._part_seconds * self.plan.resources.is_cluster
             count = threads * int(np.clip(seconds // _TASK_SECONDS, 1, _MOST_TASKS_A_THREAD))
             count = min(len(own), max(count, math.ceil(len(own) / self.plan.longest_run)))
-            runs += [run.tolist() for run in np.array_split(own, count)]
+            for run in np.array_split(own, count):
+                runs += subtrees(run.tolist(), self.count)
         return sorted(runs)
 
     @property
@@ -106,22 +113,35 @@ class Layout:
             held[self.owners[part]].append(part)
         return held
 
-    def _room(self, name: str) -> float:
+    def _room(self, name: str, share_in_use: float = 1.0) -> float:
         worker = self.workers[name]
-        return worker.memory - worker.threads * self.plan.working_memory
+        return max(worker.memory - share_in_use * worker.threads * self.plan.working_memory, 0.0)
 
     def _capacities(self) -> dict[str, int]:
-        """The most parts that each can hold. What none has room for is shared by their room."""
-        plan, rooms = self.plan, {name: max(self._room(name), 0.0) for name in self.workers}
-        total, needed = sum(rooms.values()), plan.held_bytes
+        """The most parts that each should have."""
+        plan, threads = self.plan, sum(worker.threads for worker in self.workers.values())
         if plan.keeps_x and not plan.must_keep:
-            with_x = needed + sum(map(plan.x_bytes, range(self.count)))
-            needed = with_x if with_x <= total else needed
-        if not (needed and total):
-            # A newcomer may be too small for a task. It gets one only if all are.
-            able = [name for name in rooms if self._room(name) > -1] or list(rooms)
-            return {name: self.count * (name in able) for name in rooms}
-        shares = {name: self.count * room / min(needed, total) for name, room in rooms.items()}
+            rooms = {name: self._room(name) for name in self.workers}
+            needed = plan.held_bytes + sum(map(plan.x_bytes, range(self.count)))
+            if needed <= sum(rooms.values()):
+                # Keeping all of X is worth some idle threads, but not most of them.
+                most = self._shared_by(rooms, needed)
+                busiest = {n: 3 * self.count * w.threads / threads for n, w in self.workers.items()}
+                if sum(min(most[name], busiest[name]) for name in most) >= self.count:
+                    return most
+        # The plan stops well short of a worker's limit, so a somewhat smaller newcomer will do.
+        rooms = {name: self._room(name, _LEAST_SHARE_OF_PLAN) for name in self.workers}
+        if not any(rooms.values()):
+            return dict.fromkeys(rooms, self.count)
+        for name in [n for n, room in rooms.items() if not room and n not in self._too_small]:
+            self._too_small.add(name)
+            logger.warning("Worker %s has too little memory for this job, and is left idle", name)
+        return self._shared_by(rooms, max(plan.held_bytes, 1))
+
+    def _shared_by(self, rooms: dict[str, float], needed: float) -> dict[str, int]:
+        """What none has room for is shared in proportion to their room."""
+        needed = min(needed, sum(rooms.values()))
+        shares = {name: self.count * room / needed for name, room in rooms.items()}
         rounded = math.floor if sum(map(math.floor, shares.values())) >= self.count else math.ceil
         return {name: rounded(share) for name, share in shares.items()}
 
@@ -161,4 +181,6 @@ class Layout:
         height = math.ceil(len(parts) / self.workers[name].threads)
         order = sorted(enumerate(parts), key=lambda p: (p[1] not in self.kept, p[0] % height))
         sizes = np.cumsum([plan.x_bytes(part) for _, part in order])
-        return [part for _, part in order[: sizes.searchsorted(room + 1, "right")]]
+        # A plan that keeps all of X allowed for a share of it, which parts may not divide evenly.
+        count = sizes.searchsorted(room + 1, "right") + (plan.keeps_x and room > 0)
+        return [part for _, part in order[:count]]

@@ -24,7 +24,7 @@ _LEAST_PARALLEL_BYTES = 2**21
 _GRAIN, _KEEPING_GRAIN = 8, 32
 #: A cluster may grow, so a large X has up to this many parts however few the threads are.
 _PARTS_TO_GROW_INTO = 512
-_LEAST_KEPT_SHARE = 0.1  # less saves too little for what it takes from the operands
+_LEAST_KEPT_SHARE = 0.2  # less saves too little for what it takes from the operands
 _MOST_READS_AHEAD = 8
 
 
@@ -166,10 +166,14 @@ def make_plan(
             kept = x_share
         elif spare - _with_sums(reserve, _KEEPING_GRAIN) > _LEAST_KEPT_SHARE * x_share:
             # Every byte of buffer is now a byte of X that each pass must read again.
-            grain, reads_ahead_memory = _KEEPING_GRAIN, min(memory / 32, 2**29)
+            grain = _KEEPING_GRAIN if threads <= 128 else _GRAIN  # the scheduler tracks each part
+            reads_ahead_memory = min(memory / 32, 2**29)
             reads = _plan_reads(X, resources, row_state, part_rows, grain, memory / 100)
             spare = free(reads) - held
-            operands = max(_with_sums(reserve, grain), spare / 40)
+            # The less of X there is room for, the better the operands use that room.
+            operands = max(
+                _with_sums(reserve, grain), spare / 40, spare * (0.8 - 2 * spare / x_share)
+            )
             kept = min(max(spare - operands - reads_ahead_memory, 0.0), x_share)
     kept_share = float(must_keep) if is_view else kept / x_share
     spare -= kept
@@ -187,13 +191,13 @@ def make_plan(
     if resources.is_cluster and not lazily:  # room for a fast or a surviving worker to take more
         spare -= min(3 * (held + kept), max(spare - needed, 0) / 2) * (kept_share in (0, 1))
     smallest = memory - buffers  # which should have room for some rows too
-    operands = min(smallest - min(2 * (held + kept), max(smallest - needed, 0) / 2), spare)
+    operands = min(smallest - min(held + kept, max(smallest - needed, 0) / 2), spare)
 
     count = max(threads * grain, n_rows / part_rows)
     if resources.is_cluster and kept_share:
         count = max(count, x_bytes / _MOST_PART_BYTES)
-    if resources.is_cluster and grain > 1:
-        ample = min(4 * x_bytes / _MOST_PART_BYTES, _PARTS_TO_GROW_INTO) / threads
+    if resources.is_cluster:  # with each part far larger than its sum
+        ample = min(x_bytes / max(_MOST_PART_BYTES / 4, 2 * reserve), _PARTS_TO_GROW_INTO) / threads
         count = max(count, threads * 2 ** math.floor(math.log2(ample)))  # whole subtrees of sums
     if kept_share < 1 and isinstance(X, DaskSource):  # its task is handed all its blocks at once
         count = max(count, x_bytes / max(reads.read_bytes, min(4 * reads.band_bytes, memory / 8)))

@@ -1,6 +1,7 @@
 """The workers of a cluster: each is checked and sized when it is first seen."""
 
 import importlib
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from dacv._storage.locations import redact
 from dacv._version import __version__
 
 _WORKER_BASELINE = 170e6  # Python with NumPy, SciPy, Dask and Zarr loaded
+_PAUSE_SECONDS = 30
 
 
 def _spill_share() -> float:
@@ -57,6 +59,8 @@ class Roster:
         self._connection = connection
         self._sources: list[Source] = []
         self._reports: dict[str, _Report] = {}
+        #: Those that have been given work, and when each was last seen running.
+        self._used: dict[str, float] = {}
 
     def require(self, sources: list[Source]) -> None:
         """Every worker, present or to come, must be able to read these."""
@@ -64,6 +68,7 @@ class Roster:
 
     def workers(self) -> dict[str, Worker]:
         running = self._connection.running()
+        running = sorted({*running, *self._pausing(running)})
         if newcomers := [address for address in running if address not in self._reports]:
             self._admit(newcomers)
         reports = {name: self._reports[name] for name in running if name in self._reports}
@@ -75,6 +80,26 @@ class Roster:
             name: Worker(r.threads, usable_memory(size, r.share), r.has_disk and size == r.limit)
             for (name, r), size in zip(reports.items(), sizes, strict=True)
         }
+
+    def at_work(self) -> dict[str, Worker]:
+        """A worker is first used once others' tasks leave it a thread, or if none has one."""
+        workers = self.workers()
+        if fresh := workers.keys() - self._used.keys():
+            tasks = self._connection.look("processing") or {}
+            for name in fresh:
+                others = sum("dacv-" not in str(key) for key in tasks.get(name, ()))
+                if others < workers[name].threads:
+                    self._used[name] = time.monotonic()
+        self._used = {name: self._used[name] for name in workers if name in self._used}
+        return {name: workers[name] for name in self._used} or workers
+
+    def _pausing(self, running: list[str]) -> list[str]:
+        """Those that have only just paused. Moving their parts could make the others pause."""
+        now = time.monotonic()
+        self._used |= dict.fromkeys(self._used.keys() & running, now)
+        absent = [name for name, seen in self._used.items() if 0 < now - seen < _PAUSE_SECONDS]
+        found = (absent and self._connection.look("identity", n_workers=-1)) or {"workers": {}}
+        return [name for name in absent if found["workers"].get(name, {}).get("status") == "paused"]
 
     def _admit(self, workers: list[str]) -> None:
         def installed_version() -> str:  # nested, so that it travels by value

@@ -1,7 +1,7 @@
 """Adding up the totals of the parts in one fixed order, so that who did which changes no bit.
 
-The parts are the leaves of a binary tree. A task adds up every subtree that it has whole, and so
-holds a few accumulators however many parts it is given.
+The parts are the leaves of a binary tree. A task is given a subtree, for which it holds one
+accumulator a level and returns one sum.
 """
 
 from dataclasses import dataclass, field
@@ -43,6 +43,21 @@ class Sums:
 
     def __sizeof__(self) -> int:
         return int(sizeof(self.subtrees))
+
+
+def subtrees(parts: list[int], count: int) -> list[list[int]]:
+    """These sorted parts, of `count`, as the fewest runs that each add up to one sum."""
+    runs, at = [], 0
+    while at < len(parts):
+        first, width = parts[at], 1
+        while first % (2 * width) == 0 and first + width < count:
+            length = min(2 * width, count - first)
+            if parts[at + length - 1 : at + length] != [first + length - 1]:
+                break
+            width *= 2
+        runs.append(parts[at : at + width])
+        at += len(runs[-1])
+    return runs
 
 
 def combine(*partials: Sums) -> Sums:

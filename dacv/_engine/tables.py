@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from dask.task_spec import DataNode, Task
@@ -243,16 +244,16 @@ class _Reduction:
         for owner, run in runs:
             nodes = [node for table in zip(*map(arguments.get, run), strict=True) for node in table]
             places = [self._places[part] for part in run]
-            sums[run[0]], own = graph.add_run(self._shared, owner, count, places, nodes, n_kept)
+            sums[places[0]], own = graph.add_run(self._shared, owner, count, places, nodes, n_kept)
             kept |= dict(zip(run, own, strict=True))
         keep = [reference for references in kept.values() for reference in references]
         if is_last:
-            every = sums | self._sums
-            value, made = graph.run(graph.reduce([every[first] for first in sorted(every)]), keep)
+            value, made = graph.run(graph.reduce(sums | self._sums), keep)
         else:
             value, made = graph.run(graph.add_timings([*sums.values()]), [*keep, *sums.values()])
             self._sums |= dict(zip(sums, made[len(keep) :], strict=True))
-        self._kept |= {part: made[at * n_kept :][:n_kept] for at, part in enumerate(kept)}
+        nodes_made = iter(made)
+        self._kept |= {part: list(islice(nodes_made, n_kept)) for part in kept}
         return value
 
     def _runs(self, arguments: dict[int, tuple[Any, ...]]) -> list[tuple[Owner, list[int]]]:
