@@ -132,12 +132,12 @@ def test_workers_replaced_one_by_one_hand_over_without_a_restart(
     assert "starts again" not in caplog.text
 
 
-def test_a_job_inside_a_task_leaves_its_own_thread_alone(store, expected):
+def test_a_job_can_run_inside_a_task(store, expected):
     def job():
         with get_client().as_current():
             return dacv.loo(store, **OPTIONS).risk
 
-    with workers_in_process(2) as client:
+    with workers_in_process(1) as client:
         assert client.submit(job).result(timeout=60) == pytest.approx(expected.risk)
 
 

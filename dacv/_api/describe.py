@@ -10,7 +10,7 @@ from dacv._data.dataset import Dataset
 from dacv._data.names import listed
 from dacv._engine.plan import Resources
 from dacv._errors import InputError
-from dacv._results.display.summary import as_text
+from dacv._results.display.plain import as_text
 
 #: Typical passes with the fit, and with `coef` given.
 _PASSES = {"sketch": (35, 10), "nystrom": (26, 8), "full": (13, 3), "gram": (3, 3)}

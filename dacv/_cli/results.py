@@ -23,7 +23,8 @@ def compare(
 ) -> None:
     """Compare two stored results on the rows that they share, and list the rows worth a look."""
     import dacv
-    from dacv._results.display.summary import aligned, row_table
+    from dacv._results.display.plain import aligned
+    from dacv._results.display.summary import row_table
     from dacv._results.loading import as_result
     from dacv._results.scoring.listings import names_of_rows
     from dacv._storage.arrays import strict_json

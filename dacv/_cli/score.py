@@ -40,7 +40,7 @@ def score(
     unless flags name others.
     """
     from dacv._data.options import ReadOptions
-    from dacv._results.display.summary import as_text
+    from dacv._results.display.plain import as_text
     from dacv._results.loading import as_result
     from dacv._results.scoring import held_out
     from dacv._results.scoring.new_rows import for_scoring
@@ -128,7 +128,7 @@ class Check:
 
     @property
     def facts(self) -> list[tuple[str, str]]:
-        from dacv._results.display.summary import number
+        from dacv._results.display.plain import number
 
         new, old, groups = self.scored.metric, self.promised, self.scored.n_groups
         over = f" over {groups:,} groups" if groups else ""

@@ -39,7 +39,7 @@ def describe_failure(error: Exception) -> tuple[int, str]:
 
 class _PlainFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        from dacv._results.display.summary import printable
+        from dacv._results.display.plain import printable
 
         return printable(super().format(record))
 
@@ -78,7 +78,7 @@ class CommandGroup(click.Group):
         except Exception as error:
             if os.environ.get("DACV_DEBUG"):
                 raise
-            from dacv._results.display.summary import printable
+            from dacv._results.display.plain import printable
 
             code, message = describe_failure(error)
             click.echo(f"Error: {printable(message)}", err=True)

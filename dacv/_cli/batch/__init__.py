@@ -62,7 +62,7 @@ def batch(
 ) -> None:
     """Run the jobs in the TOML file JOBS, but for those that are done and unchanged."""
     from dacv._cli.batch.jobs import read_jobs
-    from dacv._results.display.summary import aligned, printable
+    from dacv._results.display.plain import aligned, printable
     from dacv._results.storage.files import new_text_file, write_csv
     from dacv._storage.arrays import strict_json
 

@@ -7,7 +7,6 @@ from dacv._data.names import listed
 from dacv._results.display import markup, trust
 from dacv._results.display.plain import (
     Cells,
-    aligned,
     as_text,
     cells,
     number,
@@ -20,8 +19,6 @@ from dacv._results.display.plain import (
 from dacv._results.scoring.listings import names_of_rows
 from dacv._results.values.predicted import TwoClasses, figures
 from dacv._results.values.result import ResultValues
-
-__all__ = ["aligned", "as_text", "number", "printable"]
 
 Facts = list[tuple[str, str]]
 
