@@ -111,9 +111,10 @@ def test_a_worker_killed_in_any_phase_changes_nothing(
 
 def die_in_second_call(name):
     function, calls = getattr(regrouped, name), itertools.count(1)
+    doomed = os.getpid()  # the trap travels with any part that moves to another worker
 
     def trapped(*arguments):
-        if next(calls) == 2:
+        if os.getpid() == doomed and next(calls) == 2:
             os.kill(os.getpid(), signal.SIGKILL)
         return function(*arguments)
 
