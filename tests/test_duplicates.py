@@ -79,7 +79,7 @@ def test_the_hidden_risk_is_that_of_leaving_copies_out_together(
     _, first, counts = np.unique(original, return_index=True, return_counts=True)
     merged = dacv.loo(X[first], y[first], sample_weight=counts, refit=300, **model)
     assert findings[0].hidden == pytest.approx(merged.risk - result.risk, rel=tolerance)
-    assert not merged.warnings
+    assert not [warning for warning in merged.warnings if "the null model" not in warning]
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -114,6 +114,7 @@ def test_a_nested_pipeline_keeps_its_names_and_says_what_was_not_refitted(tmp_pa
     assert_allclose(result.eta, search.decision_function(TABLE))
     assert result.feature_names == ["age", "power", "zone_north", "zone_south", "zone_west", "km"]
     assert list(result.to_pandas().row_id) == list(TABLE.index)
+    assert "sample_weight" not in result._roles  # or `score` would ask for weights
     for words in ("not refitted", "StandardScaler", "GridSearchCV", "lapsed"):
         assert words in result.summary()
     with pytest.raises(dacv.InputError, match="step 'columns' cannot transform"):

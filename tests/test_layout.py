@@ -14,6 +14,7 @@ from dacv._engine.graphs import Round
 from dacv._engine.layout import Layout
 from dacv._engine.plan import Resources, Worker, make_plan
 from dacv._engine.sums import Sums, combine
+from dacv._errors import InputError
 
 GB = 1e9
 
@@ -28,8 +29,8 @@ class Stored(Source):
         raise AssertionError("planning reads nothing")
 
 
-def laid_out(gigabytes, keep="auto", columns=1000, **workers):
-    workers = {name: Worker(1, size * GB) for name, size in workers.items()}
+def laid_out(gigabytes, keep="auto", columns=1000, disk=0, **workers):
+    workers = {name: Worker(1, size * GB, disk * GB) for name, size in workers.items()}
     resources = Resources.of(list(workers.values()), GB, True)
     with dask.config.set({"dacv.keep": keep}):
         layout = Layout(make_plan(Stored(gigabytes, columns), resources, reserve=1e7))
@@ -165,8 +166,10 @@ def test_long_passes_have_tasks_waiting_for_an_autoscaler_to_see():
     assert 4 <= len(layout.runs(range(layout.count))) < 10
 
 
-def test_rows_that_outgrow_the_workers_go_to_disk():
-    plan = laid_out(4, columns=4, a=0.3, b=0.3).plan
+def test_rows_that_outgrow_the_workers_go_to_disk_if_that_has_room():
+    with pytest.raises(InputError, match=r"does not fit.*on disk"):
+        laid_out(4, columns=4, disk=20, a=0.3, b=0.3)
+    plan = laid_out(4, columns=4, disk=50, a=0.3, b=0.3).plan
     assert (plan.spills, plan.kept_share) == (True, 0)
     assert max(edges[-1] - edges[0] for edges in plan.parts) * plan.row_state < 0.1 * GB
 

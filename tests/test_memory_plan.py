@@ -10,6 +10,7 @@ import pytest
 import dacv
 from dacv._engine import cluster as cluster_backend
 from dacv._engine.backend import LocalBackend
+from dacv._engine.layout import Layout
 from tests.conftest import assert_same_result, write_store
 from tests.oracle import make_case
 from tests.test_execution import Counted
@@ -77,6 +78,7 @@ def test_bytes_moved_in_a_sketch_pass(client, tmp_path, monkeypatch):
         }
         return value, kept
 
+    monkeypatch.setattr(Layout, "record", lambda *_: None)  # or timings could move parts
     monkeypatch.setattr(backend, "share", sharing)
     monkeypatch.setattr(backend, "run", running)
     with dask.config.set({"dacv.keep": False}):

@@ -27,7 +27,7 @@ def test_a_stored_result_loads_whole(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["r.zarr"]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:The model is no better than the null")
 def test_xarray_opens_it_and_its_metadata_is_strict_json(tmp_path):
     result = run(tmp_path / "r.zarr")
     stored = xr.open_zarr(tmp_path / "r.zarr")

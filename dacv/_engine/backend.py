@@ -12,7 +12,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dacv._config import size_setting
 from dacv._data.sources import Source
-from dacv._engine.disk import stowed
+from dacv._engine.disk import free_disk, stowed
 from dacv._engine.layout import Layout
 from dacv._engine.memory import available_memory
 from dacv._engine.plan import Plan, Resources, Worker
@@ -105,7 +105,7 @@ class LocalBackend(Backend):
     def resources(self) -> Resources:
         memory = size_setting("memory-limit") or 0.8 * available_memory()
         # The driver's algebra and the passes take turns, but the driver keeps its operands.
-        return Resources.of([Worker(self._threads, 0.7 * memory)], 0.5 * memory, False)
+        return Resources.of([Worker(self._threads, 0.7 * memory, free_disk())], 0.5 * memory, False)
 
     def workers(self) -> dict[str, Worker]:
         # Free memory shrinks as the job fills it, so the plan's figure stands.

@@ -18,6 +18,7 @@ from distributed.comm.core import CommClosedError
 from dacv._data.sources import Source
 from dacv._engine.backend import Backend, Graph, Owner
 from dacv._engine.connection import Connection
+from dacv._engine.disk import free_disk
 from dacv._engine.graphs import Round
 from dacv._engine.memory import available_memory
 from dacv._engine.plan import Resources, Worker
@@ -37,7 +38,8 @@ def pickled_size(value: Any) -> int:
 
 def cluster_resources(workers: list[tuple[int, int]]) -> Resources:
     """Of a cluster that is yet to start, from each worker's memory limit and threads."""
-    sized = [Worker(threads, usable_memory(limit)) for limit, threads in workers]
+    disk = free_disk() / len(workers)
+    sized = [Worker(threads, usable_memory(limit), disk) for limit, threads in workers]
     return Resources.of(sized, 0.6 * available_memory(), True)
 
 

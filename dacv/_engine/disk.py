@@ -1,6 +1,7 @@
 """Per-row values that do not fit in this process's memory. Dask's workers spill their own."""
 
 import pickle
+import shutil
 import tempfile
 import weakref
 from pathlib import Path
@@ -12,11 +13,23 @@ from dask.task_spec import DataNode, Task
 from dacv._errors import RunError
 
 
+def _folder() -> str:
+    return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+
+
+def free_disk(folder: str | None = None) -> float:
+    """In this folder, or the temporary one."""
+    try:
+        return shutil.disk_usage(folder or _folder()).free
+    except OSError:
+        return 0.0
+
+
 class _File:
     """One value, in a file that lasts as long as this object."""
 
     def __init__(self, value: Any) -> None:
-        folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        folder = _folder()
         try:
             with tempfile.NamedTemporaryFile(prefix="dacv-", dir=folder, delete=False) as file:
                 self._path = Path(file.name)

@@ -34,8 +34,8 @@ class Worker:
 
     threads: int
     memory: float
-    #: Whether what outgrows that memory goes to disk.
-    can_spill: bool = True
+    #: Its share of the free disk, if what outgrows that memory may go there.
+    disk: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Resources:
     total_memory: float
     driver_memory: float
     is_cluster: bool
-    can_spill: bool
+    disk: float
 
     @classmethod
     def of(cls, workers: list[Worker], driver_memory: float, is_cluster: bool) -> Self:
@@ -58,7 +58,7 @@ class Resources:
             sum(worker.memory for worker in workers),
             driver_memory,
             is_cluster,
-            all(worker.can_spill for worker in workers),
+            sum(worker.disk for worker in workers) * all(worker.disk for worker in workers),
         )
 
 
@@ -146,7 +146,8 @@ def make_plan(
         """For each thread, on average."""
         return resources.total_memory / threads - reads.buffers
 
-    spills = may_spill and resources.can_spill and rows_bytes / threads > 0.8 * free(reads)
+    may_spill = may_spill and 2 * rows_bytes < resources.disk  # a second model may be held too
+    spills = may_spill and rows_bytes / threads > 0.8 * free(reads)
     held, at_work = rows_bytes / threads, 0.0
     if spills:
         part_rows = max(1, min(part_rows, int(memory / 8 / row_state)))
@@ -286,8 +287,8 @@ def _too_large(X: Source, resources: Resources, needed: float) -> InputError:
         f"and holding their results takes {format_bytes(int(needed))} on each of "
         f"{resources.threads} threads, which have {spare} each to spare. Raise the memory limit, "
         "add workers, run fewer threads on each, or use smaller chunks."
-        + " Workers that have a memory limit and may spill keep those results on disk."
-        * (not resources.can_spill)
+        + " They can wait on disk if the workers may spill and have room for twice as much."
+        * (X.shape[0] * ROW_STATE_BYTES / resources.threads > needed / 2)
     )
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from distributed.comm.core import CommClosedError
 
 from dacv._data.sources import Source
 from dacv._engine.connection import Connection
+from dacv._engine.disk import free_disk
 from dacv._engine.memory import Host, shared_out
 from dacv._engine.plan import Worker
 from dacv._errors import InputError, RunError
@@ -36,7 +38,7 @@ class _Report:
     threads: int
     limit: int | None
     share: float
-    has_disk: bool
+    disk: float
 
 
 def _report(sources: list[Source], dask_worker: Any) -> _Report:
@@ -48,7 +50,7 @@ def _report(sources: list[Source], dask_worker: Any) -> _Report:
         dask_worker.state.nthreads,
         manager.memory_limit,
         manager.memory_target_fraction or _spill_share(),
-        hasattr(manager.data, "slow"),
+        free_disk(dask_worker.local_directory) if hasattr(manager.data, "slow") else 0.0,
     )
 
 
@@ -75,11 +77,12 @@ class Roster:
         if not reports:
             raise CommClosedError("the workers left while they were being checked")
         sizes = shared_out([(found.host, found.limit, found.threads) for found in reports.values()])
-        return {
+        sharing, workers = Counter(found.host.machine for found in reports.values()), {}
+        for (name, found), size in zip(reports.items(), sizes, strict=True):
             # Dask spills by its own limit, so not in time if a control group's is tighter.
-            name: Worker(r.threads, usable_memory(size, r.share), r.has_disk and size == r.limit)
-            for (name, r), size in zip(reports.items(), sizes, strict=True)
-        }
+            disk = found.disk / sharing[found.host.machine] if size == found.limit else 0.0
+            workers[name] = Worker(found.threads, usable_memory(size, found.share), disk)
+        return workers
 
     def at_work(self) -> dict[str, Worker]:
         """A worker is first used once others' tasks leave it a thread, or if none has one."""

@@ -155,11 +155,11 @@ def _rows(
         weight = with_class_weights(model.class_weight, model.classes_, y, weight)
     elif model.coef_.ndim == 1 or model.coef_.shape[0] == 1:
         y = np.asarray(y).reshape(-1)
-    weight = loaded_weights(weight, y)
+    weight = None if weight is None else loaded_weights(weight, y)
     if np.isscalar(rest.get("offset")) and not isinstance(rest["offset"], str):
         rest["offset"] = np.full(len(y), rest["offset"])
     data = open_data(X, y=y, sample_weight=weight, **rest, **reading)
-    return labels.restore(data, feature_names), float(weight.sum())
+    return labels.restore(data, feature_names), float(len(y) if weight is None else weight.sum())
 
 
 def _by_value(X: Any, inputs: dict[str, Any], features: list[str] | None) -> tuple[Any, Any]:
