@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 
 from distributed import Client, Future, KilledWorker, secede
 from distributed.comm.core import CommClosedError
-from distributed.utils import thread_state
 
 from dacv._config import setting, time_setting
 from dacv._errors import InputError, RunError
@@ -38,9 +37,9 @@ class Connection:
         self._retries, self._persevering = int(setting("retries")), False
         #: A task that makes an autoscaler start a worker, and leave it be until it has data.
         self.summons: Future[Any] | None = None
-        if getattr(thread_state, "key", None):  # in a task, whose thread the job's tasks may need
-            with suppress(KeyError):  # it has given the thread up already
-                secede()
+        # The job's tasks may need the thread of a task that calls it.
+        with suppress(ValueError, KeyError):  # not in a task, or the thread is given up already
+            secede()
 
     def persevere(self, work: Callable[[], T]) -> T:
         if self._persevering:  # the outermost call starts again, so tries do not multiply
