@@ -44,6 +44,8 @@ def workers_in_process(count, **options):
     """Quick to start, and they see what a test has patched."""
     options = LOOPBACK | {"threads_per_worker": 1, "memory_limit": 0, "protocol": "tcp"} | options
     with (
+        # A client that a task opens would leave its setting behind, as it is the last to close.
+        dask.config.set(scheduler=None),
         LocalCluster(n_workers=count, processes=False, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
         client.as_current(),
