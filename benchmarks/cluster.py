@@ -25,7 +25,7 @@ from zarr.storage import LocalStore, WrapperStore
 
 import dacv
 from benchmarks.harness import PassClock, print_table
-from benchmarks.scale import CHUNK, COLUMNS, RANK, write
+from benchmarks.scale import CHUNK, COLUMNS, RANK, import_on_workers, write
 from dacv._cli.cluster import _quieten_dask
 from dacv._engine.layout import Layout
 
@@ -53,22 +53,21 @@ class Distant(WrapperStore):
 def cluster_of(workers: int, memory: str = "2GB") -> Iterator[Client]:
     environment = dask.config.get("distributed.nanny.pre-spawn-environ") | ALLOCATOR
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    size = {"n_workers": workers, "threads_per_worker": 1, "memory_limit": memory}
     with (
         dask.config.set({"distributed.nanny.pre-spawn-environ": environment}),
-        LocalCluster(workers, threads_per_worker=1, memory_limit=memory, **where) as cluster,
+        LocalCluster(**size, **where) as cluster,
         Client(cluster, direct_to_workers=True) as client,
     ):
         if workers:
-            dacv.loo(
-                np.arange(64.0)[:, None], np.arange(64), family="gaussian", lam=1
-            )  # the workers' imports
+            import_on_workers()
         yield client
 
 
 def pin(client: Client) -> list[int]:
     """The workers' process ids, once each has a core of its own."""
     ids, cores = sorted(client.run(os.getpid).values()), sorted(os.sched_getaffinity(0))
-    for process, core in zip(ids, cores, strict=False):
+    for process, core in zip(ids, cores[: len(ids)], strict=True):
         for thread in psutil.Process(process).threads():
             os.sched_setaffinity(thread.id, {core})
     return ids

@@ -54,6 +54,11 @@ def rows_of(times: int, limit: str) -> int:
     return CHUNK * int(np.ceil(times * 2 * parse_bytes(limit) / (4 * COLUMNS * CHUNK)))
 
 
+def import_on_workers() -> None:
+    """A tiny job, so that the imports are not timed."""
+    dacv.loo(np.arange(64.0)[:, None], np.arange(64), family="gaussian", lam=1)
+
+
 def _peak() -> int:
     """On Linux. getrusage would also count the parent's memory at the fork."""
     return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
@@ -103,9 +108,7 @@ def job(path: Path, workers: int, memory: str, kill: bool, model: dict) -> dict[
     cluster = ClusterOptions(None, workers, 1, memory, 0, None, stream=True, quiet=True)
     with cluster.on_demand(), cluster.connected():
         client = Client.current()
-        dacv.loo(
-            np.arange(64.0)[:, None], np.arange(64), family="gaussian", lam=1
-        )  # the workers' imports
+        import_on_workers()
         before, started = client.run(_state), time.perf_counter()
         with (
             PassClock() as clock,
@@ -233,6 +236,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--family", default="logistic", help="with --job")
     parser.add_argument("--lam", type=float, default=0.1, help="with --job")
+    parser.add_argument("--rank", type=int, help="with --job")
     parser.add_argument("--classes", type=int, help="only a multinomial model of so many classes")
     parser.add_argument(
         "--sparse", action="store_true", help="with --classes: on simulated text of rcv1's size"
@@ -242,7 +246,7 @@ if __name__ == "__main__":
         parser.error("--sparse needs --classes")
     if options.job:
         path, workers, memory = options.job
-        model = {"family": options.family, "lam": options.lam}
+        model = {"family": options.family, "lam": options.lam, "rank": options.rank}
         print(json.dumps(job(Path(path), int(workers), memory, options.kill, model)))
         sys.exit()
     with tempfile.TemporaryDirectory() as folder:
@@ -256,7 +260,7 @@ if __name__ == "__main__":
             print_table([{"limit": m} | describe(isolated(path, 2, m)) for m in ("6GB", "750MB")])
         else:
             small = write(Path(folder) / "small.zarr", rows_of(1, LIMIT), COLUMNS, CHUNK)
-            runs = {workers: isolated(small, workers, LIMIT) for workers in (1, 2)}
+            runs = {n: isolated(small, n, LIMIT, "--rank", str(RANK)) for n in (1, 2)}
             cost_model(small, runs)
             whole = isolated(write(path, rows_of(20, SMALL_LIMIT), COLUMNS, CHUNK), 2, SMALL_LIMIT)
             print_table([describe(runs[2]), describe(whole)])
