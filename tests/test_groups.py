@@ -1,5 +1,7 @@
 """Leaving out whole groups, against dense algebra and brute-force refits."""
 
+from pathlib import Path
+
 import dask
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dacv
+from dacv._engine import regrouped
 from tests.conftest import assert_same_result, ignoring_warnings, write_store
 from tests.oracle import FAMILIES, Case, draw_response, loss, make_case
 
@@ -168,6 +171,20 @@ def test_streaming_changes_nothing_and_costs_few_passes(order, form, tmp_path, c
         result = dacv.loo(store, case.y, **options)
     assert_same_result(result, expected, 1e-6)
     assert result.passes <= expected.passes + 6
+
+
+def test_the_copy_by_group_goes_where_scratch_says(tmp_path, small_bands, monkeypatch):
+    case, folders, fetch = make_case("poisson", 900, 30), set(), regrouped.from_copy
+    store = write_store(tmp_path / "x.zarr", case.X, (40, 30), y=case.y)
+    monkeypatch.setattr(regrouped, "from_copy", lambda at, rows: folders.add(at) or fetch(at, rows))
+    options = {"groups": scattered(900, 150), **case.kwargs}
+    with dask.config.set({"dacv.keep": False, "scheduler": "sync"}):
+        result = dacv.loo(store, scratch=tmp_path / "new", **options)
+        with pytest.raises(dacv.RunError, match="scratch="):
+            dacv.loo(store, scratch=store / "zarr.json", **options)
+    assert [Path(folder).parent for folder in folders] == [tmp_path / "new"]
+    assert not any((tmp_path / "new").iterdir())
+    assert_same_result(result, dacv.loo(case.X, case.y, **options), 1e-6)
 
 
 def test_a_gaussian_model_agrees_with_refits_on_the_cages_of_mice(real_data):

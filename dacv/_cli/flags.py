@@ -86,7 +86,7 @@ data = group(
     click.option("--decimal", metavar=".|,", help="The decimal mark."),
     click.option("--header-row", type=int, metavar="N", help="The header's line; 0 if none."),
     click.option("--sheet", metavar="NAME", help="Of a workbook; or its position, from 0."),
-    click.option("--scratch", metavar="PATH", help="Shared with the workers, for a table's copy."),
+    click.option("--scratch", metavar="PATH", help="Shared with the workers, for copies of X."),
     storage,
 )
 

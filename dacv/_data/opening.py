@@ -69,6 +69,8 @@ def open_dataset(source: Any, options: ReadOptions, hire: Hire = nobody) -> Data
         data.row_id.scratch = data.scratch
     origin = str(Location.of(source, None)) if is_path(source) else data.origin
     data = replace(with_given(data, given), origin=origin, missing=options.missing or data.missing)
+    if (shared := options.shared_scratch) and shared.is_local:
+        data = replace(data, scratch_folder=shared.url)
     if options.needs_y and "y" not in data.per_row:
         raise InputError("There is no response. Pass y, or name its array or column with y= (--y).")
     return data

@@ -11,6 +11,7 @@ import uuid
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import dask.config
@@ -48,6 +49,14 @@ class Scratch:
         if not self.location.is_local:
             # By the time of `atexit`, Python starts none of the threads that requests need.
             getattr(threading, "_register_atexit", atexit.register)(self.remove)
+
+    @classmethod
+    def in_folder(cls, folder: str | None) -> "Scratch":
+        """On a file system, and made at once."""
+        scratch = cls(None if folder is None else Location.of(folder, None))
+        with writing_copy(scratch.location):
+            Path(scratch.name).mkdir(parents=True, exist_ok=True)
+        return scratch
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy does not own the folder."""

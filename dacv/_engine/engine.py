@@ -105,9 +105,9 @@ class Engine:
         X = self.data.X
         is_readable = X.is_stored or (isinstance(X, MemorySource) and not self.is_cluster)
         edges = np.unique(np.concatenate(self.plan.parts))
-        reader = Reader(X, edges, self.plan.band_rows, self._changes)
+        reader = Reader(X, edges, self.plan.band_rows, self._changes) if is_readable else None
         self._grouping = Grouping.of(
-            self.x, self.responses, keys, starts, self.plan, reader if is_readable else None
+            self.x, self.responses, keys, starts, self.plan, reader, self.data.scratch_folder
         )
         if self._grouping.is_copied and not self.plan.keeps_x:
             self.count_pass("regroup")

@@ -19,8 +19,8 @@ from dacv._math.types import Array, Columns
 _MOST_PASSES = 3
 _NO_SHARED_FOLDER = (
     "The workers cannot see the driver's temporary folder, where the rows of each group would be "
-    "brought together. Set Dask's temporary-directory to a folder that all share, or store the "
-    "rows sorted by group."
+    "brought together. Name a folder that all share as scratch= (--scratch) or as Dask's "
+    "temporary-directory, or store the rows sorted by group."
 )
 
 
@@ -57,8 +57,12 @@ class Grouping:
         starts: Array,
         plan: Plan,
         store: Reader | None,
+        folder: str | None,
     ) -> Self:
-        """`store` reads the whole of X, if a worker can read any rows of it."""
+        """`store` reads the whole of X, if a worker can read any rows of it.
+
+        A copy of X, if one is needed, goes in `folder` or else in the temporary one.
+        """
 
         def regroup(table: Table) -> Table:
             return by_ranges(table, starts, ("unit", "row")).map("regroup", _with_leads)
@@ -72,7 +76,7 @@ class Grouping:
             fetch = partial(regrouped.from_memory, x.gather("regroup"))
             return cls(gathered(fetch, places), grouped, plan)
 
-        scratch = Scratch()
+        scratch = Scratch.in_folder(folder)
         is_shared = x.backend.shares_folder(scratch.name)
         if store is not None:
             count = partial(regrouped.rows_read_from_store, store.edges, plan.band_rows)

@@ -107,7 +107,7 @@ def write_copy(folder: str, part: Reader | Kept, keys: Columns) -> Columns:
             raise
         raise RunError(
             f"Could not write the copy of X that scattered groups need to {folder} ({error}). Free "
-            "some space, set Dask's temporary-directory, or sort the rows by group."
+            "some space, name another folder as scratch= (--scratch), or sort the rows by group."
         ) from None
     return concatenate(places)
 
