@@ -24,7 +24,7 @@ from distributed import Client, LocalCluster
 from zarr.storage import LocalStore, WrapperStore
 
 import dacv
-from benchmarks.harness import PassClock, print_table
+from benchmarks.harness import print_table
 from benchmarks.scale import CHUNK, COLUMNS, RANK, import_on_workers, write
 from dacv._cli.cluster import _quieten_dask
 from dacv._engine.layout import Layout
@@ -210,22 +210,17 @@ def distant(path: Path, repeats: int) -> list[dict]:
 
 
 def many(path: Path) -> None:
-    """Processor seconds, which sharing two cores among many workers does not inflate."""
+    """Processor seconds, as many workers share two cores. The scheduler's include heartbeats."""
     rows, first = [], None
     for workers in (1, 2, 4, 8, 16):
-        with cluster_of(workers, "600MB") as client, PassClock() as clock:
-            clock.seconds.clear()
+        with cluster_of(workers, "600MB") as client:
             # The scheduler shares this process, and the thread of its event loop with the client.
             loop, driver = client.run_on_scheduler(time.thread_time), time.thread_time()
             count = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
-            started = time.perf_counter()
             result = dacv.loo(path, **MODEL, hessian="sketch", rank=RANK)
-            seconds, driver = time.perf_counter() - started, time.thread_time() - driver
-            idle = client.run_on_scheduler(time.thread_time)
-            loop = idle - loop
+            driver = time.thread_time() - driver
+            loop = client.run_on_scheduler(time.thread_time) - loop
             count = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) - count
-            time.sleep(2)  # heartbeats cost the same whether or not there is a job
-            loop -= (client.run_on_scheduler(time.thread_time) - idle) * seconds / 2
             eta = result.eta_loo.compute()
         first = eta if first is None else first
         rows.append(
