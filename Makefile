@@ -9,6 +9,9 @@ OLDEST_PYTHON ?= python3.11
 FLOORS_VENV ?= .venv-floors
 NEWEST_VENV ?= .venv-newest
 
+# The tests already fill both cores, and idle BLAS threads spin.
+test test-floors test-newest: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo test test-floors test-newest lint bench clean
 
 demo: $(VENV)/.dashboard
