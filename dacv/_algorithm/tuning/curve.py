@@ -86,6 +86,8 @@ class Curve:
 
     def add(self, lams: list[float], width: int) -> Program[None]:
         """Roughly, and `width` at a time."""
+        if self.problem.family.has_classes and self.job.plan.keeps_x:
+            width = 1  # such a pass is all arithmetic, so only a nearer start saves any
         waiting = []
         for lam in lams:
             if self.ridge and lam in self._ridge_risks:
