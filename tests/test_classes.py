@@ -164,6 +164,28 @@ def test_tuning_finds_the_best_penalty(route):
     assert truth[path.lam] - min(truth.values()) <= 0.2 * path.best.risk_se
 
 
+def test_penalties_share_passes_only_where_x_must_be_read(tmp_path):
+    case = make_classes(300, 20, 4)
+    store = write_store(tmp_path / "x.zarr", case.X, (100, 20), y=case.y)
+    options = {"family": "multinomial", "hessian": "sketch", "lams": np.logspace(-3, 0, 4)}
+    kept = dacv.tune(store, **options)
+    with dask.config.set({"dacv.keep": False}):
+        streamed = dacv.tune(store, **options)
+    np.testing.assert_allclose(kept.risks, streamed.risks, rtol=1e-3)
+    assert streamed.best.passes < 0.7 * kept.best.passes
+
+
+def test_classes_taken_apart_over_more_columns_than_one_panel_of_their_triangles():
+    case = make_classes(400, 150, 3, lam=0.1)
+    exact, result = (
+        dacv.loo(np.float32(case.X), case.y, hessian=route, **case.kwargs)
+        for route in ("full", "sketch")
+    )
+    assert result.rank == 150
+    assert abs(result.risk - exact.risk) < 0.02 * (exact.risk - exact.train_risk)
+    assert result.effective_df == pytest.approx(exact.effective_df, rel=0.1)
+
+
 def test_a_streamed_job_on_a_cluster_gives_the_same_result(tmp_path, client):
     case = make_classes(600, 30, 5)
     options = {"hessian": "sketch", "rank": 10, **case.kwargs}

@@ -54,13 +54,13 @@ class SeparateInverses:
             _penalty(problem, grams.shape[1]),
             100 * problem.coordinates.precision.rounding,
         )
-        #: Class c's inverse is roots[c] @ roots[c].T.
+        #: Class c's inverse is roots[c] @ roots[c].T. They are upper triangular.
         self.roots = np.empty(grams.shape, problem.coordinates.precision.dtype)
+        (invert,) = scipy.linalg.get_lapack_funcs(["trtri"], [self.roots])
         for root, gram in zip(self.roots, grams, strict=True):
-            upper, scale, _ = scaled_cholesky(gram, np.diag(gram) + penalty, least)
-            (invert,) = scipy.linalg.get_lapack_funcs(["trtri"], [root])
-            inverse = invert(upper.astype(root.dtype, order="F"), overwrite_c=True)[0]
-            np.multiply(inverse, scale.astype(root.dtype)[:, None], out=root)
+            matrix = gram.astype(root.dtype, copy=False)
+            upper, scale, _ = scaled_cholesky(matrix, np.diag(gram) + penalty, least)
+            np.multiply(invert(upper, overwrite_c=True)[0], scale[:, None], out=root)
         #: For each class: the greatest curvature outside the basis, and the mean.
         self.edge = self.typical = np.full(len(grams), problem.alpha)
         if self.basis is not None:

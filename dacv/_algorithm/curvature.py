@@ -224,13 +224,16 @@ def _curvature(problem: Problem, theta: Array, basis: Array | None, totals: Tota
     mass = max(float(totals["sums"][-1]), 1e-300)
     centre = totals["back"][:, -1] / mass if coordinates.has_intercept else coordinates.centre
     mean = (centre - coordinates.centre) * factor
-    product, by_class = totals.get("product"), totals.get("by_class")
-    if by_class is not None:
+    product, by_class = totals.get("product"), None
+    if "by_class" in totals:
+        by_class = np.require(totals["by_class"].value, coordinates.precision.dtype, "W")
         shares = totals["rest_mass"] / max(totals["rest_mass"].sum(), 1e-300)
-        for gram, share in zip(by_class, shares, strict=True):
-            gram += share * totals["rest"]
+        rest = totals["rest"].astype(by_class.dtype)
+        for gram, share in zip(by_class, shares.tolist(), strict=True):
+            gram += share * rest
         if product is None:
-            product = by_class.mean(axis=0)[1:, 1:] / np.outer(*[np.where(factor, factor, 1)] * 2)
+            product = by_class.mean(axis=0, dtype=np.float64)[1:, 1:]
+            product = product / np.outer(*[np.where(factor, factor, 1)] * 2)
     assert product is not None
     if basis is None:
         about = coordinates.centre

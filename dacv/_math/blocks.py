@@ -52,6 +52,11 @@ def in_precision(X: Block, dtype: np.dtype[Any]) -> Block:
     return with_data(X, X.data.astype(dtype)) if is_sparse(X) else X.astype(dtype)
 
 
+def take_rows(X: Block, rows: Array) -> Block:
+    """`take` copies whole rows several times faster than indexing does, if they are contiguous."""
+    return X[rows] if is_sparse(X) or not X.flags.c_contiguous else X.take(rows, axis=0)
+
+
 def take_columns(X: Block, columns: Array) -> Block:
     """These sorted columns. A sparse block shares its values if it loses none."""
     if not is_sparse(X):
@@ -247,10 +252,23 @@ def residual_norms(
     return norms
 
 
+def times_upper(X: Array, upper: Array) -> Array:
+    """X @ upper, skipping most of the triangle's zeros."""
+    product = np.empty(X.shape, np.result_type(X, upper))
+    for columns in _panels(len(upper)):
+        rows = slice(columns.stop)
+        np.matmul(X[:, rows], upper[rows, columns], out=product[:, columns])
+    return product
+
+
+def _panels(order: int) -> list[slice]:
+    width = max(128, order // 8)
+    return [slice(start, start + width) for start in range(0, order, width)]
+
+
 def product_norms(X: Block, centre: Array, root: Array, is_upper: bool) -> Array:
     """The squared norm of (x - centre) @ root for each row, skipping most of a triangle's zeros."""
     norms, shift = np.zeros(X.shape[0]), centre @ root if is_sparse(X) else None
-    width = max(128, len(root) // 8) if is_upper else len(root)
     for rows in tiles(X, 1024 if shift is None else 64):
         if shift is not None:
             product = X[rows] @ root
@@ -258,8 +276,8 @@ def product_norms(X: Block, centre: Array, root: Array, is_upper: bool) -> Array
             norms[rows] = np.vecdot(product, product)
             continue
         tile = X[rows] - centre.astype(X.dtype)
-        for start in range(0, len(root), width):
-            panel = tile[:, : start + width] @ root[: start + width, start : start + width]
+        for columns in _panels(len(root)) if is_upper else [slice(None)]:
+            panel = tile[:, : columns.stop] @ root[: columns.stop, columns]
             norms[rows] += np.vecdot(panel, panel)
     return norms
 

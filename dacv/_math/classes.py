@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from dacv._math.blocks import take_rows
 from dacv._math.linalg import EPS
+from dacv._math.totals import Sum
 from dacv._math.types import Array, Totals
 
 #: A row's curvature is nearly all in this many classes.
@@ -27,9 +29,12 @@ def grams_by_class(rows: Array, d2: Array) -> Totals:
     own = contenders(d2)
     grams = np.empty((d2.shape[1], rows.shape[1], rows.shape[1]), rows.dtype)
     for gram, mask, weight in zip(grams, own.T, d2.T, strict=True):
-        gram[:] = _gram(rows[mask], weight[mask])
+        scaled = take_rows(rows, np.flatnonzero(mask))
+        scaled *= np.sqrt(weight[mask]).astype(rows.dtype)[:, None]
+        np.matmul(scaled.T, scaled, out=gram)
     rest = np.where(own, 0.0, d2)
-    return {"by_class": grams, "rest": _gram(rows, rest.sum(axis=1)), "rest_mass": rest.sum(axis=0)}
+    pooled = {"rest": _gram(rows, rest.sum(axis=1)), "rest_mass": rest.sum(axis=0)}
+    return {"by_class": Sum(grams)} | pooled
 
 
 def joint_gram(rows: Array, chances: Array, weight: Array) -> Array:

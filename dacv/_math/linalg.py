@@ -17,16 +17,20 @@ def scaled_cholesky(
 ) -> tuple[Array, Array, float]:
     """With this diagonal in place of its own, scaled to ones so that units cannot matter.
 
-    Gives the upper factor, the scale, and what had to be added to the ones, if it is singular.
+    Gives the upper factor and the scale in the matrix's own precision, and what had to be added to
+    the ones, if it is singular.
     """
     # A column that carries nothing has no diagonal when there is no penalty.
     scale, jitter = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0)), 0.0
-    scaled = matrix * scale * scale[:, None]
+    scale = scale.astype(matrix.dtype, copy=False)
+    scaled = matrix * scale
+    scaled *= scale[:, None]
+    (factor,) = scipy.linalg.get_lapack_funcs(["potrf"], [scaled])
     while True:
         np.fill_diagonal(scaled, 1 + jitter)
-        upper, failed = scipy.linalg.lapack.dpotrf(scaled.T)
+        upper, failed = factor(scaled.T)
         smallest_pivot = 0.0 if failed else np.diag(upper).min() ** 2
-        if smallest_pivot > 64 * EPS or jitter > len(diagonal):
+        if smallest_pivot > 64 * np.finfo(matrix.dtype).eps or jitter > len(diagonal):
             return upper, scale, jitter
         jitter = max(100 * jitter, least_jitter)
 

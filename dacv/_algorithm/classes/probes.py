@@ -1,21 +1,25 @@
 """Probes that solve with the true Hessian, for steps that were taken with the classes apart."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+import scipy.sparse as sp
 
 from dacv._algorithm.classes.steps import first_guess
 from dacv._algorithm.coordinates import Linear, Precision
 from dacv._algorithm.holdouts.group_probes import GroupProbes, Progress
 from dacv._algorithm.split import Split
 from dacv._engine.program import Band, Program
+from dacv._math.blocks import take_rows, transpose_times
 from dacv._math.families import Family
 from dacv._math.hashing import row_uniforms
+from dacv._math.totals import Sum
 from dacv._math.types import Array, Columns, Totals
 
 #: Of a class's mean d2. Below it a row joins that class's products only by chance, and then weighs
 #: more. With many classes that spares most of the work, and the Hessian stays unbiased.
-_SLIGHT = 0.3
+_SLIGHT = 1.0
 #: Of a row that joins by chance. Noise biases the Hessian's inverse upward by about this share.
 _MOST_LEVERAGE = 0.005
 _STREAM = 2**41  # of random numbers, apart from those of any draw
@@ -41,23 +45,34 @@ class _Product:
         lots = row_uniforms(band.row[:, None] * count + np.arange(count), _STREAM)
         chances = np.where(chances >= lots * floors, np.maximum(chances, floors), 0.0).astype(dtype)
         total = chances.sum(axis=1, keepdims=True)
-        weight = np.repeat(band.weight.astype(dtype)[:, None], width, axis=1)
+        weight = np.repeat(band.weight.astype(dtype)[:, None] * total, width, axis=1)
         weight[at, group] = 0.0
 
-        places, values, mean = [np.flatnonzero(own) for own in chances.T], [], np.zeros_like(weight)
-        for index, rows in enumerate(places):
-            values.append(X[rows] @ matrices[:, index] + shifts[index])
-            mean[rows] += chances[rows, index, None] * values[-1]
+        # A row has a value for each class that it joins, and each class's values lie together.
+        joined = sp.csc_array(chances)
+        spans = [slice(*ends) for ends in pairwise(joined.indptr)]
+        rows, values = joined.indices, np.empty((joined.nnz, width), dtype)
+        for index, own in enumerate(spans):
+            np.add(take_rows(X, rows[own]) @ matrices[:, index], shifts[index], out=values[own])
+        by_row = sp.csc_array(
+            (joined.data, rows, np.arange(len(rows) + 1)), (len(total), len(rows))
+        )
+        mean = by_row @ values / total
         product, sums = np.empty(matrices.shape, dtype), np.empty((count, width))
-        for index, (rows, own) in enumerate(zip(places, values, strict=True)):
-            own = (own * total[rows] - mean[rows]) * chances[rows, index, None] * weight[rows]
-            product[:, index], sums[index] = X[rows].T @ own, own.sum(axis=0)
+        for index, own in enumerate(spans):
+            bent = values[own]
+            bent -= take_rows(mean, rows[own])
+            bent *= take_rows(weight, rows[own])
+            bent *= joined.data[own, None]
+            product[:, index] = transpose_times(take_rows(X, rows[own]), bent)
+            sums[index] = np.ones(len(bent), dtype) @ bent
 
         move = shifts.T[group].astype(np.float64)
         for each in np.unique(group):
             move[group == each] += X[at[group == each]] @ matrices[..., each]
         found = [{"row": band.row[at], "move": move}]
-        return {"product": product.reshape(len(product), -1), "sums": sums.ravel(), "own": found}
+        flat = Sum(product.reshape(len(product), -1))
+        return {"product": flat, "sums": sums.ravel(), "own": found}
 
 
 class ClassProbes(GroupProbes):

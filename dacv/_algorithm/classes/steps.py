@@ -91,7 +91,7 @@ class SeparateSteps:
         for index, root in enumerate(self.roots):
             if not len(at := np.flatnonzero(own[:, index])):
                 continue
-            U = inside[at] @ root
+            U = blocks.times_upper(blocks.take_rows(inside, at), root)
             h[at, index] = np.vecdot(U, U)
             if band.lead is not None:
                 lead = np.append(True, np.diff(unit[at]) != 0)

@@ -34,6 +34,7 @@ from dacv._math import blocks, units
 from dacv._math.bounds import product
 from dacv._math.families import Family
 from dacv._math.outputs import over_outputs, per_row
+from dacv._math.totals import Sum
 from dacv._math.types import Array, Columns, Totals
 
 _MOST_STEPS = 100
@@ -61,7 +62,7 @@ class _Product:
         values[at, ..., group] = 0.0
         values = values.reshape(len(values), -1)
         return {
-            "product": blocks.transpose_times(X, values),
+            "product": Sum(blocks.transpose_times(X, values)),
             "sums": np.ones(len(values), values.dtype) @ values,
             "own": [{"row": band.row[at], "move": own}],
         }
@@ -207,7 +208,7 @@ class GroupProbes(RowProbes):
             directions = coordinates.predictors(problem.shaped(direction))
             kernel = self._product(coordinates.precision, directions, split)
             totals = yield from scan("probes", kernel, beside=self.brackets.table)
-            image = problem.flat(coordinates.pull_back(totals["product"], totals["sums"]))
+            image = problem.flat(coordinates.pull_back(totals["product"].value, totals["sums"]))
             image += problem.penalty_gradient(direction)
             curved, overlap = dots(direction, image), progress.overlap
             amount = np.where(curved > 0, overlap / curved, 0.0)
