@@ -107,7 +107,9 @@ def _reason_to_stop(curve: Curve) -> str | None:
     recent = [point.risk.value for point in points[: 2 if is_saturated else 3]]
     if len(points) < 3 or np.ptp(recent) > _FLAT * error + 2 * last.error:
         return None
-    return "flat" if _unused_signal(curve, strong_only=False) < _RISEN * error else None
+    if _unused_signal(curve, strong_only=False) < _RISEN * error:
+        return "risen" if rise > _RISEN * error else "flat"
+    return None
 
 
 def _surprise(problem: Problem) -> float:
