@@ -193,8 +193,8 @@ def _judge(stepper: Stepper, sample: Sample, measured: Calibration, truth: Array
         sway = others * (misses(1.001 * factor) - miss)
         miss = miss / (1 - np.clip(np.nan_to_num(sway / sway.sum()), hats, 0.9))
 
-    # Among few groups most are certain to be drawn, and those say nothing of the others.
-    informative = np.count_nonzero(others) if "lead" in rows else len(miss)
+    # Among few groups most are all but certain to be drawn, and say little of the others.
+    informative = min(np.count_nonzero(others), others.sum()) if "lead" in rows else len(miss)
     caution = 1.5 if informative < _SMALL_SAMPLE else 1.0
     every_miss = np.zeros(len(at))
     every_miss[at] = miss
