@@ -183,7 +183,8 @@ def test_classes_taken_apart_over_more_columns_than_one_panel_of_their_triangles
     )
     assert result.rank == 150
     assert abs(result.risk - exact.risk) < 0.02 * (exact.risk - exact.train_risk)
-    assert result.effective_df == pytest.approx(exact.effective_df, rel=0.1)
+    # It takes one class in C off every leverage, which is right only where the penalty is slight.
+    assert exact.effective_df * 2 / 3 < result.effective_df < exact.effective_df
 
 
 def test_a_streamed_job_on_a_cluster_gives_the_same_result(tmp_path, client):
@@ -237,3 +238,30 @@ def test_probes_are_not_biased_where_slight_curvatures_are_all_there_is():
             dacv.loo(case.X, case.y, hessian=route, **case.kwargs) for route in ("full", "sketch")
         )
     assert abs(result.risk - exact.risk) < 0.005 * (exact.risk - exact.train_risk)
+
+
+def sketch_errors(X, y, lam, seeds):
+    """For each seed, the error that was made and the one that was stated, over the optimism."""
+    options = {"family": "multinomial", "lam": lam}
+    exact = dacv.loo(X, y, hessian="full", **options)
+    results = [dacv.loo(X, y, hessian="sketch", seed=seed, **options) for seed in range(seeds)]
+    errors = [(abs(result.risk - exact.risk), result.sketch_error) for result in results]
+    return np.transpose(errors) / (exact.risk - exact.train_risk)
+
+
+@pytest.mark.parametrize(("n", "d", "gap", "seed"), [(3000, 10, 5, 2), (2000, 5, 6, 8)])
+def test_thinning_adds_no_hidden_error_to_a_model_of_few_parameters(n, d, gap, seed):
+    rng = np.random.default_rng(seed)
+    y = rng.choice(3, n)
+    X = gap / np.sqrt(d) * rng.standard_normal((3, d))[y] + rng.standard_normal((n, d))
+    made, stated = sketch_errors(X, y, 1e-6, 2)
+    assert (made < 3 * stated).all()
+
+
+def test_rows_that_pull_between_clusters_of_classes_are_told_apart():
+    rng = np.random.default_rng(0)
+    y = rng.integers(0, 6, 1500)
+    X = rng.standard_normal((1500, 20)) + 4 * np.eye(2, 20)[y // 3] + np.eye(6, 20, 2)[y]
+    made, stated = sketch_errors(X, y, 1e-3, 5)
+    assert (made < 3 * stated).all()
+    assert made.max() < 0.02

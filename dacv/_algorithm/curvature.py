@@ -18,7 +18,7 @@ from dacv._algorithm.problem import Problem, weighted_derivatives
 from dacv._algorithm.split import Split
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
-from dacv._math.classes import grams_by_class, joint_gram
+from dacv._math.classes import grams_by_class, intercept_curvatures, joint_gram
 from dacv._math.families import Family
 from dacv._math.linalg import EPS
 from dacv._math.outputs import per_row
@@ -55,6 +55,8 @@ class Curvature(Saved):
     #: matrix, or each class's own on the basis; both have the intercept first, and no centring.
     joint: Array | None = None
     by_class: Array | None = None
+    #: With `by_class`: the C×C sum of the rows' weighted f''.
+    between_classes: Array | None = None
 
     @property
     def rank(self) -> int:
@@ -147,9 +149,10 @@ def _jointly(problem: Problem, X: Block, z: Array, weight: Array, d2: Array) -> 
 
 
 def _separately(
-    coordinates: Coordinates, basis: Array | None, X: Block, z: Array, weight: Array, d2: Array
+    problem: Problem, basis: Array | None, X: Block, z: Array, weight: Array, d2: Array
 ) -> Totals:
-    return grams_by_class(coordinates.rows(X, basis), d2)
+    (between,) = intercept_curvatures(problem.family.mean(z)[..., None], weight[:, None])
+    return grams_by_class(problem.coordinates.rows(X, basis), d2) | {"between_classes": between}
 
 
 def weighted_product(X: Any, weight: Array, directions: Linear) -> Totals:
@@ -177,7 +180,7 @@ def measure_curvature(
     """
     kernel = _kernel(problem, theta, basis, exact)
     if problem.family.has_classes and not (pooled or problem.joins_classes):
-        kernel = replace(kernel, of_classes=partial(_separately, problem.coordinates, basis))
+        kernel = replace(kernel, of_classes=partial(_separately, problem, basis))
     totals = yield from scan(phase, kernel)
     return _curvature(problem, theta, basis, totals)
 
@@ -254,6 +257,7 @@ def _curvature(problem: Problem, theta: Array, basis: Array | None, totals: Tota
         is_float32=problem.is_float32,
         joint=totals.get("joint"),
         by_class=by_class,
+        between_classes=totals.get("between_classes"),
         **_slope(problem, theta, totals),
     )
 

@@ -22,6 +22,8 @@ from dacv._math.types import Array, Columns, Totals
 _SLIGHT = 1.0
 #: Of a row that joins by chance. Noise biases the Hessian's inverse upward by about this share.
 _MOST_LEVERAGE = 0.005
+#: Only many effective parameters average that noise out, so fewer than this lower the limit.
+_AVERAGING_FREEDOM = 2500
 _STREAM = 2**41  # of random numbers, apart from those of any draw
 
 
@@ -33,6 +35,7 @@ class _Product:
     split: Split
     #: For each class: the weighted probability below which a row joins by chance.
     floors: Array
+    most_leverage: float
 
     def __call__(self, band: Band) -> Totals:
         X, (group, at) = self.precision.prepared(band.X), self.split.held_out(band)
@@ -40,7 +43,7 @@ class _Product:
         matrices = self.directions.matrix.reshape(-1, count, width)
         shifts = self.directions.shift.reshape(count, width).astype(dtype)
         chances = self.family.mean(band.known["z"])
-        floors = np.fmin(self.floors, _MOST_LEVERAGE / band.known["form"][:, None])
+        floors = np.fmin(self.floors, self.most_leverage / band.known["form"][:, None])
         floors = np.fmin(floors / band.weight[:, None], 0.02)
         lots = row_uniforms(band.row[:, None] * count + np.arange(count), _STREAM)
         chances = np.where(chances >= lots * floors, np.maximum(chances, floors), 0.0).astype(dtype)
@@ -91,9 +94,9 @@ class ClassProbes(GroupProbes):
         assert curvature.by_class is not None
         sizes = np.trace(curvature.by_class, axis1=1, axis2=2)
         mass = curvature.mass * sizes / max(sizes.mean(), 1e-300)
-        return _Product(
-            problem.family, precision, directions, split, _SLIGHT * mass / problem.n_rows
-        )
+        floors = _SLIGHT * mass / problem.n_rows
+        leverage = _MOST_LEVERAGE * min(self.brackets.inside_freedom / _AVERAGING_FREEDOM, 1)
+        return _Product(problem.family, precision, directions, split, floors, leverage)
 
     def _left(self, members: Columns, residual: Array, progress: Progress) -> Array:
         """Twice what the steps would still gain if they went on shrinking as they do.

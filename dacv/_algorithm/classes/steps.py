@@ -11,8 +11,8 @@ from dacv._algorithm.routes.classes import JointHessian, SeparateHessians
 from dacv._engine.program import PER_ROW, Band
 from dacv._math import blocks
 from dacv._math.block_steps import GroupForms, stacks
-from dacv._math.bounds import leave_out
-from dacv._math.classes import contenders, greatest_contrast, half_curvature
+from dacv._math.bounds import leave_out, put_back
+from dacv._math.classes import Coupling, contenders, greatest_contrast, half_curvature
 from dacv._math.families import Family
 from dacv._math.linalg import EPS
 from dacv._math.totals import Maximum
@@ -21,6 +21,8 @@ from dacv._math.units import shared
 
 #: The most that probes may lengthen a step that was taken with the classes apart.
 _MOST_SCALE = 30.0
+#: A move of a predictor that hardly changes its class's chance.
+_SLIGHT_MOVE = 0.25
 
 
 @dataclass(frozen=True)
@@ -68,11 +70,14 @@ class SeparateSteps:
     #: Each class's curvature outside the basis.
     typical: Array
     alpha: float
+    coupling: Coupling
 
     @classmethod
     def of(cls, hessian: SeparateHessians) -> Self:
-        inverses = hessian.inverses
-        return cls(inverses.basis, inverses.roots, inverses.typical, hessian.problem.alpha)
+        inverses, between = hessian.inverses, hessian.curvature.between_classes
+        assert between is not None
+        alpha, coupling = hessian.problem.alpha, Coupling.of(between)
+        return cls(inverses.basis, inverses.roots, inverses.typical, alpha, coupling)
 
     def __call__(self, kernel: "ClassSteps", X: Block, band: Band, z: Array) -> Totals:
         coordinates, count = kernel.coordinates, z.shape[1]
@@ -82,9 +87,8 @@ class SeparateSteps:
         outside = np.maximum(norms - np.vecdot(inside[:, 1:], inside[:, 1:]), 0) * (
             self.basis is not None
         )
-        own = contenders(np.abs(d1)) | (np.abs(d1) == np.abs(d1).max(axis=1, keepdims=True)) & (
-            d1 != 0
-        )
+        pull = np.abs(d1)
+        own = contenders(pull) | (pull == pull.max(axis=1, keepdims=True)) & (pull > 0)
         h, head_step, k = np.zeros(z.shape), np.zeros(z.shape), np.ones(z.shape)
         unit = band.row if band.lead is None else band.unit
         assert unit is not None
@@ -99,14 +103,16 @@ class SeparateSteps:
                     rows, stack = (at[places], index), U[places].astype(np.float64)
                     form = GroupForms(stack, np.sqrt(d2[rows])[..., None] * stack)
                     head_step[rows], k[rows] = form.times(d1[rows]), form.k[:, None]
-        # A class that hardly contends for a row takes the mean form of those that do.
-        h = np.where(own, h, h.sum(axis=1, keepdims=True) / own.sum(axis=1, keepdims=True).clip(1))
+        h = np.where(own, h, self._other_forms(inside, d1, d2, h, own))
         rest = np.maximum(1 - d2 * h, np.sqrt(EPS))
         head_step = np.where(own & (band.lead is not None), head_step, d1 * h / rest)
         tail = outside[:, None] / self.typical / rest**2
         step = head_step + d1 * tail
         odds = d2 * (leave_out(h, d2, EPS) + tail)
+        squares = np.vecdot(d1, d1)
+        by_penalty = self.alpha * np.vecdot(d1**2, h / rest + tail) / (squares * norms).clip(1e-300)
         columns = {
+            "coupled": squares * self.coupling.lengthening(d1, (1 - by_penalty).clip(0, 1)),
             "tail_step": step * (self.alpha * _MOST_SCALE),
             # The classes have one direction fewer than their own Hessians count.
             "leverage": (odds / (1 + odds)).sum(axis=1) * (1 - 1 / count),
@@ -115,6 +121,22 @@ class SeparateSteps:
             "outside_gain": (d1**2 * tail).sum(axis=1),
         }
         return {PER_ROW: columns, "q_max": Maximum(np.inf), "magnification": Maximum(1.0)}
+
+    def _other_forms(self, inside: Array, d1: Array, d2: Array, h: Array, own: Array) -> Array:
+        """For classes that hardly contend for a row: the mean form of those that do.
+
+        A class that is far from the row can have a much greater one, which is found if it could
+        matter.
+        """
+        mean = h.sum(axis=1, keepdims=True) / own.sum(axis=1, keepdims=True).clip(1)
+        forms = np.repeat(mean, h.shape[1], axis=1)
+        could_matter = ~own & (np.abs(d1) * forms * _MOST_SCALE > _SLIGHT_MOVE)
+        for index in np.flatnonzero(could_matter.any(axis=0)):
+            at = np.flatnonzero(could_matter[:, index])
+            U = blocks.times_upper(blocks.take_rows(inside, at), self.roots[index])
+            # That class's Hessian holds next to nothing of the row.
+            forms[at, index] = put_back(np.vecdot(U, U), d2[at, index])
+        return forms
 
 
 @dataclass(frozen=True)
@@ -139,7 +161,7 @@ def as_probed(family: Family, alpha: float, rows: Columns) -> Columns:
     z, weight, step = rows["z"], rows["weight"], rows["tail_step"] / (alpha * _MOST_SCALE)
     first, _, bent = family.expand(z, rows["y"], step)
     d1 = weight[:, None] * first
-    squares, gain, curved, outside, spread, mass = (
+    squares, gain, curved, outside, spread, mass, coupled = (
         shared(rows, values).clip(1e-300)
         for values in (
             np.vecdot(d1, d1),
@@ -148,15 +170,18 @@ def as_probed(family: Family, alpha: float, rows: Columns) -> Columns:
             rows["outside_gain"],
             np.vecdot(d1, d1) * rows["norm"],
             weight**2,
+            rows["coupled"],
         )
     )
     p = np.where(squares > 1e-300, gain / squares, 0.0)
     # How evenly d1 is spread over the classes, which decides how much they move each other.
     evenness = shared(rows, np.square(np.abs(d1).sum(axis=1))) / squares
     features = [gain / spread * alpha, squares / mass, 1 + curved / gain, evenness.clip(1)]
+    features.append(coupled / squares)
     return {
         "head_step": np.broadcast_to(0.0, z.shape),
         "pull": np.sqrt(squares),
+        "stride": shared(rows, weight * family.move(step) ** 2),
         "head": np.zeros(len(z)),
         "tail": p * (alpha * _MOST_SCALE),
         "bend": np.zeros(len(z)),

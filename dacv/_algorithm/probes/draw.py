@@ -15,8 +15,9 @@ from dacv._math.types import Array, Columns, Totals
 
 #: By what the tail is guessed to do to the loss; by |d1| and by d1², which no basis can hide a row
 #: from; and in two ways that find the rows that have a direction to themselves. Those are fitted so
-#: closely that their d1 is tiny, and yet they gain the whole of their brackets.
-_MIXTURE = np.array([0.4, 0.1, 0.1, 0.2, 0.2])
+#: closely that their d1 is tiny, and yet they gain the whole of their brackets. Classes are
+#: also drawn by the length of the step, since a long one can bring a far class into play.
+_MIXTURE = np.array([0.4, 0.1, 0.1, 0.2, 0.2, 0.3])
 #: How much steeper than at the fit a guess may make a row's loss.
 _STEEPNESS = 30.0
 
@@ -82,7 +83,8 @@ class Lottery:
         move = np.abs(rows["d1"]) * rows["tail"] / stepper.alpha / excess
         isolation = rows["weight"] / stepper.total_weight * (move / excess) ** 2
         effect = product(stake, np.maximum(p - rows["head"], 0))
-        parts = np.array([effect, pull, pull**2, novelty, isolation])
+        stride = rows.get("stride", np.zeros(len(p)))
+        parts = np.array([effect, pull, pull**2, novelty, isolation, stride])
         return np.where(rows["lead"], parts, 0.0) if "lead" in rows else parts
 
     def _optimism(self, rows: Columns) -> tuple[Array, Array, Array]:

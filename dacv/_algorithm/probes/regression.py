@@ -9,7 +9,7 @@ from dacv._algorithm.checkpoint import Saved
 from dacv._math.types import Array, Columns
 
 _PENALTY = 1e-3
-_LEAST_PROBES = 15  # for a regression on five features
+_LEAST_PROBES = 15  # for a regression on five or six features
 _MOST_HAT = 0.9
 
 
