@@ -1,5 +1,7 @@
 """The multinomial family, against dense algebra and refits by scikit-learn."""
 
+from dataclasses import replace
+
 import dask
 import numpy as np
 import pytest
@@ -265,3 +267,14 @@ def test_rows_that_pull_between_clusters_of_classes_are_told_apart():
     made, stated = sketch_errors(X, y, 1e-3, 5)
     assert (made < 3 * stated).all()
     assert made.max() < 0.02
+
+
+@pytest.mark.parametrize(("sketch_errors_off", "is_blamed"), [(2, True), (20, False)])
+def test_the_sketch_is_blamed_only_for_a_bias_that_it_could_cause(sketch_errors_off, is_blamed):
+    case = make_classes(100, 5, 3)
+    result = dacv.loo(case.X, case.y, hessian="sketch", audit=4, **case.kwargs)
+    exact = result.risk + 2 * result.risk_se
+    result.audit = replace(result.audit, risk=exact, interval=(exact, exact))
+    result.sketch_error = 2 * result.risk_se / sketch_errors_off
+    assert "Biased" in result.summary()
+    assert ('hessian="full"' in result.summary()) is is_blamed

@@ -51,9 +51,9 @@ def verdict(result: ResultValues) -> str:
     if audit is None and lacks_bounds(result):
         return (
             "Not certified. For the multinomial family a sketch gives no bounds, so nothing "
-            "vouches for this estimate, though it may well be accurate. Check it against exact "
-            'refits with audit="auto" (--audit auto). For bounds, use hessian="full" '
-            "(--hessian full), if it fits in memory."
+            "vouches for this estimate. It tends to be low if there are many effective parameters "
+            'for the rows. Check it against exact refits with audit="auto" (--audit auto). For '
+            'bounds, use hessian="full" (--hessian full), if it fits in memory.'
         )
     if audit is None:
         return (
@@ -75,21 +75,23 @@ def verdict(result: ResultValues) -> str:
     return (
         f"Biased. Exact refits show this estimate is too {'low' if risk < audit.risk else 'high'}, "
         f"by more than its standard error: quote the audited risk, {number(audit.risk)}. "
-        f"For a better estimate, {remedies}."
+        f"For a better estimate, {_remedies(result, abs(audit.risk - risk))}."
     )
 
 
-def _remedies(result: ResultValues) -> str:
+def _remedies(result: ResultValues, bias: float = 0.0) -> str:
+    """A bias far beyond the sketch's error is the Newton step's, which no other route mends."""
+    blames_sketch = not bias > 5 * result.sketch_error
     remedies = []
     if not result.converged:
         remedies.append("fit the model to convergence")
     if result.settings["approx"] == "ij":
         remedies.append("use the Newton step")
-    if lacks_bounds(result):
+    if lacks_bounds(result) and blames_sketch:
         remedies.append('use hessian="full" (--hessian full) if it fits in memory')
     elif result.hessian == "nystrom":
         remedies.append("use the sketch route")
-    elif result.hessian == "sketch":
+    elif result.hessian == "sketch" and blames_sketch:
         remedies.append("raise the rank")
     remedies.append(f"refit the worst {result._left_out.piece}s with refit= (--refit)")
     return f"{', '.join(remedies)}, or raise lam"
