@@ -1,8 +1,5 @@
 """Sums over rows and pairs of classes, for the multinomial Hessian."""
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
 
 from dacv._math.blocks import take_rows
@@ -22,9 +19,9 @@ def contenders(sizes: Array) -> Array:
     return np.asarray(sizes > np.maximum(1.001 * top[:, :1], 1e-3 * top.max(axis=1, keepdims=True)))
 
 
-def _gram(rows: Array, weight: Array) -> Array:
+def _gram(rows: Array, weight: Array, out: Array | None = None) -> Array:
     scaled = rows * np.sqrt(weight).astype(rows.dtype)[:, None]
-    return np.asarray(scaled.T @ scaled)
+    return np.asarray(np.matmul(scaled.T, scaled, out=out))
 
 
 def grams_by_class(rows: Array, d2: Array) -> Totals:
@@ -32,9 +29,7 @@ def grams_by_class(rows: Array, d2: Array) -> Totals:
     own = contenders(d2)
     grams = np.empty((d2.shape[1], rows.shape[1], rows.shape[1]), rows.dtype)
     for gram, mask, weight in zip(grams, own.T, d2.T, strict=True):
-        scaled = take_rows(rows, np.flatnonzero(mask))
-        scaled *= np.sqrt(weight[mask]).astype(rows.dtype)[:, None]
-        np.matmul(scaled.T, scaled, out=gram)
+        _gram(take_rows(rows, np.flatnonzero(mask)), weight[mask], gram)
     rest = np.where(own, 0.0, d2)
     pooled = {"rest": _gram(rows, rest.sum(axis=1)), "rest_mass": rest.sum(axis=0)}
     return {"by_class": Sum(grams)} | pooled
@@ -60,32 +55,6 @@ def intercept_curvatures(chances: Array, weight: Array) -> Array:
     matrices[:, at, at] = 0.0
     matrices[:, at, at] = -matrices.sum(axis=2)  # so that nothing cancels
     return np.asarray(matrices)
-
-
-@dataclass(frozen=True)
-class Coupling:
-    """How the classes move together, going by one such sum.
-
-    Classes that are often confused are stiff against each other, yet move easily as one. So a row
-    that pulls between such clusters goes much further than each class's own Hessian allows.
-    """
-
-    #: Differences between classes, as columns, and their curvatures over the classes' own.
-    modes: Array
-    stiffness: Array
-
-    @classmethod
-    def of(cls, between_classes: Array) -> Self:
-        own = np.diag(between_classes)
-        scale = 1 / np.sqrt(np.maximum(own, max(EPS * own.max(), 1e-300)))
-        values, vectors = np.linalg.eigh(between_classes * scale * scale[:, None])
-        return cls(vectors * (scale / scale.max())[:, None], values.clip(0))
-
-    def lengthening(self, d1: Array, data_share: Array) -> Array:
-        """Of each row's step, roughly, if the penalty gives the rest of its curvature."""
-        pulls, share = np.square(d1 @ self.modes), data_share[:, None]
-        moves = pulls / (1 - share + share * self.stiffness + 1e-6)
-        return np.asarray(moves.sum(axis=1) / pulls.sum(axis=1).clip(1e-300))
 
 
 def least_curvature(matrices: Array, absent: Array | None) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The pass that gives each row, or each group of rows, its step in all the classes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,7 +13,8 @@ from dacv._engine.program import PER_ROW, Band
 from dacv._math import blocks
 from dacv._math.block_steps import GroupForms, stacks
 from dacv._math.bounds import leave_out, put_back
-from dacv._math.classes import Coupling, contenders, greatest_contrast, half_curvature
+from dacv._math.classes import contenders, greatest_contrast, half_curvature
+from dacv._math.coupling import Coupling
 from dacv._math.families import Family
 from dacv._math.linalg import EPS
 from dacv._math.totals import Maximum
@@ -92,14 +94,11 @@ class SeparateSteps:
         h, head_step, k = np.zeros(z.shape), np.zeros(z.shape), np.ones(z.shape)
         unit = band.row if band.lead is None else band.unit
         assert unit is not None
-        for index, root in enumerate(self.roots):
-            if not len(at := np.flatnonzero(own[:, index])):
-                continue
-            U = blocks.times_upper(blocks.take_rows(inside, at), root)
+        for index, at, U in self._whitened(inside, own):
             h[at, index] = np.vecdot(U, U)
             if band.lead is not None:
                 lead = np.append(True, np.diff(unit[at]) != 0)
-                for places in stacks(lead, len(root)):
+                for places in stacks(lead, U.shape[1]):
                     rows, stack = (at[places], index), U[places].astype(np.float64)
                     form = GroupForms(stack, np.sqrt(d2[rows])[..., None] * stack)
                     head_step[rows], k[rows] = form.times(d1[rows]), form.k[:, None]
@@ -122,6 +121,12 @@ class SeparateSteps:
         }
         return {PER_ROW: columns, "q_max": Maximum(np.inf), "magnification": Maximum(1.0)}
 
+    def _whitened(self, inside: Array, wanted: Array) -> Iterator[tuple[int, Array, Array]]:
+        """Each class, the positions of the rows wanted for it, and those rows times its root."""
+        for index, root in enumerate(self.roots):
+            if len(at := np.flatnonzero(wanted[:, index])):
+                yield index, at, blocks.times_upper(blocks.take_rows(inside, at), root)
+
     def _other_forms(self, inside: Array, d1: Array, d2: Array, h: Array, own: Array) -> Array:
         """For classes that hardly contend for a row: the mean form of those that do.
 
@@ -131,9 +136,7 @@ class SeparateSteps:
         mean = h.sum(axis=1, keepdims=True) / own.sum(axis=1, keepdims=True).clip(1)
         forms = np.repeat(mean, h.shape[1], axis=1)
         could_matter = ~own & (np.abs(d1) * forms * _MOST_SCALE > _SLIGHT_MOVE)
-        for index in np.flatnonzero(could_matter.any(axis=0)):
-            at = np.flatnonzero(could_matter[:, index])
-            U = blocks.times_upper(blocks.take_rows(inside, at), self.roots[index])
+        for index, at, U in self._whitened(inside, could_matter):
             # That class's Hessian holds next to nothing of the row.
             forms[at, index] = put_back(np.vecdot(U, U), d2[at, index])
         return forms
