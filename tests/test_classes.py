@@ -12,6 +12,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import LeaveOneOut, PredefinedSplit, cross_val_predict
 
 import dacv
+from dacv._algorithm.job import Job
+from dacv._algorithm.routes import Size, choose_route
+from dacv._engine.engine import Engine
 from tests.conftest import assert_same_result, ignoring_warnings, write_store
 from tests.oracle import Classes, make_classes
 from tests.test_groups import assert_bounded, error_in_optimism, scattered, values
@@ -199,6 +202,41 @@ def test_a_streamed_job_on_a_cluster_gives_the_same_result(tmp_path, client):
         result = dacv.loo(store, output=tmp_path / "out.zarr", **options)
     assert_same_result(result, expected, 1e-6)
     assert result.passes <= 40
+
+
+@pytest.mark.parametrize("groups", [None, scattered(500, 100)])
+def test_probes_multiply_all_classes_at_once_as_they_do_one_by_one(groups, monkeypatch):
+    case, results = make_classes(500, 25, 7, lam=0.003, weights=True), []
+    for gathering in (-np.inf, np.inf):
+        monkeypatch.setattr("dacv._algorithm.classes.probes._GATHERING", gathering)
+        results.append(dacv.loo(case.X, case.y, hessian="sketch", groups=groups, **case.kwargs))
+    assert_same_result(*results, 1e-6)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("n_groups", [500, 350])
+def test_narrow_blocks_of_probes_share_one_fetch(form, n_groups, tmp_path, monkeypatch):
+    case, groups = make_classes(500, 25, 12, weights=True), scattered(500, n_groups)
+    run, fetches = Engine._pass, []
+
+    def counting(engine, scans):
+        fetches.extend(scan for scan in scans if scan.phase == "probes" and scan.only_picks)
+        return run(engine, scans)
+
+    monkeypatch.setattr(Engine, "_pass", counting)
+    monkeypatch.setattr(Job, "columns_at_once", lambda *_: 16)
+    store = write_store(tmp_path / "x.zarr", form(case.X), y=case.y)
+    with dask.config.set({"dacv.keep": False}):
+        result = dacv.loo(store, hessian="sketch", groups=groups, **case.kwargs)
+    assert len(fetches) == 1
+    assert error_in_optimism(case, result, case.without(groups, one_step=True)) < 0.02
+
+
+def test_a_rank_that_cannot_grow_starts_near_the_greatest_that_fits():
+    size, room = Size(470_000, 8000, None, 10), {"driver_memory": 1e10, "has_classes": True}
+    ample = choose_route("sketch", None, 0, size, task_memory=1e9, **room)
+    tight = choose_route("sketch", None, 0, size, task_memory=ample.task_bytes() - 1, **room)
+    assert 0.9 * ample.rank < tight.rank < ample.rank
 
 
 def test_folds_without_a_penalty_are_proved():

@@ -11,11 +11,11 @@ from dacv._algorithm.coordinates import Linear, Precision
 from dacv._algorithm.holdouts.group_probes import GroupProbes, Progress
 from dacv._algorithm.split import Split
 from dacv._engine.program import Band, Program
-from dacv._math.blocks import take_rows, transpose_times
+from dacv._math.blocks import is_sparse, take_rows, transpose_times
 from dacv._math.families import Family
 from dacv._math.hashing import row_uniforms
 from dacv._math.totals import Sum
-from dacv._math.types import Array, Columns, Totals
+from dacv._math.types import Array, Block, Columns, Totals
 
 #: Of a class's mean d2. Below it a row joins that class's products only by chance, and then weighs
 #: more. With many classes that spares most of the work, and the Hessian stays unbiased.
@@ -24,6 +24,8 @@ _SLIGHT = 1.0
 _MOST_LEVERAGE = 0.005
 #: Only many effective parameters average that noise out, so fewer than this lower the limit.
 _AVERAGING_FREEDOM = 2500
+#: Gathering a dense row for one class takes as long as multiplying it by this many columns.
+_GATHERING = 24
 _STREAM = 2**41  # of random numbers, apart from those of any draw
 
 
@@ -39,28 +41,48 @@ class _Product:
 
     def __call__(self, band: Band) -> Totals:
         X, (group, at) = self.precision.prepared(band.X), self.split.held_out(band)
-        (count, width), dtype = self.directions.shape, self.directions.matrix.dtype
+        (count, width), chances = self.directions.shape, self._thinned_chances(band)
+        total = chances.sum(axis=1, keepdims=True)
+        weight = np.repeat(band.weight.astype(total.dtype)[:, None] * total**2, width, axis=1)
+        weight[at, group] = 0.0
+        gathering = np.count_nonzero(chances) * (width + _GATHERING * (not is_sparse(X)))
+        multiply = self._class_by_class if gathering < chances.size * width else self._all_at_once
+        product, sums = multiply(X, chances / total, weight)
+
         matrices = self.directions.matrix.reshape(-1, count, width)
-        shifts = self.directions.shift.reshape(count, width).astype(dtype)
+        move = self.directions.shift.reshape(count, width).T[group]
+        for each in np.unique(group):
+            move[group == each] += X[at[group == each]] @ matrices[..., each]
+        return {"product": Sum(product), "sums": sums, "own": [{"row": band.row[at], "move": move}]}
+
+    def _thinned_chances(self, band: Band) -> Array:
         chances = self.family.mean(band.known["z"])
+        count, dtype = chances.shape[1], self.directions.matrix.dtype
         floors = np.fmin(self.floors, self.most_leverage / band.known["form"][:, None])
         floors = np.fmin(floors / band.weight[:, None], 0.02)
         lots = row_uniforms(band.row[:, None] * count + np.arange(count), _STREAM)
-        chances = np.where(chances >= lots * floors, np.maximum(chances, floors), 0.0).astype(dtype)
-        total = chances.sum(axis=1, keepdims=True)
-        weight = np.repeat(band.weight.astype(dtype)[:, None] * total, width, axis=1)
-        weight[at, group] = 0.0
+        return np.where(chances >= lots * floors, np.maximum(chances, floors), 0.0).astype(dtype)
 
-        # A row has a value for each class that it joins, and each class's values lie together.
+    def _all_at_once(self, X: Block, chances: Array, weight: Array) -> tuple[Array, Array]:
+        bent = self.directions.in_own_precision(X)
+        bent -= chances[:, None] @ bent
+        bent *= weight[:, None]
+        bent *= chances[..., None]
+        bent = bent.reshape(len(bent), -1)
+        return transpose_times(X, bent), np.ones(len(bent), bent.dtype) @ bent
+
+    def _class_by_class(self, X: Block, chances: Array, weight: Array) -> tuple[Array, Array]:
+        """A row has a value for each class that it joins, and each class's values lie together."""
+        (count, width), dtype = self.directions.shape, chances.dtype
+        matrices = self.directions.matrix.reshape(-1, count, width)
+        shifts = self.directions.shift.reshape(count, width).astype(dtype)
         joined = sp.csc_array(chances)
         spans = [slice(*ends) for ends in pairwise(joined.indptr)]
         rows, values = joined.indices, np.empty((joined.nnz, width), dtype)
         for index, own in enumerate(spans):
             np.add(take_rows(X, rows[own]) @ matrices[:, index], shifts[index], out=values[own])
-        by_row = sp.csc_array(
-            (joined.data, rows, np.arange(len(rows) + 1)), (len(total), len(rows))
-        )
-        mean = by_row @ values / total
+        by_row = joined.data, rows, np.arange(len(rows) + 1)
+        mean = sp.csc_array(by_row, (len(chances), len(rows))) @ values
         product, sums = np.empty(matrices.shape, dtype), np.empty((count, width))
         for index, own in enumerate(spans):
             bent = values[own]
@@ -69,13 +91,7 @@ class _Product:
             bent *= joined.data[own, None]
             product[:, index] = transpose_times(take_rows(X, rows[own]), bent)
             sums[index] = np.ones(len(bent), dtype) @ bent
-
-        move = shifts.T[group].astype(np.float64)
-        for each in np.unique(group):
-            move[group == each] += X[at[group == each]] @ matrices[..., each]
-        found = [{"row": band.row[at], "move": move}]
-        flat = Sum(product.reshape(len(product), -1))
-        return {"product": flat, "sums": sums.ravel(), "own": found}
+        return product.reshape(len(product), -1), sums.ravel()
 
 
 class ClassProbes(GroupProbes):

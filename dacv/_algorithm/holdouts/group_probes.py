@@ -6,7 +6,6 @@ v solves (H - X_g' W X_g) v = t; and t @ v is what it gains.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,7 +26,7 @@ from dacv._algorithm.routes import Hessian
 from dacv._algorithm.routes.sketch import SketchedHessian
 from dacv._algorithm.sampling import Sample
 from dacv._algorithm.split import Split
-from dacv._engine.program import Band, Program, scan
+from dacv._engine.program import Band, Program, pick_rows, scan
 from dacv._engine.tables import Table
 from dacv._engine.tasks import concatenate, cut
 from dacv._math import blocks, units
@@ -35,15 +34,26 @@ from dacv._math.bounds import product
 from dacv._math.families import Family
 from dacv._math.outputs import over_outputs, per_row
 from dacv._math.totals import Sum
-from dacv._math.types import Array, Columns, Totals
+from dacv._math.types import Array, Block, Columns, Totals
 
 _MOST_STEPS = 100
 
 
-def _sum_rows(precision: Precision, rows: Array, amounts: Array, band: Band) -> Totals:
-    there, here = units.match(rows, band.row)
-    X = blocks.in_precision(precision.shifted(band.X[here]), np.dtype(np.float64))
-    return {"sums": amounts[there].T @ X}
+@dataclass(frozen=True)
+class _RowSums:
+    """Weighted sums of some sorted rows of X, with a column of `amounts` for each sum."""
+
+    precision: Precision
+    rows: Array
+    amounts: sp.csr_array
+
+    def __call__(self, band: Band) -> Totals:
+        return {"sums": self.among(band.row, band.X)}
+
+    def among(self, rows: Array, X: Block) -> Block:
+        there, here = units.match(self.rows, rows)
+        X = blocks.in_precision(self.precision.shifted(X[here]), np.dtype(np.float64))
+        return self.amounts[there].T @ X
 
 
 @dataclass(frozen=True)
@@ -95,6 +105,7 @@ class GroupProbes(RowProbes):
         is_wider = earlier is not None and earlier.rank > hessian.rank
         self._curvature = earlier if earlier and is_wider else hessian.curvature
         self._found: list[Columns] = []
+        self._fetched: tuple[Array, Block] | None = None
 
     def stepper_for(self, sample: Sample) -> Stepper:
         members = members_of(sample.rows, "probes", self.tables[0])
@@ -115,8 +126,12 @@ class GroupProbes(RowProbes):
         self, stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
     ) -> Program[Solved]:
         assert isinstance(stepper, Drawn)
-        width = min(self.job.columns_at_once(self.hessian.problem.n_columns, 6, 12), 512)
-        solved, count = [], len(stands_for)
+        problem, solved, count = self.hessian.problem, [], len(stands_for)
+        width = min(self.job.columns_at_once(problem.n_columns, 6, 12), 512)
+        members, self._fetched = np.sort(stepper.rows_of(rows["row"])[1]["row"]), None
+        # If the rows themselves are few, one pass for them spares each block a pass for its sums.
+        if count > width and len(members) <= max(count, width * problem.width):
+            self._fetched = members, (yield from pick_rows("probes", members))
         for block in np.array_split(np.arange(count), -(-count // width)):
             own, share = cut(rows, block), allowance * len(block) / count
             is_enough = close_enough(stepper, own, stands_for[block], share)
@@ -142,9 +157,11 @@ class GroupProbes(RowProbes):
         columns = (group[order, None] + count * np.arange(width)).ravel()
         arrays = values[order].ravel(), columns, width * np.arange(len(group) + 1)
         amounts = sp.csr_array(arrays, shape=(len(group), width * count))
-        precision = self.hessian.coordinates.precision
-        kernel = partial(_sum_rows, precision, members["row"][order], amounts)
-        sums = (yield from scan("probes", kernel, only_picks=True))["sums"]
+        kernel = _RowSums(self.hessian.coordinates.precision, members["row"][order], amounts)
+        if self._fetched:
+            sums = kernel.among(*self._fetched)
+        else:
+            sums = (yield from scan("probes", kernel, only_picks=True))["sums"]
         return blocks.dense(sums).T, amounts.sum(axis=0)
 
     def _residuals(self, group: Array, members: Columns) -> Program[Array]:
