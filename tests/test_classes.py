@@ -214,8 +214,8 @@ def test_probes_multiply_all_classes_at_once_as_they_do_one_by_one(groups, monke
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("n_groups", [500, 350])
-def test_narrow_blocks_of_probes_share_one_fetch(form, n_groups, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("n_groups", "has_room"), [(500, True), (350, True), (500, False)])
+def test_narrow_blocks_of_probes_share_one_fetch(form, n_groups, has_room, tmp_path, monkeypatch):
     case, groups = make_classes(500, 25, 12, weights=True), scattered(500, n_groups)
     run, fetches = Engine._pass, []
 
@@ -225,10 +225,12 @@ def test_narrow_blocks_of_probes_share_one_fetch(form, n_groups, tmp_path, monke
 
     monkeypatch.setattr(Engine, "_pass", counting)
     monkeypatch.setattr(Job, "columns_at_once", lambda *_: 16)
+    if not has_room:
+        monkeypatch.setattr(Job, "can_fetch", lambda *_: False)
     store = write_store(tmp_path / "x.zarr", form(case.X), y=case.y)
     with dask.config.set({"dacv.keep": False}):
         result = dacv.loo(store, hessian="sketch", groups=groups, **case.kwargs)
-    assert len(fetches) == 1
+    assert len(fetches) == (1 if has_room else 4)
     assert error_in_optimism(case, result, case.without(groups, one_step=True)) < 0.02
 
 

@@ -30,6 +30,12 @@ class Job:
         by_task = plan.operand_memory / (8 * on_task * (n_columns + 2 * plan.band_rows))
         return max(1, int(min(by_task, plan.resources.driver_memory / (8 * on_driver * n_columns))))
 
+    def can_fetch(self, n_rows: int) -> bool:
+        """Whether two copies of so many rows fit in a task, and on the driver beside a solve."""
+        plan, size = self.plan, self.route.size
+        room = min(plan.operand_memory, plan.resources.driver_memory / 4)
+        return 16 * n_rows * size.entries / size.rows <= room
+
     def models_at_once(self, rank: int) -> int:
         """How many penalties can share a pass, with sketches of this rank."""
         plan, route = self.plan, self.route.at_rank(rank)

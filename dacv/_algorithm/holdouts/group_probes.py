@@ -126,11 +126,11 @@ class GroupProbes(RowProbes):
         self, stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
     ) -> Program[Solved]:
         assert isinstance(stepper, Drawn)
-        problem, solved, count = self.hessian.problem, [], len(stands_for)
-        width = min(self.job.columns_at_once(problem.n_columns, 6, 12), 512)
+        width = min(self.job.columns_at_once(self.hessian.problem.n_columns, 6, 12), 512)
+        solved, count = [], len(stands_for)
         members, self._fetched = np.sort(stepper.rows_of(rows["row"])[1]["row"]), None
-        # If the rows themselves are few, one pass for them spares each block a pass for its sums.
-        if count > width and len(members) <= max(count, width * problem.width):
+        # One pass for the rows themselves spares each block a pass for its sums.
+        if count > width and self.job.can_fetch(len(members)):
             self._fetched = members, (yield from pick_rows("probes", members))
         for block in np.array_split(np.arange(count), -(-count // width)):
             own, share = cut(rows, block), allowance * len(block) / count

@@ -49,7 +49,7 @@ def choose_route(
     def build(kind: type[Route]) -> Route:
         route = kind(size, min(rank or kind.first_rank(size), most), seed)
         while rank is None and route.is_sketched and route.rank > _LEAST_RANK and not fits(route):
-            route = route.at_rank(route.rank // 2 if route.grows else route.rank - 8)
+            route = route.at_rank(route.next_lower_rank)
         if rank is not None or not (route.is_sketched and route.grows):
             return route
         room = min(task_memory / route.task_bytes(), driver_memory / route.driver_bytes())

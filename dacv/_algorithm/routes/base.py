@@ -175,6 +175,11 @@ class Route(ABC):
         """Where a rank that is left to dacv starts."""
         return 128
 
+    @property
+    def next_lower_rank(self) -> int:
+        """To try if this one does not fit."""
+        return self.rank // 2
+
     def at_rank(self, rank: int) -> Self:
         return replace(self, rank=rank)
 

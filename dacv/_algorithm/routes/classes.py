@@ -143,6 +143,11 @@ class ByClass(Route):
             )
         )
 
+    @property
+    def next_lower_rank(self) -> int:
+        """It cannot grow back, and at a modest rank a little more can halve the fit's passes."""
+        return self.rank - 8 if 24 < self.rank <= 128 else self.rank // 2
+
     def flops(self) -> float:
         return 4 * NEGLIGIBLE_FLOPS + 1000 * self.size.entries * self.size.outputs
 
