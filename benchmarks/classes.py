@@ -66,8 +66,10 @@ def wrong_labels(X: np.ndarray, y: np.ndarray, seed: int) -> list[dict[str, obje
     model = LogisticRegression(C=1 / (best.lam * 0.8 * len(y)), tol=1e-6, max_iter=10_000)
     folds = StratifiedKFold(5, shuffle=True, random_state=seed)
     chances = cross_val_predict(model, X, y, cv=folds, method="predict_proba")
+    by_folds = dacv.loo(X, y, family="multinomial", lam=best.lam, folds=5, seed=seed)
     rankings = {
         "label_issues": best.label_issues(len(y)),
+        "label_issues, with folds=5": by_folds.label_issues(len(y)),
         "scikit-learn, 5 folds": np.argsort(chances[np.arange(len(y)), y]),
     }
     hits = {name: np.isin(ranking, swapped) for name, ranking in rankings.items()}

@@ -136,6 +136,8 @@ class Result(ResultValues):
 
         They are ranked by the odds of the likeliest other class against the label, when the row
         is left out. A row that is only unusual ranks high too, so look before you relabel.
+        With many classes the Newton step can understate the odds against a label that is far
+        off. A result with ``folds=5`` is exact, and may rank better.
 
         Parameters
         ----------

@@ -52,8 +52,9 @@ def verdict(result: ResultValues) -> str:
         return (
             "Not certified. For the multinomial family a sketch gives no bounds, so nothing "
             "vouches for this estimate. It tends to be low if there are many effective parameters "
-            'for the rows. Check it against exact refits with audit="auto" (--audit auto). For '
-            'bounds, use hessian="full" (--hessian full), if it fits in memory.'
+            "for the rows, the more so with wrong labels. Check the estimate against exact refits "
+            'with audit="auto" (--audit auto). For bounds, use hessian="full" (--hessian full), if '
+            "it fits in memory."
         )
     if audit is None:
         return (
