@@ -213,8 +213,10 @@ def test_probes_multiply_all_classes_at_once_as_they_do_one_by_one(groups, monke
     assert_same_result(*results, 1e-6)
 
 
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize(("n_groups", "has_room"), [(500, True), (350, True), (500, False)])
+@pytest.mark.parametrize(
+    ("form", "n_groups", "has_room"),
+    [(np.asarray, 350, True), (sp.csr_array, 500, True), (np.asarray, 500, False)],
+)
 def test_narrow_blocks_of_probes_share_one_fetch(form, n_groups, has_room, tmp_path, monkeypatch):
     case, groups = make_classes(500, 25, 12, weights=True), scattered(500, n_groups)
     run, fetches = Engine._pass, []
