@@ -57,7 +57,7 @@ def accuracy(X: np.ndarray, y: np.ndarray, seed: int) -> dict[str, object]:
 
 
 def wrong_labels(X: np.ndarray, y: np.ndarray, seed: int) -> list[dict[str, object]]:
-    """The folds rank by the probability of the given label, at the penalty that dacv tunes."""
+    """All use the penalty that dacv tunes. scikit-learn ranks by the label's probability."""
     rng, classes, y = np.random.default_rng(seed), y.max() + 1, y.copy()
     swapped = rng.choice(len(y), round(SWAPPED_SHARE * len(y)), replace=False)
     y[swapped] = (y[swapped] + rng.integers(1, classes, len(swapped))) % classes

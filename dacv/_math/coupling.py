@@ -11,7 +11,7 @@ from dacv._math.types import Array
 
 @dataclass(frozen=True)
 class Coupling:
-    """Going by the C×C sum of the rows' weighted f''.
+    """The classes' joint moves, from the C×C sum of the rows' weighted f''.
 
     Classes that are often confused are stiff against each other, yet move easily as one. So a row
     that pulls between such clusters goes much further than each class's own Hessian allows.
