@@ -1,5 +1,6 @@
 """The exact Newton-step risk of any model at any penalty, with a fit of its own and no dacv."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +40,8 @@ class ExactPath:
         self._y, self._weight = y[used], weight[used] / weight.sum()
         self._offset = 0.0 if offset is None else offset[used]
         dense = (X.toarray() if sp.issparse(X) else X)[used].astype(np.float64)
-        self._design = _design(dense, self._weight, fit_intercept, standardize)
+        self._as_design = design_of(dense, self._weight, fit_intercept, standardize)
+        self._design = self._as_design(dense)
         self._is_penalised = np.arange(self._design.shape[1]) >= fit_intercept
         self._fits: dict[float, np.ndarray] = {}
         self._answers: dict[float, Exact] = {}
@@ -49,6 +51,10 @@ class ExactPath:
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                 self._answers[lam] = self._evaluate(lam)
         return self._answers[lam]
+
+    def predictors(self, lams: list[float], X: np.ndarray) -> np.ndarray:
+        """Of new rows, without an offset, in a column for each penalty that has been evaluated."""
+        return self._as_design(X) @ np.column_stack([self._fits[lam] for lam in lams])
 
     def best_decade(self) -> float:
         """The power of ten at which the risk stops falling, coming from a nearly null model."""
@@ -117,12 +123,26 @@ class ExactPath:
         return scipy.linalg.cholesky(hessian, overwrite_a=True, check_finite=False)
 
 
-def _design(X: np.ndarray, weight: np.ndarray, intercept: bool, standardize: bool) -> np.ndarray:
-    """Columns on the scale of the penalty, at most one for each row, after any intercept."""
+def design_of(
+    X: np.ndarray, weight: np.ndarray, intercept: bool, standardize: bool
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The map to columns on the penalty's scale, at most one for each row, after any intercept."""
     is_constant = np.ptp(X, axis=0) == 0
     mean = weight @ X
     scale = np.where(standardize & ~is_constant, np.sqrt(weight @ (X - mean) ** 2), 1.0)
-    X = ((X - intercept * mean) / scale)[:, ~is_constant if intercept else X.any(axis=0)]
-    if X.shape[1] > len(X):  # a rotation changes neither the penalty nor any predictor
-        X = np.linalg.qr(X.T, mode="r").T
-    return np.ascontiguousarray(np.column_stack([np.ones(len(X)), X]) if intercept else X)
+    kept = np.flatnonzero(~is_constant if intercept else X.any(axis=0))
+    # With the largest first, a rotation keeps the digits of columns in small units.
+    kept = kept[np.argsort(-(X.std(axis=0) / scale)[kept], kind="stable")]
+
+    def scaled(rows: np.ndarray) -> np.ndarray:
+        return ((rows - intercept * mean) / scale)[:, kept]
+
+    # A rotation changes neither the penalty nor any predictor.
+    is_wide = len(kept) > len(X)
+    basis = scipy.linalg.qr(scaled(X).T, mode="economic", pivoting=True)[0] if is_wide else None
+
+    def as_design(rows: np.ndarray) -> np.ndarray:
+        columns = scaled(rows) @ basis if is_wide else scaled(rows)
+        return np.column_stack([np.ones((len(rows), int(intercept))), columns])
+
+    return as_design

@@ -91,7 +91,7 @@ def class_risk(z: np.ndarray, y: np.ndarray) -> float:
     return float(np.mean(logsumexp(z, axis=1) - z[np.arange(len(y)), y]))
 
 
-def _class_hessian(rows: np.ndarray, chances: np.ndarray, alpha: float, dtype: type) -> np.ndarray:
+def class_hessian(rows: np.ndarray, chances: np.ndarray, alpha: float, dtype: type) -> np.ndarray:
     """Its lower triangle, as C×D×C×D. The first column of `rows` is the intercept's."""
     count, width = chances.shape[1], rows.shape[1]
     hessian, own = np.zeros((count, width, count, width), dtype), np.zeros((count, width, width))
@@ -120,7 +120,7 @@ def class_newton_step(
     """
     rows = np.column_stack([np.ones(len(X)), X - X.mean(axis=0, dtype=np.float64)])
     chances, count, width = softmax(z, axis=1), z.shape[1], rows.shape[1]
-    matrix = _class_hessian(rows, chances, lam * len(y), dtype).reshape(count * width, -1).T
+    matrix = class_hessian(rows, chances, lam * len(y), dtype).reshape(count * width, -1).T
     upper = scipy.linalg.cholesky(matrix, overwrite_a=True, check_finite=False)
     matrix = scipy.linalg.get_lapack_funcs("potri", [upper])(upper, overwrite_c=True)[0]
     inverse, rows = matrix.T.reshape(count, width, count, width), rows.astype(dtype)

@@ -10,7 +10,7 @@ from scipy.special import expit
 from benchmarks.fooling.designs import DESIGNS, Matrix
 
 FAMILIES = ("poisson", "logistic", "gaussian", "tweedie", "gamma", "negative_binomial")
-_SHAPES = {"tweedie": {"power": 1.5}, "negative_binomial": {"size": 2.0}}
+SHAPES = {"tweedie": {"power": 1.5}, "negative_binomial": {"size": 2.0}}
 #: Where a kind does most harm, or alone makes sense.
 _USUAL = {
     "identifiers": ("poisson", "logistic", "gaussian"),
@@ -41,11 +41,11 @@ def make_problem(kind: str, family: str) -> Problem:
     z = z + design.options.get("offset", 0)
     if design.rarity:
         z += np.log(design.rarity / np.exp(z).mean())
-    options = {"family": family} | _SHAPES.get(family, {}) | design.options
-    return Problem(design.X, _response(rng, family, z).astype(float), options)
+    options = {"family": family} | SHAPES.get(family, {}) | design.options
+    return Problem(design.X, response(rng, family, z).astype(float), options)
 
 
-def _response(rng: np.random.Generator, family: str, z: np.ndarray) -> np.ndarray:
+def response(rng: np.random.Generator, family: str, z: np.ndarray) -> np.ndarray:
     match family:
         case "gaussian":
             return z + rng.standard_t(5, len(z))

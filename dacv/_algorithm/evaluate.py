@@ -72,6 +72,11 @@ class Evaluation:
         return self.problem.predictor_unit(self.hessian.curvature.loss)
 
     @property
+    def rounding(self) -> float:
+        """The most that rounding can have changed any step, as a share of it."""
+        return self.hessian.rounding * self.brackets.magnification
+
+    @property
     def least_penalised(self) -> "Evaluation":
         """Where responses have their own penalties, the whole evaluation at the least."""
         return self

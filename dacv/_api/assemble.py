@@ -38,7 +38,9 @@ def assemble(
     given: GivenFit | None = None,
     lams: Array | None = None,
     is_warm: bool = False,
+    correction: tuple[float, float | None] | None = None,
 ) -> Result:
+    """`correction` is a bias that was measured in the risk, with its standard error."""
     model, method = session.request.model, session.request.method
     problem, risk, classes = evaluation.problem, evaluation.risk, session.responses.classes
     session.notes.add(check_refits(evaluation.estimator.refits, evaluation.unit))
@@ -110,6 +112,8 @@ def assemble(
         target_risks=None if risk.targets is None else risk.targets.tolist(),
         null_risk=null,
         roles=_roles(session.data),
+        correction=correction and float(correction[0]),
+        correction_error=correction and correction[1],
     )
     return Result(
         record,

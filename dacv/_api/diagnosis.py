@@ -19,6 +19,8 @@ from dacv._algorithm.routes.nystrom import NystromHessian
 from dacv._errors import ConvergenceWarning, DacvWarning
 
 _PROMISED_RADIUS = 1e-5
+#: The share of a step by which rounding may change it without a warning.
+_UNSAFE_ROUNDING = 0.1
 
 
 def check_convergence(
@@ -119,7 +121,7 @@ def diagnose(
     # Refits take no step through this Hessian, and `check_folds` speaks for them.
     is_refitted = isinstance(evaluation.least_penalised, FoldEvaluation)
     noun = "group" if _has_groups(evaluation.least_penalised) else "row"
-    if not is_refitted and hessian.rounding * evaluation.brackets.magnification > 0.1:
+    if evaluation.rounding > _UNSAFE_ROUNDING:
         scales, remedy = " or on very different scales", ", or use standardize=True"
         if standardized:
             scales = remedy = ""

@@ -1,24 +1,26 @@
 """Choosing the penalty by leave-one-out risk."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
+from dacv._algorithm.tuning.choice import choose
 from dacv._algorithm.tuning.curve import Curve
-from dacv._algorithm.tuning.race import Race
 from dacv._algorithm.tuning.search import over_grid, search
+from dacv._algorithm.tuning.stopping import Stop
 from dacv._algorithm.tuning.targets import choose_penalties, evaluate_targets
 from dacv._api.assemble import assemble
+from dacv._api.doubts import doubts_about_choice, doubts_about_targets
 from dacv._api.options import Method, Model, Request, Validation, check_lam, flag
 from dacv._api.session import Session, open_session
 from dacv._api.verify import verify
 from dacv._data.dataset import Dataset
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
-from dacv._errors import ConvergenceWarning, DacvWarning, InputError
+from dacv._errors import InputError
 from dacv._results.loading import reopened
 from dacv._results.result import Result
 from dacv._results.storage.writing import claim_output, write_tuning
@@ -71,8 +73,9 @@ def tune(
 
     The fits share their passes over X and start from one another. With a sketch, every penalty is
     measured roughly, and the contenders are refined until a wrong choice between them cannot cost
-    more than a fifth of the risk's standard error. The risk at the chosen penalty is a little
-    optimistic, because the penalty was chosen to make it small.
+    more than a fifth of the risk's standard error. Where the Newton step is biased enough to change
+    the choice, a sample of rows is refitted at each contender, and the corrected risks decide. The
+    risk at the chosen penalty is a little optimistic, because it was chosen to be small.
 
     Parameters
     ----------
@@ -80,7 +83,8 @@ def tune(
         As for :func:`loo`.
     lams : array-like, optional
         The penalties to try. By default dacv goes down a decade at a time until the risk has
-        risen or gone flat, or fits stop converging, and then fills in around the minimum.
+        stopped falling and the model has nothing left to gain, and then fills in around the
+        minimum.
     per_target : bool, default False
         Whether each of several responses gets its own penalty. ``lam`` is then an array.
     fit_intercept, standardize, sample_weight, offset, power, size, positive, approx, hessian
@@ -106,7 +110,7 @@ def tune(
     -----
     DacvWarning
         If the best penalty is the least or the greatest that was tried, if a fit did not converge,
-        or if the choice could not be settled.
+        if rounding cut the search short, or if the choice could not be settled.
     """
     reading = ReadOptions.of(locals(), requires_y=True)
     model = Model.check(family, power, size, fit_intercept, standardize, positive)
@@ -119,52 +123,60 @@ def tune(
 
     with open_session(data, Request(model, method, validation, {"lams": grid}), claim) as session:
         curve = Curve(session.job, session.workspace.unpenalised, session.checkpoint)
-        stopped = session.run(over_grid(curve, grid) if grid else search(curve, per_target))
-        result = _each_target(session, curve) if per_target else _winner(session, curve, stopped)
-
-        tried = sorted(curve.points)
-        risks = [curve.points[lam].risk for lam in tried]
-        tuning = Tuning(
-            lams=np.array(tried),
-            risks=np.array([risk.value for risk in risks]),
-            risk_ses=np.array([risk.standard_error for risk in risks]),
-            train_risks=np.array([risk.training for risk in risks]),
-            effective_dfs=np.array([risk.degrees_of_freedom for risk in risks]),
-            sketch_errors=np.array([curve.points[lam].error for lam in tried]),
-            best=result,
-            stopped=stopped,
-            target_risks=curve.target_risks() if data.n_targets else None,
-        )
+        stop = session.run(over_grid(curve, grid) if grid else search(curve, per_target))
+        result, corrected = (_each_target if per_target else _winner)(session, curve, stop)
+        tuning = _as_tuning(curve, stop, result, corrected)
         if claim is not None:
             write_tuning(claim, tuning)
             tuning.best = reopened(result, claim.location / "best")
         return tuning
 
 
-def _winner(session: Session, curve: Curve, stopped: str | None) -> Result:
-    race = Race(curve, finish=partial(verify, session.request.method))
-    best, audited = session.run(race.run())
-    session.notes.add(*_troubles(curve, race, stopped))
-    return assemble(session, best, audited)
+def _winner(session: Session, curve: Curve, stop: Stop | None) -> tuple[Result, dict[float, float]]:
+    """With the corrected risks of any penalties whose bias was measured."""
+    finish = partial(verify, session.request.method)
+    choice = session.run(choose(curve, finish, may_add=stop is not None))
+    best, corrected = choice.evaluation, choice.corrected_risks
+    session.notes.add(*doubts_about_choice(session, curve, stop, choice))
+    correction = None
+    if corrected:
+        correction = corrected[best.problem.lam] - best.risk.value, choice.correction_error
+    return assemble(session, best, choice.audited, correction=correction), corrected
 
 
-def _each_target(session: Session, curve: Curve) -> Result:
+def _each_target(
+    session: Session, curve: Curve, stop: Stop | None
+) -> tuple[Result, dict[float, float]]:
     lams = choose_penalties(curve)
     best = session.run(evaluate_targets(curve, lams))
-    session.notes.add(*_unconverged(curve, set(lams.tolist())))
-    # Among many responses, some are rightly best served by the greatest penalty there is.
-    if (
-        len(curve.points) > 1
-        and session.request.penalties["lams"]
-        and (count := (lams == (min(curve.points) or -1)).sum())
-    ):
-        session.notes.add(
-            DacvWarning(
-                f"For {count:,} of {len(lams):,} responses the best lam, {lams.min():g}, is at the "
-                "edge: it is the smallest tried. Try smaller ones."
-            )
-        )
-    return assemble(session, best, None, lams=lams)
+    session.notes.add(*doubts_about_targets(session, curve, stop, lams))
+    return assemble(session, best, None, lams=lams), {}
+
+
+def _as_tuning(
+    curve: Curve, stop: Stop | None, best: Result, corrected: dict[float, float]
+) -> Tuning:
+    lams = sorted(curve.points)
+    points = [curve.points[lam] for lam in lams]
+    centre = curve.points[curve.best_lam if np.ndim(best.lam) else best.lam]
+    return Tuning(
+        lams=np.array(lams),
+        risks=np.array([point.risk.value for point in points]),
+        risk_ses=np.array([point.risk.standard_error for point in points]),
+        train_risks=np.array([point.risk.training for point in points]),
+        effective_dfs=np.array([point.risk.degrees_of_freedom for point in points]),
+        sketch_errors=np.array([point.error for point in points]),
+        best=best,
+        stopped=stop.reason if stop else None,
+        unused_df=stop.unused_df if stop else None,
+        target_risks=curve.target_risks() if centre.risk.targets is not None else None,
+        corrected_risks=np.array([corrected.get(lam, np.nan) for lam in lams])
+        if corrected
+        else None,
+        difference_ses=np.array(
+            [point.losses.error_of_difference(centre.losses) for point in points]
+        ),
+    )
 
 
 def _check_per_target(per_target: Any, method: Method, data: Dataset) -> bool:
@@ -185,38 +197,3 @@ def _check_grid(lams: Any) -> list[float] | None:
     if grid.ndim != 1 or not grid.size or np.ndim(lams) == 0:
         raise InputError("lams must be a list of penalties, or None to find a range from the data.")
     return sorted({check_lam(lam) for lam in grid})
-
-
-def _listed(lams: list[float]) -> str:
-    return ", ".join(f"{lam:g}" for lam in sorted(lams))
-
-
-def _unconverged(curve: Curve, chosen: set[float]) -> Iterator[DacvWarning]:
-    points = curve.points
-    if unconverged := [lam for lam in points.keys() - chosen if not points[lam].fit.converged]:
-        yield ConvergenceWarning(
-            f"The fits at lam={_listed(unconverged)} did not converge, so their risks are "
-            "unreliable and they could not be chosen. Raise max_iter, or use standardize=True."
-        )
-
-
-def _troubles(curve: Curve, race: Race[Any], stopped: str | None) -> Iterator[DacvWarning]:
-    points, best = curve.points, curve.best_lam
-    yield from _unconverged(curve, {best})
-    if unsettled := race.unsettled():
-        yield DacvWarning(
-            f"The error from sketching is too large to rule out lam={_listed(unsettled)} against "
-            f"the choice of {best:g}. Pass a higher rank, or use an exact route."
-        )
-    # Where the curve has gone flat, a smaller penalty changes nothing.
-    at_edge = best == max(points) or (best == min(points) and stopped != "flat")
-    if len(points) > 1 and best > 0 and at_edge:
-        side, advice = "smallest", "Try smaller ones"
-        if best == max(points):
-            side, advice = (
-                "largest",
-                "Try larger ones; if they do no better, X predicts little of y",
-            )
-        yield DacvWarning(
-            f"The best lam, {best:g}, is at the edge: it is the {side} tried. {advice}."
-        )

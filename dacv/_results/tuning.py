@@ -14,6 +14,8 @@ from dacv._storage.arrays import strict_json
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
 
+_FURTHER = ("lam_1se", "corrected_risks", "difference_ses", "unused_df")
+
 
 def _without_self(arguments: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name != "self"}
@@ -33,16 +35,26 @@ class Tuning(TuningValues):
     sketch_errors : numpy.ndarray
         The estimated error in each risk from sketching: zero on the exact routes, and greater for
         penalties that were plainly not the best. NaN in a tuning that was stored without them.
+    difference_ses : numpy.ndarray or None
+        The standard error of each risk's difference from the best one, taken row by row. It is
+        usually far less than ``risk_ses``. None in a tuning that was stored without them.
+    corrected_risks : numpy.ndarray or None
+        If the Newton step was biased enough to change the choice, the risks as short refits
+        corrected them, with NaN for penalties that were not refitted.
     lam : float
-        The penalty of least risk. After ``per_target=True``, an array with each response's own.
+        The penalty of least risk, or of least corrected risk if there are any. After
+        ``per_target=True``, an array with each response's own.
+    unused_df : float or None
+        The most effective parameters that penalties below those searched could add to the model.
+        It is 0 if they could not change the model, and None for a given grid.
     target_risks : numpy.ndarray or None
         With several responses, the risk of each (across) at each penalty (down). ``risks`` is
         their mean.
     lam_1se : float
-        The greatest penalty whose risk is within one standard error of the least. It is one
+        The greatest penalty whose risk is within one standard error of that at ``lam``. It is one
         for all responses.
     best : Result
-        The whole result at ``lam``, whose risk is the least on the curve, or below that if each
+        The whole result at ``lam``. Its risk is that of the curve there, or below it if each
         response has its own penalty.
     passes : int
         The passes over X that the whole path took.
@@ -145,7 +157,7 @@ class Tuning(TuningValues):
         dict
             Ready for strict JSON, as ``dacv tune --json`` prints it.
         """
-        scalars = {name: getattr(self, name) for name in (*CURVE, "lam_1se")}
+        scalars = {name: getattr(self, name) for name in (*CURVE, *_FURTHER)}
         scalars["stopped"] = self._stopped
         return self.best.to_dict() | dict(strict_json(scalars))
 

@@ -99,6 +99,11 @@ class FoldEvaluation(Evaluation):
 
     settled: Settled
 
+    @property
+    def rounding(self) -> float:
+        """Refits take no step through the Hessian."""
+        return 0.0
+
     def by_row(self, job: Job) -> Table:
         return self.settled.in_sample.map("collect", _with_estimates, self.columns)
 

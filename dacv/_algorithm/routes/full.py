@@ -1,6 +1,7 @@
 """The exact route through the whole D×D Hessian."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -119,9 +120,13 @@ class EigenHessian(_WholeHessian):
         super().__init__(problem, curvature)
         assert curvature.eigenvalues is not None
         self._values, shifted = curvature.eigenvalues, curvature.eigenvalues + problem.alpha
-        self._root = curvature.eigenvectors / np.sqrt(shifted)
         metric = np.full(len(shifted), 1 / shifted[-1])
         self._allow_for(1.0, metric, shifted[-1] / shifted[0], 8 * EPS * np.sqrt(len(shifted)))
+
+    @cached_property
+    def _root(self) -> Array:  # type: ignore[override]
+        """A path asks for the rounding at every penalty, and for this at only one."""
+        return np.asarray(self.curvature.eigenvectors / np.sqrt(self._values + self.problem.alpha))
 
     def spectrum(self) -> Array:
         return self._values[: -_SPECTRUM - 1 : -1]

@@ -1,44 +1,24 @@
 """The risk at many penalties, measured in waves that share passes and start from neighbours."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint, no_values
+from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.effort import FIRST_PROBING
-from dacv._algorithm.estimates import Risk
 from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluation, Evaluator
 from dacv._algorithm.evaluators import evaluator_for
 from dacv._algorithm.fit import Fit, Start, fit_model, start_at
 from dacv._algorithm.job import Job
-from dacv._algorithm.probes import Calibration
 from dacv._algorithm.problem import Problem
+from dacv._algorithm.tuning.pairing import sample_losses
+from dacv._algorithm.tuning.point import Point
 from dacv._algorithm.tuning.ridge import RidgePath
 from dacv._engine.program import Program, together
 from dacv._math.types import Array
 
 _MOST_KEPT = 4
-
-
-@dataclass(frozen=True)
-class Point:
-    """One penalty's place on the curve, with what would be costly to find again."""
-
-    fit: Fit
-    risk: Risk
-    calibration: Calibration
-    rank: int = 0
-
-    @property
-    def error(self) -> float:
-        return self.calibration.risk_error
-
-    @property
-    def standing(self) -> tuple[bool, bool, float]:
-        """Lower is better. A risk that cannot be relied on comes after all that can."""
-        risk = self.risk.value if np.isfinite(self.risk.value) else np.inf
-        return not self.fit.converged, not np.isfinite(self.error), risk
 
 
 class Curve:
@@ -49,7 +29,7 @@ class Curve:
         self.points: dict[float, Point] = {}
         self.ridge: RidgePath | None = None
         self._kept: dict[float, tuple[Evaluator, Evaluation]] = {}
-        self._ridge_risks: dict[float, Risk] = {}
+        self._ridge_points: dict[float, Point] = {}
         self._revivals: Counter[float] = Counter()
         #: At the null model at first, and then at the last penalty that was fitted.
         self.start: Start
@@ -68,7 +48,7 @@ class Curve:
             self.start = self.ridge.start
             resolved = [lam for lam in likely if self.ridge.resolves(lam)]
             if resolved and self.job.holdout.is_rows:
-                self._ridge_risks = yield from self.ridge.risks(resolved, self.job.approx)
+                self._ridge_points = yield from self.ridge.points(resolved, self.job.approx)
 
     @property
     def best_lam(self) -> float:
@@ -84,24 +64,30 @@ class Curve:
         ranks = [evaluation.hessian.rank for _, evaluation in self._kept.values()]
         return self.job.models_at_once(max([self.start.curvature.rank, *ranks]))
 
+    def is_free(self, lam: float) -> bool:
+        """Whether the point is known already, from a path of least squares."""
+        return lam in self._ridge_points
+
+    def forget(self, lams: list[float]) -> None:
+        for lam in lams:
+            del self.points[lam]
+            self._kept.pop(lam, None)
+
     def add(self, lams: list[float], width: int) -> Program[None]:
         """Roughly, and `width` at a time."""
         if self.problem.family.has_classes and self.job.plan.keeps_x:
             width = 1  # such a pass is all arithmetic, so only a nearer start saves any
-        waiting = []
-        for lam in lams:
-            if self.ridge and lam in self._ridge_risks:
-                fit = Fit(replace(self.problem, lam=lam), no_values(), None)  # see `fit_at`
-                self.points[lam] = Point(fit, self._ridge_risks[lam], Calibration())
-            else:
-                waiting.append(lam)
+        self.points |= {lam: self._ridge_points[lam] for lam in lams if self.is_free(lam)}
+        waiting = [lam for lam in lams if not self.is_free(lam)]
         while waiting:
             count = min(width, self.width)
             wave, waiting = waiting[:count], waiting[count:]
             measured = yield from together([self._measure(lam) for lam in wave])
-            self.start = _start_of(measured[-1][1]) if measured[-1][1].fit.converged else self.start
             while measured:
-                self.record(*measured.pop())
+                evaluator, evaluation = measured.pop(0)
+                self.record(evaluator, evaluation)
+                if self.points[evaluation.problem.lam].is_sound:
+                    self.start = _start_of(evaluation)
 
     def fit_at(self, lam: float) -> Fit:
         """Those of a path of least squares are only worked out when they are wanted."""
@@ -132,8 +118,16 @@ class Curve:
     def record(self, evaluator: Evaluator, evaluation: Evaluation) -> None:
         lam = evaluation.problem.lam
         fit = replace(evaluation.fit, curvature=None)
+        sampled = evaluation.by_row(self.job).reduce_rows(
+            "bounds", sample_losses, self.job.responses
+        )
         self.points[lam] = Point(
-            fit, evaluation.risk, evaluation.calibration, evaluation.hessian.rank
+            fit,
+            evaluation.risk,
+            evaluation.calibration,
+            sampled["losses"],
+            evaluation.rounding,
+            evaluation.hessian.rank,
         )
         self._kept[lam] = evaluator, evaluation
         room = min(self.width, _MOST_KEPT) if self.job.route.is_sketched else 1

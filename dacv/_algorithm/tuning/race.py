@@ -11,7 +11,7 @@ from dacv._algorithm.tuning.curve import Curve
 from dacv._engine.program import Program, together
 
 #: Of the standard error: the most that choosing the wrong penalty may cost.
-_REGRET = 0.2
+REGRET = 0.2
 #: Errors of a difference that are allowed for.
 _CAUTION = 2.5
 
@@ -51,10 +51,10 @@ class Race(Generic[T]):
         """The error of the difference between two points, over the most that would settle it."""
         leader, rival = self._curve.points[best], self._curve.points[lam]
         gap = rival.risk.value - leader.risk.value
-        if lam == best or not rival.fit.converged or not np.isfinite(gap):
+        if lam == best or not rival.is_sound or not np.isfinite(gap):
             return 0.0
         error = rival.calibration.error_of_difference(leader.calibration)
-        room = max(gap, 0) + _REGRET * leader.risk.standard_error
+        room = max(gap, 0) + REGRET * leader.risk.standard_error
         return float(np.nan_to_num(np.divide(_CAUTION * error, room), posinf=1e6))
 
     def _aims(self, best: float) -> dict[float, float]:

@@ -4,13 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dacv._algorithm.checkpoint import no_values
 from dacv._algorithm.coordinates import Linear, Precision
 from dacv._algorithm.estimates import Risk
-from dacv._algorithm.fit import Start
+from dacv._algorithm.fit import Fit, Start
+from dacv._algorithm.probes import Calibration
+from dacv._algorithm.routes.full import EigenHessian
+from dacv._algorithm.tuning.pairing import SampledLosses
+from dacv._algorithm.tuning.point import Point
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
 from dacv._math.linalg import EPS
-from dacv._math.totals import Average
+from dacv._math.totals import Average, Maximum
 from dacv._math.types import Array, Totals
 
 
@@ -54,7 +59,15 @@ class _Curve:
             losses[rows] = training[rows] * growth
         averages = {f"loss {i}": Average.of(loss, band.weight) for i, loss in enumerate(losses.T)}
         sums = {"training": band.weight @ training, "leverage": leverages.sum(axis=0)}
-        return averages | sums | {"targets": by_target}
+        return (
+            averages
+            | sums
+            | {
+                "targets": by_target,
+                "greatest leverage": Maximum(leverages.max(axis=0)),
+                "sample": SampledLosses.of(band.row, band.weight, losses),
+            }
+        )
 
 
 def _few_penalties(inverses: Array, values: Array) -> tuple[Array, Array, int]:
@@ -99,8 +112,8 @@ class RidgePath:
         """The predictors at the mean row."""
         return np.asarray(self.start.theta[0] - self._gradient[0] / self.start.curvature.mass)
 
-    def risks(self, lams: list[float], approx: str) -> Program[dict[float, Risk]]:
-        """Without bounds, which the penalty that wins is given afterwards."""
+    def points(self, lams: list[float], approx: str) -> Program[dict[float, Point]]:
+        """Without bounds or parameters, which the penalty that wins is given afterwards."""
         problem, curvature = self.start.problem, self.start.curvature
         coordinates = curvature.centred(problem.coordinates)
         inverses = 1 / np.add.outer(self.values, problem.total_weight * np.array(lams))
@@ -122,16 +135,21 @@ class RidgePath:
             approx == "ns",
         )
         totals = yield from scan("path", kernel)
-        return {
-            lam: Risk(
-                totals[f"loss {i}"].mean,
-                totals[f"loss {i}"].standard_error,
-                (0.0, np.inf),
-                totals["training"][i] / problem.total_weight,
-                problem.n_rows,
-                totals["leverage"][i],
-                0.0,
-                totals["targets"][i] / problem.total_weight if problem.family.outputs else None,
-            )
-            for i, lam in enumerate(lams)
-        }
+        return {lam: self._point(lam, i, totals) for i, lam in enumerate(lams)}
+
+    def _point(self, lam: float, i: int, totals: Totals) -> Point:
+        problem = replace(self.start.problem, lam=lam)
+        risk = Risk(
+            totals[f"loss {i}"].mean,
+            totals[f"loss {i}"].standard_error,
+            (0.0, np.inf),
+            totals["training"][i] / problem.total_weight,
+            problem.n_rows,
+            totals["leverage"][i],
+            0.0,
+            totals["targets"][i] / problem.total_weight if problem.family.outputs else None,
+        )
+        rounding = EigenHessian(problem, self.start.curvature).rounding
+        rounding /= max(1 - totals["greatest leverage"].value[i], EPS)
+        fit = Fit(problem, no_values(), None)
+        return Point(fit, risk, Calibration(), totals["sample"].column(i), rounding)

@@ -27,9 +27,9 @@ _BY_TARGET = ("eta", "eta_loo", "eta_lower", "eta_upper")
 
 
 def choose_penalties(curve: Curve) -> Array:
-    """Ties go to the greater. A fit that did not converge is not chosen over one that did."""
+    """Ties go to the greater. A risk that cannot be relied on is not chosen over one that can."""
     lams = sorted(curve.points, reverse=True)
-    is_sound = np.array([curve.points[lam].fit.converged for lam in lams])
+    is_sound = np.array([curve.points[lam].is_sound for lam in lams])
     risks = np.nan_to_num(curve.target_risks()[::-1], nan=np.inf)
     risks[~is_sound & is_sound.any()] = np.inf
     return np.asarray(np.array(lams)[risks.argmin(axis=0)])
@@ -70,6 +70,10 @@ class _Mixed(Evaluation):
     @property
     def least_penalised(self) -> Evaluation:
         return self.least
+
+    @property
+    def rounding(self) -> float:
+        return self.least.rounding
 
     @property
     def sketch_error(self) -> float:

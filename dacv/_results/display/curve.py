@@ -10,8 +10,11 @@ _WHY_IT_STOPPED = {
     "risen": "the risk had risen",
     "flat": "the risk had gone flat",
     "unconverged": "the fit there did not converge",
-    "limit": "it goes no further than 18 decades",
+    "rounding": "rounding would hide the risk at smaller ones",
+    "limit": "it goes no further",
 }
+#: A difference of this many of its own standard errors is clear.
+_CLEAR = 2.0
 
 
 def text(path: TuningValues, warnings: list[str]) -> str:
@@ -22,18 +25,52 @@ def _range(path: TuningValues) -> list[str]:
     """What the curve leaves unsaid, such as why the search went no lower."""
     why = _WHY_IT_STOPPED.get(path._stopped or "")
     notes = [f"The search stopped at lam={path.lams[0]:.3g}, because {why}."] if why else []
+    if path.unused_df:
+        notes[0] += (
+            " Smaller penalties were not searched. They could add up to "
+            f"{path.unused_df:,.0f} effective parameter{'s' * (path.unused_df >= 1.5)}."
+        )
+    elif path.unused_df is not None:
+        notes[0] += " The model has no freedom left for a smaller penalty to use."
+    if path.corrected_risks is not None:
+        notes.append(
+            "The Newton step is biased here, so the choice is by risks that refits have corrected."
+        )
+    notes += _cost_of_simpler_model(path)
     if np.ndim(path.lam):
         notes.append("The curve is for a penalty that all responses share. The result is not.")
     return notes
+
+
+def _cost_of_simpler_model(path: TuningValues) -> list[str]:
+    """The one-standard-error rule goes by the error of a risk, and not by that of a difference."""
+    if path.difference_ses is None:
+        return []
+    best, at = np.searchsorted(path.lams, [path._common_lam, path.lam_1se])
+    gap, error = path.risks[at] - path.risks[best], path.difference_ses[at]
+    if path.corrected_risks is not None:
+        gap = path.corrected_risks[at] - path.corrected_risks[best]
+    if not gap > _CLEAR * np.hypot(error, np.hypot(*path.sketch_errors[[best, at]])):
+        return []
+    note = (
+        f"The model of the 1 s.e. rule is clearly worse than the best when both predict the same "
+        f"rows: its risk is higher by {rough(gap)}, with a standard error of {rough(error)}."
+    )
+    if (null := path.best.null_risk) and null > path.risks[best]:
+        share = gap / (null - path.risks[best])
+        note += f" That is {share:.0%} of what the best gains over the null model."
+    return [note]
 
 
 def _table(path: TuningValues) -> Cells:
     marks = (("best", path._common_lam), ("1 s.e. rule", path.lam_1se))
     left_out = path.best._left_out
     risk_heading = "risk" if left_out.kind == "rows" else f"{left_out.adjective} risk"
+    corrected = () if path.corrected_risks is None else path.corrected_risks
     columns = {
         "lam": [f"{lam:.3g}" for lam in path.lams],
         risk_heading: [number(risk) for risk in path.risks],
+        "corrected": ["" if np.isnan(risk) else number(risk) for risk in corrected],
         "std. error": list(map(rough, path.risk_ses)),
         "sketch error": [f"{error:.1g}" for error in path.sketch_errors],
         "training risk": [number(risk) for risk in path.train_risks],
@@ -42,6 +79,8 @@ def _table(path: TuningValues) -> Cells:
     }
     if not (path.sketch_errors > 0).any():
         del columns["sketch error"]
+    if path.corrected_risks is None:
+        del columns["corrected"]
     return cells(columns)
 
 

@@ -13,7 +13,7 @@ from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues, is_held_in_memory
 from dacv._results.values.record import EXTRA_PER_ROW, PER_OUTPUT, PER_ROW, Record, from_json_number
 from dacv._results.values.result import ResultValues
-from dacv._results.values.tuning import CURVE, TuningValues, unrecorded_errors
+from dacv._results.values.tuning import CURVE, EXTRAS, TuningValues, unrecorded_errors
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import KIND
 
@@ -90,8 +90,9 @@ def _read_tuning(group: Any) -> TuningValues:
     curve = {name: _whole(group, name) for name in CURVE[: -1 if is_first_format else None]}
     if is_first_format:
         curve["sketch_errors"] = unrecorded_errors(curve["lams"], best)
-    curve["target_risks"] = _optional(group, "target_risks")
-    return TuningValues(**curve, best=best, stopped=group.attrs.get("stopped"))
+    curve |= {name: _optional(group, name) for name in EXTRAS}
+    ending = {name: group.attrs.get(name) for name in ("stopped", "unused_df")}
+    return TuningValues(**curve, **ending, best=best)
 
 
 _READERS: dict[str, Callable[[Any], ResultValues | TuningValues]] = {

@@ -12,13 +12,13 @@ from dacv._errors import InputError
 from dacv._results.values.columns import RowValues
 from dacv._results.values.record import PER_OUTPUT, PER_ROW
 from dacv._results.values.result import ResultValues
-from dacv._results.values.tuning import CURVE, TuningValues
+from dacv._results.values.tuning import CURVE, EXTRAS, TuningValues
 from dacv._storage.arrays import seal, write_array, write_list
 from dacv._storage.chunks import ColumnChunks
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import STAGED, NewStore, Output
 
-FORMAT_VERSIONS = {"result": 3, "tuning": 3}
+FORMAT_VERSIONS = {"result": 4, "tuning": 4}
 #: What a new result may replace, if asked to.
 RESULT_KINDS = ("result", "tuning")
 
@@ -86,8 +86,10 @@ def _write_result(store: NewStore, result: ResultValues) -> None:
 def _write_curve(group: zarr.Group, tuning: TuningValues) -> None:
     for name in CURVE:
         write_array(group, name, getattr(tuning, name), "lams")
-    if tuning.target_risks is not None:
-        write_array(group, "target_risks", tuning.target_risks, "lams", "target")
+    for name in EXTRAS:
+        if (values := getattr(tuning, name)) is not None:
+            write_array(group, name, values, *("lams", "target")[: values.ndim])
     lam = None if np.ndim(tuning.lam) else tuning.lam
     attributes = {"lam": lam, "lam_1se": tuning.lam_1se, "stopped": tuning._stopped}
+    attributes["unused_df"] = tuning.unused_df
     seal(group, "tuning", FORMAT_VERSIONS["tuning"], attributes)

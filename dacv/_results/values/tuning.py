@@ -8,6 +8,8 @@ from dacv._math.types import Array
 from dacv._results.values.result import ResultValues
 
 CURVE = ("lams", "risks", "risk_ses", "train_risks", "effective_dfs", "sketch_errors")
+#: Arrays along the curve that only some tunings have, by the names under which they are stored.
+EXTRAS = ("target_risks", "corrected_risks", "difference_ses")
 
 
 def unrecorded_errors(lams: Array, best: ResultValues) -> Array:
@@ -30,8 +32,13 @@ class TuningValues:
         best: ResultValues,
         stopped: str | None = None,
         target_risks: Array | None = None,
+        corrected_risks: Array | None = None,
+        difference_ses: Array | None = None,
+        unused_df: float | None = None,
     ) -> None:
         self.target_risks: Any = target_risks
+        self.corrected_risks, self.difference_ses = corrected_risks, difference_ses
+        self.unused_df = unused_df
         self.sketch_errors, self._stopped = sketch_errors, stopped
         self.lams, self.risks, self.risk_ses = lams, risks, risk_ses
         self.train_risks, self.effective_dfs = train_risks, effective_dfs
@@ -42,7 +49,8 @@ class TuningValues:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier pickles lack some of the attributes."""
         errors = unrecorded_errors(state["lams"], state["best"])
-        vars(self).update({"sketch_errors": errors, "_stopped": None, "target_risks": None} | state)
+        absent = dict.fromkeys((*EXTRAS, "_stopped", "unused_df"))
+        vars(self).update(absent | {"sketch_errors": errors} | state)
 
     @property
     def _common_lam(self) -> float:

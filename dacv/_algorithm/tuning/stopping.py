@@ -1,0 +1,207 @@
+"""Whether the search for a penalty can stop, judged by what the model has left to use.
+
+A curve that is flat or rising says nothing of what lies below it. Columns in small units, or small
+differences between columns, leave it so for decades before it falls again.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dacv._algorithm.curvature import measure_curvature
+from dacv._algorithm.routes.base import NEGLIGIBLE_FLOPS
+from dacv._algorithm.routes.full import Full
+from dacv._algorithm.tuning.curve import Curve
+from dacv._algorithm.tuning.directions import Directions
+from dacv._algorithm.tuning.point import Point
+from dacv._engine.program import Program
+from dacv._math.linalg import EPS
+from dacv._math.types import Array
+
+#: Of the standard error: a gain that is worth another decade, and a rise that is beyond doubt.
+GAIN, _RISEN = 0.1, 0.5
+#: A model that lacks fewer effective parameters than this has no freedom left.
+_NO_FREEDOM = 0.5
+#: The same, as a share of all the parameters, where a sketch can only estimate their number.
+_NO_FREEDOM_ON_A_SKETCH = 0.02
+#: Training risks under these shares of the best risk show separated classes, and interpolation.
+_SEPARATED, _INTERPOLATED = 0.1, 0.01
+#: A forecast is rough, so every fall in it is counted this many times over.
+_OPTIMISM = 2.0
+#: A sketched tuning takes at least the flops of this many sketches of this rank.
+_SKETCHES, _SKETCH_RANK = 4, 256
+
+
+@dataclass(frozen=True)
+class Stop:
+    """Why a search went no lower."""
+
+    #: "risen", "flat", "unconverged", "rounding" or "limit".
+    reason: str
+    #: The most effective parameters that smaller penalties could add; 0 if they change nothing.
+    unused_df: float
+
+
+class Lookout:
+    """Watches a curve that is measured a decade at a time, from the top."""
+
+    def __init__(self, curve: Curve, per_target: bool) -> None:
+        """The curve must have begun, and have no points yet."""
+        self._curve, self._per_target = curve, per_target
+        columns = curve.start.curvature.diagonal(curve.problem.coordinates)
+        #: The penalty at which the column in the smallest units comes free.
+        self._least_column = columns.min(initial=np.inf, where=columns > 0)
+        #: The search goes on at least to this penalty, at which a forecast has promised a gain.
+        self._promised = np.inf
+        self._directions: Directions | None = None
+
+    def stop(self) -> Program[Stop | None]:
+        """None if smaller penalties should be tried."""
+        curve, points, (risks, errors) = self._curve, self._points, self._risks()
+        last = points[0]
+        if last.fit.problem.lam > self._promised or len(points) < 2:
+            return None
+        best = np.min(risks, axis=0)
+        if (risks[0] < risks[1] - GAIN * errors).any():
+            return Stop("flat", (yield from self.unused_df())) if self._is_at_floor() else None
+        # An error as large as the risk is that of a few steep rows, and all of it is upward.
+        noise = 2 * last.calibration.error_of_difference(curve.points[curve.best_lam].calibration)
+        rise = risks[0] - best
+        rise = np.fmax(rise - noise * (last.error > 0), rise / 2)
+        reason = "risen" if (rise > GAIN * errors).all() else "flat"
+        has_risen = bool((rise > _RISEN * errors).all())
+        if self._is_categorical and has_risen and last.risk.training < _SEPARATED * best.min():
+            # Smaller penalties only lengthen the same coefficients.
+            return Stop(reason, self._by_count())
+
+        unused = yield from self.unused_df()
+        # The best penalty must be seen to be a minimum, unless the curve has long been level.
+        is_level = len(points) > 2 and (np.ptp(risks[:3], axis=0) < GAIN * errors + noise).all()
+        is_open = (risks[0] <= best).any() and not is_level
+        if unused and (is_open or curve.is_free(float(f"{last.fit.problem.lam / 10:.2g}"))):
+            return None
+        if self._directions is not None:
+            self._promised = self._promise(self._directions, best + rise, risks, errors)
+            return None if self._promised < np.inf else Stop(reason, unused)
+        is_past_columns = last.fit.problem.alpha < self._least_column
+        may_stop = (is_past_columns and (has_risen or is_level)) or not unused
+        return Stop(reason, unused) if may_stop else None
+
+    def unused_df(self) -> Program[float]:
+        """See `Stop`."""
+        points = self._points
+        last, before = points[0].risk, points[min(1, len(points) - 1)].risk
+        growth = last.degrees_of_freedom - before.degrees_of_freedom
+        alpha = points[0].fit.problem.alpha
+        yield from self._measure_directions()
+        if (directions := self._directions) is None:
+            unused, slight = self._by_count(), _NO_FREEDOM_ON_A_SKETCH * last.degrees_of_freedom
+            is_hidden = alpha > self._least_column
+            if unused < slight and not is_hidden:
+                return 0.0
+        else:
+            unused, slight = float(directions.held_back(alpha).sum() * self._copies), _NO_FREEDOM
+            is_hidden = bool((directions.curvatures < alpha).any())
+        best = self._curve.points[self._curve.best_lam].risk.value
+        interpolates = last.training < _INTERPOLATED * best
+        # Where classes or zero counts separate, curvatures shrink as fast as the penalty does.
+        is_stalled = len(points) > 1 and growth < slight
+        if is_stalled and (interpolates or (directions is not None and not is_hidden)):
+            return 0.0
+        return unused if unused >= _NO_FREEDOM else 0.0
+
+    @property
+    def _points(self) -> list[Point]:
+        """From the smallest penalty up."""
+        return [self._curve.points[lam] for lam in sorted(self._curve.points)]
+
+    @property
+    def _is_categorical(self) -> bool:
+        family = self._curve.problem.family
+        return family.has_classes or family.name == "logistic"
+
+    @property
+    def _copies(self) -> int:
+        """How many effective parameters a direction holds."""
+        problem = self._curve.problem
+        return problem.width - 1 if problem.family.has_classes else 1
+
+    def _by_count(self) -> float:
+        """The effective parameters that are lacking if X has full rank."""
+        problem = self._curve.problem
+        most = min(problem.n_rows, problem.n_columns + problem.coordinates.has_intercept)
+        return max(most * self._copies - self._points[0].risk.degrees_of_freedom, 0.0)
+
+    def _risks(self) -> tuple[Array, Array]:
+        """A column of risks for each penalty that is to be chosen, and its standard error."""
+        curve = self._curve
+        if self._per_target:
+            risks = np.nan_to_num(curve.target_risks(), nan=np.inf, posinf=np.inf)
+            return risks, np.sqrt(2 / curve.problem.n_rows) * risks.min(axis=0)
+        best = curve.points[curve.best_lam].risk
+        risks = np.array([[point.height] for point in self._points])
+        return risks, np.array([min(best.standard_error, best.value)])
+
+    def _is_at_floor(self) -> bool:
+        """Whether a risk that still falls has fallen further than can matter."""
+        last, *_, first = self._points
+        problem = last.fit.problem
+        if self._is_categorical:  # all the rows together have a thousandth of one row's doubt
+            return bool(last.risk.value * problem.n_rows < 1e-3 * first.risk.value)
+        # Predictors are found to half their digits on a log scale, and to all of them otherwise.
+        return bool(last.risk.value < (EPS if problem.family.nu else EPS**2) * first.risk.value)
+
+    def _measure_directions(self) -> Program[None]:
+        start, problem = self._curve.start, self._curve.problem
+        if self._directions is not None and not problem.family.nu:
+            return  # those of least squares are the same at every fit
+        if start.curvature.basis is not None or start.curvature.is_float32:
+            if start.curvature.basis is not None and not self._affords_whole_hessian():
+                return
+            precise = replace(start.problem.in_float64(), joins_classes=False)
+            whole = measure_curvature(
+                precise, start.theta, None, "hessian", exact=True, pooled=True
+            )
+            start = replace(start, curvature=(yield from whole))
+        self._directions = Directions.at(start)
+
+    def _affords_whole_hessian(self) -> bool:
+        """Once, on a route that does without it at each penalty."""
+        route, plan = self._curve.job.route, self._curve.job.plan
+        whole = Full(replace(route.size, outputs=1), route.size.columns, route.seed)
+        return (
+            whole.flops() < NEGLIGIBLE_FLOPS + _SKETCHES * route.at_rank(_SKETCH_RANK).flops()
+            and whole.task_bytes() <= plan.operand_memory
+            and whole.driver_bytes() + route.driver_bytes() <= plan.resources.driver_memory
+        )
+
+    def _promise(self, directions: Directions, last: Array, risks: Array, errors: Array) -> float:
+        """The greatest smaller penalty that is forecast to beat the best; infinity if none is."""
+        point = self._points[0]
+        problem, best = point.fit.problem, risks.min(axis=0)
+        if not len(directions.curvatures) or not problem.alpha:
+            return np.inf
+        decades = max(np.log10(problem.alpha / directions.curvatures.min()), 0) + 3
+        shares = 10.0 ** -np.arange(0, decades, 1 / 3)
+        forecast = directions.forecast(problem.alpha * shares, self._squares(point))
+        changes = np.diff(np.log(np.maximum(forecast, 1e-300)), axis=0)
+        ratios = np.exp(np.cumsum(np.minimum(changes, _OPTIMISM * changes), axis=0))
+        # The risk may fall by as much as the forecast does, or by as great a share.
+        per_square = 1 / (2 * problem.family.loss_to_objective * problem.total_weight)
+        size = forecast[0] * per_square * len(best)
+        # A few wild steps can raise a risk by any amount, and need not last.
+        last = np.minimum(last, best + size)
+        hoped = last - np.maximum(last, size) * (1 - ratios)
+        is_better = (hoped < best - GAIN * errors).any(axis=1)
+        return float(problem.lam * shares[1 + np.argmax(is_better)]) if is_better.any() else np.inf
+
+    def _squares(self, point: Point) -> Array:
+        """The residual sums of squares of the least-squares problem that a fit stands for."""
+        problem, curvature, risk = point.fit.problem, self._curve.start.curvature, point.risk
+        if problem.family.nu:
+            return np.array([problem.total_weight * curvature.slope_norm**2 / curvature.mass])
+        total = problem.total_weight * problem.width * risk.training
+        if self._per_target:
+            assert risk.targets is not None
+            return np.asarray(total * risk.targets / max(risk.targets.sum(), 1e-300))
+        return np.array([total])
