@@ -84,7 +84,10 @@ def make_case(seed: int) -> Case:
     rng, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
     shape = rng.choice(list(_SHAPES), p=[0.5, 0.15, 0.25, 0.1])
     kinds = ["equal", "one large", "one small", "blocks", "scattered", "rotated"]
-    units, noise = rng.choice(kinds[: -1 if shape == "very wide" else None]), rng.choice([*_SIGNALS])
+    units, noise = (
+        rng.choice(kinds[: -1 if shape == "very wide" else None]),
+        rng.choice([*_SIGNALS]),
+    )
     rows, columns = (int(rng.integers(*ends)) for ends in _SHAPES[shape])
     spreads, X = _spreads(rng, units, columns), rng.standard_normal((rows + FRESH_ROWS, columns))
     z = X @ _coefficients(rng, spreads, N_CLASSES) * _SIGNALS[noise]

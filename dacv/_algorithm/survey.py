@@ -32,6 +32,12 @@ class Survey:
     #: The weighted standard deviation of each of the user's columns.
     spread: Array
 
+    @property
+    def variances(self) -> Array:
+        """Of the working columns that vary, in falling order."""
+        variances = np.square(self.spread * self.coordinates.factor)
+        return np.sort(variances[variances > 0])[::-1]
+
     def columns_to_keep(self) -> Array | None:
         """A mask of the columns that carry something, if dropping the others is worth its cost."""
         carries = self.coordinates.factor > 0

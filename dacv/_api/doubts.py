@@ -59,6 +59,13 @@ def _open_edge(curve: Curve, stop: Stop | None) -> float | None:
     return least if is_open else None
 
 
+def _gram_lost_columns(session: Session, curve: Curve) -> bool:
+    """Whether columns that the model could use are below the rounding of the rows' products."""
+    variances, problem = session.survey.variances, curve.problem
+    kept = np.count_nonzero(variances > problem.n_rows * problem.gram_error)
+    return bool(kept < min(len(variances), problem.n_rows))
+
+
 def _about_range(
     session: Session, curve: Curve, stop: Stop | None, chosen: set[float]
 ) -> Iterator[DacvWarning]:
@@ -78,7 +85,8 @@ def _about_range(
             f"The risks at lam={_listed(lost)} look lower, but may be nothing more than rounding, "
             f"so they could not be chosen. {remedy}"
         )
-    if stop and stop.unused_df and stop.reason in ("rounding", "limit"):
+    is_cut_short = stop and stop.unused_df and stop.reason in ("rounding", "limit")
+    if is_cut_short or (stop and _gram_lost_columns(session, curve)):
         yield DacvWarning(
             f"The search could not go below lam={min(curve.points):g}, where rounding would hide "
             f"the risk, and a smaller penalty may be better. {remedy}"

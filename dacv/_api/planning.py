@@ -5,15 +5,20 @@ from functools import partial
 from typing import Any
 
 from dacv._algorithm.routes import Route, Size, choose_route
+from dacv._algorithm.routes.base import NEGLIGIBLE_FLOPS
+from dacv._algorithm.survey import Survey
 from dacv._api.options import Method
 from dacv._data.dataset import Dataset
 from dacv._engine.plan import ROW_STATE_BYTES, Plan, Resources, make_plan
 from dacv._errors import InputError
 from dacv._math.families import Family
+from dacv._math.linalg import EPS
 
 #: Each further class or response has a predictor, a step, an estimate, two bounds, and perhaps a y.
 _OUTPUT_BYTES = 8 * 7
 _MANY_MODELS = 6
+#: The share of the penalty up to which the rounding of a row's products does no harm.
+_UNHARMED_PENALTY = 1e-7
 
 
 def plan_job(
@@ -53,6 +58,20 @@ def plan_job(
         # Penalties or refits that cannot share a pass cost more reads than keeping some of X saves.
         found = plan(_MANY_MODELS * reserve)
     return found, route
+
+
+def is_lopsided(found: Survey, n_rows: int, least_lam: float | None) -> bool:
+    """Whether some columns' scales dwarf the penalty, to which only the full route is indifferent.
+
+    A search has no least penalty as yet, so that of the columns it must reach stands in. It may
+    never need them, which is no reason for a slow route.
+    """
+    if least_lam is None:
+        variances = found.variances
+        if not n_rows < len(variances) < (NEGLIGIBLE_FLOPS / 3) ** (1 / 3):
+            return False
+        least_lam = float(variances[n_rows // 2 :].sum()) / n_rows / 4
+    return bool(EPS * found.row_energy > _UNHARMED_PENALTY * least_lam)
 
 
 def route_for(

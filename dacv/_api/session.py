@@ -17,7 +17,7 @@ from dacv._algorithm.workspace import Workspace
 from dacv._api.gaps import Gaps, treat_gaps
 from dacv._api.notes import Notes
 from dacv._api.options import GivenFit, Request
-from dacv._api.planning import plan_job, route_for
+from dacv._api.planning import is_lopsided, plan_job, route_for
 from dacv._api.responses import Responses, prepare_responses
 from dacv._api.splitting import Splitting
 from dacv._data.dataset import Dataset
@@ -26,7 +26,6 @@ from dacv._engine.plan import make_plan
 from dacv._engine.program import Program
 from dacv._engine.progress import Progress
 from dacv._engine.tasks import blas_for
-from dacv._math.linalg import EPS
 from dacv._results.storage.checkpoints import StoredCheckpoint
 from dacv._results.values.columns import is_held_in_memory
 from dacv._storage.output import Output
@@ -126,8 +125,7 @@ def _prepare(
 
     identity = _identity(data, request, found, responses)
     identity["what is left out"] = splitting.left_out.checksum
-    # Only the full route is indifferent to columns whose scales dwarf the penalty.
-    lopsided = least_lam is not None and EPS * found.row_energy > 1e-7 * least_lam
+    lopsided = is_lopsided(found, problem.n_rows, least_lam)
     begun = StoredCheckpoint.route_begun(output, identity) if output else None
     kept = found.columns_to_keep()
     route = route_for(

@@ -149,7 +149,8 @@ class Walk:
         """The penalty beyond those that were measured, if the last of them is nearly the best."""
         risks = self.risks
         last = max(risks, key=lambda lam: side * lam)
-        if last != self.best_lam and last not in self.rivals(0.0):
+        is_behind = risks[last] > risks[self.best_lam] + REGRET * self._unit
+        if is_behind and last not in self.rivals(0.0):
             return None
         ahead = self._neighbour(last, side)
         if ahead in self._curve.points and side > 0:

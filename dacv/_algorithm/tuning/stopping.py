@@ -26,6 +26,10 @@ _NO_FREEDOM = 0.5
 _NO_FREEDOM_ON_A_SKETCH = 0.02
 #: Training risks under these shares of the best risk show separated classes, and interpolation.
 _SEPARATED, _INTERPOLATED = 0.1, 0.01
+#: Shares of the first risk: one that shows there is next to no noise, and of a single row's.
+_NOISELESS, _NO_DOUBT = 1e-12, 1e-3
+#: A penalty that holds back no more than this share of any direction is as good as none.
+_UNPENALISED = 1e-6
 #: A forecast is rough, so every fall in it is counted this many times over.
 _OPTIMISM = 2.0
 #: A sketched tuning takes at least the flops of this many sketches of this rank.
@@ -63,15 +67,16 @@ class Lookout:
             return None
         best = np.min(risks, axis=0)
         if (risks[0] < risks[1] - GAIN * errors).any():
-            return Stop("flat", (yield from self.unused_df())) if self._is_at_floor() else None
+            return (yield from self._stop_at_floor())
         # An error as large as the risk is that of a few steep rows, and all of it is upward.
         noise = 2 * last.calibration.error_of_difference(curve.points[curve.best_lam].calibration)
         rise = risks[0] - best
         rise = np.fmax(rise - noise * (last.error > 0), rise / 2)
         reason = "risen" if (rise > GAIN * errors).all() else "flat"
         has_risen = bool((rise > _RISEN * errors).all())
-        if self._is_categorical and has_risen and last.risk.training < _SEPARATED * best.min():
-            # Smaller penalties only lengthen the same coefficients.
+        saturated = _SEPARATED if self._is_categorical else _INTERPOLATED
+        if curve.problem.family.nu and has_risen and last.risk.training < saturated * best.min():
+            # Classes or zero counts have separated, so coefficients will only grow longer.
             return Stop(reason, self._by_count())
 
         unused = yield from self.unused_df()
@@ -130,7 +135,8 @@ class Lookout:
         """The effective parameters that are lacking if X has full rank."""
         problem = self._curve.problem
         most = min(problem.n_rows, problem.n_columns + problem.coordinates.has_intercept)
-        return max(most * self._copies - self._points[0].risk.degrees_of_freedom, 0.0)
+        unused = most * self._copies - self._points[0].risk.degrees_of_freedom
+        return unused if unused >= _NO_FREEDOM else 0.0
 
     def _risks(self) -> tuple[Array, Array]:
         """A column of risks for each penalty that is to be chosen, and its standard error."""
@@ -142,14 +148,22 @@ class Lookout:
         risks = np.array([[point.height] for point in self._points])
         return risks, np.array([min(best.standard_error, best.value)])
 
-    def _is_at_floor(self) -> bool:
-        """Whether a risk that still falls has fallen further than can matter."""
+    def _stop_at_floor(self) -> Program[Stop | None]:
+        """Without noise a risk falls for ever, and further than can matter."""
         last, *_, first = self._points
-        problem = last.fit.problem
-        if self._is_categorical:  # all the rows together have a thousandth of one row's doubt
-            return bool(last.risk.value * problem.n_rows < 1e-3 * first.risk.value)
-        # Predictors are found to half their digits on a log scale, and to all of them otherwise.
-        return bool(last.risk.value < (EPS if problem.family.nu else EPS**2) * first.risk.value)
+        problem, share = last.fit.problem, last.risk.value / first.risk.value
+        is_certain = self._is_categorical and share * problem.n_rows < _NO_DOUBT
+        if not (is_certain or share < _NOISELESS):
+            return None
+        unused, directions = (yield from self.unused_df()), self._directions
+        # A response that one large column rules can have all its noise below that share.
+        if problem.family.nu or share < EPS**2:
+            return Stop("flat", unused)
+        if directions is None:
+            is_free = not unused and problem.alpha < _UNPENALISED * self._least_column
+        else:
+            is_free = bool((directions.held_back(problem.alpha) < _UNPENALISED).all())
+        return Stop("flat", unused) if is_free else None
 
     def _measure_directions(self) -> Program[None]:
         start, problem = self._curve.start, self._curve.problem
