@@ -47,8 +47,31 @@ def arcene_against_brute_force(folder: Path) -> dict[str, object]:
     return {"route": best.hessian, "lam": best.lam, "risk": best.risk, "brute force": brute}
 
 
+def wrong_labels(folder: Path, seed: int) -> dict[str, object]:
+    """Twenty random intents of banking77 with 2% of the labels changed, against 20 exact folds."""
+    (X, y), rng = datasets.banking77(folder), np.random.default_rng(seed)
+    classes = np.sort(rng.choice(77, 20, replace=False))
+    X, y = X[np.isin(y, classes)], classes.searchsorted(y[np.isin(y, classes)])
+    wrong = rng.choice(len(y), len(y) // 50, replace=False)
+    y[wrong] = (y[wrong] + rng.integers(1, 20, len(wrong))) % 20
+    path = dacv.tune(X, y, family="multinomial")
+    uncorrected = path.lams[path.risks.argmin()]
+    near = path.lams[(path.lams >= min(path.lam, uncorrected)) & (path.lams < 6 * path.lam)]
+    folds = dacv.tune(X, y, family="multinomial", folds=20, lams=near)
+    costs = dict(zip(near, (folds.risks - folds.best.risk) / folds.best.risk_se, strict=True))
+    return {
+        "seed": seed,
+        "lam chosen": path.lam,
+        "best by folds": folds.lam,
+        "cost in standard errors": f"{costs[path.lam]:.2f}",
+        "cost without correction": f"{costs[uncorrected]:.2f}",
+        "passes": path.passes,
+    }
+
+
 if __name__ == "__main__":
     folder = parser(__doc__).parse_args().data
     warnings.simplefilter("ignore", dacv.DacvWarning)  # the grids reach far past sensible values
     print_table([{"cut": name} | tune_cut(make(folder)) for name, make in datasets.CUTS.items()])
     print_table([arcene_against_brute_force(folder)])
+    print_table([wrong_labels(folder, seed) for seed in range(3)])

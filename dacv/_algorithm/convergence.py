@@ -9,10 +9,13 @@ from dacv._algorithm.descent import Trial
 from dacv._algorithm.preconditioner import Preconditioner
 from dacv._algorithm.problem import Problem
 from dacv._algorithm.routes import Route
+from dacv._math.linalg import EPS
 from dacv._math.types import Array
 
 #: A fit has converged if the estimated error in every predictor is under this.
 _TOLERANCE = 1e-4
+#: Its gradient must also prove that the error in a typical predictor is under this.
+_MOST_OVERLOOKED = 0.01
 #: With the classes apart, nothing is proved from the fit, and the move is that of the most extreme
 #: pair of classes in any row. The tolerance is then this many times wider.
 _CLASSES_APART = 10
@@ -61,6 +64,18 @@ class Convergence:
             ratio /= _CLASSES_APART
         self.earlier_error = self.error
         self.error = trial.move[0] * ratio / problem.predictor_unit(trial.loss[0])
+
+    def note_gradient(self, problem: Problem, trial: Trial, gradient: Array) -> None:
+        """A sketch can overlook a direction of little curvature, so that no step goes along it.
+
+        The penalty alone bounds what such a direction could still hold.
+        """
+        unit, mass = problem.predictor_unit(trial.loss[0]), trial.mass[0]
+        size = 1.0 if problem.family.nu else problem.y_size * np.sqrt(problem.width)
+        rounding = 4 * EPS * np.linalg.norm(problem.magnitude) * mass * size
+        pull = np.linalg.norm(gradient[problem.width :]) - rounding
+        if (bound := pull / np.sqrt(problem.alpha * mass) / unit) > _MOST_OVERLOOKED:
+            self.error = max(self.error, _TOLERANCE * bound / _MOST_OVERLOOKED)
 
     def note_rounding(
         self, nu: float, trial: Trial, before: Array, precondition: Preconditioner

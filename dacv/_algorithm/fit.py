@@ -156,6 +156,8 @@ class _Fitter:
         self.direction = descent.direction(self.precondition, self.problem.dots)
         if taken:
             state.note_step(problem, trial, abs(problem.dots(descent.gradient, self.direction)[0]))
+            if self.route.is_sketched:
+                state.note_gradient(problem, trial, descent.gradient)
         state.judge(problem, self.precondition, limit)
         if state.is_held_back_by_float32(problem, self.precondition):
             yield from self._widen()

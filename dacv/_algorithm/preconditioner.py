@@ -11,6 +11,9 @@ from dacv._algorithm.problem import Problem
 from dacv._math.linalg import scaled_cholesky, symmetric
 from dacv._math.types import Array
 
+#: A column with less curvature than a typical one by this factor is in other units.
+_FAR_BELOW = 300
+
 
 class ScaledCholesky:
     """B + alpha I, factored with a unit diagonal so that the columns' units cannot matter."""
@@ -40,8 +43,9 @@ def nystrom_root(problem: Problem, curvature: Curvature) -> tuple[Array, Array]:
 class LowRankInverse:
     """The Nyström approximation of B plus the penalty, inverted.
 
-    Columns that stand far above the rest outside the sketch are scaled down first. The others are
-    left alike, which keeps the iterates in the span of the rows, where they converge fastest.
+    Columns that stand far above the rest outside the sketch are scaled down, and those far below
+    are scaled up. The others are left alike, which keeps the iterates in the span of the rows,
+    where they converge fastest.
     """
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
@@ -63,11 +67,14 @@ class LowRankInverse:
         #: The spread of curvatures that the sketch evens out.
         self.condition = float((1 + values.max(initial=0)) * self._tail)
         self._core = (vectors * ((1 / (1 + values) - self._tail) / values)) @ vectors.T
+        # Otherwise a column in small units would hardly move, and its fit would seem to have ended.
+        lift = (typical + problem.alpha) / (_FAR_BELOW * (diagonal + problem.alpha))
+        self._outside = np.clip(self._tail * lift, self._tail, 1)[:, None]
 
     def __call__(self, vectors: Array) -> Array:
         scaled = self._scale * vectors
         inside = self._root @ (self._core @ (self._root.T @ scaled))
-        return np.asarray(self._scale * (self._tail * scaled + inside))
+        return np.asarray(self._scale * (self._outside * scaled + inside))
 
 
 class Preconditioner:

@@ -75,7 +75,7 @@ class Problem:
         return column_dots(a, b)
 
     @property
-    def _y_size(self) -> float:
+    def y_size(self) -> float:
         return float(np.max(np.abs(self.y.mean) + np.sqrt(self.y.scatter / self.total_weight)))
 
     @property
@@ -93,7 +93,7 @@ class Problem:
     @property
     def has_extreme_responses(self) -> bool:
         """Whether weights or responses could take d1 and d2 out of the range of float32."""
-        scales = self.total_weight / self.n_rows, self._y_size
+        scales = self.total_weight / self.n_rows, self.y_size
         return not all(1e-8 < scale < 1e8 for scale in scales)
 
     def in_float64(self) -> Self:
@@ -122,7 +122,7 @@ class Problem:
         """The scale of tolerances. Only least squares has units: those of its residual."""
         if self.family.nu > 0:
             return 1.0
-        return float(max(np.sqrt(total_loss / self.total_weight), 1e-8 * self._y_size, 1e-150))
+        return float(max(np.sqrt(total_loss / self.total_weight), 1e-8 * self.y_size, 1e-150))
 
 
 def weighted_derivatives(family: Family, z: Array, y: Array, weight: Array) -> tuple[Array, Array]:

@@ -85,8 +85,7 @@ def _about_range(
             f"The risks at lam={_listed(lost)} look lower, but may be nothing more than rounding, "
             f"so they could not be chosen. {remedy}"
         )
-    is_cut_short = stop and stop.unused_df and stop.reason in ("rounding", "limit")
-    if is_cut_short or (stop and _gram_lost_columns(session, curve)):
+    if stop and (stop.reason in ("rounding", "limit") or _gram_lost_columns(session, curve)):
         yield DacvWarning(
             f"The search could not go below lam={min(curve.points):g}, where rounding would hide "
             f"the risk, and a smaller penalty may be better. {remedy}"

@@ -110,8 +110,10 @@ class Solver:
         for steps in range(1, _MOST_STEPS + 1):  # noqa: B007 (the count is returned)
             product = yield from self._times(coordinates, direction)
             inverse, rank = pseudo_inverse(direction.T @ product, threshold)
-            amounts = inverse @ overlap
-            gained = overlap.T @ amounts
+            # This is `overlap`, until rounding or a dropped direction makes that overstate a gain.
+            along = (direction.T @ residual).astype(np.float64)
+            amounts = inverse @ along
+            gained = along.T @ amounts
             add_product(residual, product, -amounts)
             if found is not None:
                 add_product(found, direction, amounts)

@@ -62,7 +62,7 @@ def _descend(curve: Curve, lookout: Lookout, top: int) -> Program[Stop]:
             obstacle = "rounding"
         if not curve.points[min(curve.points)].fit.converged:
             obstacle = "unconverged"
-        elif stop := (yield from lookout.stop()):
+        elif stop := (yield from lookout.stop(is_blocked=bool(obstacle))):
             return stop
         obstacle = obstacle or (None if lams else "limit")
     return Stop(obstacle, (yield from lookout.unused_df()))

@@ -30,8 +30,8 @@ _SEPARATED, _INTERPOLATED = 0.1, 0.01
 _NOISELESS, _NO_DOUBT = 1e-12, 1e-3
 #: A penalty that holds back no more than this share of any direction is as good as none.
 _UNPENALISED = 1e-6
-#: A forecast is rough, so every fall in it is counted this many times over.
-_OPTIMISM = 2.0
+#: A direction is all but free this many decades below its curvature.
+_DECADES_TO_FREE = 3
 #: A sketched tuning takes at least the flops of this many sketches of this rank.
 _SKETCHES, _SKETCH_RANK = 4, 256
 
@@ -59,8 +59,8 @@ class Lookout:
         self._promised = np.inf
         self._directions: Directions | None = None
 
-    def stop(self) -> Program[Stop | None]:
-        """None if smaller penalties should be tried."""
+    def stop(self, is_blocked: bool) -> Program[Stop | None]:
+        """None if smaller penalties should be tried, even where rounding blocks the way."""
         curve, points, (risks, errors) = self._curve, self._points, self._risks()
         last = points[0]
         if last.fit.problem.lam > self._promised or len(points) < 2:
@@ -83,10 +83,11 @@ class Lookout:
         # The best penalty must be seen to be a minimum, unless the curve has long been level.
         is_level = len(points) > 2 and (np.ptp(risks[:3], axis=0) < GAIN * errors + noise).all()
         is_open = (risks[0] <= best).any() and not is_level
-        if unused and (is_open or curve.is_free(float(f"{last.fit.problem.lam / 10:.2g}"))):
+        is_free = curve.is_free(float(f"{last.fit.problem.lam / 10:.2g}")) and not is_blocked
+        if unused and (is_open or is_free):
             return None
         if self._directions is not None:
-            self._promised = self._promise(self._directions, best + rise, risks, errors)
+            self._promised = self._promise(self._directions, best, errors)
             return None if self._promised < np.inf else Stop(reason, unused)
         is_past_columns = last.fit.problem.alpha < self._least_column
         may_stop = (is_past_columns and (has_risen or is_level)) or not unused
@@ -189,25 +190,24 @@ class Lookout:
             and whole.driver_bytes() + route.driver_bytes() <= plan.resources.driver_memory
         )
 
-    def _promise(self, directions: Directions, last: Array, risks: Array, errors: Array) -> float:
-        """The greatest smaller penalty that is forecast to beat the best; infinity if none is."""
+    def _promise(self, directions: Directions, best: Array, errors: Array) -> float:
+        """The greatest smaller penalty by which the risk is forecast to fall; or else infinity.
+
+        Any fall counts, even one that seems to end above the best risk: a strong signal takes a
+        GLM much further than the quadratic model can see.
+        """
         point = self._points[0]
-        problem, best = point.fit.problem, risks.min(axis=0)
-        if not len(directions.curvatures) or not problem.alpha:
+        problem = point.fit.problem
+        if not len(directions.curvatures):
             return np.inf
-        decades = max(np.log10(problem.alpha / directions.curvatures.min()), 0) + 3
+        decades = max(np.log10(problem.alpha / directions.curvatures.min()), 0) + _DECADES_TO_FREE
         shares = 10.0 ** -np.arange(0, decades, 1 / 3)
         forecast = directions.forecast(problem.alpha * shares, self._squares(point))
-        changes = np.diff(np.log(np.maximum(forecast, 1e-300)), axis=0)
-        ratios = np.exp(np.cumsum(np.minimum(changes, _OPTIMISM * changes), axis=0))
+        falls = np.nan_to_num(1 - forecast / np.maximum.accumulate(forecast))
         # The risk may fall by as much as the forecast does, or by as great a share.
-        per_square = 1 / (2 * problem.family.loss_to_objective * problem.total_weight)
-        size = forecast[0] * per_square * len(best)
-        # A few wild steps can raise a risk by any amount, and need not last.
-        last = np.minimum(last, best + size)
-        hoped = last - np.maximum(last, size) * (1 - ratios)
-        is_better = (hoped < best - GAIN * errors).any(axis=1)
-        return float(problem.lam * shares[1 + np.argmax(is_better)]) if is_better.any() else np.inf
+        per_square = len(best) / (2 * problem.family.loss_to_objective * problem.total_weight)
+        is_gain = (falls * np.maximum(best, per_square * forecast[0]) > GAIN * errors).any(axis=1)
+        return float(problem.lam * shares[np.argmax(is_gain)]) if is_gain.any() else np.inf
 
     def _squares(self, point: Point) -> Array:
         """The residual sums of squares of the least-squares problem that a fit stands for."""

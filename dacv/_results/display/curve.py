@@ -30,7 +30,7 @@ def _range(path: TuningValues) -> list[str]:
             " Smaller penalties were not searched. They could add up to "
             f"{path.unused_df:,.0f} effective parameter{'s' * (path.unused_df >= 1.5)}."
         )
-    elif path.unused_df is not None:
+    elif path.unused_df is not None and path._stopped in ("risen", "flat"):
         notes[0] += " The model has no freedom left for a smaller penalty to use."
     if path.corrected_risks is not None:
         notes.append(
