@@ -56,7 +56,9 @@ def test_pickles_load_and_gain_the_later_methods(name, tmp_path):
     assert_absent(old["tuning"])
     assert result.metric("loss").value == pytest.approx(old["metric"].value)
     assert old["comparison"].to_dict()["n_shared"] is None
-    assert dacv.compare(result, old["tuning"]).summary() == old["comparison"].summary()
+    then, now = old["comparison"], dacv.compare(result, old["tuning"])
+    assert (then.risk_a, now.risk_a) == pytest.approx((result.risk, result.known_risk))
+    assert (now.summary() == then.summary()) == (result.audit is None)
     groups = None if result.group is None else result.group.compute()
     with pytest.warns(dacv.DacvWarning, match="too good"):
         found = result.score(X, y, offset=old["offset"], groups=groups)

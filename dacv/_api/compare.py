@@ -1,34 +1,27 @@
 """The paired difference between two results."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
-from itertools import starmap
 from typing import Any
 
 import numpy as np
 
 from dacv._data.names import listed
 from dacv._errors import DacvWarning, InputError, warn
-from dacv._math.bounds import product
-from dacv._math.metrics import RowMetric
-from dacv._math.totals import Average, add_up
-from dacv._math.types import Columns, Totals
+from dacv._math.verdicts import margin_in_words
 from dacv._results.display import markup, plain
 from dacv._results.loading import as_result
 from dacv._results.result import Result
-from dacv._results.scoring.draws import average_over_draws
-from dacv._results.scoring.metrics import POOLED, MetricName, as_bounds, is_a_loss, resolve
+from dacv._results.scoring.differences import Difference, paired_by_position, scores
+from dacv._results.scoring.metrics import POOLED, MetricName, is_a_loss, resolve
 from dacv._results.scoring.pairing import (
-    Pairs,
     have_names,
     have_same_names,
     have_shuffled_names,
-    paired_by_name,
+    matched_by_name,
 )
 from dacv._results.values.left_out import LeftOut
-from dacv._results.values.result import ResultValues
 from dacv._storage.arrays import strict_json
 
 
@@ -41,12 +34,14 @@ class Comparison:
     metric : str
         What was compared.
     risk_a, risk_b : float
-        Its cross-validated mean under each model, over the rows that both have.
+        Its cross-validated mean under each model, over the rows that both have. The loss is
+        corrected by any bias that refits measured, as ``Result.known_risk`` is.
     difference : float
         ``risk_a - risk_b``: negative when `a` has the lower loss.
     difference_se : float
         The standard error of the mean of the rows' paired differences. A group or a block of
-        time that was left out counts as one draw.
+        time that was left out counts as one draw. It includes the noise of folds that were dealt
+        differently and, for the loss, the errors of any audit, short refits or sketch.
     difference_bounds : tuple of float, or None
         Bounds on the difference under exact refits.
     """
@@ -60,6 +55,11 @@ class Comparison:
     _left_out: LeftOut = LeftOut()  # noqa: RUF009 (earlier pickles find it on the class)
     #: If rows were paired by name: how many, and the rows of a and of b.
     _overlap: tuple[int, int, int] | None = None
+    #: How refits measured each risk, if they did.
+    _sources: tuple[str | None, str | None] = (None, None)
+    _is_dealt_anew: bool = False
+    #: Whether much of the error is a bias that was measured for only one of the two.
+    _has_unchecked_bias: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes, ready for strict JSON.
@@ -69,8 +69,8 @@ class Comparison:
         dict
             ``n_shared`` counts the rows that were paired by ``row_id``, and is otherwise None.
         """
-        scalars = asdict(self) | {"n_shared": self._overlap and self._overlap[0]}
-        del scalars["_left_out"], scalars["_overlap"]
+        scalars = {name: value for name, value in asdict(self).items() if name[0] != "_"}
+        scalars["n_shared"] = self._overlap and self._overlap[0]
         return dict(strict_json(scalars | {"left_out": self._left_out.to_dict()}))
 
     def summary(self) -> str:
@@ -90,14 +90,16 @@ class Comparison:
         left_out = self._left_out
         error = f"{self.difference_se:.2g} (paired s.e.{left_out.over_draws()})"
         rows = [
-            ("a", plain.number(self.risk_a)),
-            ("b", plain.number(self.risk_b)),
-            ("a - b", f"{plain.number(self.difference)} ± {error}"),
+            (label, plain.number(risk) + (f" ({source})" if source else ""))
+            for label, risk, source in zip(
+                "ab", (self.risk_a, self.risk_b), self._sources, strict=True
+            )
         ]
+        rows.append(("a - b", f"{plain.number(self.difference)} ± {error}"))
         if self.difference_bounds and not left_out.is_exact:
             rows.append(("bounds", plain.span(self.difference_bounds)))
         if left_out.kind != "rows":
-            rows.append(("left out", str(left_out)))
+            rows.append(("left out", str(left_out) + ", dealt differently" * self._is_dealt_anew))
         if self._overlap:
             rows.append(("rows", "{:,} shared, of {:,} in a and {:,} in b".format(*self._overlap)))
         title = f"{left_out.adjective.capitalize()} {self.metric.replace('_', ' ')}"
@@ -107,12 +109,14 @@ class Comparison:
         if math.isnan(self.difference):
             return "Both are infinite, so they cannot be compared. Use refit=, or raise lam."
         lower, higher = "ab" if self.difference < 0 else "ba"
-        margin, words = self._left_out.margin, self._left_out.margin_in_words
+        margin = self._left_out.margin
+        words = margin_in_words(margin)
         if abs(self.difference) > margin * self.difference_se or math.isinf(self.difference):
             # Only dacv's own metrics are known to be losses.
             word = "better" if is_a_loss(self.metric.replace(" ", "_")) else "lower"
             verdict = f"Model {lower} is {word}, by more than {words}."
-            if self.difference_bounds and self.difference_bounds[0] < 0 < self.difference_bounds[1]:
+            least, greatest = self.difference_bounds or (0.0, 0.0)
+            if least < 0 < greatest and not all(self._sources):
                 remedy = "raise max_iter" if self._left_out.is_exact else "audit both"
                 verdict += f" The bounds do not prove the sign, so {remedy} before relying on it."
             if (self._left_out.n_draws or math.inf) < 10:
@@ -124,7 +128,13 @@ class Comparison:
                 "account for that, so the standard error is large too. "
                 "Look at them with worst_rows()."
             )
-        return f"Neither is clearly better: the difference is within {words}."
+        verdict = f"Neither is clearly better: the difference is within {words}."
+        if self._has_unchecked_bias:
+            verdict += (
+                f" Refits measured the bias of model {'a' if self._sources[0] else 'b'} alone, and "
+                "the error allows that the other shares it. Audit both to narrow the error."
+            )
+        return verdict
 
     def __repr__(self) -> str:
         return self.summary()
@@ -165,10 +175,42 @@ def compare(
         losses that differ in kind; or if names that must pair the rows repeat, or none is shared.
     """
     a, b = as_result(a, storage_options), as_result(b, storage_options)
+    metric = metric or "loss"
+    is_by_name = check_comparable(a, b, metric)
+    name, row_metric = resolve(metric, a._family, unimodal=False)
+    resolve(metric, b._family, unimodal=False)
+    with np.errstate(all="ignore"):
+        if is_by_name:
+            with matched_by_name(a, b, partial(scores, row_metric)) as matching:
+                found = Difference.of(a, b, matching.same, metric)
+        else:
+            found = Difference.of(a, b, paired_by_position(a, b, row_metric), metric)
+    if found is None:
+        raise InputError(
+            "The results share no row_id that has an estimate and a weight, so they cannot be "
+            "paired. Check that both name their rows alike. To try a model on new rows, use score."
+        )
+    return Comparison(
+        a._family.loss_name if name == "loss" else name,
+        found.a.value,
+        found.b.value,
+        found.value,
+        found.error,
+        found.bounds,
+        found.left_out if is_by_name else a._left_out,
+        (found.n_rows, a.n_rows, b.n_rows) if is_by_name else None,
+        (found.a.source, found.b.source),
+        found.is_dealt_anew,
+        found.unchecked_bias > found.noise,
+    )
+
+
+def check_comparable(a: Result, b: Result, metric: MetricName) -> bool:
+    """Refuse results that answer different questions, and tell whether names pair their rows."""
     _check_classes(a, b)
     is_by_name = _is_paired_by_name(a, b)
     _check_left_out(a._left_out, b._left_out, is_by_name)
-    if a._family != b._family and metric in (None, "loss", "deviance"):
+    if a._family != b._family and metric in ("loss", "deviance"):
         kinds = f"{a.family} and {b.family}" if a.family != b.family else "differently shaped"
         raise InputError(
             f"The {kinds} models measure loss differently. Choose a common "
@@ -178,68 +220,7 @@ def compare(
         raise InputError(
             f"{metric} is not a mean over rows, so it cannot be paired. Use brier or log_loss."
         )
-    name, row_metric = resolve(metric or "loss", a._family, unimodal=False)
-    resolve(metric or "loss", b._family, unimodal=False)
-
-    name = a._family.loss_name if name == "loss" else name
-    scores = partial(_scores, row_metric)
-
-    def in_step() -> Iterator[tuple[Columns, Columns]]:
-        for ours, theirs in zip(a._rows.estimated_parts(), b._rows.estimated_parts(), strict=True):
-            yield scores(a, ours), scores(b, theirs)
-
-    with np.errstate(all="ignore"):
-        if not is_by_name:
-            return _difference(name, in_step, a._left_out, None)
-        with paired_by_name(a, b, scores) as pairs:
-            return _difference(name, pairs, a._left_out, (a.n_rows, b.n_rows))
-
-
-def _scores(metric: RowMetric, result: ResultValues, part: Columns) -> Columns:
-    scores: Columns = {name: part[name] for name in ("sample_weight", "unit") if name in part}
-    scores["value"] = metric.of(result._family, part["eta_loo"], part["y"])
-    if metric.is_unimodal:
-        scores["least"], scores["greatest"] = metric.over_interval(result._family, part)
-    return scores
-
-
-def _totals(ours: Columns, theirs: Columns) -> Totals:
-    weight = ours["sample_weight"]
-    totals: Totals = {
-        "rows": len(weight),
-        "a": Average.of(ours["value"], weight),
-        "b": Average.of(theirs["value"], weight),
-        "gap": Average.of(ours["value"] - theirs["value"], weight),
-    }
-    if "least" in ours:
-        ends = [[side["least"], side["greatest"]] for side in (ours, theirs)]
-        totals["ends"] = product(weight, np.array(ends)).sum(axis=-1)
-    return totals
-
-
-def _difference(
-    name: str, pairs: Pairs, left_out: LeftOut, sizes: tuple[int, int] | None
-) -> Comparison:
-    """`sizes` are the rows of each result, if they are paired by name."""
-    totals = add_up(starmap(_totals, pairs()))
-    if not (totals and totals["gap"].count):
-        raise InputError(
-            "The results share no row_id that has an estimate and a weight, so they cannot be "
-            "paired. Check that both name their rows alike. To try a model on new rows, use score."
-        )
-    gap = draws = totals["gap"]
-    if left_out.n_draws:
-        draws = average_over_draws(
-            lambda: ((ours, ours["value"] - theirs["value"]) for ours, theirs in pairs()),
-            left_out.n_draws,
-        )
-        left_out = left_out.with_draws(draws.count) if sizes else left_out
-    bounds = None
-    if "ends" in totals:
-        ours, theirs = (as_bounds(ends / gap.weight) for ends in totals["ends"])
-        bounds = ours[0] - theirs[1], ours[1] - theirs[0]
-    risks, overlap = (totals["a"].mean, totals["b"].mean), sizes and (totals["rows"], *sizes)
-    return Comparison(name, *risks, gap.mean, draws.standard_error, bounds, left_out, overlap)
+    return is_by_name
 
 
 def _is_paired_by_name(a: Result, b: Result) -> bool:

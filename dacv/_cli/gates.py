@@ -1,6 +1,5 @@
 """Quality gates, by which a scheduled job fails on a model that ran well and is not good enough."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -37,43 +36,21 @@ class Gates:
         return cls(max_risk, as_result(baseline, options.get("storage_options")))
 
     def misses(self, outcome: Any) -> list[str]:
+        from dacv._api.baseline import shortfalls
         from dacv._results.loading import as_result
 
         result = as_result(outcome)
-        missed = self.excess(max(result.risk, result.audit.risk) if result.audit else result.risk)
-        return missed if self.baseline is None else missed + _shortfall(result, self.baseline)
+        missed = self.excess(result.known_risk, result._known.source)
+        return missed if self.baseline is None else missed + shortfalls(result, self.baseline)
 
-    def excess(self, risk: float) -> list[str]:
+    def excess(self, risk: float, source: str | None = None) -> list[str]:
         if self.max_risk is None or risk <= self.max_risk:
             return []
-        return [f"The risk, {risk:.5g}, is above the limit of {self.max_risk:g}."]
+        name = f"{source} risk" if source else "risk"
+        return [f"The {name}, {risk:.5g}, is above the limit of {self.max_risk:g}."]
 
 
 def leave_if_missed(missed: list[str]) -> None:
     if missed:
         click.echo(f"Missed a quality gate. {' '.join(missed)}", err=True)
         raise click.exceptions.Exit(MISSED_GATE)
-
-
-def _shortfall(result: Any, baseline: Any) -> list[str]:
-    from dacv._api.compare import compare
-
-    paired = compare(result, baseline)
-    name, own_error = "risk", baseline.risk_se
-    if paired._overlap:
-        shared, _, in_baseline = paired._overlap
-        name = f"risk on the {shared:,} rows in common"
-        own_error *= math.sqrt(in_baseline / shared)
-    # A few wild losses inflate the paired error as much as the difference, and would hide in it.
-    tests = [(name, paired.risk_a, paired.risk_b, min(paired.difference_se, own_error))]
-    if result.audit and baseline.audit and not paired._overlap:  # an audit is of all the rows
-        tests.append(("audited risk", result.audit.risk, baseline.audit.risk, baseline.risk_se))
-    left_out = paired._left_out
-    for name, ours, theirs, error in tests:
-        # The slack keeps rounding from failing a model against its own earlier run.
-        if ours == math.inf or ours - theirs > left_out.margin * error + 1e-6 * theirs:
-            return [
-                f"The {name}, {ours:.5g}, is worse than the baseline's {theirs:.5g} by over "
-                f"{left_out.margin_in_words} of {error:.2g}."
-            ]
-    return []

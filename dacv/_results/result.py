@@ -274,6 +274,7 @@ class Result(ResultValues):
         scalars = asdict(self._record)
         del scalars["response_checksum"]
         scalars["explained"] = self._explained
+        scalars |= {"known_risk": self.known_risk, "known_risk_se": self.known_risk_se}
         scalars["left_out"] = self._left_out.to_dict()
         audit = self.audit
         scalars["audit"] = audit and {

@@ -126,7 +126,8 @@ def _attempt(job: Any, overwrite: bool, runner: Runner) -> dict[str, Any]:
                 raise InputError(f"{error} {own.remedy}") from error
             raise
         finally:  # the result stands, even if it cannot be compared with its baseline
-            record_run(job.output, result, bool(missed), is_new=ran)
+            had_own = own is not None and gates.baseline is not None
+            record_run(job.output, result, bool(missed), is_new=ran, had_own_baseline=had_own)
         notes = []
         if own and gates.baseline is None:
             notes.append("There was no earlier result to hold this one against.")

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from dacv._cli.batch.receipts import stored_result
+from dacv._cli.gates import Gates
 from dacv._results.result import Result
-from dacv._results.storage.history import digest
+from dacv._results.storage.history import digest, history_of
 from dacv._storage.locations import Location
 
 
@@ -26,7 +27,8 @@ class OwnBaseline:
         if not isinstance(named, str) or Location.of(named, None).url != output.url:
             return None
         own = cls(output.with_ending(".baseline.zarr"))
-        if not own.place.exists() and (earlier := stored_result(output)):
+        earlier = None if own.place.exists() else stored_result(output)
+        if earlier and _may_be_adopted(earlier, output, options):
             own._keep(earlier)
         options["baseline"] = own.place.url if own.place.exists() else None
         return own
@@ -42,3 +44,10 @@ class OwnBaseline:
     @property
     def remedy(self) -> str:
         return f"To accept this result as the baseline, remove {self.place}."
+
+
+def _may_be_adopted(earlier: Result, output: Location, options: dict[str, Any]) -> bool:
+    """Not if it missed a gate, unless that was the copy, which the user has removed since."""
+    if Gates.take({"max_risk": options.get("max_risk")}).misses(earlier):
+        return False
+    return all(run.had_own_baseline or not run.missed_gate for run in history_of(output)[-1:])

@@ -43,8 +43,9 @@ def findings(result: ResultValues) -> Facts:
         rows.append(("null risk", f"{number(result.null_risk)} ({null_model(result)})"))
     if (share := result._explained) is not None and math.isfinite(share):
         value = f"{percent(share)} of the null risk"
-        if result.audit and result.null_risk and trust.standing(result) == "biased":
-            value += f"; by the audited risk, {percent(1 - result.audit.risk / result.null_risk)}"
+        known = result._known
+        if result.null_risk and (best := 1 - known.value / result.null_risk) != share:
+            value += f"; by the {known.source} risk, {percent(best)}"
         rows.append(("explained", value))
     return [*rows, ("training risk", number(result.train_risk))]
 
@@ -131,12 +132,18 @@ def _statements(result: ResultValues) -> Facts:
     if trust.lacks_bounds(result):
         bounds = "none on this route"
     rows = [("risk", estimate), *([] if standing == "exact" else [("bounds", bounds)])]
+    known = result._known
+    found = f"{number(known.value)} ± {rough(known.error)}"
     if audit := result.audit:
-        found = f"{number(audit.risk)}, 95% interval {span(audit.interval)}"
+        found = found if known.source == "audited" else number(audit.risk)
+        found += f", 95% interval {span(audit.interval)} for these rows"
         place = {"biased": 0, "certified": 2}.get(standing, 1)
         rows.insert(
             place, ("audited risk", f"{found} ({_refitted(result, len(audit.rows))} refitted)")
         )
+    if known.source == "corrected":
+        place = 0 if abs(known.bias) > known.sampling else 1
+        rows.insert(place, ("corrected risk", f"{found} (by short refits of a sample)"))
     return rows
 
 

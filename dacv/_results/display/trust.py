@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from dacv._math.verdicts import is_biased, is_within_error
 from dacv._results.display.plain import number
 from dacv._results.values.result import ResultValues
@@ -48,6 +50,19 @@ def verdict(result: ResultValues) -> str:
         )
     if math.isinf(risk):
         return f"Not certified. An infinite estimate cannot be audited. To mend it, {remedies}."
+    if np.ndim(result.lam):
+        return (
+            "Not certified. The bounds are wider than the standard error, so they do not vouch "
+            "for this estimate, though it may well be accurate. With a penalty for each response "
+            "there is no audit, so check one response alone, at its lam and with "
+            f'audit="auto" (--audit auto). To narrow the bounds, {remedies}.'
+        )
+    if audit is None and (best := result._known).source:
+        return (
+            f"Not certified. Short refits of a sample of {left_out.piece}s put the {exact_risk} at "
+            f"{number(best.value)}, give or take {best.approximation:.2g}: quote that corrected "
+            'risk. Check it against exact refits with audit="auto" (--audit auto).'
+        )
     if audit is None and lacks_bounds(result):
         return (
             "Not certified. For the multinomial family a sketch gives no bounds, so nothing "
@@ -94,5 +109,7 @@ def _remedies(result: ResultValues, bias: float = 0.0) -> str:
         remedies.append("use the sketch route")
     elif result.hessian == "sketch" and blames_sketch:
         remedies.append("raise the rank")
+    if np.ndim(result.lam):  # refits are for one penalty
+        return ", or ".join([*remedies, "pass greater lams"])
     remedies.append(f"refit the worst {result._left_out.piece}s with refit= (--refit)")
     return f"{', '.join(remedies)}, or raise lam"

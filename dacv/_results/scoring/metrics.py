@@ -25,6 +25,7 @@ from dacv._math.types import Array, Columns, Totals
 from dacv._results.scoring.confusion import recall
 from dacv._results.scoring.draws import error_over_draws
 from dacv._results.values.columns import RowValues
+from dacv._results.values.known import KnownRisk
 from dacv._results.values.predicted import Predicted
 from dacv._results.values.result import ResultValues
 
@@ -116,6 +117,16 @@ def _class_metric(name: str, n_classes: int) -> RowMetric:
 def is_a_loss(name: str) -> bool:
     """Whether lower is known to be better."""
     return name in ROW_METRICS or bool(_TOP.fullmatch(name))
+
+
+def known_mean(result: ResultValues, metric: MetricName, mean: float, error: float) -> KnownRisk:
+    """A metric's mean on some rows. Refits correct only the loss, and so any multiple of it."""
+    multiples = ["loss", result._family.loss_name.replace(" ", "_")]
+    if result.family != "logistic" or result.positive is not None:  # or y holds proportions
+        multiples.append("deviance")
+    if metric in multiples:
+        return result._known.like(mean, error)
+    return KnownRisk.unmeasured(mean, error)
 
 
 def _totals(metric: RowMetric, family: Family, part: Columns) -> Totals:

@@ -45,9 +45,52 @@ def have_shuffled_names(a: ResultValues, b: ResultValues) -> bool:
     return have_names(a, b) and not have_same_names(a, b) and total(a) == total(b)
 
 
+class Matching:
+    """The rows that have an estimate in a, by what b has under their names.
+
+    Each method is a way to go through some of them, as often as is needed.
+    """
+
+    def __init__(self, a: ResultValues, b: ResultValues, ours: "_Buckets", theirs: "_Buckets"):
+        self._a, self._b, self._ours, self._theirs = a, b, ours, theirs
+
+    def _buckets(self) -> Iterator[tuple[Columns, Columns, Array, Array]]:
+        for bucket in range(self._ours.count):
+            left, right = self._ours.read(bucket), self._theirs.read(bucket)
+            _refuse_repeats(self._a, "a", left)
+            _refuse_repeats(self._b, "b", right)
+            yield left, right, *np.intersect1d(left["key"], right["key"], True, True)[1:]
+
+    def shared(self) -> Iterator[tuple[Columns, Columns]]:
+        """Those that have an estimate in b too."""
+        for left, right, here, there in self._buckets():
+            if len(here):
+                yield cut(left, here), cut(right, there)
+
+    def same(self) -> Iterator[tuple[Columns, Columns]]:
+        """The shared rows, none of which may have changed."""
+        for ours, theirs in self.shared():
+            _refuse_changes(self._a, ours, theirs)
+            yield ours, theirs
+
+    def unrevised(self) -> Iterator[tuple[Columns, Columns]]:
+        """The shared rows with the same response, of which nothing else may have changed."""
+        for both in self.shared():
+            ours, theirs = (cut(side, both[0]["y"] == both[1]["y"]) for side in both)
+            _refuse_changes(self._a, ours, theirs)
+            yield ours, theirs
+
+    def count_revised(self) -> int:
+        return sum(int(np.sum(ours["y"] != theirs["y"])) for ours, theirs in self.shared())
+
+    def new(self) -> Iterator[Columns]:
+        """Those that have no estimate in b."""
+        for left, _, here, _ in self._buckets():
+            yield {name: np.delete(values, here) for name, values in left.items()}
+
+
 @contextmanager
-def paired_by_name(a: ResultValues, b: ResultValues, reduction: Reduction) -> Iterator[Pairs]:
-    """A way to go through the rows that have an estimate in both, as often as is needed."""
+def matched_by_name(a: ResultValues, b: ResultValues, reduction: Reduction) -> Iterator[Matching]:
     count = -(-max(a.n_rows, b.n_rows) // _MOST_HELD)
     are_numbers = all(result._rows.dtype("row_id").kind == "i" for result in (a, b))
     with SpooledTemporaryFile(64 * _MOST_HELD) as file:
@@ -56,19 +99,7 @@ def paired_by_name(a: ResultValues, b: ResultValues, reduction: Reduction) -> It
             groups = {"group"} & set(result._rows.extras)
             for part in result._rows.estimated_parts(*PER_ROW, "row_id", *groups):
                 buckets.add(reduction(result, part) | _marks(part, are_numbers))
-
-        def pairs() -> Iterator[tuple[Columns, Columns]]:
-            for bucket in range(count):
-                left, right = ours.read(bucket), theirs.read(bucket)
-                _refuse_repeats(a, "a", left)
-                _refuse_repeats(b, "b", right)
-                _, here, there = np.intersect1d(left["key"], right["key"], True, True)
-                left, right = cut(left, here), cut(right, there)
-                _refuse_changes(a, left, right)
-                if len(here):
-                    yield left, right
-
-        yield pairs
+        yield Matching(a, b, ours, theirs)
 
 
 def _as_text(names: Array) -> list[str]:
@@ -95,7 +126,7 @@ class _Buckets:
     """Rows in a file, divided by the hash of their `key`."""
 
     def __init__(self, file: IO[bytes], count: int) -> None:
-        self._file, self._count = file, count
+        self._file, self.count = file, count
         self._layout: np.dtype[Any] = np.dtype([])
         #: For each run of rows that was added, where each of its buckets begins and ends.
         self._edges: list[Array] = []
@@ -103,11 +134,11 @@ class _Buckets:
     def add(self, rows: Columns) -> None:
         keys = np.ascontiguousarray(rows["key"])
         words = keys.view(np.uint64).reshape(len(keys), -1)[:, 0]
-        bucket = (row_uniforms(words, 0) * self._count).astype(np.intp) % self._count
+        bucket = (row_uniforms(words, 0) * self.count).astype(np.intp) % self.count
         order = np.argsort(bucket, kind="stable")
         self._layout = np.dtype([(name, values.dtype) for name, values in rows.items()])
         records = np.rec.fromarrays(list(rows.values()), self._layout)[order]
-        edges = bucket[order].searchsorted(np.arange(self._count + 1))
+        edges = bucket[order].searchsorted(np.arange(self.count + 1))
         self._edges.append(self._file.seek(0, 2) + edges * records.itemsize)
         self._file.write(records.tobytes())
 

@@ -38,6 +38,8 @@ class Run:
     measure: str
     #: The `stamp_of` the store that it wrote.
     result: str
+    #: Whether it was held against the job's own earlier result.
+    had_own_baseline: bool = False
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -71,7 +73,13 @@ def history_of(output: Location) -> list[Run]:
     return list(takewhile(lambda run: run.measure == runs[-1].measure, reversed(runs)))[::-1]
 
 
-def record_run(output: Location, result: ResultValues, missed_gate: bool, is_new: bool) -> None:
+def record_run(
+    output: Location,
+    result: ResultValues,
+    missed_gate: bool,
+    is_new: bool,
+    had_own_baseline: bool = False,
+) -> None:
     """A result that is not new is added only if its own batch was stopped before it could be."""
     runs, stamp = _read(output), stamp_of(output)
     if runs is None or (not is_new and runs and runs[-1].result == stamp):
@@ -87,6 +95,7 @@ def record_run(output: Location, result: ResultValues, missed_gate: bool, is_new
         missed_gate=missed_gate,
         measure=_measure(result),
         result=stamp,
+        had_own_baseline=had_own_baseline,
     )
     document = {"format_version": _FORMAT_VERSION, "runs": list(map(asdict, [*runs, run]))}
     with new_text_file(_place(output), overwrite=True) as file:

@@ -1,9 +1,10 @@
 """What each fit went without, and so what a result's figures mean."""
 
+import math
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
-from scipy.special import ndtr, stdtrit
+from dacv._math.verdicts import student_margin
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,8 @@ class LeftOut:
 
     @property
     def margin(self) -> float:
-        """The standard errors that make a difference clear: two, or Student's equal of two."""
-        return float(stdtrit(max(self.n_draws - 1, 1), ndtr(2))) if self.n_draws else 2.0
-
-    @property
-    def margin_in_words(self) -> str:
-        return f"{'two' if self.margin < 2.05 else f'{self.margin:.2g}'} standard errors"
+        """The standard errors that make a difference clear."""
+        return student_margin((self.n_draws or math.inf) - 1)
 
     @property
     def is_exact(self) -> bool:

@@ -8,6 +8,7 @@ from dacv._data.options import ModelColumns
 from dacv._math.types import Array
 from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues
+from dacv._results.values.known import KnownRisk
 from dacv._results.values.left_out import LeftOut
 from dacv._results.values.predicted import Predicted
 from dacv._results.values.record import PER_ROW, Record
@@ -106,6 +107,24 @@ class ResultValues:
     def group(self) -> Any:
         """The label of each row's group. None without groups."""
         return self._rows.dask("group") if "group" in self._rows.extras else None
+
+    @property
+    def known_risk(self) -> float:
+        """The best figure for the exact risk, by which gates and comparisons decide.
+
+        It is the audit's risk if there was an audit, or else ``risk`` with any bias that
+        :func:`tune` measured by short refits, or else ``risk``.
+        """
+        return self._known.value
+
+    @property
+    def known_risk_se(self) -> float:
+        """Its whole standard error: ``risk_se`` with that of the refits, or else of the sketch."""
+        return self._known.error
+
+    @property
+    def _known(self) -> KnownRisk:
+        return KnownRisk.of(self._record, self.audit)
 
     @property
     def _left_out(self) -> LeftOut:

@@ -19,6 +19,8 @@ _TRUST = {
     "have confirmed.",
     "not certified": "The figure is not certified: it may well be accurate, but nothing has yet "
     "shown that it is.",
+    "corrected": "The figure is not certified: it is a quick estimate, {estimate}, corrected by "
+    "short refits for a sample of {piece}s.",
     "uncertain": "The figure is an approximation, which refits for a sample of {piece}s could "
     "neither confirm nor refute.",
     "biased": "The quick estimate, {estimate}, proved to be off, so the figure here comes from "
@@ -38,15 +40,9 @@ def title(result: ResultValues) -> str:
     return f"A {family.replace('_', ' ')} model" + (f" of {response}" if response else "")
 
 
-def _risk(result: ResultValues) -> float:
-    """The figure to quote."""
-    is_biased = trust.standing(result) == "biased"
-    return result.audit.risk if result.audit and is_biased else result.risk
-
-
 def _finding(result: ResultValues) -> tuple[str, str, bool]:
     """The verdict, what supports it, and whether it is good news."""
-    risk, null, loss = _risk(result), result.null_risk, result._family.loss_name
+    risk, null, loss = result.known_risk, result.null_risk, result._family.loss_name
     unseen = {"group": "new groups", "block": "later rows"}.get(result._left_out.draw, "new rows")
     if not math.isfinite(risk):
         return f"The model's {loss} on {unseen} is infinite.", "Do not use it as it is.", False
@@ -62,7 +58,7 @@ def _finding(result: ResultValues) -> tuple[str, str, bool]:
             False,
         )
     support = f"It explains {percent(share)} of the baseline's {loss}."
-    if null - risk > result._left_out.margin * result.risk_se:
+    if null - risk > result._left_out.margin * result.known_risk_se:
         return (
             f"The model predicts {unseen} better than a baseline with no features.",
             support,
@@ -82,9 +78,9 @@ def _tile(label: str, value: str, note: str) -> str:
 
 
 def _tiles(result: ResultValues) -> str:
-    risk, null, loss = _risk(result), result.null_risk, result._family.loss_name
-    error = f"± {rough(result.risk_se)} (standard error{result._left_out.over_draws()})"
-    tiles = _tile(loss.capitalize(), number(risk), error * math.isfinite(result.risk_se))
+    risk, null, loss = result.known_risk, result.null_risk, result._family.loss_name
+    error = f"± {rough(result.known_risk_se)} (standard error{result._left_out.over_draws()})"
+    tiles = _tile(loss.capitalize(), number(risk), error * math.isfinite(result.known_risk_se))
     if null:
         tiles += _tile("Baseline", number(null), f"null model: {summary.null_model(result)}")
     if null and math.isfinite(risk):
@@ -101,7 +97,9 @@ def _tiles(result: ResultValues) -> str:
 def opening(result: ResultValues) -> str:
     left_out, standing = result._left_out, trust.standing(result)
     verdict, support, is_good = _finding(result)
-    belief = _TRUST[standing].format(piece=left_out.piece, estimate=number(result.risk))
+    is_corrected = standing == "not certified" and result._known.source
+    belief = _TRUST["corrected" if is_corrected else standing]
+    belief = belief.format(piece=left_out.piece, estimate=number(result.risk))
     if result.warnings:
         belief += " Read the warnings below before you rely on it."
     is_good = is_good and standing not in ("not certified", "uncertain") and not result.warnings
