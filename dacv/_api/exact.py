@@ -101,11 +101,11 @@ def exact_loo(
     validation = Validation.check(folds, gap, model, method, data)
     given = GivenFit.check(coef, intercept, model, data)
     distinct, order = np.unique(_check_rows(rows, data.X.shape[0]), return_inverse=True)
-    if not len(distinct):
-        return np.zeros(0)
 
     request = Request.at(model, method, validation, lam, given)
     with open_session(data, request, None, needs_steps=False) as session:
+        if not len(distinct):
+            return np.zeros((0, *session.responses.family.outputs))
         refits, unit = _refit(session, session.fit(lam, given), distinct)
         session.notes.add(check_refits(refits, unit))
         is_dropped = session.gaps.are_dropped(distinct, session.responses.table)

@@ -1,6 +1,6 @@
 """The response, the weights and the offset, read and checked against the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,12 +10,14 @@ from dacv._api.notes import Notes
 from dacv._api.options import Model
 from dacv._data.dataset import Dataset
 from dacv._data.labels import Classes, ManyClasses, shown, survey_labels
+from dacv._data.missing import lacks_value
 from dacv._data.responses import encode_responses, summarize_responses
 from dacv._engine.tables import Table
+from dacv._engine.tasks import cut
 from dacv._errors import DacvWarning, InputError
 from dacv._math.families import Family
 from dacv._math.totals import Moments
-from dacv._math.types import Array, Totals
+from dacv._math.types import Array, Columns, Totals
 
 _LONE_ROW = (
     "{}. Without it the intercept has no optimum, so the exact leave-one-out risk is infinite "
@@ -76,6 +78,18 @@ def prepare_responses(raw: Table, model: Model, notes: Notes, data: Dataset) -> 
         many.labels if many else None,
         targets,
     )
+
+
+def most_classes(raw: Table, family: Family, data: Dataset) -> int:
+    """Without reading X, whose gaps may yet drop every row of a class."""
+    _check_inputs(data, family)
+    survey = _survey_given_labels if data.missing == "drop" else survey_labels
+    labels = replace(raw.reduce("check", survey)["labels"], rows=data.X.shape[0])
+    return max(len(ManyClasses.choose(labels).labels), 2)
+
+
+def _survey_given_labels(raw: Columns) -> Totals:
+    return survey_labels(cut(raw, ~np.any(list(map(lacks_value, raw.values())), axis=0)))
 
 
 def _check_inputs(data: Dataset, family: Family) -> None:

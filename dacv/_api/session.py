@@ -18,7 +18,7 @@ from dacv._api.gaps import Gaps, treat_gaps
 from dacv._api.notes import Notes
 from dacv._api.options import GivenFit, Request
 from dacv._api.planning import plan_job, route_for
-from dacv._api.responses import Responses, prepare_responses
+from dacv._api.responses import Responses, most_classes, prepare_responses
 from dacv._api.splitting import Splitting
 from dacv._data.dataset import Dataset
 from dacv._engine.engine import Engine, current_backend
@@ -100,8 +100,8 @@ def _prepare(
     family = model.family
     if family.has_classes:  # the plan must count them
         plan = make_plan(data.X, backend.resources(), lazily=True)
-        raw = treat_gaps(Engine(data, backend, plan, progress), data)[1]
-        family = prepare_responses(raw, model, Notes(is_silent=True), data).family
+        raw = Engine(data, backend, plan, progress).raw_responses()
+        family = family.with_outputs(most_classes(raw, family, data))
     is_many = request.is_path or request.validation.folds is not None or "groups" in data.per_row
     plan, _ = plan_job(data, method, backend.resources(), least_lam, family, is_many)
     notes.add(*data.warnings, *plan.warnings)

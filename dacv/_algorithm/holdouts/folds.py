@@ -98,7 +98,9 @@ def _columns(family: Family, split: Split, radius: Radius, rows: Columns) -> Col
 
 
 def _totals(family: Family, rows: Columns) -> Totals:
-    return risk_totals(family, cut(rows, ~np.isnan(rows["loss"])))
+    # The first block of time has no loss, but the model is fitted to it all the same.
+    leverage = {"leverage": float(rows["leverage"].sum())}
+    return risk_totals(family, cut(rows, ~np.isnan(rows["loss"]))) | leverage
 
 
 def _sums_by_unit(columns: Columns, responses: Columns) -> Columns:
