@@ -12,14 +12,11 @@ from dacv._math.metrics import LOSS
 from dacv._math.totals import Average, add_up
 from dacv._math.verdicts import margin_in_words
 from dacv._results.result import Result
-from dacv._results.scoring.differences import Difference, paired_by_position, scores
+from dacv._results.scoring.differences import ROUNDING, Difference, paired_by_position, scores
 from dacv._results.scoring.draws import average_over_draws
 from dacv._results.scoring.pairing import Matching, matched_by_name
 from dacv._results.scoring.promise import Promise, Trial
 from dacv._results.values.known import unchecked_bias
-
-#: Of the baseline's risk. It keeps rounding from failing a model against its own earlier run.
-_ROUNDING = 1e-6
 
 
 @np.errstate(all="ignore")
@@ -63,7 +60,7 @@ def _with_revisions(shared: Difference | None, count: int, promise: Promise) -> 
 
 def _if_worse(name: str, paired: Difference, error: float) -> Iterator[str]:
     ours, theirs, margin = paired.a.value, paired.b.value, paired.left_out.margin
-    slack = paired.unchecked_bias + _ROUNDING * theirs
+    slack = paired.unchecked_bias + ROUNDING * theirs
     if ours == math.inf or ours - theirs > margin * error + slack:
         yield _sentence(f"{paired.a.source or ''} {name}", ours, theirs, margin, error)
 

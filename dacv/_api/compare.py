@@ -13,7 +13,7 @@ from dacv._math.verdicts import margin_in_words
 from dacv._results.display import markup, plain
 from dacv._results.loading import as_result
 from dacv._results.result import Result
-from dacv._results.scoring.differences import Difference, paired_by_position, scores
+from dacv._results.scoring.differences import ROUNDING, Difference, paired_by_position, scores
 from dacv._results.scoring.metrics import POOLED, MetricName, is_a_loss, resolve
 from dacv._results.scoring.pairing import (
     have_names,
@@ -108,6 +108,8 @@ class Comparison:
     def _verdict(self) -> str:
         if math.isnan(self.difference):
             return "Both are infinite, so they cannot be compared. Use refit=, or raise lam."
+        if 0 < abs(self.difference) < ROUNDING * min(abs(self.risk_a), abs(self.risk_b)):
+            return "Neither is clearly better: they differ by no more than rounding."
         lower, higher = "ab" if self.difference < 0 else "ba"
         margin = self._left_out.margin
         words = margin_in_words(margin)

@@ -20,6 +20,9 @@ from dacv._results.values.known import KnownRisk, unchecked_bias
 from dacv._results.values.left_out import LeftOut
 from dacv._results.values.result import ResultValues
 
+#: Of a risk. Two runs of one model may differ by this much, and alike in every row.
+ROUNDING = 1e-6
+
 
 def scores(metric: RowMetric, result: ResultValues, part: Columns) -> Columns:
     """What a difference needs of some rows."""
@@ -29,6 +32,7 @@ def scores(metric: RowMetric, result: ResultValues, part: Columns) -> Columns:
         kept["least"], kept["greatest"] = metric.over_interval(result._family, part)
     if result._left_out.kind == "folds":
         in_sample = metric.of(result._family, part["eta"], part["y"])
+        # What leaving out adds to a row's value is all that the dealing can change.
         kept |= {"fold": part["fold"], "rise": kept["value"] - in_sample}
     return kept
 
@@ -75,9 +79,8 @@ class Difference:
         if left_out.n_draws:
             left_out = left_out.with_draws(draws.count)
         if is_dealt_anew := bool(totals.get("moved")):
-            # Two rows that share a fold in only one result each raise the other's loss alike. So
-            # what leaving out adds to the losses varies twice as much as the rows' scatter shows.
-            sampling = math.hypot(sampling, over_draws("rise").standard_error)
+            hidden = math.sqrt(_dealing_variance(left_out.n_folds or 2) - 1)
+            sampling = math.hypot(sampling, hidden * over_draws("rise").standard_error)
 
         ours, theirs = (
             known_mean(result, metric, side.mean, side.standard_error)
@@ -107,6 +110,15 @@ class Difference:
     def error(self) -> float:
         """A bias is no noise, so the margin must cover the whole of it besides."""
         return self.noise + self.unchecked_bias / self.left_out.margin
+
+
+def _dealing_variance(n_folds: int) -> float:
+    """How many times more the dealing varies the risk than the scatter of the rows' `rise` shows.
+
+    Two rows that share a fold each raise the other's loss alike, which doubles the variance. The
+    square of the fold's shift adds to all its rows together, and so is in no scatter at all.
+    """
+    return 2 * (1 + 0.5 / (n_folds - 1)) ** 2
 
 
 def _gaps(pairs: Pairs, name: str) -> Iterator[tuple[Columns, Array]]:
