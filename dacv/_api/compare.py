@@ -57,6 +57,8 @@ class Comparison:
     _overlap: tuple[int, int, int] | None = None
     #: How refits measured each risk, if they did.
     _sources: tuple[str | None, str | None] = (None, None)
+    #: The risks before that.
+    _estimates: tuple[float, float] = (math.nan, math.nan)
     _is_dealt_anew: bool = False
     #: Whether much of the error is a bias that was measured for only one of the two.
     _has_unchecked_bias: bool = False
@@ -89,11 +91,10 @@ class Comparison:
     def _words(self) -> tuple[str, list[tuple[str, str]], list[str]]:
         left_out = self._left_out
         error = f"{self.difference_se:.2g} (paired s.e.{left_out.over_draws()})"
+        sides = zip("ab", (self.risk_a, self.risk_b), self._sources, self._estimates, strict=True)
         rows = [
-            (label, plain.number(risk) + (f" ({source})" if source else ""))
-            for label, risk, source in zip(
-                "ab", (self.risk_a, self.risk_b), self._sources, strict=True
-            )
+            (label, plain.number(risk) + f" ({how}, from {plain.number(estimate)})" * bool(how))
+            for label, risk, how, estimate in sides
         ]
         rows.append(("a - b", f"{plain.number(self.difference)} ± {error}"))
         if self.difference_bounds and not left_out.is_exact:
@@ -202,6 +203,7 @@ def compare(
         found.left_out if is_by_name else a._left_out,
         (found.n_rows, a.n_rows, b.n_rows) if is_by_name else None,
         (found.a.source, found.b.source),
+        (found.a.estimate, found.b.estimate),
         found.is_dealt_anew,
         found.unchecked_bias > found.noise,
     )
