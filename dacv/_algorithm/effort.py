@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluation, Evaluator, Probing
-from dacv._algorithm.routes.sketch import SketchedHessian
+from dacv._algorithm.hessians.sketch import SketchedHessian
 from dacv._engine.program import Program
 
 #: The error from sketching is small enough at this share of the risk's standard error, where it

@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-from dacv._algorithm.brackets import Brackets, bracket_rows, certify
+from dacv._algorithm.steps.brackets import Brackets, bracket_rows, certify
 from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.curvature import Curvature, measure_curvature, measure_gradient
-from dacv._algorithm.estimates import Estimator, Refits, Risk, risk_totals
-from dacv._algorithm.fit import Fit
+from dacv._algorithm.hessians.curvature import Curvature, measure_curvature, measure_gradient
+from dacv._algorithm.steps.estimates import Estimator, Refits, Risk, risk_totals
+from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.job import Job
 from dacv._algorithm.probes import Calibration, RowProbes, calibrate
-from dacv._algorithm.probes.rows import Stepper
-from dacv._algorithm.problem import Problem
-from dacv._algorithm.routes import Hessian, Sketch
-from dacv._algorithm.routes.base import FLOAT32_ALLOWANCE
+from dacv._algorithm.probes.stepper import Stepper
+from dacv._algorithm.model.problem import Problem
+from dacv._algorithm.hessians.routes import Hessian, Sketch
+from dacv._algorithm.hessians.base import FLOAT32_ALLOWANCE
 from dacv._engine.program import Program
 from dacv._engine.tables import Table
 from dacv._errors import InputError

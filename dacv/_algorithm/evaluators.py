@@ -1,10 +1,10 @@
 """The steps that suit what is left out and what is predicted."""
 
 from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.classes.evaluate import ClassEvaluator, ClassFoldEvaluator
+from dacv._algorithm.steps.classes import ClassEvaluator, ClassFoldEvaluator
 from dacv._algorithm.evaluate import Evaluator
-from dacv._algorithm.fit import Fit
-from dacv._algorithm.holdouts.evaluate import FoldEvaluator, GroupEvaluator
+from dacv._algorithm.solvers.fit import Fit
+from dacv._algorithm.evaluation import FoldEvaluator, GroupEvaluator
 from dacv._algorithm.holdouts.group_refits import GroupRefitter
 from dacv._algorithm.job import Job
 from dacv._algorithm.refits.refitter import Refitter

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dacv._algorithm.job import Job
-from dacv._algorithm.problem import Problem
+from dacv._algorithm.model.problem import Problem
 from dacv._engine.tables import Table
 from dacv._engine.tasks import over_runs
 from dacv._math import units

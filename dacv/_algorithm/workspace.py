@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from dacv._algorithm.coordinates import Coordinates
-from dacv._algorithm.fit import Fit
-from dacv._algorithm.problem import Problem
-from dacv._algorithm.routes import Gram, Route
-from dacv._algorithm.routes.gram import RowSpace
+from dacv._algorithm.model.coordinates import Coordinates
+from dacv._algorithm.solvers.fit import Fit
+from dacv._algorithm.model.problem import Problem
+from dacv._algorithm.hessians.routes import Gram, Route
+from dacv._algorithm.hessians.gram import RowSpace
 from dacv._data.sources import MemorySource
 from dacv._engine.engine import Engine
 from dacv._math import blocks

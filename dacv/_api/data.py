@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
-from dacv._algorithm.survey import check_finite
+from dacv._algorithm.model.survey import check_finite
 from dacv._data.batches import Batch, Stream
 from dacv._data.dataset import Dataset
 from dacv._data.opening import open_source, with_given

@@ -5,7 +5,7 @@ from typing import Any
 from dask.utils import format_bytes
 
 from dacv._api.options import Method
-from dacv._api.planning import plan_job
+from dacv._session.planning import plan_job
 from dacv._data.dataset import Dataset
 from dacv._data.names import listed
 from dacv._engine.plan import Resources

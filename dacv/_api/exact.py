@@ -6,14 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dacv._algorithm.estimates import Refits
+from dacv._algorithm.steps.estimates import Refits
 from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluator
-from dacv._algorithm.fit import Fit
+from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.holdouts.chosen import refit_with_their_sets
-from dacv._algorithm.refits.exact import refit_rows
-from dacv._api.diagnosis import check_refits
+from dacv._algorithm.refits.rows import refit_rows
+from dacv._session.diagnosis import check_refits
 from dacv._api.options import GivenFit, Method, Model, Request, Validation, check_lam
-from dacv._api.session import Session, open_session
+from dacv._session.session import Session, open_session
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
 from dacv._errors import InputError

@@ -6,11 +6,11 @@ from typing import Any, Literal
 
 from dacv._algorithm.effort import Effort
 from dacv._algorithm.evaluators import evaluator_for
-from dacv._api.assemble import assemble
+from dacv._session.assemble import assemble
 from dacv._api.options import GivenFit, Method, Model, Request, Validation, check_lam
-from dacv._api.session import open_session
-from dacv._api.starts import EarlierFit
-from dacv._api.verify import verify
+from dacv._session.session import open_session
+from dacv._session.starts import EarlierFit
+from dacv._algorithm.refits.verify import verify
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
 from dacv._results.loading import reopened

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from dacv._algorithm.routes import ROUTES
-from dacv._api.durations import Gap, check_gap
+from dacv._algorithm.hessians.routes import ROUTES
+from dacv._session.durations import Gap, check_gap
 from dacv._data.dataset import Dataset
 from dacv._errors import InputError
 from dacv._math.families import FAMILIES, Family

@@ -12,11 +12,11 @@ from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.search import over_grid, search
 from dacv._algorithm.tuning.stopping import Stop
 from dacv._algorithm.tuning.targets import choose_penalties, evaluate_targets
-from dacv._api.assemble import assemble
-from dacv._api.doubts import doubts_about_choice, doubts_about_targets
+from dacv._session.assemble import assemble
+from dacv._session.doubts import doubts_about_choice, doubts_about_targets
 from dacv._api.options import Method, Model, Request, Validation, check_lam, flag
-from dacv._api.session import Session, open_session
-from dacv._api.verify import verify
+from dacv._session.session import Session, open_session
+from dacv._algorithm.refits.verify import verify
 from dacv._data.dataset import Dataset
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input

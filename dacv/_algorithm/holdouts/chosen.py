@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.estimates import Refits
-from dacv._algorithm.fit import Fit
-from dacv._algorithm.holdouts.folds import EXACTLY, radii, refit_split
-from dacv._algorithm.holdouts.refitting import Refitted
-from dacv._algorithm.holdouts.training import Radius
+from dacv._algorithm.steps.estimates import Refits
+from dacv._algorithm.solvers.fit import Fit
+from dacv._algorithm.refits.folds import EXACTLY, radii, refit_split
+from dacv._algorithm.refits.sets import Refitted
+from dacv._algorithm.refits.certificate import Radius
 from dacv._algorithm.job import Job
-from dacv._algorithm.split import Split
+from dacv._algorithm.model.split import Split
 from dacv._engine.program import Program
 from dacv._engine.tasks import concatenate, cut
 from dacv._math.outputs import over_outputs

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.estimates import Refits
+from dacv._algorithm.steps.estimates import Refits
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.holdouts.chosen import collect
-from dacv._algorithm.holdouts.drawn import members_of
-from dacv._algorithm.holdouts.evaluate import GroupEvaluation
-from dacv._algorithm.holdouts.folds import EXACTLY
-from dacv._algorithm.holdouts.group_steps import k_of
-from dacv._algorithm.holdouts.refitting import Aim, refit_without
-from dacv._algorithm.holdouts.training import TrainingSets
-from dacv._algorithm.refits.batch import batches, name_of
+from dacv._algorithm.probes.members import members_of
+from dacv._algorithm.evaluation import GroupEvaluation
+from dacv._algorithm.refits.folds import EXACTLY
+from dacv._algorithm.steps.groups import k_of
+from dacv._algorithm.refits.sets import Aim, refit_without
+from dacv._algorithm.refits.certificate import TrainingSets
+from dacv._algorithm.refits.solve import batches, name_of
 from dacv._algorithm.refits.refitter import Refitter, exact_terms
 from dacv._algorithm.refits.sampled import Findings
-from dacv._algorithm.split import Split
+from dacv._algorithm.model.split import Split
 from dacv._engine.program import Program
 from dacv._math import units
 from dacv._math.bounds import product

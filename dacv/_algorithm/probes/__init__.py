@@ -1,6 +1,1 @@
-"""Measure p_n on a sample of rows, to place every other row within its bracket."""
-
-from dacv._algorithm.probes.calibrate import RowProbes, calibrate
-from dacv._algorithm.probes.calibration import Calibration
-
-__all__ = ["Calibration", "RowProbes", "calibrate"]
+"""Measure the steps of a sample, to place every other step within its bracket."""

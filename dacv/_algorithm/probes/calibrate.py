@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from dacv._algorithm.brackets import Brackets
+from dacv._algorithm.steps.brackets import Brackets
 from dacv._algorithm.job import Job
 from dacv._algorithm.probes.calibration import Calibration
 from dacv._algorithm.probes.draw import Lottery
 from dacv._algorithm.probes.regression import Regression
-from dacv._algorithm.probes.rows import Stepper
-from dacv._algorithm.probes.solver import Solved, Solver, block_size
-from dacv._algorithm.routes import Hessian
-from dacv._algorithm.routes.sketch import SketchedHessian
+from dacv._algorithm.probes.stepper import Stepper
+from dacv._algorithm.probes.rows import Solved, Solver, block_size
+from dacv._algorithm.hessians.routes import Hessian
+from dacv._algorithm.hessians.sketch import SketchedHessian
 from dacv._algorithm.sampling import Sample
 from dacv._engine.program import Program, pick_rows, together
 from dacv._engine.tasks import cut

@@ -7,7 +7,7 @@ import numpy as np
 
 from dacv._algorithm.checkpoint import Saved, as_section, no_rows, no_values, section
 from dacv._algorithm.probes.regression import Regression
-from dacv._algorithm.probes.rows import Stepper
+from dacv._algorithm.probes.stepper import Stepper
 from dacv._math.types import Array, Columns
 from dacv._math.units import match
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from dacv._algorithm.probes.regression import Regression, features
-from dacv._algorithm.probes.rows import Stepper
+from dacv._algorithm.probes.stepper import Stepper
 from dacv._algorithm.sampling import Sample, draw_rows
 from dacv._engine.tables import Table
 from dacv._math.bounds import product

@@ -6,8 +6,8 @@ import numpy as np
 
 from dacv._algorithm.effort import Effort
 from dacv._algorithm.evaluate import Evaluation, Evaluator
-from dacv._algorithm.fit import NEAR_OPTIMUM, Start, fit_model
-from dacv._algorithm.preconditioner import typical_error
+from dacv._algorithm.solvers.fit import NEAR_OPTIMUM, Start, fit_model
+from dacv._algorithm.solvers.preconditioner import typical_error
 from dacv._algorithm.refits.refitter import Refitter
 from dacv._algorithm.refits.sample import FIRST_SIZE, Urn, examine_the_rest, total_error
 from dacv._algorithm.refits.sampled import Findings

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.estimates import Refits
+from dacv._algorithm.steps.estimates import Refits
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.job import Job
-from dacv._algorithm.refits.batch import values_of
-from dacv._algorithm.refits.exact import refit_rows
+from dacv._algorithm.refits.solve import values_of
+from dacv._algorithm.refits.rows import refit_rows
 from dacv._algorithm.refits.sampled import Findings, examine
 from dacv._engine.program import Program
 from dacv._math.bounds import product

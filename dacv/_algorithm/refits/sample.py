@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 from scipy.special import stdtrit
 
-from dacv._algorithm.estimates import Estimator
+from dacv._algorithm.steps.estimates import Estimator
 from dacv._algorithm.evaluate import Evaluation, Evaluator
-from dacv._algorithm.probes.solver import block_size
-from dacv._algorithm.refits.batch import batches, name_of
+from dacv._algorithm.probes.rows import block_size
+from dacv._algorithm.refits.solve import batches, name_of
 from dacv._algorithm.refits.refitter import Refitter
 from dacv._algorithm.refits.sampled import Findings
 from dacv._algorithm.sampling import Sample, draw_rows

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dacv._algorithm.checkpoint import no_values
-from dacv._algorithm.estimates import Refits
+from dacv._algorithm.steps.estimates import Refits
 from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.job import Job
 from dacv._algorithm.probes.calibrate import close_enough
-from dacv._algorithm.probes.solver import Solver
-from dacv._algorithm.refits.batch import Batch, values_of
-from dacv._algorithm.refits.exact import refit_batch
-from dacv._algorithm.routes.sketch import SketchedHessian
+from dacv._algorithm.probes.rows import Solver
+from dacv._algorithm.refits.solve import Batch, values_of
+from dacv._algorithm.refits.rows import refit_batch
+from dacv._algorithm.hessians.sketch import SketchedHessian
 from dacv._engine.program import Program, pick_rows
 from dacv._math.types import Array, Block, Columns
 

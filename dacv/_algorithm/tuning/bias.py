@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dacv._algorithm.effort import Effort
-from dacv._algorithm.estimates import Refits
+from dacv._algorithm.steps.estimates import Refits
 from dacv._algorithm.evaluate import Evaluation, Evaluator
 from dacv._algorithm.evaluators import refitter_for
 from dacv._algorithm.refits.audit import Audited

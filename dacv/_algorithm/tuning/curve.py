@@ -9,9 +9,9 @@ from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.effort import FIRST_PROBING
 from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluation, Evaluator
 from dacv._algorithm.evaluators import evaluator_for
-from dacv._algorithm.fit import Fit, Start, fit_model, start_at
+from dacv._algorithm.solvers.fit import Fit, Start, fit_model, start_at
 from dacv._algorithm.job import Job
-from dacv._algorithm.problem import Problem
+from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.tuning.pairing import sample_losses
 from dacv._algorithm.tuning.point import Point
 from dacv._algorithm.tuning.ridge import RidgePath

@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 
-from dacv._algorithm.curvature import Curvature
-from dacv._algorithm.fit import Start
-from dacv._algorithm.problem import Problem
+from dacv._algorithm.hessians.curvature import Curvature
+from dacv._algorithm.solvers.fit import Start
+from dacv._algorithm.model.problem import Problem
 from dacv._math.types import Array
 
 #: A direction whose curvature is under this share of its columns' own is only rounding.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dacv._algorithm.estimates import Risk
-from dacv._algorithm.fit import Fit
+from dacv._algorithm.steps.estimates import Risk
+from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.probes import Calibration
 from dacv._algorithm.tuning.pairing import SampledLosses
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dacv._algorithm.problem import Problem
+from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.stopping import GAIN, Lookout, Stop
 from dacv._engine.program import Program

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dacv._algorithm.curvature import measure_curvature
-from dacv._algorithm.routes.base import NEGLIGIBLE_FLOPS
-from dacv._algorithm.routes.full import Full
+from dacv._algorithm.hessians.curvature import measure_curvature
+from dacv._algorithm.hessians.base import NEGLIGIBLE_FLOPS
+from dacv._algorithm.hessians.full import Full
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.directions import Directions
 from dacv._algorithm.tuning.point import Point

@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from dacv._algorithm.brackets import bracket_rows, certify
-from dacv._algorithm.curvature import measure_gradient
+from dacv._algorithm.steps.brackets import bracket_rows, certify
+from dacv._algorithm.hessians.curvature import measure_gradient
 from dacv._algorithm.effort import Effort
-from dacv._algorithm.estimates import Estimator, Risk
+from dacv._algorithm.steps.estimates import Estimator, Risk
 from dacv._algorithm.evaluate import Evaluation
-from dacv._algorithm.fit import Fit
-from dacv._algorithm.holdouts.folds import totals_by_row
+from dacv._algorithm.solvers.fit import Fit
+from dacv._algorithm.refits.folds import totals_by_row
 from dacv._algorithm.job import Job
 from dacv._algorithm.probes import Calibration
-from dacv._algorithm.probes.rows import Stepper
-from dacv._algorithm.routes.full import EigenHessians
+from dacv._algorithm.probes.stepper import Stepper
+from dacv._algorithm.hessians.full import EigenHessians
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.ridge import RidgePath
 from dacv._engine.program import Program

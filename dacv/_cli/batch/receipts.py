@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import dacv
-from dacv._api.starts import EarlierFit
+from dacv._session.starts import EarlierFit
 from dacv._cli.cluster import Runner
 from dacv._cli.evaluate import evaluate
 from dacv._data.options import PER_ROW_INPUTS

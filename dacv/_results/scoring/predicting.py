@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task
 
-from dacv._algorithm.survey import check_finite
+from dacv._algorithm.model.survey import check_finite
 from dacv._data.arrays.libsvm import column_shift
 from dacv._data.dataset import Dataset
 from dacv._data.missing import lacks_value, split_gaps

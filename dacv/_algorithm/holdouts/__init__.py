@@ -1,1 +1,0 @@
-"""Leaving out more than a row: groups, folds and the future."""

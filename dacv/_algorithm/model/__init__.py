@@ -1,0 +1,1 @@
+"""The problem that is solved: its coordinates, its penalty, and what is left out."""

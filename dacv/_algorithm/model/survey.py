@@ -1,0 +1,150 @@
+"""The first pass: check X, and measure what the working coordinates need."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dacv._algorithm.model.coordinates import Coordinates, Precision
+from dacv._algorithm.model.repeats import Repeats, chance_repeats
+from dacv._engine.program import Band, Program, scan
+from dacv._errors import InputError
+from dacv._math import blocks
+from dacv._math.hashing import checksum
+from dacv._math.totals import Maximum, Moments
+from dacv._math.types import Array, Block, Totals
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one pass learns about X."""
+
+    coordinates: Coordinates
+    #: The weighted root mean square of each working column before it is centred.
+    magnitude: Array
+    #: The weighted mean of the squared norm of a working row, without the intercept.
+    row_energy: float
+    #: None when dense.
+    nonzeros: int | None
+    checksum: int
+    repeats: Repeats
+    #: How many others a row would equal by chance, where X is all indicators.
+    chance_repeats: float
+    #: The weighted standard deviation of each of the user's columns.
+    spread: Array
+
+    @property
+    def variances(self) -> Array:
+        """Of the working columns that vary, in falling order."""
+        variances = np.square(self.spread * self.coordinates.factor)
+        return np.sort(variances[variances > 0])[::-1]
+
+    def columns_to_keep(self) -> Array | None:
+        """A mask of the columns that carry something, if dropping the others is worth its cost."""
+        carries = self.coordinates.factor > 0
+        # Sparse rows need only new indices. Dense ones must be copied.
+        worth = (~carries).mean() > (0.25 if self.nonzeros is None else 0.01)
+        return carries if worth and carries.any() else None
+
+
+def check_finite(
+    X: Block, first_row: int, feature_names: list[str] | None, allow_gaps: bool = False
+) -> None:
+    values = X.data if blocks.is_sparse(X) else X
+    if (
+        np.isfinite(values).all()
+        or not (bad := np.isinf(values) if allow_gaps else ~np.isfinite(values)).any()
+    ):
+        return
+    first = int(np.argmax(bad))
+    if blocks.is_sparse(X):
+        row, column = int(np.searchsorted(X.indptr, first, "right")) - 1, X.indices[first]
+    else:
+        row, column = divmod(first, X.shape[1])
+    trouble, remedy = "infinite", "Correct the value, or remove the row or the column."
+    if np.isnan(X[row, column]):
+        trouble = "NaN or missing"
+        remedy = (
+            'Fit the model with missing="drop" to leave such rows out, or with missing="indicator" '
+            "to fill in the mean of the column and mark the gap (--missing)."
+        )
+    raise InputError(
+        f"X is {trouble} at row {first_row + row} (counting from 0), column "
+        f"{repr(feature_names[column]) if feature_names else column}. {remedy}"
+    )
+
+
+@dataclass(frozen=True)
+class _Measure:
+    n_rows: int
+    exact: bool
+    wants_checksum: bool
+    feature_names: list[str] | None
+
+    def __call__(self, band: Band) -> Totals:
+        X, sparse = band.X, blocks.is_sparse(band.X)
+        moments = Moments.of_columns(X, band.weight, np.float64 if self.exact else X.dtype)
+        failed = not np.isfinite(moments.scatter).all()
+        if failed or not moments.weight:
+            check_finite(X, int(band.row[0]), self.feature_names)
+            moments = Moments.of_columns(X, band.weight, np.float64)
+        return {
+            "moments": moments,
+            "nonzeros": X.nnz if sparse else X.size,
+            "sparse": Maximum(sparse),
+            "is_float64": Maximum(X.dtype != np.float32),
+            "out_of_range": Maximum(failed or _has_huge_spare_rows(band)),
+            "checksum": checksum(X, int(band.row[0])) if self.wants_checksum else 0,
+            "repeats": Repeats.of_band(band, self.n_rows),
+        }
+
+
+def _has_huge_spare_rows(band: Band) -> bool:
+    """Rows of zero weight are in no moment, and may hold a marker for missing data."""
+    spare = band.X[np.flatnonzero(band.weight == 0)]
+    return bool(np.abs(spare.data if blocks.is_sparse(spare) else spare).max(initial=0) > 1e10)
+
+
+def survey(
+    *,
+    n_rows: int,
+    fit_intercept: bool,
+    standardize: bool,
+    wants_checksum: bool = False,
+    feature_names: list[str] | None = None,
+) -> Program[Survey]:
+    # Scales define the model, so they need float64. Centres are only a change of coordinates.
+    totals = yield from scan("scan", _Measure(n_rows, standardize, wants_checksum, feature_names))
+    moments, sparse = totals["moments"], bool(totals["sparse"].value)
+    mean, spread = moments.mean, np.sqrt(moments.scatter / moments.weight)
+    size = np.hypot(mean, spread)
+    usable = (size < 1e100) & ((size > 1e-100) | (size == 0))
+    if not usable.all():
+        raise InputError(
+            f"Column {np.argmin(usable)} of X holds values too large or too small to square. "
+            "Rescale it."
+        )
+
+    constant = spread == 0
+    factor = np.ones(len(mean))
+    if standardize:  # a spread that is only rounding is not blown up
+        np.divide(1, spread, out=factor, where=spread > 1e-14 * np.abs(mean))
+    factor[constant & (fit_intercept | (mean == 0))] = 0.0
+    centre = mean if fit_intercept else np.zeros(len(mean))
+
+    far = fit_intercept & ~constant & (np.abs(mean) > 30 * spread)
+    origin = np.where(far, mean, 0.0)
+    extreme = ((size > 1e10) | ((size > 0) & (size < 1e-10))).any()
+    suits_float32 = not (totals["out_of_range"].value or far.any() or extreme)
+    dtype = np.float32 if suits_float32 and not totals["is_float64"].value else np.float64
+    precision = Precision(np.dtype(dtype), origin if far.any() else None, suits_float32)
+    centre, size = centre - origin, np.where(far, spread, size)
+    return Survey(
+        Coordinates(centre, factor, fit_intercept, precision),
+        magnitude=size * factor,
+        row_energy=float((((spread if fit_intercept else size) * factor) ** 2).sum()),
+        nonzeros=totals["nonzeros"] if sparse else None,
+        checksum=totals["checksum"] % 2**64,
+        repeats=totals["repeats"],
+        chance_repeats=chance_repeats(mean, spread, n_rows),
+        spread=spread,
+    )

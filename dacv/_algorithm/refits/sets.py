@@ -1,0 +1,207 @@
+"""Exact fits without sets of rows. They are the columns of one descent, and share every pass."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dacv._algorithm.checkpoint import Checkpoint
+from dacv._algorithm.model.coordinates import Coordinates
+from dacv._algorithm.solvers.lbfgs import Descent
+from dacv._algorithm.refits.inspection import Standing, look
+from dacv._algorithm.refits.certificate import Radius, TrainingSets
+from dacv._algorithm.job import Job
+from dacv._algorithm.model.problem import Problem
+from dacv._algorithm.model.split import Split
+from dacv._engine.program import PER_ROW, Band, Program, scan, together
+from dacv._engine.tables import Table
+from dacv._math import blocks
+from dacv._math.families import Multinomial
+from dacv._math.totals import Maximum
+from dacv._math.types import Array, Columns, Totals
+
+#: Steps without progress after which a refit is as near as its precision lets it come.
+_PATIENCE = 25
+#: An estimated error below which a pause is put down to float64's rounding.
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The error in a predictor, in `Problem.predictor_unit`s: as estimated, and as proved."""
+
+    estimated: float
+    #: With infinity nothing is proved, and the radius is twice the estimated error.
+    proved: float
+    #: Or this share of how far the left-out rows have moved, which are then all that count.
+    relative: float = 0.0
+
+
+@dataclass(frozen=True)
+class Refitted:
+    """Each row's `eta` from the refit that left it out, and its `norm`; NaN for the other rows."""
+
+    table: Table
+    split: Split
+    radius: Radius
+    #: Whether each refit reached the error that was aimed at, as estimated.
+    converged: Array
+    #: Of their errors.
+    unit: float
+
+
+def _norms(coordinates: Coordinates, X: Array) -> Array:
+    squares = blocks.squared_norms(X, coordinates.centre, coordinates.factor)
+    return np.asarray(1.01 * np.sqrt(squares))  # they may have been summed in float32
+
+
+def _widest(coordinates: Coordinates, outputs: tuple[int, ...], band: Band) -> Totals:
+    norms = _norms(coordinates, coordinates.precision.shifted(band.X))
+    columns = {"norm": norms, "eta": np.full((len(norms), *outputs), np.nan)}
+    return {"widest": Maximum(norms.max(initial=0, where=band.weight > 0)), PER_ROW: columns}
+
+
+def _count_classes(family: Multinomial, split: Split, rows: Columns) -> Totals:
+    is_label = family.is_label(rows["y"]) & (rows["weight"] > 0)[:, None]
+    return {"counts": is_label.T.astype(np.float32) @ split.trains(Band(None, **rows, known={}))}
+
+
+def _with_absent_classes(job: Job, problem: Problem, split: Split, batches: list[slice]) -> Split:
+    """Without a row of some class, an intercept would fall for ever."""
+    family = problem.family
+    if not (isinstance(family, Multinomial) and problem.coordinates.has_intercept):
+        return split
+    counts = (partial(_count_classes, family, split.only(batch)) for batch in batches)
+    absent = np.hstack([job.responses.reduce_rows("check", c)["counts"] == 0 for c in counts])
+    return replace(split, absent=absent) if absent.any() else split
+
+
+def refit_without(
+    job: Job,
+    problem: Problem,
+    theta: Array,
+    split: Split,
+    batches: list[slice],
+    training_sets: Callable[[slice], Program[TrainingSets]],
+    aim: Aim,
+    checkpoint: Checkpoint,
+    phase: str,
+) -> Program[Refitted]:
+    """Start each batch of refits from the whole fit, `theta`."""
+    split = _with_absent_classes(job, problem, split, batches)
+    measure = scan(
+        phase, partial(_widest, problem.coordinates, problem.family.outputs), keeps_rows=True
+    )
+    found, sets = yield from together([measure, training_sets(batches[0])])
+    table, widest, radii, converged = found[PER_ROW], float(found["widest"].value), [], []
+    for number, batch in enumerate(batches):
+        sets = (yield from training_sets(batch)) if number else sets
+        solver = _Solver(problem, theta, split.only(batch), sets, widest, aim, phase)
+        table, radius = yield from solver.solve(table, job.max_iter, checkpoint.within(str(number)))
+        radii.append(radius)
+        converged.append(solver.error <= max(aim.estimated, 1e-4))
+    return Refitted(table, split, Radius.joined(radii), np.concatenate(converged), solver.unit)
+
+
+@dataclass
+class _Solver:
+    problem: Problem
+    anchor: Array
+    split: Split
+    sets: TrainingSets
+    widest: float
+    aim: Aim
+    phase: str
+
+    def __post_init__(self) -> None:
+        self.theta = np.tile(self.anchor.reshape(-1, 1), len(self.split.ids))
+        self.error = np.full(len(self.split.ids), np.inf)
+        self.unit = self.problem.predictor_unit(self.sets.loss)
+
+    def solve(
+        self, table: Table, limit: int, checkpoint: Checkpoint
+    ) -> Program[tuple[Table, Radius]]:
+        """In the working precision, and then in float64 if its certificate asks for more."""
+        everyone, gradient = np.arange(len(self.error)), self.sets.gradient
+        if saved := checkpoint.load("refits"):
+            self.theta, self.error, gradient = saved["theta"], saved["error"], None
+        if not (saved and saved["finished"]):
+            if gradient is None or self.split.absent is not None:
+                gradient = (yield from self._look(self.problem, table))[0].gradient
+            yield from self._descend(everyone, gradient, limit, checkpoint)
+        while True:
+            precise = self.problem.in_float64() if self._proves else self.problem
+            trial, found = yield from self._look(precise, table)
+            if not self._proves:
+                return found, Radius.estimated(2 * self.error * self.unit)
+            radius = self.sets.radius(precise, trial, everyone, self.widest, self.split.absent)
+            short = (radius.greatest > self.aim.proved * self.unit) | (self.error > 1e-4)
+            if not (self.problem.is_float32 and short.any()):
+                self._save(checkpoint, True)
+                return found, radius
+            self.problem = precise
+            yield from self._descend(everyone[short], trial.gradient[:, short], limit, checkpoint)
+
+    @property
+    def _proves(self) -> bool:
+        return self.aim.proved < np.inf
+
+    def _save(self, checkpoint: Checkpoint, finished: bool) -> None:
+        checkpoint.save("refits", {"theta": self.theta, "error": self.error, "finished": finished})
+
+    def _look(self, problem: Problem, table: Table) -> Program[tuple[Standing, Table]]:
+        return look(problem, self.theta, self.anchor, self.split, table, self.phase)
+
+    def _descend(
+        self, active: Array, gradient: Array, limit: int, checkpoint: Checkpoint
+    ) -> Program[None]:
+        problem, nu, sets = self.problem, self.problem.family.nu, self.sets
+        descent = Descent.at(self.theta[:, active], gradient)
+        direction = descent.direction(partial(sets.precondition, active), problem.dots)
+        best, stalled = np.full(len(self.error), np.inf), np.zeros(len(self.error), int)
+        errors = np.zeros((_PATIENCE, len(self.error)))
+        target, patience = self.aim.estimated, 3
+        if problem.is_float32:
+            target, patience = max(target, 1e-5), 2
+        for steps in range(1, limit + 1):
+            step, split = direction * descent.damping, self.split.only(active)
+            trial = yield from descent.attempt(
+                problem, step, self.phase, split, self.anchor, self._proves
+            )
+            taken = descent.advance(trial, nu, problem.dots)
+            self.theta[:, active] = descent.theta
+            direction = descent.direction(partial(sets.precondition, active), problem.dots)
+            # As for a fit: the next step would move the predictors as this one did, for its length.
+            curved = problem.dots(trial.step, trial.hessian_step)
+            ratio = np.sqrt(np.abs(problem.dots(descent.gradient, direction)) / curved.clip(1e-300))
+            assert trial.held is not None
+            move = trial.held[0] if self.aim.relative else np.maximum(trial.move, trial.held[0])
+            error = move * ratio * max(1.0, steps / 20) ** 2 / self.unit
+            error = np.where(taken, error, self.error[active])
+            if self.aim.relative:  # with no proof to check it, a slow solver's pause must last
+                errors[steps % len(errors), active] = error
+                recent = np.arange(steps - min(steps // 3, len(errors) - 1), steps + 1)
+                error = errors[recent % len(errors)][:, active].max(axis=0)
+            self.error[active] = error
+            stalled[active] = np.where(error < 0.9 * best[active], 0, stalled[active] + 1)
+            best[active] = np.minimum(best[active], error)
+
+            is_done = error <= np.maximum(
+                target, self.aim.relative * trial.held[1] / self.unit * (steps > 2)
+            )
+            if self._proves and is_done.any():
+                here = Standing(descent.gradient, trial.drift, trial.mass, trial.intercepts)
+                proved = sets.radius(problem, here, active, self.widest, split.absent)
+                is_done &= proved.greatest <= self.aim.proved * self.unit
+            # Without a proof, a pause may only be the solver finding a flat direction.
+            is_near = error <= (1e-4 if problem.is_float32 else _ROUNDING)
+            is_stuck = stalled[active] >= np.where(is_near, patience, _PATIENCE)
+            is_stuck &= problem.is_float32 | (error <= target)
+            going = ~(is_done | is_stuck | (error < 1e-13))
+            if not going.any():
+                return
+            if not going.all():
+                active, descent, direction = active[going], descent.only(going), direction[:, going]
+            if checkpoint.is_due():
+                self._save(checkpoint, False)

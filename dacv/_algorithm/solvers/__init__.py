@@ -1,0 +1,1 @@
+"""Minimise the objective, and solve with its Hessian, at one pass over X a step."""

@@ -1,0 +1,1 @@
+"""The Newton step that leaves something out: a row, a group, or either with many classes."""

@@ -1,0 +1,160 @@
+"""From an evaluation to a `Result`."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from dacv._algorithm.evaluate import Evaluation
+from dacv._algorithm.null import null_risk
+from dacv._algorithm.refits.audit import Audited
+from dacv._session.diagnosis import (
+    check_against_null,
+    check_convergence,
+    check_folds,
+    check_group_steps,
+    check_refits,
+    diagnose,
+)
+from dacv._session.duplicates import check_duplicates
+from dacv._api.options import GivenFit
+from dacv._session.session import Session
+from dacv._data.dataset import Dataset
+from dacv._data.sources import Source
+from dacv._engine.plan import spans
+from dacv._engine.tables import Table
+from dacv._engine.tasks import concatenate, cut
+from dacv._math.types import Array, Columns, Totals
+from dacv._results.result import Result
+from dacv._results.values.audit import Audit
+from dacv._results.values.columns import RowValues, is_held_in_memory
+from dacv._results.values.record import PER_ROW, Record
+
+
+def assemble(
+    session: Session,
+    evaluation: Evaluation,
+    audited: Audited | None,
+    given: GivenFit | None = None,
+    lams: Array | None = None,
+    is_warm: bool = False,
+    correction: tuple[float, float | None] | None = None,
+) -> Result:
+    """`correction` is a bias that was measured in the risk, with its standard error."""
+    model, method = session.request.model, session.request.method
+    problem, risk, classes = evaluation.problem, evaluation.risk, session.responses.classes
+    session.notes.add(check_refits(evaluation.estimator.refits, evaluation.unit))
+    audit = None
+    if audited:
+        audit = Audit(audited.risk, audited.interval, audited.findings.rows, audited.findings.eta)
+        session.notes.add(
+            check_refits(audited.findings, evaluation.unit) if audited.is_exact else None
+        )
+    unconverged = check_convergence(
+        evaluation, given is not None, "fitted_model" in session.data.prior_use
+    )
+    least = evaluation.least_penalised
+    unconverged = unconverged or check_folds(least) or check_group_steps(least)
+    troubles = diagnose(
+        evaluation,
+        rank_is_free=method.rank is None,
+        audited=bool(audit),
+        standardized=model.standardize,
+    )
+    session.notes.add(unconverged, *troubles)
+    session.notes.add(check_duplicates(session.survey, evaluation, session.job))
+    null = null_risk(session.job, problem)
+    session.notes.add(check_against_null(evaluation, null))
+    coef, intercept = (
+        (given.coef, given.intercept) if given else session.workspace.coefficients(evaluation.fit)
+    )
+    lam, responses = problem.lam if lams is None else lams.tolist(), session.responses
+    record = Record(
+        family=problem.family.name,
+        lam=lam,
+        risk=float(risk.value),
+        risk_se=risk.standard_error,
+        risk_bounds=risk.bounds,
+        train_risk=risk.training,
+        hessian=session.job.route.name,
+        rank=evaluation.hessian.rank,
+        passes=session.reader.passes,
+        intercept=np.asarray(intercept).tolist(),
+        n_rows=problem.n_rows,
+        n_features=coef.shape[-1],
+        n_uncertified=risk.uncertified,
+        sketch_error=float(evaluation.sketch_error),
+        effective_df=risk.degrees_of_freedom,
+        converged=unconverged is None,
+        positive=classes and classes.positive,
+        negative=classes and classes.negative,
+        seed=method.seed,
+        settings=model.settings()
+        | asdict(method)
+        | {
+            "lam": lam,
+            "first_index": session.data.first_index,
+            "one_hot": session.data.encoded,
+            "missing": session.data.missing,
+            **session.gaps.report,
+            **session.data.prior_use,
+            "coef_given": given is not None,
+            **({"started_from_earlier_fit": True} if is_warm else {}),
+            "has_offset": not {"offset", "exposure"}.isdisjoint(session.data.per_row),
+        },
+        warnings=list(session.notes.texts),
+        response_checksum=session.responses.checksum,
+        source=session.data.origin,
+        left_out=session.splitting.left_out,
+        n_outputs=problem.width if problem.family.outputs else None,
+        classes=responses.labels,
+        targets=responses.targets,
+        target_risks=None if risk.targets is None else risk.targets.tolist(),
+        null_risk=null,
+        roles=_roles(session.data),
+        correction=correction and float(correction[0]),
+        correction_error=correction and correction[1],
+    )
+    return Result(
+        record,
+        _row_values(session, evaluation),
+        coef=coef,
+        spectrum=evaluation.hessian.spectrum() / problem.total_weight,
+        feature_names=session.gaps.feature_names,
+        missing_effects=session.gaps.effects(coef),
+        feature_scales=session.survey.spread,
+        refit_rows=evaluation.estimator.refits.rows,
+        audit=audit,
+    )
+
+
+def _roles(data: Dataset) -> dict[str, Any]:
+    given = [role for role in data.per_row if role != "y"]
+    roles = {role: data.roles.get(role) for role in ("target", *given)}
+    return roles | ({"row_id": data.row_id_name} if data.is_indexed else {})
+
+
+def _named(columns: Columns, span: tuple[int, int], names: Source) -> Columns:
+    return columns | {"row_id": np.asarray(names.read(*span), names.dtype)}
+
+
+def _kinds(columns: Columns) -> Totals:
+    extra = {name: values.dtype for name, values in columns.items() if name not in PER_ROW}
+    return {"kinds": [(extra, {name: values.shape[1:] for name, values in columns.items()})]}
+
+
+def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
+    table, reader = evaluation.by_row(session.job), session.reader
+    ranges = spans(reader.plan.parts)
+    if session.workspace.engine is not reader:  # the few rows of the gram route, on the driver
+        whole = concatenate(table.gather("collect"))
+        table = Table.of(reader.backend, [cut(whole, slice(*rows)) for rows in ranges])
+    table = session.splitting.with_columns(session.gaps.blank(table), session.gaps.dropped)
+    if (names := session.data.row_id) is not None:
+        cuts = Table.of(reader.backend, [names.cut(*rows) for rows in ranges])
+        table = table.map("collect", _named, Table.of(reader.backend, ranges), cuts)
+    problem, is_stored = evaluation.problem, session.output is not None
+    workers_write = is_stored and reader.is_cluster
+    if not workers_write and is_held_in_memory(problem.n_rows, is_stored, problem.width):
+        return RowValues(concatenate(table.gather("collect")))
+    return RowValues.of_table(table, ranges, *table.reduce("collect", _kinds)["kinds"][0])

@@ -1,0 +1,92 @@
+"""Warnings about the choice of a penalty."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dacv._algorithm.tuning.choice import Choice
+from dacv._algorithm.tuning.curve import Curve
+from dacv._algorithm.tuning.stopping import Stop
+from dacv._session.session import Session
+from dacv._errors import ConvergenceWarning, DacvWarning
+from dacv._math.types import Array
+
+
+def doubts_about_choice(
+    session: Session, curve: Curve, stop: Stop | None, choice: Choice
+) -> Iterator[DacvWarning]:
+    points, best = curve.points, choice.evaluation.problem.lam
+    yield from _about_range(session, curve, stop, {best})
+    if choice.rivals:
+        source, remedy = "sketching", "Pass a higher rank, or use an exact route."
+        if choice.corrected_risks:
+            source, remedy = "measuring the Newton step's bias", "Tune with folds=, which is exact."
+        yield DacvWarning(
+            f"The error from {source} is too large to rule out lam={_listed(choice.rivals)} "
+            f"against the choice of {best:g}. {remedy}"
+        )
+    if len(points) > 1 and best == max(points):
+        yield DacvWarning(
+            f"The best lam, {best:g}, is at the edge: it is the largest tried. Try larger ones; if "
+            "they do no better, X predicts little of y."
+        )
+    elif best == _open_edge(curve, stop):
+        yield DacvWarning(
+            f"The best lam, {best:g}, is at the edge: it is the smallest tried. Try smaller ones."
+        )
+
+
+def doubts_about_targets(
+    session: Session, curve: Curve, stop: Stop | None, lams: Array
+) -> Iterator[DacvWarning]:
+    """Among many responses, some are rightly best served by the greatest penalty there is."""
+    yield from _about_range(session, curve, stop, set(lams.tolist()))
+    if count := np.count_nonzero(lams == _open_edge(curve, stop)):
+        yield DacvWarning(
+            f"For {count:,} of {len(lams):,} responses the best lam, {lams.min():g}, is at the "
+            "edge: it is the smallest tried. Try smaller ones."
+        )
+
+
+def _listed(lams: list[float]) -> str:
+    return ", ".join(f"{lam:g}" for lam in sorted(lams))
+
+
+def _open_edge(curve: Curve, stop: Stop | None) -> float | None:
+    """The smallest penalty that was tried, if a smaller one could change the model."""
+    least = min(curve.points)
+    is_open = len(curve.points) > 1 and least > 0 and (stop is None or stop.unused_df > 0)
+    return least if is_open else None
+
+
+def _gram_lost_columns(session: Session, curve: Curve) -> bool:
+    """Whether columns that the model could use are below the rounding of the rows' products."""
+    variances, problem = session.survey.variances, curve.problem
+    kept = np.count_nonzero(variances > problem.n_rows * problem.gram_error)
+    return bool(kept < min(len(variances), problem.n_rows))
+
+
+def _about_range(
+    session: Session, curve: Curve, stop: Stop | None, chosen: set[float]
+) -> Iterator[DacvWarning]:
+    """Penalties that might have won, had they been measured."""
+    others = {lam: point for lam, point in curve.points.items() if lam not in chosen}
+    if unconverged := [lam for lam, point in others.items() if not point.fit.converged]:
+        yield ConvergenceWarning(
+            f"The fits at lam={_listed(unconverged)} did not converge, so their risks are "
+            "unreliable and they could not be chosen. Raise max_iter, or use standardize=True."
+        )
+    remedy = "Drop columns that nearly repeat others."
+    if not session.request.model.standardize:
+        remedy = "If the columns are in very different units, use standardize=True."
+    risk = max(curve.points[lam].height for lam in chosen)
+    if lost := [lam for lam, point in others.items() if point.is_lost and point.height < risk]:
+        yield DacvWarning(
+            f"The risks at lam={_listed(lost)} look lower, but may be nothing more than rounding, "
+            f"so they could not be chosen. {remedy}"
+        )
+    if stop and (stop.reason in ("rounding", "limit") or _gram_lost_columns(session, curve)):
+        yield DacvWarning(
+            f"The search could not go below lam={min(curve.points):g}, where rounding would hide "
+            f"the risk, and a smaller penalty may be better. {remedy}"
+        )

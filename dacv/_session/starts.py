@@ -1,0 +1,72 @@
+"""Starting a fit from the coefficients of an earlier one, which changes its cost and no more."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dacv._algorithm.solvers.fit import Fit, Start, fit_model, start_at
+from dacv._algorithm.null import null_risk
+from dacv._session.session import Session
+from dacv._errors import InputError
+from dacv._math.types import Array
+from dacv._results.values.result import ResultValues
+
+
+@dataclass(frozen=True)
+class EarlierFit:
+    """A batch gives one to `loo` as its `coef`. Unlike an array there, it is only a start."""
+
+    result: ResultValues
+
+    def fit(self, session: Session, lam: float) -> tuple[Fit, bool]:
+        """With whether the start was used."""
+        start = None if session.checkpoint.load("fit") else self._start(session, lam)
+        problem = session.workspace.problem(lam)
+        fit = session.run(fit_model(session.job, problem, start, session.checkpoint))
+        return fit, start is not None
+
+    def _start(self, session: Session, lam: float) -> Start | None:
+        if (found := self._matched(session)) is None:
+            return None
+        given = session.workspace.adopt(lam, *found)
+        problem = given.problem
+        try:
+            start = session.run(start_at(session.job.route, problem, given.theta))
+        except InputError:  # it overflows
+            return None
+        # From a point that is worse than the null model, the fit may be slow or not converge.
+        penalty = (
+            problem.alpha / 2 * np.sum(given.theta[1:] ** 2) / problem.family.loss_to_objective
+        )
+        null = null_risk(session.job, problem) or 0.0
+        return start if start.curvature.loss + penalty < null * problem.total_weight else None
+
+    def _matched(self, session: Session) -> tuple[Array, Any] | None:
+        """Its coefficients and intercept, for today's features and classes or responses."""
+        earlier, gaps, responses = self.result, session.gaps, session.responses
+        family, record = responses.family, earlier._record
+        if (earlier.family, bool(record.n_outputs)) != (family.name, bool(family.outputs)):
+            return None
+        coef = _by_name(earlier.coef, earlier.feature_names, gaps.feature_names, gaps.n_features)
+        intercept: Any = earlier.intercept * session.request.model.fit_intercept
+        if coef is not None and family.outputs:
+            names = record.classes or record.targets, responses.labels or responses.targets
+            both = _by_name(np.vstack([intercept, coef.T]), *names, *family.outputs)
+            if both is None:
+                return None
+            intercept, coef = both[0], both[1:].T
+            if family.has_classes:  # without a class, the others no longer add up to zero
+                coef = coef - coef.mean(axis=0)
+        return None if coef is None else (coef, intercept)
+
+
+def _by_name(
+    values: Array, names: list[Any] | None, wanted: list[Any] | None, count: int
+) -> Array | None:
+    """Along the last axis, with zero for a new name. Without names, the count must be the same."""
+    if not (names and wanted) or names == wanted:
+        return values if values.shape[-1] == count else None
+    place = {name: index for index, name in enumerate(names)}
+    at = np.array([place.get(name, -1) for name in wanted])
+    return np.where(at >= 0, values[..., at], 0.0) if (at >= 0).any() else None
