@@ -3,20 +3,29 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
-from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluation, Evaluator, Probing
+from dacv._algorithm.evaluate import with_more_probes, with_more_rank
+from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.hessians.sketch import SketchedHessian
+from dacv._algorithm.probes.calibrate import (
+    FIRST_PROBING,
+    ROUGH_PROBING,
+    SKETCH_ERROR_SHARE,
+    Probing,
+)
 from dacv._engine.program import Program
+from dacv._math.linalg import TINY
 
-#: The error from sketching is small enough at this share of the risk's standard error, where it
-#: lengthens the total error by 2%.
-SKETCH_ERROR_SHARE = 0.2
-FIRST_PROBING = Probing(64, SKETCH_ERROR_SHARE)
 _MOST_PROBES = 1024
 #: The rank that is worth trying for the sake of tight bounds alone.
 _CERTIFYING_RANK = 128
+#: A solve of so many steps calls for a higher rank, which speeds it up.
+_SLOW_SOLVE = 30
+#: Of the error that is allowed, the share that sampling may take from the solver.
+_SAMPLING_SHARE = 0.85
 
 Step = Callable[[Evaluation], Program[Evaluation]]
 
@@ -30,26 +39,23 @@ def is_accurate(evaluation: Evaluation, aim: float = SKETCH_ERROR_SHARE) -> bool
 class Effort:
     """Aims at an error from sketching of `aim` standard errors."""
 
-    evaluator: Evaluator
     aim: float = SKETCH_ERROR_SHARE
     #: Whether this is a result that will be shown, with its bounds.
     is_final: bool = True
 
-    def evaluate(self, evaluation: Evaluation | None = None) -> Program[Evaluation]:
-        """From the start, or on from a rougher evaluation."""
-        evaluation = evaluation or (yield from self.evaluator.evaluate(FIRST_PROBING))
+    def refine(self, evaluation: Evaluation) -> Program[Evaluation]:
         while step := self.next_step(evaluation):
             evaluation = yield from step(evaluation)
         return evaluation
 
     def next_step(self, evaluation: Evaluation) -> Step | None:
         hessian, calibration = evaluation.hessian, evaluation.calibration
-        if not self.evaluator.job.route.is_sketched or self.evaluator.job.holdout.is_exact:
+        if not (evaluation.job.route.is_sketched and evaluation.validation.is_stepped):
             return None
-        rank = min(2 * hessian.rank, self.evaluator.job.route.most_rank)
+        rank = min(2 * hessian.rank, evaluation.job.route.most_rank)
         can_widen, count = rank > hessian.rank, calibration.count
         same = Probing(max(count, FIRST_PROBING.count), self.aim)
-        widen = partial(self.evaluator.with_more_rank, rank=rank, probing=same)
+        widen = partial(with_more_rank, rank=rank, probing=same)
         if count == ROUGH_PROBING.count and self.is_final:  # too few to trust their own error
             return self._more_probes(evaluation)
         if is_accurate(evaluation, self.aim):
@@ -71,7 +77,7 @@ class Effort:
             [calibration.sampling, calibration.single_rows]
         )
         used_up = min(used_up, variance)
-        excess = np.divide(variance + used_up, (0.85 * allowed) ** 2 + used_up)
+        excess = np.divide(variance + used_up, (_SAMPLING_SHARE * allowed) ** 2 + used_up)
         return float(calibration.count * np.nan_to_num(excess, nan=1.0, posinf=1e6))
 
     def _more_probes(self, evaluation: Evaluation) -> Step:
@@ -79,29 +85,28 @@ class Effort:
         # Single rows that spoil the estimate head the next draw, so they need few more.
         wanted = np.clip(self._probes_needed(evaluation), 1.25 * count, max(4 * count, 256))
         probing = Probing(min(32 * int(np.ceil(wanted / 32)), _MOST_PROBES), self.aim)
-        return partial(self.evaluator.with_more_probes, probing=probing)
+        return partial(with_more_probes, probing=probing)
 
     def _rank_is_cheaper(self, evaluation: Evaluation) -> bool:
         """Costs are in products of X with one column, and back."""
-        hessian = evaluation.hessian
-        assert isinstance(hessian, SketchedHessian)
+        hessian = cast(SketchedHessian, evaluation.hessian)
         calibration, rank = evaluation.calibration, hessian.rank
         # The error follows the effective parameters outside the sketch, of which each new column
         # takes up to one.
         outside = evaluation.risk.degrees_of_freedom - evaluation.brackets.inside_freedom
         taken = rank * (1 - hessian.problem.alpha / hessian.edge)
-        shrinkage = float(np.clip(1 - taken / max(outside, 1e-300), 0.1, 1))
+        shrinkage = float(np.clip(1 - taken / max(outside, TINY), 0.1, 1))
 
         def probes_cost(shrinkage: float) -> float:
             needed = self._probes_needed(evaluation, shrinkage)
             return max(needed - calibration.count, 0) * calibration.steps
 
-        size = self.evaluator.job.route.size
+        size = evaluation.job.route.size
         widening = rank * (3 + 12 * rank * size.columns / size.entries)
         # A new basis draws some new rows, too.
         widening += calibration.count * calibration.steps / 4
         too_many = self._probes_needed(evaluation) > 2 * _MOST_PROBES
-        is_stuck = calibration.steps >= 30  # the solver, which a higher rank speeds up
+        is_stuck = calibration.steps >= _SLOW_SOLVE
         return too_many or is_stuck or widening + probes_cost(shrinkage) < probes_cost(1.0)
 
 

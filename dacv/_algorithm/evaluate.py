@@ -1,165 +1,119 @@
-"""Algorithm 1: from a fit to estimates and bounds for every row."""
+"""Algorithm 1: from a fit to an estimate and an interval for everything that is left out."""
 
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Self
+from dataclasses import replace
 
-from dacv._algorithm.steps.brackets import Brackets, bracket_rows, certify
 from dacv._algorithm.checkpoint import Checkpoint
+from dacv._algorithm.evaluation import Evaluation, Validation
+from dacv._algorithm.hessians.base import FLOAT32_ALLOWANCE, Hessian
 from dacv._algorithm.hessians.curvature import Curvature, measure_curvature, measure_gradient
-from dacv._algorithm.steps.estimates import Estimator, Refits, Risk, risk_totals
-from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.job import Job
-from dacv._algorithm.probes import Calibration, RowProbes, calibrate
-from dacv._algorithm.probes.stepper import Stepper
 from dacv._algorithm.model.problem import Problem
-from dacv._algorithm.hessians.routes import Hessian, Sketch
-from dacv._algorithm.hessians.base import FLOAT32_ALLOWANCE
-from dacv._engine.program import Program
-from dacv._engine.tables import Table
+from dacv._algorithm.probes.calibrate import FIRST_PROBING, Probing
+from dacv._algorithm.probes.calibration import Calibration
+from dacv._algorithm.refits.folds import refit_folds
+from dacv._algorithm.solvers.fit import Fit, fit_model, start_at
+from dacv._algorithm.steps.base import Steps
+from dacv._algorithm.steps.brackets import Brackets, certify
+from dacv._engine.program import Program, nothing, together
 from dacv._errors import InputError
 
-
-@dataclass(frozen=True)
-class Probing:
-    """How many rows to probe, and the error to solve them for, in standard errors."""
-
-    count: int
-    aim: float
+#: A fit that is nearer its optimum than this was not stopped early, nor given by the user.
+_FIT_TOLERANCE = 1e-4
+#: A typical group magnifies the fit's error about this many times less than the worst does.
+_WORST_OVER_TYPICAL = 10
 
 
-#: For a penalty that may turn out to be of no interest.
-ROUGH_PROBING = Probing(32, float("inf"))
+def evaluate(
+    job: Job,
+    fit: Fit,
+    checkpoint: Checkpoint,
+    probing: Probing = FIRST_PROBING,
+    known: Calibration | None = None,
+) -> Program[Evaluation]:
+    """The steps and any exact folds share their passes. `effort` decides what follows."""
+    validation, known = Validation.of(job), (known or Calibration()).for_another_sketch()
+    evaluation: Evaluation
+    evaluation, refitted = yield from together(
+        [
+            _take_steps(validation, fit, checkpoint, probing, known),
+            refit_folds(job, fit, validation.refitted, checkpoint),
+        ]
+    )
+    if refitted:
+        evaluation = evaluation.with_folds(refitted)
+    if not _fit_is_too_rough(evaluation):
+        return evaluation
+    del evaluation, refitted
+    problem, within = fit.problem.in_float64(), checkpoint.within("float64")
+    start = yield from start_at(job.route, problem, fit.theta)
+    finer = yield from fit_model(job, problem, start, within)
+    evaluation = yield from evaluate(job, finer, within, probing, known)
+    return replace(evaluation, checkpoint=checkpoint)
 
 
-@dataclass(frozen=True)
-class Evaluation:
-    """One model, cross-validated."""
+def _take_steps(
+    validation: Validation, fit: Fit, checkpoint: Checkpoint, probing: Probing, known: Calibration
+) -> Program[Evaluation]:
+    steps, problem = validation.steps, fit.problem
+    # Measure the Hessian and factor it, and with that bracket every step.
+    if fit.curvature and fit.curvature.serves(problem):
+        measure = measure_gradient(problem, fit.theta, fit.curvature)
+    else:
+        measure = steps.job.route.measure(problem, fit.theta, fit.curvature)
+    hessian, brackets = yield from _bracket(steps, fit, problem, measure, checkpoint, "curvature")
 
-    fit: Fit
-    hessian: Hessian
-    brackets: Brackets
-    estimator: Estimator
-    #: The per-row values of a result, and the responses of the same rows in the same order.
-    columns: Table
-    responses: Table
-    risk: Risk
-
-    @classmethod
-    def of(
-        cls, job: Job, fit: Fit, hessian: Hessian, brackets: Brackets, estimator: Estimator
-    ) -> Self:
-        columns = brackets.table.map("bounds", estimator, job.responses)
-        risk = Risk.of(columns.reduce_rows("bounds", partial(risk_totals, estimator.family)))
-        return cls(fit, hessian, brackets, estimator, columns, job.responses, risk)
-
-    def by_row(self, job: Job) -> Table:
-        """The values of every row, in the order of X."""
-        return self.columns
-
-    def with_refits(self, job: Job, refits: Refits) -> Self:
-        """With these rows' estimates replaced, and the risk summed again."""
-        estimator = replace(self.estimator, refits=refits)
-        return self.of(job, self.fit, self.hessian, self.brackets, estimator)
-
-    @property
-    def problem(self) -> Problem:
-        return self.hessian.problem
-
-    @property
-    def unit(self) -> float:
-        """Of errors in predictors."""
-        return self.problem.predictor_unit(self.hessian.curvature.loss)
-
-    @property
-    def rounding(self) -> float:
-        """The most that rounding can have changed any step, as a share of it."""
-        return self.hessian.rounding * self.brackets.magnification
-
-    @property
-    def least_penalised(self) -> "Evaluation":
-        """Where responses have their own penalties, the whole evaluation at the least."""
-        return self
-
-    @property
-    def calibration(self) -> Calibration:
-        return self.estimator.calibration
-
-    @property
-    def sketch_error(self) -> float:
-        return self.calibration.risk_error
+    # Probe a sample of the steps, to place the others within their brackets.
+    estimator, in_sample = yield from together(
+        [
+            steps.calibrated(hessian, brackets, fit, checkpoint, probing, known)
+            if validation.is_stepped
+            else nothing(),
+            nothing()
+            if validation.is_rows
+            else steps.in_sample(hessian, brackets, fit, checkpoint),
+        ]
+    )
+    if estimator is None:
+        estimator = steps.estimator(hessian, certify(hessian, fit.theta, brackets), Calibration())
+    return Evaluation(validation, fit, checkpoint, hessian, brackets, estimator, in_sample)
 
 
-@dataclass(frozen=True)
-class Evaluator:
-    """The steps for one fit. `effort` decides which to take after the first."""
+def with_more_probes(last: Evaluation, probing: Probing) -> Program[Evaluation]:
+    estimator = yield from last.validation.steps.calibrated(
+        last.hessian, last.brackets, last.fit, last.checkpoint, probing, last.calibration
+    )
+    return replace(last, estimator=estimator)
 
-    job: Job
-    fit: Fit
-    checkpoint: Checkpoint
 
-    def evaluate(self, probing: Probing, known: Calibration | None = None) -> Program[Evaluation]:
-        hessian, brackets = yield from self._bracket(self.fit.problem, "curvature", self._measure())
-        known = (known or Calibration()).for_another_sketch()
-        return (yield from self._estimate(hessian, brackets, probing, known))
+def with_more_rank(last: Evaluation, rank: int, probing: Probing) -> Program[Evaluation]:
+    steps, fit, checkpoint = last.validation.steps, last.fit, last.checkpoint
+    widen = last.job.route.widen(last.problem, fit.theta, last.hessian.curvature, rank)
+    hessian, brackets = yield from _bracket(
+        steps, fit, last.problem, widen, checkpoint, f"curvature-{rank}"
+    )
+    known = last.calibration.for_another_sketch()
+    estimator = yield from steps.calibrated(hessian, brackets, fit, checkpoint, probing, known)
+    return replace(last, hessian=hessian, brackets=brackets, estimator=estimator)
 
-    def with_more_probes(self, last: Evaluation, probing: Probing) -> Program[Evaluation]:
-        return self._estimate(last.hessian, last.brackets, probing, last.calibration)
 
-    def with_more_rank(self, last: Evaluation, rank: int, probing: Probing) -> Program[Evaluation]:
-        route, problem, known = self.job.route, last.problem, last.calibration.for_another_sketch()
-        assert isinstance(route, Sketch)
-        widen = route.widen(problem, self.fit.theta, last.hessian.curvature, rank)
-        del last
-        hessian, brackets = yield from self._bracket(problem, f"curvature-{rank}", widen)
-        return (yield from self._estimate(hessian, brackets, probing, known))
-
-    def _measure(self) -> Program[Curvature]:
-        problem, theta, earlier = self.fit.problem, self.fit.theta, self.fit.curvature
-        if earlier and earlier.serves(problem):
-            return measure_gradient(problem, theta, earlier)
-        return self.job.route.measure(problem, theta, earlier)
-
-    def _bracket(
-        self, problem: Problem, name: str, measure: Program[Curvature]
-    ) -> Program[tuple[Hessian, Brackets]]:
-        """Measure and factor the Hessian, and bracket every row; in float64 if it must be."""
-        theta = self.fit.theta
-        curvature = yield from self.checkpoint.remember(name, Curvature, _finite(measure))
-        hessian = self.job.route.factor(problem, curvature)
-        if not _needs_float64(hessian, 1.0):
-            brackets = yield from self._bracket_rows(hessian)
-            if not _needs_float64(hessian, brackets.magnification):
-                return hessian, brackets
-        problem = problem.in_float64()
-        again = measure_curvature(problem, theta, curvature.basis, "hessian", exact=True)
-        return (yield from self._bracket(problem, f"{name}-float64", again))
-
-    def _bracket_rows(self, hessian: Hessian) -> Program[Brackets]:
-        return bracket_rows(hessian, self.fit.theta)
-
-    def _estimate(
-        self, hessian: Hessian, brackets: Brackets, probing: Probing, known: Calibration
-    ) -> Program[Evaluation]:
-        job, calibration = self.job, Calibration()
-        if job.route.is_sketched:
-            probes = RowProbes(job, hessian, brackets)
-            calibration = yield from self._calibrate("calibration", probes, probing, known)
-        certificate = certify(hessian, self.fit.theta, brackets)
-        estimator = Estimator(
-            hessian.problem.family,
-            Stepper.of(hessian.problem, job.approx),
-            certificate,
-            calibration,
-        )
-        return Evaluation.of(job, self.fit, hessian, brackets, estimator)
-
-    def _calibrate(
-        self, name: str, probes: RowProbes, probing: Probing, known: Calibration
-    ) -> Program[Calibration]:
-        name = f"{name}-{probes.hessian.rank}-{probing.count}-{known.rounds}"
-        step = calibrate(probes, probing.count, probing.aim, known)
-        return self.checkpoint.remember(name, Calibration, step)
+def _bracket(
+    steps: Steps,
+    fit: Fit,
+    problem: Problem,
+    measure: Program[Curvature],
+    checkpoint: Checkpoint,
+    name: str,
+) -> Program[tuple[Hessian, Brackets]]:
+    """In the problem's precision, and again in float64 if that leaves too much rounding."""
+    curvature = yield from checkpoint.remember(name, Curvature, _finite(measure))
+    hessian = steps.job.route.factor(problem, curvature)
+    if not _needs_float64(hessian, 1.0):
+        brackets = yield from steps.measure(hessian, fit)
+        if not _needs_float64(hessian, brackets.magnification):
+            return hessian, brackets
+    problem = problem.in_float64()
+    again = measure_curvature(problem, fit.theta, curvature.basis, "hessian", exact=True)
+    return (yield from _bracket(steps, fit, problem, again, checkpoint, f"{name}-float64"))
 
 
 def _finite(measure: Program[Curvature]) -> Program[Curvature]:
@@ -174,3 +128,12 @@ def _finite(measure: Program[Curvature]) -> Program[Curvature]:
 
 def _needs_float64(hessian: Hessian, magnification: float) -> bool:
     return hessian.problem.is_float32 and hessian.rounding * magnification > FLOAT32_ALLOWANCE
+
+
+def _fit_is_too_rough(evaluation: Evaluation) -> bool:
+    """Whether the steps of groups would magnify the error that float32 left in the fit."""
+    job = evaluation.job
+    if job.route.is_sketched or not (job.holdout.grouping and evaluation.fit.problem.is_float32):
+        return False
+    error = evaluation.fit_error
+    return error <= _FIT_TOLERANCE < error * evaluation.brackets.magnification / _WORST_OVER_TYPICAL

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from dacv._algorithm.hessians.routes import Route
+from dacv._algorithm.hessians.base import Route
 from dacv._algorithm.model.split import Holdout
 from dacv._engine.plan import Plan
 from dacv._engine.tables import Table

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,13 +12,13 @@ from dacv._algorithm.job import Job
 from dacv._algorithm.model.problem import Problem
 from dacv._engine.tables import Table
 from dacv._engine.tasks import over_runs
-from dacv._math import units
 from dacv._math.bounds import product
 from dacv._math.families import Family, Multinomial
 from dacv._math.intercepts import Balance, Intercepts, Means, Shares
 from dacv._math.outputs import per_row
 from dacv._math.totals import Maximum, Moments
 from dacv._math.types import Array, Columns, Totals
+from dacv._math.units import Draws
 
 #: What is left of a sum when all its terms are taken out again.
 _ROUNDING = 1e-13
@@ -28,13 +29,13 @@ def null_risk(job: Job, problem: Problem) -> float | None:
     """None if it is infinite, as when some training set has only one of two classes."""
     holdout, family, guess = job.holdout, problem.family, problem.null_model()[0]
     table = holdout.grouping.responses if holdout.grouping else job.responses
-    sets = _Sets(family, holdout.n_refits, holdout.is_forward)
+    sets = _Sets(family, holdout.draws, holdout.n_refits, holdout.is_forward)
     if not problem.coordinates.has_intercept:
         totals = _reduce(table, problem.width, partial(sets.losses, np.asarray(guess)[None]))
     elif _is_constant(problem.y) and _is_constant(problem.offset):
         return 0.0  # and not rounding, of which the model would seem to explain some share
-    elif isinstance(family, Multinomial):
-        totals = _validate(table, sets, Shares(family, problem.n_rows))
+    elif family.has_classes:
+        totals = _validate(table, sets, Shares(cast(Multinomial, family), problem.n_rows))
     elif not family.nu:
         totals = _validate(table, sets, Means(np.asarray(guess)))
     elif _is_constant(problem.offset):
@@ -56,6 +57,7 @@ class _Sets:
     """The training sets: one for each refit, and for any other row all but itself or its group."""
 
     family: Family
+    draws: Draws
     n_refits: int
     is_forward: bool
 
@@ -80,7 +82,7 @@ class _Sets:
         sums = training[:, rows["fold"]] if self.n_refits else training
         if not self.is_forward:
             if is_alone.any():
-                sums = sums - is_alone * units.shared(rows, model.terms(rows))
+                sums = sums - is_alone * self.draws.shared(rows, model.terms(rows))
             if not model.is_signed:
                 sums = np.where(sums > _ROUNDING * training[:, -1:], sums, 0.0)
         return self.losses(model.solve(sums), rows)

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from dacv._algorithm.model.coordinates import Coordinates
-from dacv._algorithm.solvers.fit import Fit
-from dacv._algorithm.model.problem import Problem
-from dacv._algorithm.hessians.routes import Gram, Route
+from dacv._algorithm.hessians.base import Route
 from dacv._algorithm.hessians.gram import RowSpace
+from dacv._algorithm.model.coordinates import Coordinates
+from dacv._algorithm.model.problem import Problem
+from dacv._algorithm.solvers.fit import Fit
 from dacv._data.sources import MemorySource
 from dacv._engine.engine import Engine
 from dacv._math import blocks
@@ -33,7 +33,7 @@ class Workspace:
         problem = (
             replace(problem.in_float64(), joins_classes=True) if route.joins_classes else problem
         )
-        if isinstance(route, Gram):  # its operands have no columns
+        if route.works_on_rows:  # its operands have no columns
             space = RowSpace(reader, problem)
             return cls(
                 reader.on_driver(MemorySource(space.factor)), space.problem, whole, whole, space

@@ -4,20 +4,20 @@ from typing import Any
 
 from dask.utils import format_bytes
 
-from dacv._api.options import Method
-from dacv._session.planning import plan_job
+from dacv._api.options import check_method
 from dacv._data.dataset import Dataset
 from dacv._data.names import listed
 from dacv._engine.plan import Resources
 from dacv._errors import InputError
 from dacv._results.display.plain import as_text
+from dacv._session.planning import plan_job
 
 #: Typical passes with the fit, and with `coef` given.
 _PASSES = {"sketch": (35, 10), "nystrom": (26, 8), "full": (13, 3), "gram": (3, 3)}
 
 
 def describe(data: Dataset, resources: Resources, hessian: str, rank: int | None) -> dict[str, Any]:
-    X, method = data.X, Method.check("ns", hessian, rank, 0, 0, 0, 1)
+    X, method = data.X, check_method("ns", hessian, rank, 0, 0, 0, 1)
     edges = X.chunk_edges()
     description = {
         "source": data.origin,

@@ -6,19 +6,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dacv._algorithm.steps.estimates import Refits
-from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluator
-from dacv._algorithm.solvers.fit import Fit
-from dacv._algorithm.holdouts.chosen import refit_with_their_sets
-from dacv._algorithm.refits.rows import refit_rows
-from dacv._session.diagnosis import check_refits
-from dacv._api.options import GivenFit, Method, Model, Request, Validation, check_lam
-from dacv._session.session import Session, open_session
+from dacv._algorithm.refits.refitter import refit_chosen
+from dacv._api.options import check_folding, check_given_fit, check_lam, check_method, check_model
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
 from dacv._errors import InputError
 from dacv._math.outputs import per_row
 from dacv._math.types import Array
+from dacv._session.diagnosis import check_refits
+from dacv._session.request import Request
+from dacv._session.session import open_session
 
 
 def exact_loo(
@@ -94,32 +91,23 @@ def exact_loo(
         responses, a column for each.
     """
     reading = ReadOptions.of(locals(), requires_y=True)
-    model = Model.check(family, power, size, fit_intercept, standardize, positive)
-    method = Method.check("ns", hessian, rank, 0, 0, seed, max_iter)
+    model = check_model(family, power, size, fit_intercept, standardize, positive)
+    method = check_method("ns", hessian, rank, 0, 0, seed, max_iter)
     lam = check_lam(lam)
     data = open_input(X, reading)
-    validation = Validation.check(folds, gap, model, method, data)
-    given = GivenFit.check(coef, intercept, model, data)
+    folding = check_folding(folds, gap, model, method, data)
+    given = check_given_fit(coef, intercept, model, data)
     distinct, order = np.unique(_check_rows(rows, data.X.shape[0]), return_inverse=True)
 
-    request = Request.at(model, method, validation, lam, given)
+    request = Request.at(model, method, folding, lam, given)
     with open_session(data, request, None, needs_steps=False) as session:
         if not len(distinct):
             return np.zeros((0, *session.responses.family.outputs))
-        refits, unit = _refit(session, session.fit(lam, given), distinct)
+        fit = session.fit(lam, given)
+        refits, unit = session.run(refit_chosen(session.job, fit, distinct, session.checkpoint))
         session.notes.add(check_refits(refits, unit))
         is_dropped = session.gaps.are_dropped(distinct, session.responses.table)
         return np.asarray(np.where(per_row(is_dropped, refits.eta), np.nan, refits.eta)[order])
-
-
-def _refit(session: Session, fit: Fit, rows: Array) -> tuple[Refits, float]:
-    """With the unit of their errors."""
-    job, checkpoint = session.job, session.checkpoint
-    if (kind := session.splitting.left_out.kind) != "rows" or fit.problem.family.outputs:
-        key = {"rows": "row", "groups": "unit"}.get(kind, "fold")
-        return session.run(refit_with_their_sets(job, fit, key, rows, checkpoint))
-    evaluation = session.run(Evaluator(job, fit, checkpoint).evaluate(ROUGH_PROBING))
-    return session.run(refit_rows(job, evaluation, rows, checkpoint, "refit")), evaluation.unit
 
 
 def _check_rows(rows: Any, n_rows: int) -> Array:

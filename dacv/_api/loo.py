@@ -1,21 +1,24 @@
 """Leave-one-out cross-validation at one penalty."""
 
+import inspect
 import os
 from collections.abc import Iterable
+from types import SimpleNamespace
 from typing import Any, Literal
 
 from dacv._algorithm.effort import Effort
-from dacv._algorithm.evaluators import evaluator_for
-from dacv._session.assemble import assemble
-from dacv._api.options import GivenFit, Method, Model, Request, Validation, check_lam
-from dacv._session.session import open_session
-from dacv._session.starts import EarlierFit
-from dacv._algorithm.refits.verify import verify
+from dacv._algorithm.evaluate import evaluate
+from dacv._api.options import check_folding, check_given_fit, check_lam, check_method, check_model
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
 from dacv._results.loading import reopened
 from dacv._results.result import Result
 from dacv._results.storage.writing import claim_output, write_result
+from dacv._results.values.result import ResultValues
+from dacv._session.assemble import assemble
+from dacv._session.request import Request
+from dacv._session.session import open_session
+from dacv._session.starts import EarlierFit
 
 
 def loo(
@@ -163,21 +166,35 @@ def loo(
     >>> result = dacv.loo("data.zarr", family="logistic", lam=1e-3)  # doctest: +SKIP
     >>> result.risk, result.risk_bounds  # doctest: +SKIP
     """
-    reading = ReadOptions.of(locals(), requires_y=True)
-    model = Model.check(family, power, size, fit_intercept, standardize, positive)
-    method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
-    lam = check_lam(lam)
-    data = open_input(X, reading)
-    validation = Validation.check(folds, gap, model, method, data)
-    earlier = coef if isinstance(coef, EarlierFit) else None
-    given = None if earlier else GivenFit.check(coef, intercept, model, data)
-    claim = claim_output(output, overwrite, storage_options)
+    return _loo(SimpleNamespace(**locals()), None)
 
-    with open_session(data, Request.at(model, method, validation, lam, given), claim) as session:
+
+def loo_from(earlier: ResultValues, X: Any, y: Any = None, **options: Any) -> Result:
+    """`loo`, with its fit started from the coefficients of an earlier result if they suit."""
+    arguments = inspect.signature(loo).bind(X, y, **options)
+    arguments.apply_defaults()
+    return _loo(SimpleNamespace(**arguments.arguments), EarlierFit(earlier))
+
+
+def _loo(call: SimpleNamespace, earlier: EarlierFit | None) -> Result:
+    reading = ReadOptions.of(vars(call), requires_y=True)
+    model = check_model(
+        call.family, call.power, call.size, call.fit_intercept, call.standardize, call.positive
+    )
+    method = check_method(
+        call.approx, call.hessian, call.rank, call.refit, call.audit, call.seed, call.max_iter
+    )
+    lam = check_lam(call.lam)
+    data = open_input(call.X, reading)
+    folding = check_folding(call.folds, call.gap, model, method, data)
+    given = None if earlier else check_given_fit(call.coef, call.intercept, model, data)
+    claim = claim_output(call.output, call.overwrite, call.storage_options)
+
+    with open_session(data, Request.at(model, method, folding, lam, given), claim) as session:
         fit, is_warm = earlier.fit(session, lam) if earlier else (session.fit(lam, given), False)
-        evaluator = evaluator_for(session.job, fit, session.checkpoint)
-        evaluation = session.run(Effort(evaluator).evaluate())
-        verified = session.run(verify(method, evaluator, evaluation))
+        evaluation = session.run(evaluate(session.job, fit, session.checkpoint))
+        evaluation = session.run(Effort().refine(evaluation))
+        verified = session.run(session.verify(evaluation))
         result = assemble(session, *verified, given, is_warm=is_warm)
         if claim is None:
             return result

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,11 +11,7 @@ from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.search import over_grid, search
 from dacv._algorithm.tuning.stopping import Stop
 from dacv._algorithm.tuning.targets import choose_penalties, evaluate_targets
-from dacv._session.assemble import assemble
-from dacv._session.doubts import doubts_about_choice, doubts_about_targets
-from dacv._api.options import Method, Model, Request, Validation, check_lam, flag
-from dacv._session.session import Session, open_session
-from dacv._algorithm.refits.verify import verify
+from dacv._api.options import check_folding, check_lam, check_method, check_model, flag
 from dacv._data.dataset import Dataset
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
@@ -25,6 +20,10 @@ from dacv._results.loading import reopened
 from dacv._results.result import Result
 from dacv._results.storage.writing import claim_output, write_tuning
 from dacv._results.tuning import Tuning
+from dacv._session.assemble import assemble
+from dacv._session.doubts import doubts_about_choice, doubts_about_targets
+from dacv._session.request import Method, Request
+from dacv._session.session import Session, open_session
 
 
 def tune(
@@ -113,15 +112,15 @@ def tune(
         if rounding cut the search short, or if the choice could not be settled.
     """
     reading = ReadOptions.of(locals(), requires_y=True)
-    model = Model.check(family, power, size, fit_intercept, standardize, positive)
-    method = Method.check(approx, hessian, rank, refit, audit, seed, max_iter)
+    model = check_model(family, power, size, fit_intercept, standardize, positive)
+    method = check_method(approx, hessian, rank, refit, audit, seed, max_iter)
     grid = _check_grid(lams)
     data = open_input(X, reading)
-    validation = Validation.check(folds, gap, model, method, data)
+    folding = check_folding(folds, gap, model, method, data)
     per_target = _check_per_target(per_target, method, data)
     claim = claim_output(output, overwrite, storage_options)
 
-    with open_session(data, Request(model, method, validation, {"lams": grid}), claim) as session:
+    with open_session(data, Request(model, method, folding, {"lams": grid}), claim) as session:
         curve = Curve(session.job, session.workspace.unpenalised, session.checkpoint)
         stop = session.run(over_grid(curve, grid) if grid else search(curve, per_target))
         result, corrected = (_each_target if per_target else _winner)(session, curve, stop)
@@ -134,8 +133,7 @@ def tune(
 
 def _winner(session: Session, curve: Curve, stop: Stop | None) -> tuple[Result, dict[float, float]]:
     """With the corrected risks of any penalties whose bias was measured."""
-    finish = partial(verify, session.request.method)
-    choice = session.run(choose(curve, finish, may_add=stop is not None))
+    choice = session.run(choose(curve, session.verify, may_add=stop is not None))
     best, corrected = choice.evaluation, choice.corrected_risks
     session.notes.add(*doubts_about_choice(session, curve, stop, choice))
     correction = None

@@ -1,6 +1,7 @@
 """`dacv run` and `dacv tune`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
@@ -84,9 +85,13 @@ def _evaluate(options: dict[str, Any], as_json: bool) -> None:
     leave_if_missed(missed)
 
 
-def evaluate(options: dict[str, Any], runner: Runner) -> Any:
-    """The result or the tuning. Data is opened first, so bad input need not wait for a cluster."""
+def evaluate(options: dict[str, Any], runner: Runner, earlier: Any = None) -> Any:
+    """The result or the tuning. Data is opened first, so bad input need not wait for a cluster.
+
+    A fit at one penalty starts from the `earlier` result, if there is one.
+    """
     import dacv
+    from dacv._api.loo import loo_from
     from dacv._data.options import ReadOptions
     from dacv._results.values.columns import rows_left_in_store
 
@@ -104,6 +109,7 @@ def evaluate(options: dict[str, Any], runner: Runner) -> Any:
     reading = ReadOptions.of(flags.take_reading(options), requires_y=True)
     data = runner.open(options.pop("data"), reading)
     function: Callable[..., Any] = dacv.loo if "lam" in options else dacv.tune
+    function = partial(loo_from, earlier) if earlier else function
     with runner.running(data), rows_left_in_store():
         return function(data, storage_options=reading.storage_options, **options)
 

@@ -64,6 +64,11 @@ def scan(phase: str, kernel: Callable[[Band], Totals], **options: Any) -> Progra
     return totals
 
 
+def nothing() -> Program[None]:
+    """In the place of a program that is not needed."""
+    yield from ()
+
+
 def locate(wanted: Array, rows: Array) -> tuple[Array, Array]:
     """Which of `wanted` lie among the consecutive `rows`, and where."""
     here = (wanted >= rows[0]) & (wanted <= rows[-1])

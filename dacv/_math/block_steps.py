@@ -8,7 +8,7 @@ from dacv._math.bounds import Certificate, product, stretch
 from dacv._math.families import Family
 from dacv._math.linalg import EPS
 from dacv._math.types import Array, Columns
-from dacv._math.units import shared, sizes_of
+from dacv._math.units import Draws, sizes_of
 
 _STACK_ELEMENTS = 2**21
 
@@ -51,45 +51,50 @@ class GroupForms:
         ).reshape(vectors.shape)
 
 
-def _with_the_others(rows: Columns, norm: Array) -> Array:
+def _with_the_others(draws: Draws, rows: Columns, norm: Array) -> Array:
     """At least the norm of a row of inv(I - h W) S, from those of the rows of S."""
     if not norm.any():
         return norm
-    leak = shared(rows, product(rows["d2"], norm**2))
+    leak = draws.shared(rows, product(rows["d2"], norm**2))
     return np.asarray(
         norm + np.sqrt(product(rows["head_diagonal"] * (rows["head_k"] - 1).clip(0), leak))
     )
 
 
-def magnification(rounding: float, rows: Columns) -> tuple[Array, Array, Array]:
+def magnification(draws: Draws, rounding: float, rows: Columns) -> tuple[Array, Array, Array]:
     """Bounds for each row: on its group's k, on the diagonal of E, and on rounding's share of P."""
-    width = _with_the_others(rows, rows["outside"]) ** 2
-    k = rows["head_k"] + shared(rows, product(rows["d2"], width))
+    width = _with_the_others(draws, rows, rows["outside"]) ** 2
+    k = rows["head_k"] + draws.shared(rows, product(rows["d2"], width))
     # Rounding perturbs H, and taking the group out magnifies that.
     error = np.where(4 * rounding * k < 0.5, 8 * rounding * k, np.inf)
     return k * (1 + error), width, error
 
 
 def group_interval(
-    family: Family, certificate: Certificate, alpha: float, rounding: float, rows: Columns
+    family: Family,
+    draws: Draws,
+    certificate: Certificate,
+    alpha: float,
+    rounding: float | None,
+    rows: Columns,
 ) -> tuple[Array, Array]:
     """The ends of each row's interval when its whole group is left out.
 
     P lies between the head's form and that plus a width E. `rows` has `head_step` and `tail_step`,
     which are the head's form and alpha E times d1; the head's diagonal and its k; and `outside`,
     which is at least the norm of the row's own residual over sqrt(alpha), and `lost`, which is the
-    part of that which may be cancellation.
+    part of that which may be cancellation. Where none of that is known, `rounding` is None.
     """
     rows = {name: values.T for name, values in rows.items()}  # so that outputs broadcast
     z, d1 = rows["z"], rows["d1"]
 
     def total(values: Array) -> Array:
-        return shared(rows, values.sum(axis=0) if family.has_classes else values)
+        return draws.shared(rows, values.sum(axis=0) if family.has_classes else values)
 
     lower, upper = np.full(z.shape, -np.inf), np.full(z.shape, np.inf)
-    if "head_diagonal" in rows:
-        lower, upper = _moves(family.nu, certificate, alpha, rounding, rows, total)
-    if "p_ridge" in rows:  # the penalty alone bounds the move
+    if rounding is not None:
+        lower, upper = _moves(family.nu, draws, certificate, alpha, rounding, rows, total)
+    if certificate.has_ridge:
         norm = np.sqrt(rows["p_ridge"])
         most = product(norm, total(product(np.abs(d1), norm)) + certificate.ridge_gamma)
         lower, upper = np.maximum(lower, -most), np.minimum(upper, most)
@@ -99,6 +104,7 @@ def group_interval(
 
 def _moves(
     nu: float,
+    draws: Draws,
     certificate: Certificate,
     alpha: float,
     rounding: float,
@@ -106,7 +112,7 @@ def _moves(
     total: Callable[[Array], Array],
 ) -> tuple[Array, Array]:
     d1, head, gamma = rows["d1"], rows["head_diagonal"], certificate.gamma
-    k, width, error = magnification(rounding, rows)
+    k, width, error = magnification(draws, rounding, rows)
     lost = total(product(np.abs(d1 + rows["d2"] * rows["head_step"]), rows["lost"]))
     reach = np.sqrt((head + width) * (1 + error))
     blur = rounding * total(product(np.abs(d1), reach))
@@ -119,7 +125,7 @@ def _moves(
     up = stretch(r)
     middle, spread = up * (1 - r / 2), up * r / 2
     doubt = np.sqrt(width) * tail_size / 2 + reach * (error * size + blur)
-    doubt = doubt + _with_the_others(rows, rows["lost"]) * lost
+    doubt = doubt + _with_the_others(draws, rows, rows["lost"]) * lost
     half = reach * (spread * size + up * gamma * np.sqrt(k)) + middle * doubt
     centre, is_bounded = middle * (rows["head_step"] + tail_step / 2), (r < 1) & np.isfinite(half)
     lower = np.where(is_bounded, centre - half, -np.inf)

@@ -20,6 +20,8 @@ class Certificate:
     ridge_gamma: Array | float
     #: The rounding error allowed in a predictor.
     rounding: float
+    #: Whether the penalty alone bounds a row's form, as it does without an intercept.
+    has_ridge: bool = False
 
 
 def product(a: Array | float, b: Array | float) -> Array:

@@ -6,6 +6,8 @@ import scipy.linalg
 from dacv._math.types import Array
 
 EPS = float(np.finfo(np.float64).eps)
+#: Stands in for zero where that would be divided by, or have its logarithm taken.
+TINY = 1e-300
 
 
 def symmetric(matrix: Array) -> Array:

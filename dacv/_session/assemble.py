@@ -5,20 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dacv._algorithm.evaluate import Evaluation
+from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.null import null_risk
 from dacv._algorithm.refits.audit import Audited
-from dacv._session.diagnosis import (
-    check_against_null,
-    check_convergence,
-    check_folds,
-    check_group_steps,
-    check_refits,
-    diagnose,
-)
-from dacv._session.duplicates import check_duplicates
-from dacv._api.options import GivenFit
-from dacv._session.session import Session
 from dacv._data.dataset import Dataset
 from dacv._data.sources import Source
 from dacv._engine.plan import spans
@@ -29,6 +18,17 @@ from dacv._results.result import Result
 from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues, is_held_in_memory
 from dacv._results.values.record import PER_ROW, Record
+from dacv._session.diagnosis import (
+    check_against_null,
+    check_convergence,
+    check_folds,
+    check_group_steps,
+    check_refits,
+    diagnose,
+)
+from dacv._session.duplicates import check_duplicates
+from dacv._session.request import GivenFit
+from dacv._session.session import Session
 
 
 def assemble(
@@ -144,7 +144,7 @@ def _kinds(columns: Columns) -> Totals:
 
 
 def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
-    table, reader = evaluation.by_row(session.job), session.reader
+    table, reader = evaluation.by_row(), session.reader
     ranges = spans(reader.plan.parts)
     if session.workspace.engine is not reader:  # the few rows of the gram route, on the driver
         whole = concatenate(table.gather("collect"))

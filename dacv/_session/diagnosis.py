@@ -5,17 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from dacv._algorithm.effort import is_accurate
-from dacv._algorithm.steps.estimates import Refits
-from dacv._algorithm.evaluate import Evaluation
+from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.solvers.fit import NEAR_OPTIMUM
-from dacv._algorithm.evaluation import (
-    FoldEvaluation,
-    GroupEvaluation,
-    fit_error,
-    refitted_folds,
-)
 from dacv._algorithm.solvers.preconditioner import typical_error
-from dacv._algorithm.hessians.nystrom import NystromHessian
+from dacv._algorithm.steps.estimates import Refits
 from dacv._errors import ConvergenceWarning, DacvWarning
 
 _PROMISED_RADIUS = 1e-5
@@ -79,7 +72,7 @@ def check_refits(refits: Refits, unit: float) -> ConvergenceWarning | None:
 
 def check_folds(evaluation: Evaluation) -> ConvergenceWarning | None:
     """They are reported as exact, so they must have converged and their bounds must agree."""
-    folds, risk, problem = refitted_folds(evaluation), evaluation.risk, evaluation.problem
+    folds, risk, problem = evaluation.folds, evaluation.risk, evaluation.problem
     if folds is None or folds.radius <= _PROMISED_RADIUS:
         return None
     doubt = (folds.totals["greatest"] - folds.totals["least"]) / problem.total_weight / 2
@@ -96,17 +89,18 @@ def check_folds(evaluation: Evaluation) -> ConvergenceWarning | None:
     )
 
 
-def _has_groups(evaluation: Evaluation) -> bool:
-    """Single rows of many classes take their steps as groups do."""
-    return isinstance(evaluation, GroupEvaluation) and evaluation.settled.has_groups
+def _noun(evaluation: Evaluation) -> str:
+    """For what a step leaves out."""
+    return "group" if evaluation.job.holdout.grouping else "row"
 
 
 def check_group_steps(evaluation: Evaluation) -> ConvergenceWarning | None:
-    if not isinstance(evaluation, GroupEvaluation) or evaluation.risk.is_certified:
+    validation = evaluation.validation
+    if validation.is_rows or not validation.is_stepped or evaluation.risk.is_certified:
         return None
-    if not (k := evaluation.brackets.magnification - 1) * fit_error(evaluation) > NEAR_OPTIMUM:
+    if not (k := evaluation.brackets.magnification - 1) * evaluation.fit_error > NEAR_OPTIMUM:
         return None
-    noun = "group" if _has_groups(evaluation) else "row"
+    noun = _noun(evaluation)
     return ConvergenceWarning(
         f"At lam={evaluation.problem.lam:g} leaving out a {noun} magnifies the fit's own error up "
         f"to {k:.2g} times, so the estimates may be far off. Drop any columns that single out a "
@@ -119,8 +113,8 @@ def diagnose(
 ) -> Iterator[DacvWarning]:
     problem, hessian, risk = evaluation.problem, evaluation.hessian, evaluation.risk
     # Refits take no step through this Hessian, and `check_folds` speaks for them.
-    is_refitted = isinstance(evaluation.least_penalised, FoldEvaluation)
-    noun = "group" if _has_groups(evaluation.least_penalised) else "row"
+    is_refitted = not evaluation.validation.is_stepped
+    noun = _noun(evaluation)
     if evaluation.rounding > _UNSAFE_ROUNDING:
         scales, remedy = " or on very different scales", ", or use standardize=True"
         if standardized:
@@ -139,7 +133,7 @@ def diagnose(
         return
 
     # The error of the Nyström route is mostly a bias, which is known. Noise needs a margin.
-    margin = 1 if isinstance(hessian, NystromHessian) else 3
+    margin = 1 if evaluation.job.route.knows_p else 3
     too_rough = not margin * evaluation.sketch_error <= risk.standard_error
     if not is_accurate(evaluation) and (too_rough or rank_is_free):
         yield DacvWarning(

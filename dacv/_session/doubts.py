@@ -7,9 +7,9 @@ import numpy as np
 from dacv._algorithm.tuning.choice import Choice
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.stopping import Stop
-from dacv._session.session import Session
 from dacv._errors import ConvergenceWarning, DacvWarning
 from dacv._math.types import Array
+from dacv._session.session import Session
 
 
 def doubts_about_choice(

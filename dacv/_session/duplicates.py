@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from scipy.special import bdtrc
 
-from dacv._algorithm.model.repeats import Repeats
-from dacv._algorithm.evaluate import Evaluation
+from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.job import Job
 from dacv._algorithm.model.problem import weighted_derivatives
+from dacv._algorithm.model.repeats import Repeats
 from dacv._algorithm.model.survey import Survey
 from dacv._engine.program import locate
 from dacv._engine.tasks import concatenate, cut
@@ -102,7 +102,7 @@ def _pick(wanted: Array, rows: Columns) -> Totals:
 def _sampled_rows(repeats: Repeats, evaluation: Evaluation, job: Job) -> Columns:
     """In the sample's order, with their results. Rows that have no estimate are dropped."""
     pick = partial(_pick, np.sort(repeats.row))
-    rows = concatenate(evaluation.by_row(job).reduce_rows("collect", pick, job.responses)["rows"])
+    rows = concatenate(evaluation.by_row().reduce_rows("collect", pick, job.responses)["rows"])
     order = np.argsort(rows["row"])
     rows = cut(rows, order[np.searchsorted(rows["row"], repeats.row, sorter=order)])
     cell = _labels(repeats.cell)

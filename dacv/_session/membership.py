@@ -12,12 +12,7 @@ from dacv._math import units
 from dacv._math.outputs import over_outputs
 from dacv._math.totals import Top
 from dacv._math.types import Array, Columns, Totals
-
-
-def with_leads(name: str, rows: Columns) -> Columns:
-    """For rows that are sorted by a column."""
-    keys = rows[name]
-    return rows | {"lead": np.append(True, keys[1:] != keys[:-1])[: len(keys)]}
+from dacv._math.units import GROUPS, with_leads
 
 
 def witnesses(rows: Columns) -> Array:
@@ -32,7 +27,7 @@ def _keyed(responses: Columns, keys: Columns) -> Columns:
 
 def _tally(rows: Columns) -> Totals:
     rows = with_leads("key", rows)
-    counts, firsts = units.sums(rows, witnesses(rows)), rows["row"][rows["lead"]]
+    counts, firsts = GROUPS.sums(rows, witnesses(rows)), rows["row"][rows["lead"]]
     return {
         "all": len(firsts),
         "weighted": int(np.count_nonzero(counts[0])),
@@ -43,12 +38,12 @@ def _tally(rows: Columns) -> Totals:
 
 def _describe(rows: Columns) -> Columns:
     rows = with_leads("key", rows)
-    sizes, weight = units.sizes_of(rows["lead"]), units.shared(rows, rows["weight"])
+    sizes, weight = units.sizes_of(rows["lead"]), GROUPS.shared(rows, rows["weight"])
     return {
         "row": rows["row"],
         "unit": np.repeat(rows["row"][rows["lead"]], sizes),
         "size": np.repeat(sizes, sizes),
-        "mean": units.shared(rows, rows["weight"] * rows["y"]) / weight,  # NaN without weight
+        "mean": GROUPS.shared(rows, rows["weight"] * rows["y"]) / weight,  # NaN without weight
     }
 
 

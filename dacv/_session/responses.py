@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dacv._session.notes import Notes
-from dacv._api.options import Model
 from dacv._data.dataset import Dataset
 from dacv._data.labels import Classes, ManyClasses, shown, survey_labels
 from dacv._data.missing import lacks_value
@@ -18,6 +16,8 @@ from dacv._errors import DacvWarning, InputError
 from dacv._math.families import Family
 from dacv._math.totals import Moments
 from dacv._math.types import Array, Columns, Totals
+from dacv._session.notes import Notes
+from dacv._session.request import Model
 
 _LONE_ROW = (
     "{}. Without it the intercept has no optimum, so the exact leave-one-out risk is infinite "

@@ -8,18 +8,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.solvers.fit import Fit, fit_model
+from dacv._algorithm.evaluation import Evaluation
+from dacv._algorithm.hessians.base import Size
 from dacv._algorithm.job import Job
+from dacv._algorithm.model.penalty import Penalty
 from dacv._algorithm.model.problem import Problem
-from dacv._algorithm.hessians.routes import Size
 from dacv._algorithm.model.survey import Survey, survey
+from dacv._algorithm.refits.audit import Audited
+from dacv._algorithm.refits.verify import verify
+from dacv._algorithm.solvers.fit import Fit, fit_model
 from dacv._algorithm.workspace import Workspace
-from dacv._session.gaps import Gaps, treat_gaps
-from dacv._session.notes import Notes
-from dacv._api.options import GivenFit, Request
-from dacv._session.planning import is_lopsided, plan_job, route_for
-from dacv._session.responses import Responses, most_classes, prepare_responses
-from dacv._session.splitting import Splitting
 from dacv._data.dataset import Dataset
 from dacv._engine.engine import Engine, current_backend
 from dacv._engine.plan import make_plan
@@ -28,6 +26,12 @@ from dacv._engine.progress import Progress
 from dacv._engine.tasks import blas_for
 from dacv._results.storage.checkpoints import StoredCheckpoint
 from dacv._results.values.columns import is_held_in_memory
+from dacv._session.gaps import Gaps, treat_gaps
+from dacv._session.notes import Notes
+from dacv._session.planning import is_lopsided, plan_job, route_for
+from dacv._session.request import GivenFit, Request
+from dacv._session.responses import Responses, most_classes, prepare_responses
+from dacv._session.splitting import Splitting
 from dacv._storage.output import Output
 
 T = TypeVar("T")
@@ -61,6 +65,11 @@ class Session:
             * (2 * width * max(route.rank, 64) ** 2 if route.is_sketched else 2 * width**3)
         ):
             return self.workspace.engine.run(program)
+
+    def verify(self, evaluation: Evaluation) -> Program[tuple[Evaluation, Audited | None]]:
+        """Refit and audit as the call asks."""
+        method = self.request.method
+        return verify(evaluation, refit=method.refit, audit_size=method.audit)
 
     def fit(self, lam: float, given: GivenFit | None) -> Fit:
         if given:
@@ -101,7 +110,7 @@ def _prepare(
         plan = make_plan(data.X, backend.resources(), lazily=True)
         raw = Engine(data, backend, plan, progress).raw_responses()
         family = family.with_outputs(most_classes(raw, family, data))
-    is_many = request.is_path or request.validation.folds is not None or "groups" in data.per_row
+    is_many = request.is_path or request.folding.folds is not None or "groups" in data.per_row
     plan, _ = plan_job(data, method, backend.resources(), least_lam, family, is_many)
     notes.add(*data.warnings, *plan.warnings)
 
@@ -113,9 +122,8 @@ def _prepare(
     reader.responses = splitting.table
     found = reader.run(
         survey(
+            Penalty(model.fit_intercept, model.standardize),
             n_rows=data.X.shape[0],
-            fit_intercept=model.fit_intercept,
-            standardize=model.standardize,
             wants_checksum=output is not None,
             feature_names=gaps.feature_names,
         )

@@ -6,14 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from dacv._algorithm.holdouts import dealing, membership
-from dacv._session.membership import Membership, witnesses
-from dacv._session.timeline import Timeline
-from dacv._algorithm.hessians.routes import Gram, Route
+from dacv._algorithm.hessians.base import Route
 from dacv._algorithm.model.split import Holdout
-from dacv._session.durations import gap_in_units_of
-from dacv._api.options import Request
-from dacv._session.responses import Responses
 from dacv._data.holdouts import group_keys, group_labels, read_times
 from dacv._data.labels import shown
 from dacv._engine.engine import Engine
@@ -25,6 +19,12 @@ from dacv._math.totals import Maximum
 from dacv._math.types import Array, Columns, Totals
 from dacv._math.units import match
 from dacv._results.values.left_out import LeftOut
+from dacv._session import dealing, membership
+from dacv._session.durations import gap_in_units_of
+from dacv._session.membership import Membership, witnesses
+from dacv._session.request import Request
+from dacv._session.responses import Responses
+from dacv._session.timeline import Timeline
 
 #: So few groups are all refitted. Of more, any that holds over this share of the rows is.
 _FEW_GROUPS = 64
@@ -87,7 +87,7 @@ class Splitting:
 
     @classmethod
     def of(cls, reader: Engine, raw: Table, responses: Responses, request: Request) -> Self:
-        inputs, n_folds = reader.data.per_row, request.validation.folds
+        inputs, n_folds = reader.data.per_row, request.folding.folds
         found = cls(LeftOut(), responses.table)
         starts = np.array(spans(reader.plan.parts))[:, 0]
         if "time" in inputs:
@@ -110,7 +110,7 @@ class Splitting:
         return replace(self, left_out=left_out, table=table, n_refits=left_out.n_folds or 0)
 
     def _by_time(self, raw: Table, request: Request) -> Self:
-        n_folds, gap = request.validation.folds, request.validation.gap
+        n_folds, gap = request.folding.folds, request.folding.gap
         assert n_folds is not None
         timeline = Timeline(raw.map("time", _times), self.table)
         length, starts = gap_in_units_of(timeline.dtype, gap), timeline.starts(n_folds)
@@ -121,7 +121,7 @@ class Splitting:
             "future",
             n_folds=n_folds,
             n_scored=held,
-            gap=request.validation.gap_as_given,
+            gap=request.folding.gap_as_given,
             starts=list(map(str, texts.tolist())),
         )
         return self._with(left_out, blocks, "unit", "fold", "since")
@@ -202,7 +202,7 @@ class Splitting:
         most = max(
             plan.band_rows, int(plan.operand_memory / 8 / (row_bytes + route.group_row_bytes()))
         )
-        most = n_rows if isinstance(route, Gram) else min(most, _HUGE_GROUP)
+        most = n_rows if route.works_on_rows else min(most, _HUGE_GROUP)
         if route.is_sketched or not is_quadratic:  # or else the step is exact
             is_few = self.groups.count <= _FEW_GROUPS
             most = 0 if is_few else min(most, max(n_rows // _FEW_GROUPS, _SMALL_GROUP))
@@ -220,7 +220,9 @@ class Splitting:
     def holdout(self, engine: Engine, needs_steps: bool) -> Holdout:
         """For an engine that has these responses, whatever its parts."""
         left_out = self.left_out
-        holdout = Holdout(self.n_refits, left_out.kind == "future", left_out.n_draws is not None)
+        key = {"rows": "row", "groups": "unit"}.get(left_out.kind, "fold")
+        is_forward, has_units = left_out.kind == "future", left_out.n_draws is not None
+        holdout = Holdout(self.n_refits, is_forward, has_units, key=key)
         if self.groups is None or left_out.is_exact or not needs_steps:
             return holdout
         sizes = self.table.map_rows("groups", _refitted_rows_alone, self.groups.table)

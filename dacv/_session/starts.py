@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from dacv._algorithm.solvers.fit import Fit, Start, fit_model, start_at
 from dacv._algorithm.null import null_risk
-from dacv._session.session import Session
+from dacv._algorithm.solvers.fit import Fit, Start, fit_model, start_at
 from dacv._errors import InputError
 from dacv._math.types import Array
 from dacv._results.values.result import ResultValues
+from dacv._session.session import Session
 
 
 @dataclass(frozen=True)
 class EarlierFit:
-    """A batch gives one to `loo` as its `coef`. Unlike an array there, it is only a start."""
+    """Unlike coefficients that are given to `loo`, it is only a start."""
 
     result: ResultValues
 
@@ -36,9 +36,7 @@ class EarlierFit:
         except InputError:  # it overflows
             return None
         # From a point that is worse than the null model, the fit may be slow or not converge.
-        penalty = (
-            problem.alpha / 2 * np.sum(given.theta[1:] ** 2) / problem.family.loss_to_objective
-        )
+        penalty = problem.penalty.value(given.theta) / problem.family.loss_to_objective
         null = null_risk(session.job, problem) or 0.0
         return start if start.curvature.loss + penalty < null * problem.total_weight else None
 

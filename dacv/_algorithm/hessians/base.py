@@ -78,6 +78,8 @@ class Hessian(ABC):
     rounding: float
     #: The block after the intercept is at least this diagonal matrix.
     floor: Array | float
+    #: The column of a row's bracket that holds as much of p as is known without probes.
+    known_part: ClassVar[str] = "p"
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
         self.problem, self.curvature = problem, curvature
@@ -161,6 +163,9 @@ class Route(ABC):
     knows_p: ClassVar[bool] = True
     #: Whether the rank of a sketch is raised to make it more accurate.
     grows: ClassVar[bool] = True
+    #: Whether it works on the products between rows, and not on X.
+    works_on_rows: ClassVar[bool] = False
+    has_classes: ClassVar[bool] = False
     #: See `Problem`.
     joins_classes: ClassVar[bool] = False
 
@@ -221,6 +226,12 @@ class Route(ABC):
         self, problem: Problem, theta: Array, earlier: Curvature | None
     ) -> Program[Curvature]:
         """The curvature at the fit."""
+
+    def widen(
+        self, problem: Problem, theta: Array, curvature: Curvature, rank: int
+    ) -> Program[Curvature]:
+        """The curvature at the fit again, at a higher rank. Only a route that `grows` has one."""
+        raise AssertionError(f"the {self.name} route has only one rank")
 
     @abstractmethod
     def factor(self, problem: Problem, curvature: Curvature) -> Hessian:

@@ -20,7 +20,7 @@ from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
 from dacv._math.classes import grams_by_class, intercept_curvatures, joint_gram
 from dacv._math.families import Family
-from dacv._math.linalg import EPS
+from dacv._math.linalg import EPS, TINY
 from dacv._math.outputs import per_row
 from dacv._math.totals import add_up
 from dacv._math.types import Array, Block, Totals
@@ -114,8 +114,8 @@ class _Measure:
     family: Family
     precision: Precision
     predictor: Linear
-    #: The basis; or the centre about which to form the whole matrix; or None for the gradient.
-    probe: Linear | Array | None
+    #: What to sum beside the gradient, from a prepared block and its d2.
+    of_rows: Callable[[Block, Array], Totals] | None
     #: What else to sum for classes, from a prepared block, the predictors, the weights and d2.
     of_classes: Callable[[Block, Array, Array, Array], Totals] | None = None
 
@@ -133,14 +133,15 @@ class _Measure:
             "slopes": float(np.vdot(d1, d1 / per_row(np.where(weight > 0, weight, 1.0), d1))),
             "loss": float(weight @ self.family.loss(z, band.y)),
         }
-        if self.probe is None:
-            return totals
-        if isinstance(self.probe, Linear):
-            totals["squares"] = blocks.weighted_squares(X, d2)
-            return totals | weighted_product(X, d2, self.probe)
-        if "by_class" in totals:  # their mean is the product
-            return totals
-        return totals | {"product": blocks.weighted_gram(X, d2, self.probe)}
+        return totals | self.of_rows(X, d2) if self.of_rows else totals
+
+
+def _whole(centre: Array, X: Block, d2: Array) -> Totals:
+    return {"product": blocks.weighted_gram(X, d2, centre)}
+
+
+def _on_basis(basis: Linear, X: Block, d2: Array) -> Totals:
+    return weighted_product(X, d2, basis) | {"squares": blocks.weighted_squares(X, d2)}
 
 
 def _jointly(problem: Problem, X: Block, z: Array, weight: Array, d2: Array) -> Totals:
@@ -179,10 +180,12 @@ def measure_curvature(
     With `pooled`, classes get no matrices of their own.
     """
     kernel = _kernel(problem, theta, basis, exact)
-    if problem.family.has_classes and not (pooled or problem.joins_classes):
-        kernel = replace(kernel, of_classes=partial(_separately, problem, basis))
+    if is_apart := problem.family.has_classes and not (pooled or problem.joins_classes):
+        # The mean of the classes' whole matrices is the product.
+        of_rows = None if basis is None else kernel.of_rows
+        kernel = replace(kernel, of_rows=of_rows, of_classes=partial(_separately, problem, basis))
     totals = yield from scan(phase, kernel)
-    return _curvature(problem, theta, basis, totals)
+    return _curvature(problem, theta, basis, totals, is_apart)
 
 
 def _measure_apart(kernel: _Measure, split: Split, band: Band) -> Totals:
@@ -216,28 +219,27 @@ def _kernel(problem: Problem, theta: Array, basis: Array | None, exact: bool) ->
         problem.family,
         coordinates.precision,
         coordinates.predictors(theta[..., None], np.float64 if exact else None),
-        coordinates.centre if basis is None else coordinates.linear(basis),
+        partial(_whole, coordinates.centre)
+        if basis is None
+        else partial(_on_basis, coordinates.linear(basis)),
         partial(_jointly, problem) if problem.joins_classes else None,
     )
 
 
-def _curvature(problem: Problem, theta: Array, basis: Array | None, totals: Totals) -> Curvature:
+def _curvature(
+    problem: Problem, theta: Array, basis: Array | None, totals: Totals, is_apart: bool = False
+) -> Curvature:
     coordinates = problem.coordinates
     factor = coordinates.factor
-    mass = max(float(totals["sums"][-1]), 1e-300)
+    mass = max(float(totals["sums"][-1]), TINY)
     centre = totals["back"][:, -1] / mass if coordinates.has_intercept else coordinates.centre
     mean = (centre - coordinates.centre) * factor
-    product, by_class = totals.get("product"), None
-    if "by_class" in totals:
-        by_class = np.require(totals["by_class"].value, coordinates.precision.dtype, "W")
-        shares = totals["rest_mass"] / max(totals["rest_mass"].sum(), 1e-300)
-        rest = totals["rest"].astype(by_class.dtype)
-        for gram, share in zip(by_class, shares.tolist(), strict=True):
-            gram += share * rest
-        if product is None:
-            product = by_class.mean(axis=0, dtype=np.float64)[1:, 1:]
-            product = product / np.outer(*[np.where(factor, factor, 1)] * 2)
-    assert product is not None
+    by_class = _by_class(totals, coordinates.precision.dtype) if is_apart else None
+    if by_class is not None and basis is None:
+        product = by_class.mean(axis=0, dtype=np.float64)[1:, 1:]
+        product = product / np.outer(*[np.where(factor, factor, 1)] * 2)
+    else:
+        product = totals["product"]
     if basis is None:
         about = coordinates.centre
         squares = np.diag(product) + about * (2 * totals["back"][:, -1] - mass * about)
@@ -255,11 +257,23 @@ def _curvature(problem: Problem, theta: Array, basis: Array | None, totals: Tota
         mean,
         gross_diagonal=totals["squares"] * factor**2,
         is_float32=problem.is_float32,
-        joint=totals.get("joint"),
+        joint=totals["joint"] if problem.joins_classes else None,
         by_class=by_class,
-        between_classes=totals.get("between_classes"),
+        between_classes=totals["between_classes"] if is_apart else None,
         **_slope(problem, theta, totals),
     )
+
+
+def _by_class(totals: Totals, dtype: np.dtype[Any]) -> Array:
+    """Each class's own sum, and its share of the rows that were summed for all classes at once."""
+    grams: Array = np.require(totals["by_class"].value, dtype, "W")
+    shares, rest = (
+        totals["rest_mass"] / max(totals["rest_mass"].sum(), TINY),
+        totals["rest"].astype(dtype),
+    )
+    for gram, share in zip(grams, shares.tolist(), strict=True):
+        gram += share * rest
+    return grams
 
 
 def measure_gradient(problem: Problem, theta: Array, known: Curvature) -> Program[Curvature]:
@@ -275,7 +289,7 @@ def measure_gradient(problem: Problem, theta: Array, known: Curvature) -> Progra
 def _slope(problem: Problem, theta: Array, totals: Totals) -> dict[str, Any]:
     gradient = problem.coordinates.pull_back(totals["back"], totals["sums"])[:, :-1]
     return {
-        "gradient": gradient.reshape(theta.shape) + problem.penalty_gradient(theta),
+        "gradient": gradient.reshape(theta.shape) + problem.penalty.gradient(theta),
         "slope_norm": float(np.sqrt(totals["slopes"])),
         "loss": totals["loss"],
     }

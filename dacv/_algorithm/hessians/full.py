@@ -7,10 +7,6 @@ from typing import ClassVar
 import numpy as np
 import scipy.linalg
 
-from dacv._algorithm.model.coordinates import Linear
-from dacv._algorithm.hessians.curvature import Curvature, measure_curvature
-from dacv._algorithm.solvers.preconditioner import ScaledCholesky
-from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.hessians.base import (
     FactoredForms,
     Hessian,
@@ -20,6 +16,10 @@ from dacv._algorithm.hessians.base import (
     inflate,
     with_intercept,
 )
+from dacv._algorithm.hessians.curvature import Curvature, measure_curvature
+from dacv._algorithm.model.coordinates import Linear
+from dacv._algorithm.model.problem import Problem
+from dacv._algorithm.solvers.preconditioner import ScaledCholesky
 from dacv._engine.program import Program
 from dacv._math import blocks
 from dacv._math.bounds import leave_out

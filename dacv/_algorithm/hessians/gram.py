@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from dacv._algorithm.hessians.full import Full
 from dacv._algorithm.model.coordinates import Coordinates, Linear, Precision
 from dacv._algorithm.model.problem import Problem
-from dacv._algorithm.hessians.full import Full
 from dacv._engine.engine import Engine
 from dacv._engine.program import Band, scan
 from dacv._math import blocks
 from dacv._math.hashing import checksum
-from dacv._math.linalg import EPS
+from dacv._math.linalg import EPS, TINY
 from dacv._math.types import Array, Totals
 
 
@@ -30,6 +30,7 @@ class Gram(Full):
     """For few rows and very many columns."""
 
     name = "gram"
+    works_on_rows = True
 
     def flops(self) -> float:
         return 2 * self.size.entries * self.size.rows + 7 * self.size.rows**3
@@ -68,7 +69,7 @@ class RowSpace:
         self._engine, self._coordinates = engine, problem.coordinates
         gram = self._gram(problem.n_rows)
         # Pivoting stops at the rank, so dependent rows do no harm.
-        norms = np.sqrt(np.maximum(np.diag(gram), 1e-300 + EPS * np.median(np.diag(gram))))
+        norms = np.sqrt(np.maximum(np.diag(gram), TINY + EPS * np.median(np.diag(gram))))
         scaled = gram / norms / norms[:, None]  # or one huge row would make the others look null
         factor, order, rank, _ = scipy.linalg.lapack.dpstrf(scaled.T, lower=True, overwrite_a=True)
         self._pivots = order[:rank] - 1

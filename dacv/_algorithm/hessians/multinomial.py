@@ -1,16 +1,17 @@
 """The routes for many classes: through the whole CD×CD Hessian, or with the classes apart."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import scipy.linalg
 
-from dacv._algorithm.solvers.class_inverses import JointInverse, SeparateInverses, inverse_of
-from dacv._algorithm.hessians.curvature import Curvature, measure_curvature
-from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.hessians.base import NEGLIGIBLE_FLOPS, Hessian, Route, Size, inflate
+from dacv._algorithm.hessians.curvature import Curvature, measure_curvature
 from dacv._algorithm.hessians.full import Full
 from dacv._algorithm.hessians.gram import Gram
+from dacv._algorithm.model.problem import Problem
+from dacv._algorithm.solvers.class_inverses import JointInverse, SeparateInverses, inverse_of
 from dacv._engine.program import Program
 from dacv._math.linalg import (
     EPS,
@@ -38,8 +39,7 @@ class JointHessian(ClassHessian):
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
         super().__init__(problem, curvature)
-        factor = inverse_of(problem, curvature)
-        assert isinstance(factor, JointInverse)
+        factor = cast(JointInverse, inverse_of(problem, curvature))
         inverse = scipy.linalg.lapack.dtrtri(factor.upper)[0]
         inverse_norm, size = squared_spectral_norm(inverse), len(inverse)
         error = 16 * EPS * np.sqrt(squared_spectral_norm(factor.upper) * size) + factor.jitter
@@ -67,8 +67,7 @@ class SeparateHessians(ClassHessian):
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
         super().__init__(problem, curvature)
-        inverses = inverse_of(problem, curvature)
-        assert isinstance(inverses, SeparateInverses)
+        inverses = cast(SeparateInverses, inverse_of(problem, curvature))
         self.inverses, self.floor = inverses, problem.alpha
         # Probes solve with the true Hessian, in which the penalty must outweigh the rounding.
         gross = curvature.gross_diagonal
@@ -85,7 +84,7 @@ class SeparateHessians(ClassHessian):
 class Joint(Full):
     """Exact, for few columns and few classes."""
 
-    joins_classes = True
+    has_classes = joins_classes = True
 
     @property
     def _order(self) -> int:
@@ -129,7 +128,7 @@ class ByClass(Route):
     """Each class has a Hessian of its own, and probes measure what that overlooks."""
 
     name = "sketch"
-    is_sketched = True
+    has_classes = is_sketched = True
     knows_p = False
     grows = False
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from dacv._algorithm.model.coordinates import Linear, Precision
-from dacv._algorithm.hessians.curvature import Curvature, measure_curvature, weighted_product
-from dacv._algorithm.model.problem import Problem, weighted_derivatives
 from dacv._algorithm.hessians.base import Hessian, RowForms, Size, inflate
+from dacv._algorithm.hessians.curvature import Curvature, measure_curvature, weighted_product
 from dacv._algorithm.hessians.sketch import Sketch, SketchedHessian
+from dacv._algorithm.model.coordinates import Linear, Precision
+from dacv._algorithm.model.problem import Problem, weighted_derivatives
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
 from dacv._math.bounds import leave_out
 from dacv._math.families import Family
-from dacv._math.linalg import orthonormalize, symmetric
+from dacv._math.linalg import TINY, orthonormalize, symmetric
 from dacv._math.outputs import per_row
 from dacv._math.types import Array, Block, Columns, Totals
 
@@ -121,7 +121,7 @@ class Nystrom(Sketch):
         totals = yield from scan("sketch", kernel)
         squares = totals["squares"]
         if coordinates.has_intercept:
-            squares = np.maximum(squares - totals["sums"] ** 2 / max(totals["mass"], 1e-300), 0)
+            squares = np.maximum(squares - totals["sums"] ** 2 / max(totals["mass"], TINY), 0)
         diagonal = squares * coordinates.factor**2 + problem.alpha
         power_step = coordinates.pull_back(totals["product"], totals["product_sums"])[1:]
         basis = orthonormalize(power_step / np.where(diagonal > 0, diagonal, 1.0)[:, None])

@@ -1,21 +1,23 @@
-"""Probes that solve with the true Hessian, for steps that were taken with the classes apart."""
+"""The kernels that multiply directions by the true Hessian, for conjugate gradients."""
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from dacv._algorithm.steps.class_forms import first_guess
+from dacv._algorithm.hessians.base import Hessian
 from dacv._algorithm.model.coordinates import Linear, Precision
-from dacv._algorithm.probes.groups import GroupProbes, Progress
+from dacv._algorithm.model.problem import weighted_derivatives
 from dacv._algorithm.model.split import Split
-from dacv._engine.program import Band, Program
+from dacv._engine.program import Band
 from dacv._math.blocks import is_sparse, take_rows, transpose_times
 from dacv._math.families import Family
 from dacv._math.hashing import row_uniforms
+from dacv._math.linalg import TINY
 from dacv._math.totals import Sum
-from dacv._math.types import Array, Block, Columns, Totals
+from dacv._math.types import Array, Block, Totals
 
 #: Of a class's mean d2. Below it a row joins that class's products only by chance, and then weighs
 #: more. With many classes that spares most of the work, and the Hessian stays unbiased.
@@ -24,13 +26,41 @@ _SLIGHT = 1.0
 _MOST_LEVERAGE = 0.005
 #: Only many effective parameters average that noise out, so fewer than this lower the limit.
 _AVERAGING_FREEDOM = 2500
+#: A class of this probability is joined in any case.
+_SURE_CHANCE = 0.02
 #: Gathering a dense row for one class takes as long as multiplying it by this many columns.
 _GATHERING = 24
 _STREAM = 2**41  # of random numbers, apart from those of any draw
 
 
 @dataclass(frozen=True)
-class _Product:
+class RowProduct:
+    """With a split, each direction's Hessian lacks its own set, whose moves are reported."""
+
+    family: Family
+    precision: Precision
+    directions: Linear
+    split: Split | None = None
+
+    def __call__(self, band: Band) -> Totals:
+        X, d2, own = self.precision.prepared(band.X), band.weight, []
+        if self.family.nu:
+            d2 = weighted_derivatives(self.family, band.known["z"], band.y, band.weight)[1]
+        values = self.directions.in_own_precision(X)
+        if self.split is not None:
+            group, at = self.split.held_out(band)
+            own = [{"row": band.row[at], "move": values[at, ..., group]}]
+            values[at, ..., group] = 0.0
+        values = values.reshape(len(values), -1)
+        values *= d2.astype(values.dtype)[:, None]
+        sums = values.sum(axis=0, dtype=np.float64)
+        return {"product": Sum(transpose_times(X, values)), "sums": sums, "own": own}
+
+
+@dataclass(frozen=True)
+class ClassProduct:
+    """The same for many classes, in which a row joins the unlikely classes only by chance."""
+
     family: Family
     precision: Precision
     directions: Linear
@@ -38,6 +68,23 @@ class _Product:
     #: For each class: the weighted probability below which a row joins by chance.
     floors: Array
     most_leverage: float
+
+    @classmethod
+    def of(
+        cls,
+        hessian: Hessian,
+        freedom: float,
+        precision: Precision,
+        directions: Linear,
+        split: Split,
+    ) -> Self:
+        """`freedom` is the model's effective number of parameters."""
+        problem, curvature = hessian.problem, hessian.curvature
+        assert curvature.by_class is not None
+        sizes = np.trace(curvature.by_class, axis1=1, axis2=2)
+        floors = _SLIGHT * curvature.mass * sizes / max(sizes.mean(), TINY) / problem.n_rows
+        leverage = _MOST_LEVERAGE * min(freedom / _AVERAGING_FREEDOM, 1)
+        return cls(problem.family, precision, directions, split, floors, leverage)
 
     def __call__(self, band: Band) -> Totals:
         X, (group, at) = self.precision.prepared(band.X), self.split.held_out(band)
@@ -59,7 +106,7 @@ class _Product:
         chances = self.family.mean(band.known["z"])
         count, dtype = chances.shape[1], self.directions.matrix.dtype
         floors = np.fmin(self.floors, self.most_leverage / band.known["form"][:, None])
-        floors = np.fmin(floors / band.weight[:, None], 0.02)
+        floors = np.fmin(floors / band.weight[:, None], _SURE_CHANCE)
         lots = row_uniforms(band.row[:, None] * count + np.arange(count), _STREAM)
         return np.where(chances >= lots * floors, np.maximum(chances, floors), 0.0).astype(dtype)
 
@@ -92,33 +139,3 @@ class _Product:
             product[:, index] = transpose_times(take_rows(X, rows[own]), bent)
             sums[index] = np.ones(len(bent), dtype) @ bent
         return product.reshape(len(product), -1), sums.ravel()
-
-
-class ClassProbes(GroupProbes):
-    """The solves start from nothing, as no part of the step is known."""
-
-    @property
-    def first_kappa(self) -> float:
-        return first_guess(self.stepper.alpha)
-
-    def _residuals(self, group: Array, members: Columns) -> Program[Array]:
-        sums = yield from self._sum_rows(group, members, self._slopes(members)[0])
-        return self.hessian.problem.coordinates.pull_back(*sums).reshape(-1, int(group[-1]) + 1)
-
-    def _product(self, precision: Precision, directions: Linear, split: Split) -> _Product:
-        problem, curvature = self.hessian.problem, self.hessian.curvature
-        assert curvature.by_class is not None
-        sizes = np.trace(curvature.by_class, axis1=1, axis2=2)
-        mass = curvature.mass * sizes / max(sizes.mean(), 1e-300)
-        floors = _SLIGHT * mass / problem.n_rows
-        leverage = _MOST_LEVERAGE * min(self.brackets.inside_freedom / _AVERAGING_FREEDOM, 1)
-        return _Product(problem.family, precision, directions, split, floors, leverage)
-
-    def _left(self, members: Columns, residual: Array, progress: Progress) -> Array:
-        """Twice what the steps would still gain if they went on shrinking as they do.
-
-        The penalty gives a bound, but one so loose that it would cost ten times the passes.
-        """
-        shrinkage = np.nan_to_num(progress.overlap / progress.earlier_overlap).clip(0.2, 0.9)
-        left = 2 * progress.overlap * progress.greatest_amount / (1 - shrinkage)
-        return np.asarray(left if progress.steps > 1 else np.where(left > 0, np.inf, 0.0))

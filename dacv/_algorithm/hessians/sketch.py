@@ -4,10 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dacv._algorithm.model.coordinates import Linear
-from dacv._algorithm.hessians.curvature import Curvature, measure_curvature
-from dacv._algorithm.solvers.preconditioner import nystrom_root
-from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.hessians.base import (
     FactoredForms,
     Hessian,
@@ -18,10 +14,14 @@ from dacv._algorithm.hessians.base import (
     inflate,
     with_intercept,
 )
+from dacv._algorithm.hessians.curvature import Curvature, measure_curvature
+from dacv._algorithm.model.coordinates import Linear
+from dacv._algorithm.model.problem import Problem
+from dacv._algorithm.solvers.preconditioner import nystrom_root
 from dacv._engine.program import Program
 from dacv._math import blocks
 from dacv._math.bounds import leave_out
-from dacv._math.linalg import EPS, extend_basis, new_directions, orthonormalize, symmetric
+from dacv._math.linalg import EPS, TINY, extend_basis, new_directions, orthonormalize, symmetric
 from dacv._math.types import Array, Block, Columns
 
 #: Estimates need little rank unless the spectrum is steep. A fit to dense data takes far fewer
@@ -61,7 +61,7 @@ class SketchForms(FactoredForms):
         if not blocks.is_sparse(X):
             X, kind = X.reshape(*amounts.shape, -1), X.dtype
             # Unit amounts can neither overflow nor underflow in float32.
-            size = np.abs(amounts).max(axis=1, keepdims=True).clip(1e-300)
+            size = np.abs(amounts).max(axis=1, keepdims=True).clip(TINY)
             rest = ((amounts / size).astype(kind)[:, None] @ X)[:, 0] * self.factor.astype(kind)
             rest -= (total / size).astype(kind) * centre.astype(kind)
             rest -= (inside / size).astype(kind) @ image.T
@@ -128,6 +128,8 @@ class SketchedHessian(RowHessian):
     H @ whitened. For a row x with u = whitened.T @ x, h is |u|² and s is x - image @ u.
     """
 
+    known_part = "head"
+
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
         super().__init__(problem, curvature)
         basis, alpha = curvature.basis, problem.alpha
@@ -151,6 +153,11 @@ class SketchedHessian(RowHessian):
         self.error_norm = self.coordinates.precision.rounding * float(np.sqrt(top * trace))
         self.rounding = self.error_norm / float(np.sqrt(alpha) * np.sqrt(self._values[0]))
         self.floor = alpha
+
+    @property
+    def typical_inverse(self) -> float:
+        """Outside the sketch the curvature is between alpha and about the least that is inside."""
+        return float(1 / np.sqrt(self.problem.alpha) / np.sqrt(self.edge))
 
     def row_forms(self) -> RowForms:
         return self.factored_forms()

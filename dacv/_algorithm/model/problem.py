@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from dacv._algorithm.model.coordinates import Coordinates
+from dacv._algorithm.model.penalty import Ridge
 from dacv._algorithm.model.survey import Survey
 from dacv._math.families import Family
 from dacv._math.linalg import column_dots
@@ -106,11 +107,9 @@ class Problem:
         coordinates = self.coordinates.narrowed(kept)
         return replace(self, coordinates=coordinates, magnitude=self.magnitude[kept])
 
-    def penalty_gradient(self, theta: Array) -> Array:
-        """Of parameters that are shaped or flat."""
-        gradient = self.alpha * theta
-        gradient[: len(theta) // (self.n_columns + 1)] = 0.0
-        return gradient
+    @property
+    def penalty(self) -> Ridge:
+        return Ridge(self.alpha, self.n_columns + 1)
 
     def null_model(self) -> Array:
         theta = np.zeros((self.n_columns + 1, *self.family.outputs))

@@ -9,7 +9,10 @@ import numpy as np
 from dacv._engine.grouping import Grouping
 from dacv._engine.program import Band
 from dacv._math.types import Array
-from dacv._math.units import match
+from dacv._math.units import GROUPS, ROWS, Draws, match
+
+#: A predictor that is lower by this much has a probability of zero, and still a finite loss.
+_NO_CHANCE = 500.0
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,13 @@ class Holdout:
     has_units: bool = False
     #: The groups that are left out by a Newton step.
     grouping: Grouping | None = None
+    #: The column of the responses whose value a row shares with all that are left out with it.
+    key: str = "row"
+
+    @property
+    def draws(self) -> Draws:
+        """Of the steps."""
+        return GROUPS if self.grouping else ROWS
 
     @property
     def is_rows(self) -> bool:
@@ -51,7 +61,7 @@ class Split:
 
     def without_absent(self, z: Array) -> Array:
         """Predictors of rows, classes and refits, in which an absent class has no chance."""
-        return z if self.absent is None else z - 500.0 * self.absent
+        return z if self.absent is None else z - _NO_CHANCE * self.absent
 
     def held_out(self, band: Band) -> tuple[Array, Array]:
         """The refits that predict rows of the band, and those rows."""

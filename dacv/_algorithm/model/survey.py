@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dacv._algorithm.model.coordinates import Coordinates, Precision
+from dacv._algorithm.model.penalty import Penalty
 from dacv._algorithm.model.repeats import Repeats, chance_repeats
 from dacv._engine.program import Band, Program, scan
 from dacv._errors import InputError
@@ -12,6 +13,11 @@ from dacv._math import blocks
 from dacv._math.hashing import checksum
 from dacv._math.totals import Maximum, Moments
 from dacv._math.types import Array, Block, Totals
+
+#: The sizes, and their inverses, between which each precision can multiply values.
+_FLOAT32_RANGE, _FLOAT64_RANGE = 1e10, 1e100
+#: A column whose mean is this many times its spread is shifted before any product.
+_FAR_FROM_ZERO = 30
 
 
 @dataclass(frozen=True)
@@ -101,39 +107,38 @@ class _Measure:
 def _has_huge_spare_rows(band: Band) -> bool:
     """Rows of zero weight are in no moment, and may hold a marker for missing data."""
     spare = band.X[np.flatnonzero(band.weight == 0)]
-    return bool(np.abs(spare.data if blocks.is_sparse(spare) else spare).max(initial=0) > 1e10)
+    return bool(
+        np.abs(spare.data if blocks.is_sparse(spare) else spare).max(initial=0) > _FLOAT32_RANGE
+    )
 
 
 def survey(
+    penalty: Penalty,
     *,
     n_rows: int,
-    fit_intercept: bool,
-    standardize: bool,
     wants_checksum: bool = False,
     feature_names: list[str] | None = None,
 ) -> Program[Survey]:
     # Scales define the model, so they need float64. Centres are only a change of coordinates.
-    totals = yield from scan("scan", _Measure(n_rows, standardize, wants_checksum, feature_names))
+    totals = yield from scan(
+        "scan", _Measure(n_rows, penalty.standardize, wants_checksum, feature_names)
+    )
     moments, sparse = totals["moments"], bool(totals["sparse"].value)
     mean, spread = moments.mean, np.sqrt(moments.scatter / moments.weight)
     size = np.hypot(mean, spread)
-    usable = (size < 1e100) & ((size > 1e-100) | (size == 0))
+    usable = (size < _FLOAT64_RANGE) & ((size > 1 / _FLOAT64_RANGE) | (size == 0))
     if not usable.all():
         raise InputError(
             f"Column {np.argmin(usable)} of X holds values too large or too small to square. "
             "Rescale it."
         )
 
-    constant = spread == 0
-    factor = np.ones(len(mean))
-    if standardize:  # a spread that is only rounding is not blown up
-        np.divide(1, spread, out=factor, where=spread > 1e-14 * np.abs(mean))
-    factor[constant & (fit_intercept | (mean == 0))] = 0.0
+    factor, fit_intercept = penalty.whitening(mean, spread), penalty.has_intercept
     centre = mean if fit_intercept else np.zeros(len(mean))
 
-    far = fit_intercept & ~constant & (np.abs(mean) > 30 * spread)
+    far = fit_intercept & (spread > 0) & (np.abs(mean) > _FAR_FROM_ZERO * spread)
     origin = np.where(far, mean, 0.0)
-    extreme = ((size > 1e10) | ((size > 0) & (size < 1e-10))).any()
+    extreme = ((size > _FLOAT32_RANGE) | ((size > 0) & (size < 1 / _FLOAT32_RANGE))).any()
     suits_float32 = not (totals["out_of_range"].value or far.any() or extreme)
     dtype = np.float32 if suits_float32 and not totals["is_float64"].value else np.float64
     precision = Precision(np.dtype(dtype), origin if far.any() else None, suits_float32)

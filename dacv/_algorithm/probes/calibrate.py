@@ -1,25 +1,25 @@
 """Draw probes, solve for them, fit the regression, and measure its error."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
-from dacv._algorithm.steps.brackets import Brackets
+from dacv._algorithm.hessians.base import Hessian
 from dacv._algorithm.job import Job
 from dacv._algorithm.probes.calibration import Calibration
 from dacv._algorithm.probes.draw import Lottery
 from dacv._algorithm.probes.regression import Regression
-from dacv._algorithm.probes.stepper import Stepper
-from dacv._algorithm.probes.rows import Solved, Solver, block_size
-from dacv._algorithm.hessians.routes import Hessian
-from dacv._algorithm.hessians.sketch import SketchedHessian
 from dacv._algorithm.sampling import Sample
-from dacv._engine.program import Program, pick_rows, together
+from dacv._algorithm.steps.brackets import Brackets
+from dacv._algorithm.steps.stepper import Stepper
+from dacv._engine.program import Program
 from dacv._engine.tasks import cut
 from dacv._math.types import Array, Columns, Totals
-from dacv._math.units import match, pooled
+from dacv._math.units import match
 
 #: Shares of the optimism: a bracket that needs no probes, and the most that the solver may leave.
 _TIGHT_BRACKET, _MOST_TRUNCATION = 1e-3, 0.02
@@ -29,47 +29,62 @@ _TRUNCATION_SHARE = 0.6
 _SMALL_SAMPLE = 48
 
 
-class RowProbes:
-    """Rows as they are probed: where their brackets are, and how p is measured."""
+#: Whether these bounds on some steps' p are close enough.
+IsEnough = Callable[[Array, Array], bool]
 
-    def __init__(self, job: Job, hessian: Hessian, brackets: Brackets) -> None:
-        self.job, self.hessian, self.brackets = job, hessian, brackets
-        self.stepper = Stepper.of(hessian.problem, job.approx)
-        self.tables = brackets.table, job.responses
+
+@dataclass(frozen=True)
+class Probing:
+    """How many steps to probe, and the error to solve them for, in standard errors."""
+
+    count: int
+    aim: float
+
+
+#: The error from sketching is small enough at this share of the risk's standard error, where it
+#: lengthens the total error by 2%.
+SKETCH_ERROR_SHARE = 0.2
+FIRST_PROBING = Probing(64, SKETCH_ERROR_SHARE)
+#: For a penalty that may turn out to be of no interest.
+ROUGH_PROBING = Probing(32, float("inf"))
+
+
+@dataclass(frozen=True)
+class Solved:
+    """Bounds on each step's p."""
+
+    low: Array
+    high: Array
+    steps: int
+    #: If they were asked for: the (D + 1)×B solutions, each with its own row taken out of H.
+    solutions: Array | None = None
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        low, high = (np.concatenate([getattr(s, end) for s in parts]) for end in ("low", "high"))
+        return cls(low, high, max(part.steps for part in parts))
+
+
+class Probes(ABC):
+    """How one kind of step is measured."""
+
+    def __init__(self, job: Job, hessian: Hessian, brackets: Brackets, stepper: Stepper) -> None:
+        self.job, self.hessian, self.brackets, self.stepper = job, hessian, brackets, stepper
 
     @property
+    @abstractmethod
     def first_kappa(self) -> float:
-        """Outside the sketch the curvature is between alpha and about the least that is inside."""
-        assert isinstance(self.hessian, SketchedHessian)
-        return float(1 / np.sqrt(self.stepper.alpha) / np.sqrt(self.hessian.edge))
+        """A guess at the gain for each unit of a step's tail."""
 
     def stepper_for(self, sample: Sample) -> Stepper:
         """One that gives a term of the risk for each draw, on the driver."""
         return self.stepper
 
+    @abstractmethod
     def solve(
         self, stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
     ) -> Program[Solved]:
-        """In blocks, of which as many as fit share their passes."""
-        assert isinstance(self.hessian, SketchedHessian)
-        job, count = self.job, len(stands_for)
-        solver = Solver(
-            self.hessian, self.brackets.table, "probes", job.route.size.is_large_and_sparse
-        )
-        X = yield from pick_rows("probes", rows["row"])
-        size, programs = block_size(job.route.size), []
-        for block in np.array_split(np.arange(count), -(-count // size)):
-            own = cut(rows, block)
-            share = allowance * len(block) / count
-            programs.append(
-                solver.solve(X[block], own, close_enough(stepper, own, stands_for[block], share))
-            )
-        width = max(1, min(job.columns_at_once(X.shape[1], 6, 8), 512) // size)
-        solved = []
-        for first in range(0, len(programs), width):
-            solved += yield from together(programs[first : first + width])
-        low, high = (np.concatenate([getattr(s, end) for s in solved]) for end in ("low", "high"))
-        return Solved(low, high, max(s.steps for s in solved), None)
+        """Until these draws leave no more than the allowance in the risk."""
 
     def conclude(
         self, stepper: Stepper, sample: Sample, measured: Calibration, earlier: Calibration
@@ -78,14 +93,13 @@ class RowProbes:
         return measured, stepper.risk(sample.columns, measured.p[measured.stands_for > 0])
 
 
-def calibrate(
-    probes: RowProbes, count: int, aim: float, earlier: Calibration
-) -> Program[Calibration]:
-    """Probe `count` rows, finely enough for an error of `aim` standard errors.
+def calibrate(probes: Probes, probing: Probing, earlier: Calibration) -> Program[Calibration]:
+    """Probe a sample, and fit the regression to it.
 
     Rows that `earlier` measured are not solved again: p depends on neither sample nor rank.
     """
-    job, hessian, stepper, tables = probes.job, probes.hessian, probes.stepper, probes.tables
+    job, hessian, stepper, count = probes.job, probes.hessian, probes.stepper, probing.count
+    tables = probes.brackets.steps, probes.brackets.responses
     guess = earlier.regression or Regression(probes.first_kappa, stepper.alpha * stepper.reach)
     training_risk = hessian.curvature.loss / stepper.total_weight
     is_informed = earlier.regression is not None or hessian.problem.family.has_classes
@@ -99,11 +113,11 @@ def calibrate(
     sample = lottery.draw(*tables, stakes, count, job.seed)
     sample = replace(sample, columns=stepper.with_slopes(sample.columns))
     drawn = probes.stepper_for(sample)
-    allowance = np.nan_to_num(_TRUNCATION_SHARE * aim * stakes.standard_error)
+    allowance = np.nan_to_num(_TRUNCATION_SHARE * probing.aim * stakes.standard_error)
     measured = yield from _measure(probes, drawn, sample, allowance, earlier)
     measured = replace(measured, rounds=earlier.rounds + 1, count=count)
     calibration = _judge(drawn, sample, *probes.conclude(drawn, sample, measured, earlier))
-    if "p" in sample.columns:
+    if stepper.knows_p:
         return calibration
     # An estimate that rests on a few steep rows is no better than the regression is for one row.
     spread = partial(_spread_of_single_rows, stepper, calibration)
@@ -111,9 +125,7 @@ def calibrate(
     return replace(calibration, single_rows=float(np.sqrt(variance)))
 
 
-def close_enough(
-    stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
-) -> Callable[[Array, Array], bool]:
+def close_enough(stepper: Stepper, rows: Columns, stands_for: Array, allowance: float) -> IsEnough:
     """The test of whether bounds on these rows' p leave the risk within an allowance."""
 
     def is_enough(low: Array, high: Array) -> bool:
@@ -130,7 +142,7 @@ def close_enough(
 
 
 def _measure(
-    probes: RowProbes,
+    probes: Probes,
     stepper: Stepper,
     sample: Sample,
     allowance: float,
@@ -174,15 +186,19 @@ def _judge(stepper: Stepper, sample: Sample, measured: Calibration, truth: Array
     share = (rows["d1"] / stepper.total_weight) ** 2 * (others if others.any() else 1.0)
     kappa = np.nan_to_num(share @ gain / (share @ rows["tail"]) * stepper.alpha, nan=0.5)
     regression, hats, scatter = Regression.fitted(
-        rows, gain, np.clip(kappa, 1e-30, 1) / stepper.alpha, stepper.alpha * stepper.reach
+        stepper.traits,
+        rows,
+        gain,
+        np.clip(kappa, 1e-30, 1) / stepper.alpha,
+        stepper.alpha * stepper.reach,
     )
-    predicted = regression.gain(rows)
+    predicted = regression.gain(stepper.traits, rows)
 
     def misses(factor: float) -> Array:
         risk = stepper.risk(rows, stepper.p_at(rows, factor * predicted))
         return np.where(others > 0, risk - truth, 0.0)
 
-    if "p" in rows:  # the probes judge the route's own estimate, and leave it as published
+    if stepper.knows_p:  # the probes judge the route's own estimate, and leave it as published
         miss = stepper.risk(rows, rows["p"]) - truth
         bias = stands_for @ miss
     else:
@@ -194,7 +210,9 @@ def _judge(stepper: Stepper, sample: Sample, measured: Calibration, truth: Array
         miss = miss / (1 - np.clip(np.nan_to_num(sway / sway.sum()), hats, 0.9))
 
     # Among few groups most are all but certain to be drawn, and say little of the others.
-    informative = min(np.count_nonzero(others), others.sum()) if "lead" in rows else len(miss)
+    informative = (
+        min(np.count_nonzero(others), others.sum()) if stepper.draws.are_groups else len(miss)
+    )
     caution = 1.5 if informative < _SMALL_SAMPLE else 1.0
     every_miss = np.zeros(len(at))
     every_miss[at] = miss
@@ -223,8 +241,8 @@ def _root(rising: Callable[[float], float]) -> float:
 def _spread_of_single_rows(stepper: Stepper, calibration: Calibration, rows: Columns) -> Totals:
     assert calibration.regression is not None
     rows = stepper.with_slopes(rows)
-    gain, factor = calibration.regression.gain(rows), np.exp(calibration.scatter)
+    gain, factor = calibration.regression.gain(stepper.traits, rows), np.exp(calibration.scatter)
     least, most = (stepper.risk(rows, stepper.p_at(rows, gain * f)) for f in (1 / factor, factor))
-    spread = pooled(rows, np.where(np.isfinite(most), (most - least) / 2, np.inf))
+    spread = stepper.draws.pooled(rows, np.where(np.isfinite(most), (most - least) / 2, np.inf))
     spread[match(calibration.rows, rows["row"])[1]] = 0.0
     return {"variance": float(spread @ spread)}

@@ -1,15 +1,17 @@
 """What probes found, and how far it leaves the risk from the exact Newton step's."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
 
 from dacv._algorithm.checkpoint import Saved, as_section, no_rows, no_values, section
 from dacv._algorithm.probes.regression import Regression
-from dacv._algorithm.probes.stepper import Stepper
+from dacv._algorithm.steps.stepper import Stepper
 from dacv._math.types import Array, Columns
 from dacv._math.units import match
+
+_MOST_CORRELATION = 0.97
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,6 @@ class Calibration(Saved):
     truncation: float = 0.0
     sampling: float = 0.0
     single_rows: float = 0.0
-    #: Whether to use the regression even for a route that has its own estimate of p.
-    overrules_route: bool = False
     #: Where `rows` are the first of their groups: all their rows, and the ends of their steps.
     members: Array = field(default_factory=no_rows)
     eta: Array = field(default_factory=no_values)
@@ -60,16 +60,16 @@ class Calibration(Saved):
         fewer, more = np.sort([self.stands_for[own], other.stands_for[theirs]], axis=0)
         covariance = (np.maximum(fewer - 1, 0) * more) @ (self.miss[own] * other.miss[theirs])
         # A few dozen probes cannot show that two errors are the same to the last digit.
-        covariance = min(covariance, 0.97 * self.sampling * other.sampling)
+        covariance = min(covariance, _MOST_CORRELATION * self.sampling * other.sampling)
         variance = np.square([self.risk_error, other.risk_error]).sum() - 2 * covariance
         return float(np.sqrt(variance)) if variance >= 0 else np.inf
 
     def estimate(self, stepper: Stepper, rows: Columns) -> Array:
         """p for consecutive rows: the route's if it has one, else measured or predicted."""
-        if "p" in rows and not self.overrules_route:
+        if stepper.knows_p:
             return np.asarray(np.minimum(rows["p"], rows["p_hi"]))
         assert self.regression is not None
-        gain = self.regression.gain(rows)
+        gain = self.regression.gain(stepper.traits, rows)
         here, at = match(self.rows, rows["row"])
         gain[at] = np.maximum(self.p[here] - rows["head"][at], 0)
         return stepper.p_at(rows, gain)
@@ -84,5 +84,6 @@ class Calibration(Saved):
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
-        own = {name: value for name, value in arrays.items() if "." not in name}
+        # Earlier releases saved a field that is now the stepper's.
+        own = {f.name: arrays[f.name] for f in fields(cls) if f.name in arrays}
         return cls(Regression.from_arrays(section(arrays, "regression")), **own)

@@ -5,11 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from dacv._algorithm.probes.regression import Regression, features
-from dacv._algorithm.probes.stepper import Stepper
+from dacv._algorithm.probes.regression import Regression
 from dacv._algorithm.sampling import Sample, draw_rows
+from dacv._algorithm.steps.stepper import Stepper
 from dacv._engine.tables import Table
 from dacv._math.bounds import product
+from dacv._math.linalg import TINY
 from dacv._math.totals import Average
 from dacv._math.types import Array, Columns, Totals
 
@@ -49,7 +50,7 @@ class Lottery:
 
     def stakes(self, brackets: Table, responses: Table) -> Stakes:
         totals = brackets.reduce_rows("probes", self._tally, responses)
-        moments = totals["moments"] / max(totals["moments"][0, 0], 1e-300)
+        moments = totals["moments"] / max(totals["moments"][0, 0], TINY)
         centre = moments[0, 1:]
         covariance = moments[1:, 1:] - np.outer(centre, centre)
         metric = np.linalg.inv(covariance + 1e-4 * np.eye(len(centre)))
@@ -68,12 +69,12 @@ class Lottery:
     def _parts(self, stakes: Stakes, rows: Columns, steepness: float) -> Array:
         rows = self.stepper.with_slopes(rows)
         stepper, pull = self.stepper, np.abs(rows["d1"]) / self.stepper.total_weight
-        p = stepper.p_at(rows, self.guess.gain(rows))
+        p = stepper.p_at(rows, self.guess.gain(stepper.traits, rows))
         # A unit of p is worth d1² while the step is short, but the rows that can ruin an estimate
         # are those whose long step makes the loss steeper.
         slope = stepper.pull_at(rows, stepper.predictor(rows, p))
         stake = pull * np.fmin(slope / stepper.total_weight, steepness * pull)
-        gaps = features(rows, self.guess.kappa, self.guess.reach) - stakes.centre
+        gaps = stepper.traits.features(rows, self.guess.kappa, self.guess.reach) - stakes.centre
         # The fourth power of Mahalanobis's distance, up to ten, so that a kind outweighs a fringe.
         novelty = (
             self._optimism(rows)[2] * np.minimum(np.vecdot(gaps @ stakes.metric, gaps), 100) ** 2
@@ -83,9 +84,8 @@ class Lottery:
         move = np.abs(rows["d1"]) * rows["tail"] / stepper.alpha / excess
         isolation = rows["weight"] / stepper.total_weight * (move / excess) ** 2
         effect = product(stake, np.maximum(p - rows["head"], 0))
-        stride = rows.get("stride", np.zeros(len(p)))
-        parts = np.array([effect, pull, pull**2, novelty, isolation, stride])
-        return np.where(rows["lead"], parts, 0.0) if "lead" in rows else parts
+        parts = np.array([effect, pull, pull**2, novelty, isolation, stepper.traits.stride(rows)])
+        return np.where(stepper.draws.leads(rows), parts, 0.0)
 
     def _optimism(self, rows: Columns) -> tuple[Array, Array, Array]:
         """At the ends of each bracket, and its width up to that of a typical row's whole loss."""
@@ -100,10 +100,14 @@ class Lottery:
         rows = stepper.with_slopes(rows)
         least, most, potential = self._optimism(rows)
         design = np.column_stack(
-            [np.ones(len(least)), features(rows, self.guess.kappa, self.guess.reach)]
+            [np.ones(len(least)), stepper.traits.features(rows, self.guess.kappa, self.guess.reach)]
         )
         # A loss that is only guessed at must not make the standard error look large.
-        p = stepper.p_at(rows, self.guess.gain(rows) / 2) if self.is_measured else rows["head"]
+        p = (
+            stepper.p_at(rows, self.guess.gain(stepper.traits, rows) / 2)
+            if self.is_measured
+            else rows["head"]
+        )
         reach = 1 / stepper.family.nu if stepper.family.nu else np.inf
         eta = np.clip(stepper.predictor(rows, p), rows["z"] - reach, rows["z"] + reach)
         return {

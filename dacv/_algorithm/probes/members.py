@@ -5,23 +5,25 @@ from functools import partial
 
 import numpy as np
 
-from dacv._algorithm.steps.groups import step_to, tail_share
-from dacv._algorithm.probes.stepper import Stepper
 from dacv._algorithm.model.problem import weighted_derivatives
+from dacv._algorithm.steps.stepper import Stepper, step_to, tail_share
 from dacv._engine.tables import Table
 from dacv._engine.tasks import concatenate, cut
 from dacv._math import units
 from dacv._math.outputs import over_outputs
 from dacv._math.types import Array, Columns, Totals
+from dacv._math.units import Draws
 
 
-def _members(ids: Array, rows: Columns) -> Totals:
-    return {"members": [cut(rows, units.match(ids, rows[units.key_of(rows)])[1])]}
+def _members(key: str, ids: Array, rows: Columns) -> Totals:
+    return {"members": [cut(rows, units.match(ids, rows[key])[1])]}
 
 
-def members_of(ids: Array, phase: str, table: Table, *others: Table) -> Columns:
+def members_of(draws: Draws, ids: Array, phase: str, table: Table, *others: Table) -> Columns:
     """The rows of these sorted groups, group by group, from tables in that order."""
-    return concatenate(table.reduce_rows(phase, partial(_members, ids), *others)["members"])
+    return concatenate(
+        table.reduce_rows(phase, partial(_members, draws.key, ids), *others)["members"]
+    )
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,11 @@ class Drawn(Stepper):
     members: Columns = field(default_factory=dict)
 
     def rows_of(self, ids: Array) -> tuple[Array, Columns]:
-        group, at = units.match(ids, self.members[units.key_of(self.members)])
+        group, at = units.match(ids, self.members[self.draws.key])
         return group, cut(self.members, at)
 
     def terms(self, members: Columns, eta: Array) -> Array:
-        return units.sums(members, self.risk_at(members, eta))
+        return self.draws.sums(members, self.risk_at(members, eta))
 
     def risk(self, rows: Columns, p: Array) -> Array:
         group, members = self.rows_of(rows["row"])
@@ -64,7 +66,7 @@ class Reached:
         low = np.minimum(rows["head"] + gain, self._most)
         self._high, self._step = np.minimum(low + left, self._most), self._step + move
         p, squares = (low + self._high) / 2, rows["pull"].clip(1e-150) ** 2
-        lacking = (p - units.sums(members, over_outputs(self._d1 * self._step)) / squares)[
+        lacking = (p - drawn.draws.sums(members, over_outputs(self._d1 * self._step)) / squares)[
             self._group
         ]
         self.eta = members["z"] + self._step + tail_share(members, lacking) * members["tail_step"]

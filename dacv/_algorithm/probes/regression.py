@@ -6,26 +6,12 @@ from typing import Self
 import numpy as np
 
 from dacv._algorithm.checkpoint import Saved
+from dacv._algorithm.steps.stepper import Traits
 from dacv._math.types import Array, Columns
 
 _PENALTY = 1e-3
 _LEAST_PROBES = 15  # for a regression on five or six features
 _MOST_HAT = 0.9
-
-
-def features(rows: Columns, kappa: float, reach: float) -> Array:
-    """One row for each, in which nothing has units."""
-    if "features" in rows:
-        return rows["features"]
-    plain = np.maximum(kappa * rows["tail"], 1e-300)
-    logs = [
-        np.log(rows["head"] / plain),
-        -np.log1p(rows["d2"] * rows["head"]),  # the log of 1 - d2 h
-        np.log1p(rows["d2"] * plain),
-        np.log(rows["scaled"] / plain),
-        np.log1p(np.abs(rows["d1"]) * rows["tail"] / reach),
-    ]
-    return np.asarray(np.clip(np.nan_to_num(np.column_stack(logs)), -20, 20))
 
 
 @dataclass(frozen=True)
@@ -39,12 +25,12 @@ class Regression(Saved):
     #: Rows: the features' centres, the limits of their distances from those, and their slopes.
     terms: Array | None = None
 
-    def gain(self, rows: Columns) -> Array:
+    def gain(self, traits: Traits, rows: Columns) -> Array:
         plain = np.asarray(self.level * self.kappa * rows["tail"])
         if self.terms is None:
             return plain
         centre, least, most, slopes = self.terms
-        distances = np.clip(features(rows, self.kappa, self.reach) - centre, least, most)
+        distances = np.clip(traits.features(rows, self.kappa, self.reach) - centre, least, most)
         return np.asarray(plain * np.exp(np.minimum(distances @ slopes, 100)))
 
     def scaled_by(self, factor: float) -> Self:
@@ -52,7 +38,7 @@ class Regression(Saved):
 
     @classmethod
     def fitted(
-        cls, rows: Columns, gain: Array, kappa: float, reach: float
+        cls, traits: Traits, rows: Columns, gain: Array, kappa: float, reach: float
     ) -> tuple[Self, Array, float]:
         """With each probe's hat value, and the typical error in the logarithm of a gain.
 
@@ -70,7 +56,7 @@ class Regression(Saved):
             hats[used] = min(1 / count, _MOST_HAT)
             return cls(kappa, reach, float(np.exp(mean))), hats, float(max(ratios.std(), 0.5))
 
-        values = features(rows, kappa, reach)[used]
+        values = traits.features(rows, kappa, reach)[used]
         centre = values.mean(axis=0)
         distances = values - centre
         spread = np.maximum(distances.std(axis=0), 1e-3)  # so that rounding is no feature

@@ -1,29 +1,37 @@
-"""Solve H v = x for a few rows at once, by block conjugate gradients outside the sketch.
+"""Probes of single rows: solve H v = x outside the sketch, for a block of rows at once.
 
-The rows share their search directions, which on real spectra halves the passes. The matrix
-Gauss-Radau rule bounds what is left, given that no eigenvalue is below alpha.
+The matrix Gauss-Radau rule bounds what is left, given that no eigenvalue is below alpha.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dacv._algorithm.model.coordinates import Coordinates, Linear, Precision
-from dacv._algorithm.hessians.curvature import weighted_product
-from dacv._algorithm.model.problem import weighted_derivatives
-from dacv._algorithm.hessians.routes import Size
+from dacv._algorithm.hessians.base import Size
+from dacv._algorithm.hessians.products import RowProduct
 from dacv._algorithm.hessians.sketch import SketchedHessian
-from dacv._engine.program import Band, Program, scan
+from dacv._algorithm.job import Job
+from dacv._algorithm.model.coordinates import Coordinates
+from dacv._algorithm.probes.calibrate import IsEnough, Probes, Solved, close_enough
+from dacv._algorithm.solvers.conjugate import Iterate, Together, conjugate_gradients
+from dacv._algorithm.steps.stepper import Stepper
+from dacv._engine.program import Program, pick_rows, scan, together
 from dacv._engine.tables import Table
+from dacv._engine.tasks import cut
 from dacv._math import blocks
 from dacv._math.bounds import leave_out
-from dacv._math.families import Family
-from dacv._math.linalg import EPS, add_product, column_dots, pseudo_inverse, symmetric
-from dacv._math.totals import Sum
-from dacv._math.types import Array, Block, Columns, Totals
+from dacv._math.linalg import EPS, TINY, add_product, column_dots, symmetric
+from dacv._math.types import Array, Block, Columns
 
 _MOST_STEPS = 60
+#: Of the rows whose solves share their passes.
+_MOST_AT_ONCE = 512
+#: For each precision, the share of a direction that must be new for it to be used.
+_NEW_ENOUGH: dict[Any, float] = {np.float32: 1e-4, np.float64: 1e-10}
+#: The bounds allow for this many times the rounding that is typical.
+_WORST_OVER_TYPICAL = 64
 
 
 def block_size(size: Size) -> int:
@@ -31,50 +39,47 @@ def block_size(size: Size) -> int:
     return 64 if size.entries > 1000 * size.columns else 32
 
 
-@dataclass(frozen=True)
-class Solved:
-    """Bounds on each row's p."""
-
-    low: Array
-    high: Array
-    steps: int
-    #: If they were asked for: the (D + 1)×B solutions, each with its own row taken out of H.
-    solutions: Array | None
-
-
-@dataclass(frozen=True)
-class _HessianProduct:
-    family: Family
-    precision: Precision
-    directions: Linear
-
-    def __call__(self, band: Band) -> Totals:
-        d2 = band.weight
-        if self.family.nu:
-            d2 = weighted_derivatives(self.family, band.known["z"], band.y, band.weight)[1]
-        totals = weighted_product(self.precision.prepared(band.X), d2, self.directions)
-        return totals | {"product": Sum(totals["product"])}
-
-
-@dataclass(frozen=True)
-class Solver:
-    """For one Hessian. `brackets` holds the predictors at the fit."""
+class RowProbes(Probes):
+    """In blocks, of which as many as fit share their passes."""
 
     hessian: SketchedHessian
-    brackets: Table
-    phase: str
-    #: Whether float64 data may be multiplied in float32, where that is precise enough.
-    may_narrow: bool
+
+    @property
+    def first_kappa(self) -> float:
+        return self.hessian.typical_inverse
 
     def solve(
-        self,
-        X: Block,
-        rows: Columns,
-        is_enough: Callable[[Array, Array], bool],
-        wants_solutions: bool = False,
+        self, stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
+    ) -> Program[Solved]:
+        job, count = self.job, len(stands_for)
+        solver = RowSolver(job, self.hessian, self.brackets.rows, "probes")
+        X = yield from pick_rows("probes", rows["row"])
+        size, programs = block_size(job.route.size), []
+        for block in np.array_split(np.arange(count), -(-count // size)):
+            own, share = cut(rows, block), allowance * len(block) / count
+            is_enough = close_enough(stepper, own, stands_for[block], share)
+            programs.append(solver.solve(X[block], own, is_enough))
+        width = max(1, min(job.columns_at_once(X.shape[1], 6, 8), _MOST_AT_ONCE) // size)
+        solved = []
+        for first in range(0, len(programs), width):
+            solved += yield from together(programs[first : first + width])
+        return Solved.joined(solved)
+
+
+@dataclass(frozen=True)
+class RowSolver:
+    """For one Hessian. `predictors` holds each row's z at the fit."""
+
+    job: Job
+    hessian: SketchedHessian
+    predictors: Table
+    phase: str
+
+    def solve(
+        self, X: Block, rows: Columns, is_enough: IsEnough, wants_solutions: bool = False
     ) -> Program[Solved]:
         """Stop once the bounds on p are close enough."""
-        if self.hessian.suits_float32(self.may_narrow):
+        if self.hessian.suits_float32(self.job.route.size.is_large_and_sparse):
             solved = yield from self._solve(np.float32, X, rows, is_enough, wants_solutions)
             # Taking a row out of H magnifies the error in its q.
             if self.hessian.float32_rounding * (1 + rows["d2"] * solved.low).max() < 1:
@@ -82,15 +87,10 @@ class Solver:
         return (yield from self._solve(np.float64, X, rows, is_enough, wants_solutions))
 
     def _solve(
-        self,
-        dtype: type,
-        X: Block,
-        rows: Columns,
-        is_enough: Callable[[Array, Array], bool],
-        wants_solutions: bool,
+        self, dtype: type, X: Block, rows: Columns, is_enough: IsEnough, wants_solutions: bool
     ) -> Program[Solved]:
         hessian, alpha, d2 = self.hessian, self.hessian.problem.alpha, rows["d2"]
-        coordinates = hessian.coordinates.in_precision(dtype)
+        coordinates, sharing = hessian.coordinates.in_precision(dtype), Together(_NEW_ENOUGH[dtype])
         whitened: Array = hessian.whitened.astype(dtype, copy=False)
         image: Array = hessian.image.astype(dtype, copy=False)
         residual = coordinates.rows_as_columns(X, dtype)[1:]
@@ -99,65 +99,56 @@ class Solver:
         # Unit columns cannot underflow in float32.
         lengths = np.sqrt(np.maximum(column_dots(residual, residual), 1e-60, dtype=np.float64))
         residual /= lengths.astype(dtype)
-        direction = residual - whitened @ (image.T @ residual)
-        overlap = (residual.T @ residual).astype(np.float64)
-        left = overlap / alpha
         found = np.zeros_like(residual) if wants_solutions else None
-        h, gain = rows["head"] / (1 + d2 * rows["head"]), np.zeros(len(d2))
+        left, q = sharing.dots(residual, residual) / alpha, rows["head"] / (1 + d2 * rows["head"])
+        low, high = np.empty((2, len(d2)))
         most = np.minimum(rows["head"] + rows["tail"] / alpha, rows["p_hi"])
-        threshold = 1e-4 if dtype is np.float32 else 1e-10
 
-        for steps in range(1, _MOST_STEPS + 1):  # noqa: B007 (the count is returned)
-            product = yield from self._times(coordinates, direction)
-            inverse, rank = pseudo_inverse(direction.T @ product, threshold)
-            # This is `overlap`, until rounding or a dropped direction makes that overstate a gain.
-            along = (direction.T @ residual).astype(np.float64)
-            amounts = inverse @ along
-            gained = along.T @ amounts
-            add_product(residual, product, -amounts)
+        def outside_sketch(vectors: Array) -> Array:
+            outside = vectors.copy()
+            add_product(outside, whitened, -(image.T @ vectors))
+            return outside
+
+        def watch(step: Iterate) -> bool:
             if found is not None:
-                add_product(found, direction, amounts)
-            overlap = (residual.T @ residual).astype(np.float64)
-            crude = overlap / alpha
+                add_product(found, step.direction, step.amounts)
+            gained, crude = step.slopes.T @ step.amounts, sharing.dots(residual, residual) / alpha
             # The rule is for conjugate directions, which they are not once some are dropped.
-            left = _radau(left - gained, crude, threshold) if rank == len(d2) else crude
-            gain += np.diag(gained)
-            low = np.minimum(leave_out(h + gain * lengths**2, d2, EPS), most)
-            high = np.minimum(leave_out(h + (gain + np.diag(left)) * lengths**2, d2), most)
-            if not rank or is_enough(low, high):
-                break
-            conjugating = -inverse @ (product.T @ residual)
-            earlier, direction = direction, product
-            direction[:] = residual
-            add_product(direction, earlier, conjugating)
-            add_product(direction, whitened, -(image.T @ residual))
+            is_whole = step.rank == len(d2)
+            left[:] = _radau(left - gained, crude, sharing.threshold) if is_whole else crude
+            q[:] += np.diag(gained) * lengths**2
+            low[:] = np.minimum(leave_out(q, d2, EPS), most)
+            high[:] = np.minimum(leave_out(q + np.diag(left) * lengths**2, d2), most)
+            return is_enough(low, high)
 
-        # What rounding typically leaves, which is far less than the bounds must allow for.
+        times = partial(self._times, coordinates)
+        steps = yield from conjugate_gradients(
+            times, outside_sketch, residual, sharing, watch, _MOST_STEPS
+        )
         rounding = hessian.float32_rounding if dtype is np.float32 else hessian.rounding
-        noise = low * np.minimum(rounding / 64 * (1 + d2 * low), 0.5)
+        noise = low * np.minimum(rounding / _WORST_OVER_TYPICAL * (1 + d2 * low), 0.5)
         low, high = low - noise, high + noise
         if found is None:
-            return Solved(low, high, steps, None)
+            return Solved(low, high, steps)
         block = found * lengths + whitened @ inside
         solutions = np.vstack([hessian.base - hessian.curvature.mean @ block, block])
         return Solved(low, high, steps, solutions * (1 + d2 * low))
 
-    def _times(self, coordinates: Coordinates, direction: Array) -> Program[Array]:
+    def _times(self, coordinates: Coordinates, direction: Array) -> Program[tuple[Array, None]]:
+        """By the block of the Hessian that follows the intercept, in the direction's precision."""
         problem = self.hessian.problem
-        kernel = _HessianProduct(
-            problem.family, coordinates.precision, coordinates.linear(direction)
-        )
-        totals = yield from scan(self.phase, kernel, beside=self.brackets)
+        kernel = RowProduct(problem.family, coordinates.precision, coordinates.linear(direction))
+        totals = yield from scan(self.phase, kernel, beside=self.predictors)
         product: Array = np.require(totals["product"].value, direction.dtype, ["C", "W"])
-        coordinates.pull_back_into(product, product, totals["product_sums"])
+        coordinates.pull_back_into(product, product, totals["sums"])
         for rows in blocks.tiles(product):
             product[rows] += direction.dtype.type(problem.alpha) * direction[rows]
-        return product
+        return product, None
 
 
 def _radau(spare: Array, crude: Array, threshold: float) -> Array:
     """The next bound on what is left: the parallel sum of the last one and of |residual|²/alpha."""
-    scale = np.sqrt(np.maximum(np.diag(crude) + np.abs(np.diag(spare)), 1e-300))
+    scale = np.sqrt(np.maximum(np.diag(crude) + np.abs(np.diag(spare)), TINY))
     spare, crude = (matrix / scale / scale[:, None] for matrix in (spare, crude))
     values, vectors = np.linalg.eigh(symmetric(spare))
     # The subtraction that made `spare` leaves rounding, which must not pass for convergence.

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dacv._algorithm.effort import Effort
-from dacv._algorithm.evaluate import Evaluation, Evaluator
-from dacv._algorithm.solvers.fit import NEAR_OPTIMUM, Start, fit_model
-from dacv._algorithm.solvers.preconditioner import typical_error
-from dacv._algorithm.refits.refitter import Refitter
+from dacv._algorithm.evaluate import evaluate
+from dacv._algorithm.evaluation import Evaluation
+from dacv._algorithm.refits.refitter import Findings, Refitter, refitter_for
 from dacv._algorithm.refits.sample import FIRST_SIZE, Urn, examine_the_rest, total_error
-from dacv._algorithm.refits.sampled import Findings
 from dacv._algorithm.sampling import Sample
+from dacv._algorithm.solvers.fit import NEAR_OPTIMUM, Start, fit_model
 from dacv._engine.program import Program
+from dacv._math.linalg import TINY
 from dacv._math.verdicts import is_biased, is_within_error
 
 #: In place of 1.96, because the errors are skewed.
@@ -36,54 +36,46 @@ class Audited:
     is_exact: bool
 
 
-def audit(
-    refitter: Refitter, evaluator: Evaluator, evaluation: Evaluation, size: int | None
-) -> Program[tuple[Evaluation, Audited]]:
+def audit(evaluation: Evaluation, size: int | None) -> Program[tuple[Evaluation, Audited]]:
     """Of `size` rows, refitted exactly; or else of as many as will settle the verdict.
 
     If it is the sketch's error that leaves the verdict open, the evaluation is refined.
     """
-    problem, curvature = evaluation.problem, evaluation.hessian.curvature
-    fit_error = typical_error(problem, curvature)
-    if fit_error <= NEAR_OPTIMUM * problem.predictor_unit(curvature.loss):
-        return (yield from _sample(refitter, evaluator, evaluation, size, fit_error))
+    if evaluation.fit_error <= NEAR_OPTIMUM:
+        return (yield from _sample(evaluation, size))
     # Far from the optimum, no estimate says which rows are in error. The exact risk does not depend
     # on the fit, so the audit starts from a better one.
-    job, checkpoint = evaluator.job, evaluator.checkpoint.within("optimum")
-    fit = yield from fit_model(
-        job, problem, Start(problem, evaluation.fit.theta, curvature), checkpoint
+    job, problem, checkpoint = (
+        evaluation.job,
+        evaluation.problem,
+        evaluation.checkpoint.within("optimum"),
     )
-    evaluator = type(evaluator)(job, fit, checkpoint)
-    better = (yield from Effort(evaluator).evaluate()).with_refits(job, evaluation.estimator.refits)
-    fit_error = typical_error(better.problem, better.hessian.curvature)
-    return evaluation, (yield from _sample(refitter, evaluator, better, size, fit_error))[1]
+    start = Start(problem, evaluation.fit.theta, evaluation.hessian.curvature)
+    fit = yield from fit_model(job, problem, start, checkpoint)
+    better = yield from Effort().refine((yield from evaluate(job, fit, checkpoint)))
+    return evaluation, (yield from _sample(better.with_refits(evaluation.estimator.refits), size))[
+        1
+    ]
 
 
-def _sample(
-    refitter: Refitter,
-    evaluator: Evaluator,
-    evaluation: Evaluation,
-    size: int | None,
-    fit_error: float,
-) -> Program[tuple[Evaluation, Audited]]:
-    job, problem = evaluator.job, evaluation.problem
+def _sample(evaluation: Evaluation, size: int | None) -> Program[tuple[Evaluation, Audited]]:
+    job, problem = evaluation.job, evaluation.problem
     is_small = min(job.route.size.entries, problem.n_rows * problem.n_columns) < _SMALL_ENTRIES
     count, exactly = size or FIRST_SIZE * (1 + is_small), is_small or size is not None
-    urn, findings = Urn.of(refitter, evaluation, fit_error), Findings()
+    urn, findings = Urn.of(evaluation, evaluation.fit_error * evaluation.unit), Findings()
     while True:
         sample = urn.draw(count)
-        findings += yield from examine_the_rest(
-            refitter, evaluator, evaluation, sample, findings.rows, exactly
-        )
-        audited = _correct(refitter, evaluation, sample, findings, exactly)
+        findings += yield from examine_the_rest(evaluation, sample, findings.rows, exactly)
+        refitter = refitter_for(evaluation)
+        audited = _correct(refitter, sample, findings, exactly)
         if size or not (room := _room_for_error(evaluation, audited)):
             return evaluation, audited
         sketch_error = evaluation.sketch_error if refitter.separates_errors else 0.0
         if sketch_error > 0.7 * room and audited.sampling < 2 * sketch_error:
             aim = max(0.6 * room / evaluation.risk.standard_error, _LEAST_AIM)
-            refits, sharper = evaluation.estimator.refits, Effort(evaluator, aim, is_final=False)
+            refits, sharper = evaluation.estimator.refits, Effort(aim, is_final=False)
             if step := sharper.next_step(evaluation):
-                evaluation = (yield from step(evaluation)).with_refits(job, refits)
+                evaluation = (yield from step(evaluation)).with_refits(refits)
                 continue
         spare = room**2 - sketch_error**2
         if (
@@ -92,26 +84,22 @@ def _sample(
             or (spare <= 0 and audited.sampling < sketch_error)
         ):
             return evaluation, audited
-        growth = np.clip(
-            1.2 * audited.sampling**2 / max(spare, 1e-300), 1.5, 4 if count < 64 else 2
-        )
+        growth = np.clip(1.2 * audited.sampling**2 / max(spare, TINY), 1.5, 4 if count < 64 else 2)
         count = min(16 * int(np.ceil(count * growth / 16)), _MOST_SIZE)
 
 
-def _correct(
-    refitter: Refitter, evaluation: Evaluation, sample: Sample, findings: Findings, is_exact: bool
-) -> Audited:
-    evaluation = refitter.reference(evaluation)
+def _correct(refitter: Refitter, sample: Sample, findings: Findings, is_exact: bool) -> Audited:
+    evaluation = refitter.reference
     risk, stands_for, random = evaluation.risk, sample.stands_for, sample.stands_for > 1
     if not len(sample.rows):  # every row has been refitted already
         return Audited(risk.value, risk.bounds, findings, 0.0, is_exact)
     # The probes have measured the sketch's error already. Against the step with the row's true p,
     # a refit shows only the step's own. An estimate that no probe has corrected needs the whole.
     separate = random & refitter.separates_errors
-    errors, slack = refitter.errors(evaluation, findings, separate)
+    errors, slack = refitter.errors(findings, separate)
     correction, spread = total_error(sample, errors)
     if random.any():
-        spread = max(spread, refitter.least_spread(evaluation, len(sample.rows)))
+        spread = max(spread, refitter.least_spread(len(sample.rows)))
     centre = risk.value + correction
     half_width = _MULTIPLIER * np.hypot(spread, evaluation.sketch_error if separate.any() else 0.0)
     below, above = half_width + slack @ stands_for

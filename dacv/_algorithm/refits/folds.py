@@ -7,15 +7,13 @@ import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.hessians.curvature import Curvature, measure_curvature, measure_training_sets
-from dacv._algorithm.steps.estimates import risk_totals
-from dacv._algorithm.solvers.fit import Fit
-from dacv._session.membership import with_leads
-from dacv._algorithm.refits.sets import Aim, Refitted, refit_without
-from dacv._algorithm.refits.certificate import Radius, TrainingSets
 from dacv._algorithm.job import Job
-from dacv._algorithm.refits.solve import batches
-from dacv._algorithm.refits.rows import TOLERANCE
 from dacv._algorithm.model.split import Split
+from dacv._algorithm.refits.certificate import Radius, TrainingSets
+from dacv._algorithm.refits.sets import EXACTLY, Aim, Refitted, radii, refit_without
+from dacv._algorithm.refits.solve import MOST_AT_ONCE, batches
+from dacv._algorithm.solvers.fit import Fit
+from dacv._algorithm.steps.estimates import risk_totals
 from dacv._engine.exchange import by_key
 from dacv._engine.program import Program
 from dacv._engine.tables import Table
@@ -25,9 +23,11 @@ from dacv._math.bounds import product
 from dacv._math.families import Family
 from dacv._math.linalg import orthonormalize
 from dacv._math.outputs import over_outputs, per_row
-from dacv._math.types import Array, Columns, Totals
+from dacv._math.types import Columns, Totals
+from dacv._math.units import GROUPS, ROWS, with_leads
 
-EXACTLY = Aim(TOLERANCE / 10, TOLERANCE)
+#: The error that is estimated on a sketch; and the one that is proved, times the root of the rows.
+_SKETCHED_ERROR, _PROOF = 1e-6, 0.2
 #: So few refits, or so few flops, are worth a factorisation each for the passes that it saves.
 _FEW_REFITS, _FEW_FLOPS = 12, 5e10
 
@@ -37,7 +37,7 @@ def _affords_own_hessians(job: Job, fit: Fit, count: int) -> int:
     route, plan, width = job.route, job.plan, fit.problem.n_columns
     flops = 10 * width * route.rank**2 if route.is_sketched else 2 * width**3
     by_task = (plan.operand_memory - route.task_bytes()) / (3 * route.operand_bytes()) - 1
-    most = int(min(by_task, plan.resources.driver_memory / route.driver_bytes() - 1, 256))
+    most = int(min(by_task, plan.resources.driver_memory / route.driver_bytes() - 1, MOST_AT_ONCE))
     if not fit.problem.alpha:  # nothing else can prove a bound
         return max(most, 1)
     if fit.problem.family.has_classes:
@@ -68,26 +68,19 @@ def refit_split(
             [route.factor(problem, whole[0])], theta, np.full(len(some.ids), np.inf)
         )
 
-    runs = batches(job, problem, count, own or 256)
-    return (
-        yield from refit_without(
-            job, problem, theta, split, runs, training_sets, aim, checkpoint, phase
-        )
-    )
+    runs = batches(job, problem, count, own or MOST_AT_ONCE)
+    return (yield from refit_without(job, fit, split, runs, training_sets, aim, checkpoint, phase))
 
 
-def refit_folds(job: Job, fit: Fit, checkpoint: Checkpoint) -> Program[Refitted]:
+def refit_folds(
+    job: Job, fit: Fit, split: Split | None, checkpoint: Checkpoint
+) -> Program[Refitted | None]:
     """As finely as a fit, and with a proof that leaves the risk well within its standard error."""
-    aim = Aim(1e-6 if job.route.is_sketched else TOLERANCE / 10, 0.2 / np.sqrt(fit.problem.n_rows))
-    split = Split("fold", np.arange(job.holdout.n_refits), job.holdout.is_forward)
-    return refit_split(job, fit, split, aim, checkpoint.within("folds"), "folds")
-
-
-def radii(split: Split, radius: Radius, rows: Columns) -> Array:
-    """For refitted rows with their responses; NaN for the others."""
-    found, (refit, at) = np.full(len(rows["row"]), np.nan), units.match(split.ids, rows[split.key])
-    found[at] = radius.of(refit, rows["norm"][at])
-    return found
+    if split is None:
+        return None
+    estimated = _SKETCHED_ERROR if job.route.is_sketched else EXACTLY.estimated
+    aim = Aim(estimated, _PROOF / np.sqrt(fit.problem.n_rows))
+    return (yield from refit_split(job, fit, split, aim, checkpoint.within("folds"), "folds"))
 
 
 def _columns(family: Family, split: Split, radius: Radius, rows: Columns) -> Columns:
@@ -100,7 +93,7 @@ def _columns(family: Family, split: Split, radius: Radius, rows: Columns) -> Col
 def _totals(family: Family, rows: Columns) -> Totals:
     # The first block of time has no loss, but the model is fitted to it all the same.
     leverage = {"leverage": float(rows["leverage"].sum())}
-    return risk_totals(family, cut(rows, ~np.isnan(rows["loss"]))) | leverage
+    return risk_totals(family, ROWS, cut(rows, ~np.isnan(rows["loss"]))) | leverage
 
 
 def _sums_by_unit(columns: Columns, responses: Columns) -> Columns:
@@ -114,7 +107,7 @@ def _sums_by_unit(columns: Columns, responses: Columns) -> Columns:
 def _average(rows: Columns) -> Totals:
     rows = with_leads("unit", rows)
     return {
-        "loss": units.average_of_sums(*(units.sums(rows, rows[k]) for k in ("total", "weight")))
+        "loss": units.average_of_sums(*(GROUPS.sums(rows, rows[k]) for k in ("total", "weight")))
     }
 
 

@@ -6,25 +6,16 @@ import numpy as np
 from scipy.special import logsumexp
 
 from dacv._algorithm.model.coordinates import Linear, Precision
-from dacv._algorithm.solvers.lbfgs import for_proof
 from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.model.split import Split
+from dacv._algorithm.refits.certificate import Standing
+from dacv._algorithm.solvers.lbfgs import for_proof
 from dacv._engine.program import PER_ROW, Band, Program, scan
 from dacv._engine.tables import Table
 from dacv._math import blocks
 from dacv._math.families import Family
 from dacv._math.outputs import per_row
 from dacv._math.types import Array, Totals
-
-
-@dataclass(frozen=True)
-class Standing:
-    """As for a `Trial`."""
-
-    gradient: Array
-    drift: Array | None
-    mass: Array
-    intercepts: Array | None
 
 
 @dataclass(frozen=True)
@@ -73,6 +64,6 @@ def look(
     kernel = _Look(problem.family, coordinates.precision, predictors, split, problem.n_rows)
     totals = yield from scan(phase, kernel, keeps_rows=True, beside=table)
     gradient = problem.flat(coordinates.pull_back(totals["back"], totals["sums"]))
-    gradient += problem.penalty_gradient(theta)
-    found = Standing(gradient, totals["drift"].value, totals["mass"], totals.get("intercepts"))
+    gradient += problem.penalty.gradient(theta)
+    found = Standing(gradient, totals["drift"].value, totals["mass"], totals["intercepts"])
     return found, totals[PER_ROW]

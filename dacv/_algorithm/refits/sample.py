@@ -6,18 +6,17 @@ from typing import Self
 import numpy as np
 from scipy.special import stdtrit
 
-from dacv._algorithm.steps.estimates import Estimator
-from dacv._algorithm.evaluate import Evaluation, Evaluator
+from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.probes.rows import block_size
-from dacv._algorithm.refits.solve import batches, name_of
-from dacv._algorithm.refits.refitter import Refitter
-from dacv._algorithm.refits.sampled import Findings
+from dacv._algorithm.refits.refitter import Findings, refitter_for
+from dacv._algorithm.refits.solve import MOST_AT_ONCE, batches, name_of
 from dacv._algorithm.sampling import Sample, draw_rows
+from dacv._algorithm.steps.estimates import Estimator
 from dacv._engine.program import Program
 from dacv._engine.tables import Table
 from dacv._math.metrics import optimism
 from dacv._math.types import Array, Columns, Totals
-from dacv._math.units import match, pooled
+from dacv._math.units import match
 
 FIRST_SIZE = 16
 #: By a row's likely error, which for a Newton step is its optimism times its length; by its
@@ -43,7 +42,7 @@ class _Chances:
         likely_error = family.nu * rise * family.move(eta - rows["eta"])
         likely_error += rows["weight"] * np.abs(np.maximum(*shifted) - rows["loss"])
         parts = np.fmin([likely_error, rise, np.ones(len(rise))], 1e300)
-        return pooled(rows, np.where(eligible, parts, 0.0))
+        return self.estimator.stepper.draws.pooled(rows, np.where(eligible, parts, 0.0))
 
     def tally(self, rows: Columns) -> Totals:
         return {"sums": self.parts(rows).sum(axis=1)}
@@ -64,38 +63,32 @@ class Urn:
     likely_error: float
 
     @classmethod
-    def of(cls, refitter: Refitter, evaluation: Evaluation, fit_error: float) -> Self:
-        tables = [refitter.reference(evaluation).columns, evaluation.responses]
+    def of(cls, evaluation: Evaluation, fit_error: float) -> Self:
+        tables = [refitter_for(evaluation).reference.columns, evaluation.responses]
         chances = _Chances(evaluation.estimator, fit_error)
         sums = tables[0].reduce_rows("audit", chances.tally, evaluation.responses)["sums"]
         chances = replace(chances, rates=np.where(sums > 0, _MIXTURE / sums, 0.0))
         likely_error = float(sums[0] / evaluation.problem.total_weight)
-        return cls(tables, chances, refitter.job.seed + _OTHER_STREAM, likely_error)
+        return cls(tables, chances, evaluation.job.seed + _OTHER_STREAM, likely_error)
 
     def draw(self, count: int) -> Sample:
         return draw_rows("audit", self.tables, self.chances, count, self.seed)
 
 
 def examine_the_rest(
-    refitter: Refitter,
-    evaluator: Evaluator,
-    evaluation: Evaluation,
-    sample: Sample,
-    done: Array,
-    exactly: bool,
-    name: str = "audit",
+    evaluation: Evaluation, sample: Sample, done: Array, exactly: bool, name: str = "audit"
 ) -> Program[Findings]:
     """Refit the draws that are not `done`, and save what is found under this name."""
-    job, findings, count = evaluator.job, Findings(), len(sample.rows)
+    job, findings, count = evaluation.job, Findings(), len(sample.rows)
     new = np.flatnonzero(~np.isin(sample.rows, done))
     # A decision that needs many rows is a close one, which the solvers must not make.
     share = _SOLVER_SHARE * (1.0 if count <= 2 * FIRST_SIZE else 0.4)
-    most = block_size(job.route.size) if job.route.is_sketched else 256
+    most = block_size(job.route.size) if job.route.is_sketched else MOST_AT_ONCE
     for batch in batches(job, evaluation.problem, len(new), most):
         rows, stands_for = sample.rows[new[batch]], sample.stands_for[new[batch]]
         allowance = share * evaluation.risk.standard_error * len(rows) / count
-        step = refitter.examine(evaluation, rows, stands_for, allowance, exactly)
-        findings += yield from evaluator.checkpoint.remember(
+        step = refitter_for(evaluation).examine(rows, stands_for, allowance, exactly)
+        findings += yield from evaluation.checkpoint.remember(
             f"{name}-{name_of(rows)}", Findings, step
         )
     return findings

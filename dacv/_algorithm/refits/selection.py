@@ -4,14 +4,13 @@ from functools import partial
 
 import numpy as np
 
-from dacv._algorithm.evaluate import Evaluation
-from dacv._algorithm.job import Job
+from dacv._algorithm.evaluation import Evaluation
+from dacv._algorithm.steps.estimates import Estimator
 from dacv._math.bounds import product
-from dacv._math.families import Family
 from dacv._math.metrics import LOSS, optimism
 from dacv._math.totals import Top
 from dacv._math.types import Array, Columns, Totals
-from dacv._math.units import match, pooled
+from dacv._math.units import match
 
 #: Refits share their passes, so this many take about the passes of one fit, whatever the route.
 _LEAST_BUDGET, _MOST_BUDGET = 32, 256
@@ -19,24 +18,27 @@ _LEAST_BUDGET, _MOST_BUDGET = 32, 256
 _MARGIN = 0.8
 
 
-def _gaps(family: Family, rows: Columns) -> Array:
+def _gaps(estimator: Estimator, rows: Columns) -> Array:
     """How far below and above its estimate the weighted loss of each row, or group, may be."""
-    least, greatest = LOSS.over_interval(family, rows)
+    least, greatest = LOSS.over_interval(estimator.family, rows)
     gaps = product(rows["weight"], np.array([rows["loss"] - least, greatest - rows["loss"]]))
-    return pooled(rows, np.nan_to_num(gaps, nan=np.inf, posinf=np.inf))
+    return estimator.stepper.draws.pooled(rows, np.nan_to_num(gaps, nan=np.inf, posinf=np.inf))
 
 
-def _rank(family: Family, count: int, rows: Columns) -> Totals:
-    below, above = _gaps(family, rows)
-    width, rise = np.clip(below + above, 0, 1e300), pooled(rows, optimism(family, rows))
+def _rank(estimator: Estimator, count: int, rows: Columns) -> Totals:
+    below, above = _gaps(estimator, rows)
+    width, rise = (
+        np.clip(below + above, 0, 1e300),
+        estimator.stepper.draws.pooled(rows, optimism(estimator.family, rows)),
+    )
     # Among rows with no bound at all, those whose estimates move most come first.
     keys = np.log1p(width) + np.where(width < 1e300, 0, np.log1p(np.fmin(rise, 1e300)))
-    keys = np.where(pooled(rows, rows["weight"]) > 0, keys, -np.inf)
+    keys = np.where(estimator.stepper.draws.pooled(rows, rows["weight"]) > 0, keys, -np.inf)
     return {"top": Top.of(count, keys, rows["row"], below=below, above=above, rise=rise)}
 
 
 def _least_certain(evaluation: Evaluation, count: int) -> Top:
-    rank = partial(_rank, evaluation.problem.family, count)
+    rank = partial(_rank, evaluation.estimator, count)
     top: Top = evaluation.columns.reduce_rows("refit", rank, evaluation.responses)["top"]
     return top
 
@@ -46,13 +48,13 @@ def least_certain_rows(evaluation: Evaluation, count: int) -> Array:
     return np.sort(_least_certain(evaluation, count).rows)
 
 
-def _gaps_of_the_rest(family: Family, taken: Array, rows: Columns) -> Totals:
-    gaps = _gaps(family, rows)
+def _gaps_of_the_rest(estimator: Estimator, taken: Array, rows: Columns) -> Totals:
+    gaps = _gaps(estimator, rows)
     gaps[:, match(taken, rows["row"])[1]] = 0.0
     return {"gaps": gaps.sum(axis=1)}
 
 
-def rows_worth_refitting(job: Job, evaluation: Evaluation) -> Array:
+def rows_worth_refitting(evaluation: Evaluation) -> Array:
     """The fewest whose refits would certify the risk, if about a fit's work is enough for that.
 
     Otherwise, only those rows whose own steps, which nothing vouches for, are most of the risk.
@@ -61,9 +63,9 @@ def rows_worth_refitting(job: Job, evaluation: Evaluation) -> Array:
     if risk.is_certified:
         return np.zeros(0, int)
     # A fit builds its preconditioner about four times, and a refit takes about eight steps.
-    builds = 4 * job.route.build_cost(evaluation.hessian.curvature)
+    builds = 4 * evaluation.job.route.build_cost(evaluation.hessian.curvature)
     top = _least_certain(evaluation, int(np.clip(2 * builds, _LEAST_BUDGET, _MOST_BUDGET)))
-    tally = partial(_gaps_of_the_rest, problem.family, np.sort(top.rows))
+    tally = partial(_gaps_of_the_rest, evaluation.estimator, np.sort(top.rows))
     rest = evaluation.columns.reduce_rows("refit", tally, evaluation.responses)["gaps"]
     gaps = np.array([top.fields["below"], top.fields["above"]])
     # What is left after refitting the first row, the first two, and so on.

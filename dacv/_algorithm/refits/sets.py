@@ -1,30 +1,39 @@
-"""Exact fits without sets of rows. They are the columns of one descent, and share every pass."""
+"""Refits without sets of rows, whose predictors stay beside the data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.model.coordinates import Coordinates
-from dacv._algorithm.solvers.lbfgs import Descent
-from dacv._algorithm.refits.inspection import Standing, look
-from dacv._algorithm.refits.certificate import Radius, TrainingSets
 from dacv._algorithm.job import Job
+from dacv._algorithm.model.coordinates import Coordinates
 from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.model.split import Split
+from dacv._algorithm.refits.certificate import Radius, Standing, TrainingSets, row_norms
+from dacv._algorithm.refits.inspection import look
+from dacv._algorithm.refits.solve import TOLERANCE, Refitting
+from dacv._algorithm.solvers.convergence import CONVERGED, PROGRESS, share_left
+from dacv._algorithm.solvers.fit import Fit
+from dacv._algorithm.solvers.lbfgs import Descent
+from dacv._algorithm.steps.estimates import Refits
 from dacv._engine.program import PER_ROW, Band, Program, scan, together
 from dacv._engine.tables import Table
-from dacv._math import blocks
+from dacv._engine.tasks import concatenate, cut
+from dacv._math import units
 from dacv._math.families import Multinomial
+from dacv._math.outputs import over_outputs
 from dacv._math.totals import Maximum
 from dacv._math.types import Array, Columns, Totals
 
 #: Steps without progress after which a refit is as near as its precision lets it come.
 _PATIENCE = 25
-#: An estimated error below which a pause is put down to float64's rounding.
-_ROUNDING = 1e-10
+#: In float64 and in float32: an error below which a pause is put down to rounding, and its length.
+_NEAR_THE_END = (1e-10, 3), (CONVERGED, 2)
+#: The least errors that are worth aiming at in float32, and at all.
+_FLOAT32_FLOOR, _NO_ERROR = 1e-5, 1e-13
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,9 @@ class Aim:
     proved: float
     #: Or this share of how far the left-out rows have moved, which are then all that count.
     relative: float = 0.0
+
+
+EXACTLY = Aim(TOLERANCE / 10, TOLERANCE)
 
 
 @dataclass(frozen=True)
@@ -50,14 +62,31 @@ class Refitted:
     #: Of their errors.
     unit: float
 
+    def collect(self, job: Job, wanted: Array | None = None) -> Refits:
+        """On the driver: these sorted rows, or all that were left out."""
+        pick = partial(_picked, self.split, self.radius, wanted)
+        return Refits(**concatenate(self.table.reduce_rows("refit", pick, job.responses)["found"]))
 
-def _norms(coordinates: Coordinates, X: Array) -> Array:
-    squares = blocks.squared_norms(X, coordinates.centre, coordinates.factor)
-    return np.asarray(1.01 * np.sqrt(squares))  # they may have been summed in float32
+
+def radii(split: Split, radius: Radius, rows: Columns) -> Array:
+    """For refitted rows with their responses; NaN for the others."""
+    found, (refit, at) = np.full(len(rows["row"]), np.nan), units.match(split.ids, rows[split.key])
+    found[at] = radius.of(refit, rows["norm"][at])
+    return found
+
+
+def _picked(split: Split, radius: Radius, wanted: Array | None, rows: Columns) -> Totals:
+    at = (
+        ~np.isnan(over_outputs(rows["eta"]))
+        if wanted is None
+        else units.match(wanted, rows["row"])[1]
+    )
+    found = {"rows": rows["row"], "eta": rows["eta"], "radius": radii(split, radius, rows)}
+    return {"found": [cut(found, at)]}
 
 
 def _widest(coordinates: Coordinates, outputs: tuple[int, ...], band: Band) -> Totals:
-    norms = _norms(coordinates, coordinates.precision.shifted(band.X))
+    norms = row_norms(coordinates, band.X)
     columns = {"norm": norms, "eta": np.full((len(norms), *outputs), np.nan)}
     return {"widest": Maximum(norms.max(initial=0, where=band.weight > 0)), PER_ROW: columns}
 
@@ -70,17 +99,18 @@ def _count_classes(family: Multinomial, split: Split, rows: Columns) -> Totals:
 def _with_absent_classes(job: Job, problem: Problem, split: Split, batches: list[slice]) -> Split:
     """Without a row of some class, an intercept would fall for ever."""
     family = problem.family
-    if not (isinstance(family, Multinomial) and problem.coordinates.has_intercept):
+    if not (family.has_classes and problem.coordinates.has_intercept):
         return split
-    counts = (partial(_count_classes, family, split.only(batch)) for batch in batches)
+    counts = (
+        partial(_count_classes, cast(Multinomial, family), split.only(batch)) for batch in batches
+    )
     absent = np.hstack([job.responses.reduce_rows("check", c)["counts"] == 0 for c in counts])
     return replace(split, absent=absent) if absent.any() else split
 
 
 def refit_without(
     job: Job,
-    problem: Problem,
-    theta: Array,
+    fit: Fit,
     split: Split,
     batches: list[slice],
     training_sets: Callable[[slice], Program[TrainingSets]],
@@ -88,7 +118,8 @@ def refit_without(
     checkpoint: Checkpoint,
     phase: str,
 ) -> Program[Refitted]:
-    """Start each batch of refits from the whole fit, `theta`."""
+    """Start each batch of refits from the whole fit."""
+    problem, theta = fit.problem, fit.theta
     split = _with_absent_classes(job, problem, split, batches)
     measure = scan(
         phase, partial(_widest, problem.coordinates, problem.family.outputs), keeps_rows=True
@@ -100,7 +131,7 @@ def refit_without(
         solver = _Solver(problem, theta, split.only(batch), sets, widest, aim, phase)
         table, radius = yield from solver.solve(table, job.max_iter, checkpoint.within(str(number)))
         radii.append(radius)
-        converged.append(solver.error <= max(aim.estimated, 1e-4))
+        converged.append(solver.error <= max(aim.estimated, CONVERGED))
     return Refitted(table, split, Radius.joined(radii), np.concatenate(converged), solver.unit)
 
 
@@ -136,7 +167,7 @@ class _Solver:
             if not self._proves:
                 return found, Radius.estimated(2 * self.error * self.unit)
             radius = self.sets.radius(precise, trial, everyone, self.widest, self.split.absent)
-            short = (radius.greatest > self.aim.proved * self.unit) | (self.error > 1e-4)
+            short = (radius.greatest > self.aim.proved * self.unit) | (self.error > CONVERGED)
             if not (self.problem.is_float32 and short.any()):
                 self._save(checkpoint, True)
                 return found, radius
@@ -156,52 +187,38 @@ class _Solver:
     def _descend(
         self, active: Array, gradient: Array, limit: int, checkpoint: Checkpoint
     ) -> Program[None]:
-        problem, nu, sets = self.problem, self.problem.family.nu, self.sets
-        descent = Descent.at(self.theta[:, active], gradient)
-        direction = descent.direction(partial(sets.precondition, active), problem.dots)
+        problem, aim, descent = self.problem, self.aim, Descent.at(self.theta[:, active], gradient)
+        refits = Refitting(
+            problem, self.anchor, self.split, self.sets, self.phase, active, descent, self._proves
+        )
         best, stalled = np.full(len(self.error), np.inf), np.zeros(len(self.error), int)
         errors = np.zeros((_PATIENCE, len(self.error)))
-        target, patience = self.aim.estimated, 3
-        if problem.is_float32:
-            target, patience = max(target, 1e-5), 2
+        target = max(aim.estimated, _FLOAT32_FLOOR * problem.is_float32)
         for steps in range(1, limit + 1):
-            step, split = direction * descent.damping, self.split.only(active)
-            trial = yield from descent.attempt(
-                problem, step, self.phase, split, self.anchor, self._proves
-            )
-            taken = descent.advance(trial, nu, problem.dots)
-            self.theta[:, active] = descent.theta
-            direction = descent.direction(partial(sets.precondition, active), problem.dots)
-            # As for a fit: the next step would move the predictors as this one did, for its length.
-            curved = problem.dots(trial.step, trial.hessian_step)
-            ratio = np.sqrt(np.abs(problem.dots(descent.gradient, direction)) / curved.clip(1e-300))
-            assert trial.held is not None
-            move = trial.held[0] if self.aim.relative else np.maximum(trial.move, trial.held[0])
-            error = move * ratio * max(1.0, steps / 20) ** 2 / self.unit
+            (trial, taken), active = (yield from refits.step()), refits.active
+            self.theta[:, active], gradient = refits.descent.theta, refits.descent.gradient
+            remaining = np.abs(problem.dots(gradient, refits.direction))
+            move = trial.held[0] if aim.relative else np.maximum(trial.move, trial.held[0])
+            error = move * share_left(problem, trial, remaining, steps) / self.unit
             error = np.where(taken, error, self.error[active])
-            if self.aim.relative:  # with no proof to check it, a slow solver's pause must last
+            if aim.relative:  # with no proof to check it, a slow solver's pause must last
                 errors[steps % len(errors), active] = error
                 recent = np.arange(steps - min(steps // 3, len(errors) - 1), steps + 1)
                 error = errors[recent % len(errors)][:, active].max(axis=0)
             self.error[active] = error
-            stalled[active] = np.where(error < 0.9 * best[active], 0, stalled[active] + 1)
+            stalled[active] = np.where(error < PROGRESS * best[active], 0, stalled[active] + 1)
             best[active] = np.minimum(best[active], error)
 
-            is_done = error <= np.maximum(
-                target, self.aim.relative * trial.held[1] / self.unit * (steps > 2)
-            )
+            moved = trial.held[1] / self.unit * (steps > 2)
+            is_done = error <= np.maximum(target, aim.relative * moved)
             if self._proves and is_done.any():
-                here = Standing(descent.gradient, trial.drift, trial.mass, trial.intercepts)
-                proved = sets.radius(problem, here, active, self.widest, split.absent)
-                is_done &= proved.greatest <= self.aim.proved * self.unit
+                proved = refits.radius(gradient, trial, self.widest)
+                is_done &= proved.greatest <= aim.proved * self.unit
             # Without a proof, a pause may only be the solver finding a flat direction.
-            is_near = error <= (1e-4 if problem.is_float32 else _ROUNDING)
-            is_stuck = stalled[active] >= np.where(is_near, patience, _PATIENCE)
+            near, patience = _NEAR_THE_END[problem.is_float32]
+            is_stuck = stalled[active] >= np.where(error <= near, patience, _PATIENCE)
             is_stuck &= problem.is_float32 | (error <= target)
-            going = ~(is_done | is_stuck | (error < 1e-13))
-            if not going.any():
+            if not refits.keep(~(is_done | is_stuck | (error < _NO_ERROR))):
                 return
-            if not going.all():
-                active, descent, direction = active[going], descent.only(going), direction[:, going]
             if checkpoint.is_due():
                 self._save(checkpoint, False)

@@ -1,24 +1,25 @@
-"""Leave-one-out problems as the columns of one descent."""
+"""The engine of every refit: fits without some rows, as the columns of one descent."""
 
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from dacv._algorithm.solvers.lbfgs import HISTORY, Descent, Trial
-from dacv._algorithm.steps.estimates import Estimator
-from dacv._algorithm.evaluate import Evaluation
 from dacv._algorithm.job import Job
-from dacv._algorithm.solvers.preconditioner import Preconditioner
 from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.model.split import Split
-from dacv._engine.program import Program, locate
-from dacv._engine.tasks import concatenate, cut
+from dacv._algorithm.refits.certificate import Radius, Standing, TrainingSets
+from dacv._algorithm.solvers.lbfgs import HISTORY, Descent, Trial
+from dacv._engine.program import Program
 from dacv._math.hashing import checksum
-from dacv._math.linalg import column_dots
-from dacv._math.types import Array, Block, Columns, Totals
+from dacv._math.types import Array
+
+#: The certified error of a refitted predictor, in `Problem.predictor_unit`s.
+TOLERANCE = 2e-7
+MOST_AT_ONCE = 256
 
 
-def batches(job: Job, problem: Problem, count: int, most: int = 256) -> list[slice]:
+def batches(job: Job, problem: Problem, count: int, most: int = MOST_AT_ONCE) -> list[slice]:
     """Runs of refits that can share their passes."""
     size = min(job.columns_at_once(problem.n_columns, 12, 4 * HISTORY + 24), most)
     return [slice(first, first + size) for first in range(0, count, size)]
@@ -29,71 +30,48 @@ def name_of(rows: Array) -> str:
     return f"{checksum(rows.astype(np.float64), 0):016x}"
 
 
-def _pick(estimator: Estimator, wanted: Array, rows: Columns) -> Totals:
-    at = locate(wanted, rows["row"])[1]
-    return {"picked": [cut(estimator.with_p(rows), at)] if len(at) else []}
+@dataclass
+class Refitting:
+    """Refits share every pass, and drop out as they are finished."""
 
+    problem: Problem
+    #: The whole fit, from which the refits' predictors drift.
+    anchor: Array
+    split: Split
+    sets: TrainingSets
+    phase: str
+    #: Which of the split's refits are the columns of the descent.
+    active: Array
+    descent: Descent
+    #: Whether each pass must find all that a certificate needs.
+    proves: bool = True
 
-def values_of(job: Job, evaluation: Evaluation, rows: Array, phase: str) -> Columns:
-    """The brackets, responses, slopes and estimates of p of these sorted rows."""
-    pick = partial(_pick, evaluation.estimator, rows)
-    return concatenate(evaluation.brackets.table.reduce_rows(phase, pick, job.responses)["picked"])
+    @cached_property
+    def direction(self) -> Array:
+        """Of the next step."""
+        precondition = partial(self.sets.precondition, self.active)
+        return self.descent.direction(precondition, self.problem.dots)
 
-
-class Batch:
-    """Each problem lacks one row. They start at the fit, and drop out as they are finished."""
-
-    def __init__(
-        self, evaluation: Evaluation, problem: Problem, rows: Columns, X: Block, phase: str
-    ) -> None:
-        self._problem, self._rows, self._phase = problem, rows, phase
-        self._theta, curvature = evaluation.fit.theta, evaluation.hessian.curvature
-        self.x = problem.coordinates.rows_as_columns(X)
-        self.active = np.arange(X.shape[0])
-        self._descent = Descent.at(
-            np.tile(self._theta[:, None], X.shape[0]),
-            curvature.gradient[:, None] - rows["d1"] * self.x,
+    def step(self, step: Array | None = None) -> Program[tuple[Trial, Array]]:
+        """One pass: what it found, and which steps were taken."""
+        problem, descent, split = self.problem, self.descent, self.split.only(self.active)
+        step = self.direction * descent.damping if step is None else step
+        vars(self).pop("direction", None)
+        trial = yield from descent.attempt(
+            problem, step, self.phase, split, self.anchor, self.proves
         )
-        # Take each row out of the preconditioner by Sherman and Morrison's formula. An approximate
-        # inverse can put a leverage above 1, so the row's estimated leverage is the limit.
-        d2, self._shared = rows["d2"], Preconditioner(evaluation.problem, curvature)
-        self._solved = self._shared(self.x)
-        most = np.minimum(1 + d2 * rows["p"], 10 * (1 + d2 * rows.get("head", rows["p"])))
-        self._change = d2 / np.maximum(1 - d2 * column_dots(self.x, self._solved), 1 / most)
+        return trial, descent.advance(trial, problem.family.nu, problem.dots)
 
-    def precondition(self, vectors: Array) -> Array:
-        which = np.tile(self.active, vectors.shape[1] // len(self.active))
-        solved = self._solved[:, which]
-        return np.asarray(
-            self._shared(vectors) + self._change[which] * column_dots(solved, vectors) * solved
-        )
+    def radius(self, gradient: Array, trial: Trial, widest: float) -> Radius:
+        """For the active refits, at a point with this gradient and the trial's curvature."""
+        here = Standing(gradient, trial.drift, trial.mass, trial.intercepts)
+        absent = self.split.only(self.active).absent
+        return self.sets.radius(self.problem, here, self.active, widest, absent)
 
-    def step(self, direction: Array | None = None) -> Program[tuple[Trial, Array, Array]]:
-        """One pass: what it found, which steps were taken, and the predictors at their ends."""
-        descent, problem = self._descent, self._problem
-        step = (
-            descent.direction(self.precondition) * descent.damping
-            if direction is None
-            else direction
-        )
-        reached = self.predictors(descent.theta + step)
-        left_out = Split("row", self._rows["row"][self.active])
-        trial = yield from descent.attempt(problem, step, self._phase, left_out, self._theta)
-        return trial, descent.advance(trial, problem.family.nu), reached
-
-    def predictors(self, theta: Array) -> Array:
-        return np.asarray(
-            column_dots(self.x[:, self.active], theta) + self._rows["offset"][self.active]
-        )
-
-    def predictors_at_optimum(self, solutions: Array) -> Array:
-        """To first order in the gradient, given each row's solution of H v = x."""
-        descent = self._descent
-        return np.asarray(
-            self.predictors(descent.theta)
-            - column_dots(solutions[:, self.active], descent.gradient)
-        )
-
-    def keep(self, going: Array) -> None:
+    def keep(self, going: Array) -> bool:
+        """Drop the other refits, and say whether any are left."""
         if not going.all():
-            self.active, self._descent = self.active[going], self._descent.only(going)
+            self.active, self.descent = self.active[going], self.descent.only(going)
+            if (direction := vars(self).get("direction")) is not None:
+                self.direction = direction[:, going]
+        return bool(going.any())

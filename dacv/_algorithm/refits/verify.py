@@ -1,36 +1,31 @@
-"""Checking an evaluation against exact refits."""
+"""Check an evaluation against exact refits."""
 
 import numpy as np
 
 from dacv._algorithm.checkpoint import no_rows
-from dacv._algorithm.evaluate import Evaluation, Evaluator
-from dacv._algorithm.evaluators import refitter_for
+from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.refits.audit import Audited, audit
+from dacv._algorithm.refits.refitter import refitter_for
 from dacv._algorithm.refits.selection import least_certain_rows, rows_worth_refitting
-from dacv._api.options import Method
 from dacv._engine.program import Program
 
 
 def verify(
-    method: Method, evaluator: Evaluator, evaluation: Evaluation
+    evaluation: Evaluation, *, refit: int | str, audit_size: int | str
 ) -> Program[tuple[Evaluation, Audited | None]]:
-    """Refit and audit as the method asks."""
-    job, rows = evaluator.job, no_rows()
-    if job.holdout.is_exact:
+    """Refit and audit so many draws, or for "auto" as many as are worth it."""
+    if not evaluation.validation.is_stepped:
         return evaluation, None
-    refitter = refitter_for(job)
-    if method.refit == "auto":
-        rows = rows_worth_refitting(job, evaluation)
-    elif method.refit:
-        rows = least_certain_rows(evaluation, int(method.refit))
+    rows = no_rows()
+    if refit == "auto":
+        rows = rows_worth_refitting(evaluation)
+    elif refit:
+        rows = least_certain_rows(evaluation, int(refit))
     if len(rows):
-        refits = yield from refitter.refit(evaluation, rows, evaluator.checkpoint)
-        evaluation = evaluation.with_refits(job, refits)
+        evaluation = evaluation.with_refits((yield from refitter_for(evaluation).refit(rows)))
 
-    risk, size = evaluation.risk, method.audit
+    risk, is_auto = evaluation.risk, audit_size == "auto"
     # An infinite risk has its own warning.
-    if not size or not np.isfinite(risk.value) or (size == "auto" and risk.is_certified):
+    if not audit_size or not np.isfinite(risk.value) or (is_auto and risk.is_certified):
         return evaluation, None
-    return (
-        yield from audit(refitter, evaluator, evaluation, None if size == "auto" else int(size))
-    )
+    return (yield from audit(evaluation, None if is_auto else int(audit_size)))

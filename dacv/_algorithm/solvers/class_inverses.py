@@ -4,12 +4,14 @@ Adding one vector to every class's parameters changes no probability, so both wo
 parameters that add up to zero over the classes, where the optimum lies.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 
 from dacv._algorithm.hessians.curvature import Curvature
 from dacv._algorithm.model.problem import Problem
-from dacv._math.linalg import scaled_cholesky, symmetric
+from dacv._math.linalg import TINY, scaled_cholesky, symmetric
 from dacv._math.types import Array
 
 
@@ -19,7 +21,9 @@ def _centred(vectors: Array) -> Array:
 
 def _penalty(problem: Problem, width: int) -> Array:
     """Without an intercept nothing touches the first coordinate, and any curvature will do."""
-    return np.append(not problem.coordinates.has_intercept, np.full(width - 1, problem.alpha))
+    diagonal = replace(problem.penalty, n_coordinates=width).gradient(np.ones(width))
+    diagonal[0] = not problem.coordinates.has_intercept
+    return diagonal
 
 
 class JointInverse:
@@ -66,7 +70,7 @@ class SeparateInverses:
         if self.basis is not None:
             inside = np.linalg.eigvalsh(symmetric(self.basis.T @ curvature.product)).clip(0)
             traces = np.trace(grams[:, 1:, 1:], axis1=1, axis2=2)
-            share = traces / max(traces.mean(), 1e-300)
+            share = traces / max(traces.mean(), TINY)
             outside = max(curvature.diagonal(problem.coordinates).sum() - inside.sum(), 0)
             self.edge = problem.alpha + share * inside[0]
             self.typical = problem.alpha + share * outside / max(len(self.basis) - len(inside), 1)
@@ -76,7 +80,7 @@ class SeparateInverses:
         inside = vectors
         if basis is not None:
             inside = np.concatenate([vectors[:1], np.tensordot(basis.T, vectors[1:], 1)])
-        size = np.abs(inside).max(axis=(0, 1)).clip(1e-300)  # so that float32 cannot underflow
+        size = np.abs(inside).max(axis=(0, 1)).clip(TINY)  # so that float32 cannot underflow
         scaled = np.ascontiguousarray((inside / size).swapaxes(0, 1), self.roots.dtype)
         solved = (self.roots @ (self.roots.mT @ scaled)).swapaxes(0, 1) * size
         if basis is None:

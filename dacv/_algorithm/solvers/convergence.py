@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dacv._algorithm.hessians.base import Route
 from dacv._algorithm.hessians.curvature import Curvature
+from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.solvers.lbfgs import Trial
 from dacv._algorithm.solvers.preconditioner import Preconditioner
-from dacv._algorithm.model.problem import Problem
-from dacv._algorithm.hessians.routes import Route
 from dacv._math.linalg import EPS
 from dacv._math.types import Array
 
 #: A fit has converged if the estimated error in every predictor is under this.
-_TOLERANCE = 1e-4
+CONVERGED = 1e-4
 #: Its gradient must also prove that the error in a typical predictor is under this.
 _MOST_OVERLOOKED = 0.01
 #: With the classes apart, nothing is proved from the fit, and the move is that of the most extreme
@@ -21,6 +21,10 @@ _MOST_OVERLOOKED = 0.01
 _CLASSES_APART = 10
 #: Steps without progress after which float32 is blamed, with an exact Hessian and with a sketch.
 _NEWTON_PATIENCE, _PATIENCE = 3, 25
+#: A step makes progress if it brings the error under this share of the least so far.
+PROGRESS = 0.9
+#: The steps that a well-conditioned fit takes.
+_QUICK_FIT = 20
 
 
 @dataclass
@@ -44,22 +48,18 @@ class Convergence:
 
     @property
     def has_converged(self) -> bool:
-        return bool(self.error <= _TOLERANCE)
+        return bool(self.error <= CONVERGED)
 
     @property
     def is_far(self) -> bool:
-        return bool(self.error > 30 * _TOLERANCE)
+        return bool(self.error > 30 * CONVERGED)
 
     def note_build(self) -> None:
         self.builds, self.steps_since_build, self.drift = self.builds + 1, 0, 0.0
 
     def note_step(self, problem: Problem, trial: Trial, remaining: float) -> None:
         """`remaining` is the fall in the objective that the next step promises."""
-        # The next step would move the predictors as this one did, for its length.
-        curved = float(problem.dots(trial.step, trial.hessian_step)[0])
-        ratio = np.sqrt(remaining / curved) if curved > 0 else float(remaining > 0)
-        # The longer a fit takes, the more of its way lies beyond the next step.
-        ratio *= max(1.0, self.steps / 20) ** 2
+        ratio = float(share_left(problem, trial, np.array([remaining]), self.steps)[0])
         if problem.family.has_classes and not problem.joins_classes:
             ratio /= _CLASSES_APART
         self.earlier_error = self.error
@@ -73,9 +73,9 @@ class Convergence:
         unit, mass = problem.predictor_unit(trial.loss[0]), trial.mass[0]
         size = 1.0 if problem.family.nu else problem.y_size * np.sqrt(problem.width)
         rounding = 4 * EPS * np.linalg.norm(problem.magnitude) * mass * size
-        pull = np.linalg.norm(gradient[problem.width :]) - rounding
+        pull = np.linalg.norm(problem.penalty.split(gradient)[1]) - rounding
         if (bound := pull / np.sqrt(problem.alpha * mass) / unit) > _MOST_OVERLOOKED:
-            self.error = max(self.error, _TOLERANCE * bound / _MOST_OVERLOOKED)
+            self.error = max(self.error, CONVERGED * bound / _MOST_OVERLOOKED)
 
     def note_rounding(
         self, nu: float, trial: Trial, before: Array, precondition: Preconditioner
@@ -91,7 +91,9 @@ class Convergence:
         self.noisy_steps = self.noisy_steps + 1 if unexplained > max(whole / 4, curving) else 0
 
     def judge(self, problem: Problem, precondition: Preconditioner, limit: int) -> None:
-        self.stalled_steps = 0 if self.error < 0.9 * self.best_error else self.stalled_steps + 1
+        self.stalled_steps = (
+            0 if self.error < PROGRESS * self.best_error else self.stalled_steps + 1
+        )
         self.best_error = min(self.best_error, self.error)
         self.finished = bool(
             self.error <= _target(problem, precondition)
@@ -134,7 +136,18 @@ class Convergence:
         rate = self.error / self.earlier_error if self.earlier_error else 0.0
         if not 0 < rate < 1:
             return 0.0 if self.has_converged else np.inf
-        return float(np.log(_TOLERANCE / self.error) / np.log(rate))
+        return float(np.log(CONVERGED / self.error) / np.log(rate))
+
+
+def share_left(problem: Problem, trial: Trial, remaining: Array, steps: int) -> Array:
+    """How far the predictors still have to go, as a share of how far the last step moved them.
+
+    The next step would move them as that one did, for its length. It promises a fall `remaining`.
+    """
+    curved = problem.dots(trial.step, trial.hessian_step)
+    ratio = np.where(curved > 0, np.sqrt(remaining / curved), remaining > 0)
+    # The longer a fit takes, the more of its way lies beyond the next step.
+    return np.asarray(ratio * max(1.0, steps / _QUICK_FIT) ** 2)
 
 
 def _target(problem: Problem, precondition: Preconditioner) -> float:
@@ -142,4 +155,4 @@ def _target(problem: Problem, precondition: Preconditioner) -> float:
     if precondition.is_exact and not problem.is_float32:
         return 1e-10  # the last digits come cheap
     # The fit's error widens every interval, so it is held to a hundredth of a typical correction.
-    return float(np.clip(0.01 * precondition.freedom / problem.n_rows, 1e-6, _TOLERANCE))
+    return float(np.clip(0.01 * precondition.freedom / problem.n_rows, 1e-6, CONVERGED))

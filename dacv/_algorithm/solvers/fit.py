@@ -6,13 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint, as_section, section
-from dacv._algorithm.solvers.convergence import Convergence
+from dacv._algorithm.hessians.base import Route
 from dacv._algorithm.hessians.curvature import Curvature, measure_curvature
-from dacv._algorithm.solvers.lbfgs import Descent
 from dacv._algorithm.job import Job
-from dacv._algorithm.solvers.preconditioner import Preconditioner
 from dacv._algorithm.model.problem import Problem
-from dacv._algorithm.hessians.routes import Route
+from dacv._algorithm.solvers.convergence import Convergence
+from dacv._algorithm.solvers.lbfgs import Descent
+from dacv._algorithm.solvers.preconditioner import Preconditioner
 from dacv._engine.program import Program, together
 from dacv._errors import InputError
 from dacv._math.types import Array
@@ -114,10 +114,10 @@ class _Fitter:
     @classmethod
     def from_start(cls, route: Route, problem: Problem, start: Start) -> Self:
         # Only the penalty has changed, so the first step along a path needs no pass.
-        gradient = start.curvature.gradient.copy()
-        gradient[1:] += (problem.alpha - start.problem.alpha) * start.theta[1:]
+        change = replace(problem.penalty, alpha=problem.alpha - start.problem.alpha)
+        gradient = start.curvature.gradient + change.gradient(start.theta)
         state = Convergence(
-            builds=2 if start.theta[1:].any() else 1,
+            builds=2 if problem.penalty.split(start.theta)[1].any() else 1,
             # What float32 could not do at one penalty, it cannot do at a smaller one.
             widened=start.widened and problem.lam <= start.problem.lam,
         )

@@ -7,7 +7,7 @@ the iterate to the minimum along the line, and gives L-BFGS a pair with the newe
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
 from dacv._math.classes import intercept_curvatures
 from dacv._math.families import Family, Multinomial
-from dacv._math.linalg import column_dots
+from dacv._math.linalg import TINY, column_dots
 from dacv._math.outputs import per_row
 from dacv._math.totals import Maximum
 from dacv._math.types import Array, Totals
@@ -27,16 +27,18 @@ Dots = Callable[[Array, Array], Array]
 
 HISTORY = 12
 #: While nu times every predictor's move is under this, the objective is close to a quadratic.
-_QUADRATIC = 0.25
+QUADRATIC = 0.25
 _FRACTIONS = (1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 128, 1 / 1024)
+_NOTHING_LEFT_OUT = {"drift": Maximum(0.0), "held": Maximum(0.0), "intercepts": np.zeros(0)}
 
 
 def for_proof(family: Family, weight: Array, y: Array, first: Array | None, drift: Array) -> Totals:
     """What a band tells of refits' curvature. Classes need f', which is dear, and may be spared."""
-    totals: Totals = {"drift": Maximum(np.where(weight > 0, drift, 0.0).max(axis=0))}
-    if isinstance(family, Multinomial) and first is not None:
-        totals["intercepts"] = intercept_curvatures(first + family.is_label(y), weight)
-    return totals
+    intercepts = np.zeros(0)
+    if family.has_classes and first is not None:
+        intercepts = intercept_curvatures(first + cast(Multinomial, family).is_label(y), weight)
+    greatest = np.where(weight > 0, drift, 0.0).max(axis=0)
+    return {"drift": Maximum(greatest), "intercepts": intercepts}
 
 
 @dataclass(frozen=True)
@@ -75,13 +77,13 @@ class _Try:
             "move": Maximum(self._move(dz).max(axis=0)),
             "loss": (weight * loss).sum(axis=0),
         }
-        if self.fractions:
-            # Differences within a row keep their precision, where differences of sums would not.
-            before = family.loss(z - dz, y)
-            after = (family.loss(z - (1 - t) * dz, y) if t < 1 else loss for t in self.fractions)
-            totals["change"] = np.array([(weight * (new - before)).sum(axis=0) for new in after])
+        # Differences within a row keep their precision, where differences of sums would not.
+        before = family.loss(z - dz, y) if self.fractions else 0.0
+        after = (family.loss(z - (1 - t) * dz, y) if t < 1 else loss for t in self.fractions)
+        changes = [(weight * (new - before)).sum(axis=0) for new in after]
+        totals["change"] = np.reshape(changes, (len(changes), count))
         if split is None:
-            return totals
+            return totals | _NOTHING_LEFT_OUT
         drift = self._move(values[..., :count] - values[..., -1:])
         (refit, at), held = split.held_out(band), np.zeros((2, count))
         np.maximum.at(held[0], refit, self._move(values[at, ..., count + refit, None])[:, 0])
@@ -99,15 +101,15 @@ class Trial:
     hessian_step: Array
     #: The greatest change of a predictor over the step, and since the anchor.
     move: Array
-    drift: Array | None
+    drift: Array
     #: The change in the objective at each of the first few `_FRACTIONS` of the step.
     change: Array
     mass: Array
     loss: Array
     #: For refits: `move` and `drift` among the rows that are left out.
-    held: Array | None = None
-    #: For a proof about classes: the curvature of the intercepts, B×C×C.
-    intercepts: Array | None = None
+    held: Array
+    #: For a proof about classes: the curvature of the intercepts, B×C×C. Otherwise empty.
+    intercepts: Array
 
 
 @dataclass
@@ -175,28 +177,26 @@ class Descent:
         totals = yield from scan(phase, kernel)
 
         both = problem.flat(coordinates.pull_back(totals["back"], totals["sums"]))
-        (gradient, hessian_step), penalised = np.hsplit(both, 2), step[problem.width :]
-        t = np.array(fractions)[:, None]
-        penalty = t * column_dots(self.theta[problem.width :], penalised)
-        penalty = penalty + t**2 / 2 * column_dots(penalised, penalised)
-        change = family.loss_to_objective * totals.get("change", 0.0) + problem.alpha * penalty
+        gradient, hessian_step = np.hsplit(both, 2)
+        change = family.loss_to_objective * totals["change"]
+        change += problem.penalty.change(self.theta, step, np.array(fractions))
         return Trial(
             step,
-            gradient + problem.penalty_gradient(end),
-            hessian_step + problem.penalty_gradient(step),
+            gradient + problem.penalty.gradient(end),
+            hessian_step + problem.penalty.gradient(step),
             move=totals["move"].value,
-            drift=totals["drift"].value if "drift" in totals else None,
+            drift=totals["drift"].value,
             change=np.where(np.isnan(change), np.inf, change),
             mass=totals["mass"],
             loss=totals["loss"],
-            held=totals["held"].value if "held" in totals else None,
-            intercepts=totals.get("intercepts"),
+            held=totals["held"].value,
+            intercepts=totals["intercepts"],
         )
 
     def advance(self, trial: Trial, nu: float, dots: Dots = column_dots) -> Array:
         """Take each step that did well, shorten the others, and return which were taken."""
         move = nu * trial.move
-        taken, shorten = move <= _QUADRATIC, np.full(len(move), 0.1)
+        taken, shorten = move <= QUADRATIC, np.full(len(move), 0.1)
         if len(trial.change):
             best = trial.change.min(axis=0)
             taken |= (best < 0) & (trial.change[0] <= best / 2)
@@ -206,7 +206,7 @@ class Descent:
 
         step, image = np.where(taken, trial.step, 0.0), np.where(taken, trial.hessian_step, 0.0)
         gradient = np.where(taken, trial.gradient, self.gradient)
-        reach = _QUADRATIC / np.maximum(np.where(taken, move, 1.0), 1e-3 * _QUADRATIC)
+        reach = QUADRATIC / np.maximum(np.where(taken, move, 1.0), 1e-3 * QUADRATIC)
         further = np.clip(_ratio(-dots(gradient, step), dots(step, image)), -reach, reach)
         self.theta = self.theta + (1 + further) * step
         self.gradient = gradient + further * image
@@ -239,4 +239,4 @@ class Descent:
 
 def _ratio(numerator: Array | float, denominator: Array) -> Array:
     """The quotient, or zero where the denominator is not positive."""
-    return np.where(denominator > 1e-300, numerator / denominator, 0.0)
+    return np.where(denominator > TINY, numerator / denominator, 0.0)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from dacv._algorithm.solvers.class_inverses import inverse_of
 from dacv._algorithm.hessians.curvature import Curvature
 from dacv._algorithm.model.problem import Problem
-from dacv._math.linalg import scaled_cholesky, symmetric
+from dacv._algorithm.solvers.class_inverses import inverse_of
+from dacv._math.linalg import TINY, scaled_cholesky, symmetric
 from dacv._math.types import Array
 
 #: A column with less curvature than a typical one by this factor is in other units.
@@ -36,7 +36,7 @@ def nystrom_root(problem: Problem, curvature: Curvature) -> tuple[Array, Array]:
     """R for which R @ R.T approximates B, and which directions of the basis rose above rounding."""
     assert curvature.basis is not None
     values, vectors = np.linalg.eigh(symmetric(curvature.basis.T @ curvature.product))
-    kept = values > problem.coordinates.precision.rounding * max(values[-1], 1e-300)
+    kept = values > problem.coordinates.precision.rounding * max(values[-1], TINY)
     return curvature.product @ (vectors[:, kept] / np.sqrt(values[kept])), kept
 
 

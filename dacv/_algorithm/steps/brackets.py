@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from typing import Self
 
 import numpy as np
 
+from dacv._algorithm.hessians.base import Hessian
 from dacv._algorithm.model.coordinates import Linear, Precision
-from dacv._algorithm.model.problem import weighted_derivatives
-from dacv._algorithm.hessians.base import Hessian, RowForms, RowHessian
-from dacv._engine.program import PER_ROW, Band, Program, scan
+from dacv._algorithm.model.problem import Problem, weighted_derivatives
+from dacv._engine.program import PER_ROW, Band
 from dacv._engine.tables import Table
 from dacv._math import blocks
 from dacv._math.bounds import Certificate, product, put_back
@@ -25,24 +25,45 @@ BandForms = Callable[[Block, Band, Array, Array], Columns]
 
 @dataclass(frozen=True)
 class Brackets:
-    """Per-row `z` and what the route says of p, with what was learnt across rows."""
+    """What one pass learns of every step."""
 
-    table: Table
+    #: Each row's `z`, and what the route says of its own p, in the order of X.
+    rows: Table
+    #: The parts of the steps, and the responses in the same order, which is that of any groups.
+    steps: Table
+    responses: Table
     q_max: float
-    #: The most that leaving a row out magnifies an error in its q_n.
+    #: The most that a step magnifies an error in its quadratic form.
     magnification: float
     #: The sum of the leverages that lie inside a sketch.
     inside_freedom: float
 
+    @classmethod
+    def of(cls, totals: Totals, rows: Table, steps: Table, responses: Table) -> Self:
+        q_max, magnification = (float(totals[name].value) for name in ("q_max", "magnification"))
+        return cls(rows, steps, responses, q_max, magnification, totals["freedom"])
+
 
 @dataclass(frozen=True)
-class _Bracket:
+class Bracket:
+    """The kernel, for a model in which each row has one d2."""
+
     family: Family
     precision: Precision
     predictor: Linear
     forms: BandForms
     #: The factors that turn a row into one with squared norm |x|²/alpha; None with an intercept.
     ridge_factor: Array | None
+    known_part: str
+
+    @classmethod
+    def of(cls, hessian: Hessian, theta: Array, forms: BandForms) -> Self:
+        problem, coordinates = hessian.problem, hessian.problem.coordinates
+        predictor = coordinates.predictors(theta[..., None], np.float64)
+        ridge = coordinates.factor / np.sqrt(problem.alpha) if _has_ridge(problem) else None
+        return cls(
+            problem.family, coordinates.precision, predictor, forms, ridge, hessian.known_part
+        )
 
     def __call__(self, band: Band) -> Totals:
         X, weighted = self.precision.prepared(band.X), band.weight > 0
@@ -54,41 +75,13 @@ class _Bracket:
             norms = blocks.squared_norms(X, np.zeros(X.shape[1]), self.ridge_factor)
             columns["p_ridge"] = norms * (1 + self.precision.rounding * np.sqrt(X.shape[1]))
             columns["p_hi"] = np.minimum(columns["p_hi"].T, columns["p_ridge"]).T
-        odds = product(d2, columns["head" if "head" in columns else "p"].T)
+        odds = product(d2, columns[self.known_part].T)
         return {
             PER_ROW: columns,
             "q_max": Maximum(put_back(columns["p_hi"].T, d2).max(initial=0, where=weighted)),
             "magnification": Maximum(1 + odds.max()),
             "freedom": float((1 - 1 / (1 + odds)).sum()),
         }
-
-
-def _one_by_one(forms: RowForms, X: Block, band: Band, d1: Array, d2: Array) -> Columns:
-    return forms(X, d2)
-
-
-def bracket_rows(
-    hessian: Hessian, theta: Array, by_group: BandForms | None = None
-) -> Program[Brackets]:
-    """With forms for bands of whole groups, the table is in the order of the groups."""
-    assert isinstance(hessian, RowHessian)
-    problem = hessian.problem
-    coordinates = problem.coordinates
-    has_ridge = problem.alpha > 0 and not coordinates.has_intercept
-    kernel = _Bracket(
-        problem.family,
-        coordinates.precision,
-        coordinates.predictors(theta[..., None], np.float64),
-        by_group or partial(_one_by_one, hessian.row_forms()),
-        coordinates.factor / np.sqrt(problem.alpha) if has_ridge else None,
-    )
-    totals = yield from scan("estimates", kernel, keeps_rows=True, by_group=by_group is not None)
-    return Brackets(
-        totals[PER_ROW],
-        float(totals["q_max"].value),
-        float(totals["magnification"].value),
-        totals["freedom"],
-    )
 
 
 @dataclass(frozen=True)
@@ -121,15 +114,26 @@ class Noise:
         return cls(float(predictor), *(errors * np.sqrt(problem.width)).tolist())
 
 
+def _has_ridge(problem: Problem) -> bool:
+    """Whether the penalty alone gives curvature in every direction."""
+    return problem.alpha > 0 and not problem.coordinates.has_intercept
+
+
 def certify(hessian: Hessian, theta: Array, brackets: Brackets) -> Certificate:
     problem, gradient = hessian.problem, hessian.curvature.gradient
     noise = Noise.at(hessian, theta)
     gamma = hessian.gradient_bounds(gradient.reshape(-1, 1)) + noise.gamma
     ridge_gamma = np.full(gamma.shape, np.inf)
-    if problem.alpha > 0 and not problem.coordinates.has_intercept:
+    if _has_ridge(problem):
         norms = np.linalg.norm(gradient.reshape(-1, len(gamma)), axis=0)[:, None]
         ridge_gamma = (norms + noise.norm) / np.sqrt(problem.alpha)
     gamma, ridge_gamma = (
         v if len(v) > 1 else v.item() for v in (np.minimum(gamma, ridge_gamma), ridge_gamma)
     )
-    return Certificate(gamma, brackets.q_max, ridge_gamma, noise.predictor)
+    return Certificate(
+        gamma,
+        brackets.q_max,
+        ridge_gamma,
+        noise.predictor,
+        _has_ridge(problem) and not problem.family.has_classes,
+    )

@@ -6,9 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from dacv._algorithm.model.coordinates import Coordinates, Linear
-from dacv._algorithm.model.problem import weighted_derivatives
 from dacv._algorithm.hessians.multinomial import JointHessian, SeparateHessians
+from dacv._algorithm.model.coordinates import Coordinates, Linear
+from dacv._algorithm.model.problem import Problem, weighted_derivatives
+from dacv._algorithm.probes.classes import MOST_SCALE
 from dacv._engine.program import PER_ROW, Band
 from dacv._math import blocks
 from dacv._math.block_steps import GroupForms, stacks
@@ -16,19 +17,17 @@ from dacv._math.bounds import leave_out, put_back
 from dacv._math.classes import contenders, greatest_contrast, half_curvature
 from dacv._math.coupling import Coupling
 from dacv._math.families import Family
-from dacv._math.linalg import EPS
+from dacv._math.linalg import EPS, TINY
 from dacv._math.totals import Maximum
 from dacv._math.types import Array, Block, Columns, Totals
-from dacv._math.units import shared
+from dacv._math.units import Draws
 
-#: The most that probes may lengthen a step that was taken with the classes apart.
-_MOST_SCALE = 30.0
 #: A move of a predictor that hardly changes its class's chance.
 _SLIGHT_MOVE = 0.25
 
 
 @dataclass(frozen=True)
-class JointSteps:
+class JointForms:
     """The exact Newton step."""
 
     root: Array
@@ -38,7 +37,7 @@ class JointSteps:
     def of(cls, hessian: JointHessian) -> Self:
         return cls(hessian.root, hessian.rounding)
 
-    def __call__(self, kernel: "ClassSteps", X: Block, band: Band, z: Array) -> Totals:
+    def __call__(self, kernel: "ClassForms", X: Block, band: Band, z: Array) -> Totals:
         d1, chances = (
             weighted_derivatives(kernel.family, z, band.y, band.weight)[0],
             kernel.family.mean(z),
@@ -64,7 +63,7 @@ class JointSteps:
 
 
 @dataclass(frozen=True)
-class SeparateSteps:
+class SeparateForms:
     """Each class's own step, as if the others stood still. It is the probes' `tail_step`."""
 
     basis: Array | None
@@ -81,7 +80,7 @@ class SeparateSteps:
         alpha, coupling = hessian.problem.alpha, Coupling.of(between)
         return cls(inverses.basis, inverses.roots, inverses.typical, alpha, coupling)
 
-    def __call__(self, kernel: "ClassSteps", X: Block, band: Band, z: Array) -> Totals:
+    def __call__(self, kernel: "ClassForms", X: Block, band: Band, z: Array) -> Totals:
         coordinates, count = kernel.coordinates, z.shape[1]
         d1, d2 = weighted_derivatives(kernel.family, z, band.y, band.weight)
         inside = coordinates.rows(X, self.basis)
@@ -109,10 +108,10 @@ class SeparateSteps:
         step = head_step + d1 * tail
         odds = d2 * (leave_out(h, d2, EPS) + tail)
         squares = np.vecdot(d1, d1)
-        by_penalty = self.alpha * np.vecdot(d1**2, h / rest + tail) / (squares * norms).clip(1e-300)
+        by_penalty = self.alpha * np.vecdot(d1**2, h / rest + tail) / (squares * norms).clip(TINY)
         columns = {
             "coupled": squares * self.coupling.lengthening(d1, (1 - by_penalty).clip(0, 1)),
-            "tail_step": step * (self.alpha * _MOST_SCALE),
+            "tail_step": step * (self.alpha * MOST_SCALE),
             # The classes have one direction fewer than their own Hessians count.
             "leverage": (odds / (1 + odds)).sum(axis=1) * (1 - 1 / count),
             "norm": norms + coordinates.has_intercept * EPS,
@@ -135,7 +134,7 @@ class SeparateSteps:
         """
         mean = h.sum(axis=1, keepdims=True) / own.sum(axis=1, keepdims=True).clip(1)
         forms = np.repeat(mean, h.shape[1], axis=1)
-        could_matter = ~own & (np.abs(d1) * forms * _MOST_SCALE > _SLIGHT_MOVE)
+        could_matter = ~own & (np.abs(d1) * forms * MOST_SCALE > _SLIGHT_MOVE)
         for index, at, U in self._whitened(inside, could_matter):
             # That class's Hessian holds next to nothing of the row.
             forms[at, index] = put_back(np.vecdot(U, U), d2[at, index])
@@ -143,13 +142,18 @@ class SeparateSteps:
 
 
 @dataclass(frozen=True)
-class ClassSteps:
+class ClassForms:
     """The kernel."""
 
     family: Family
     coordinates: Coordinates
     predictor: Linear
-    steps: JointSteps | SeparateSteps
+    steps: JointForms | SeparateForms
+
+    @classmethod
+    def of(cls, problem: Problem, theta: Array, steps: JointForms | SeparateForms) -> Self:
+        predictor = problem.coordinates.predictors(theta, np.float64)
+        return cls(problem.family, problem.coordinates, predictor, steps)
 
     def __call__(self, band: Band) -> Totals:
         X = self.coordinates.precision.prepared(band.X)
@@ -159,13 +163,13 @@ class ClassSteps:
         return totals | {"freedom": float(totals[PER_ROW]["leverage"].sum())}
 
 
-def as_probed(family: Family, alpha: float, rows: Columns) -> Columns:
-    """What probes need of steps that were taken with the classes apart. See `as_groups`."""
-    z, weight, step = rows["z"], rows["weight"], rows["tail_step"] / (alpha * _MOST_SCALE)
+def as_probed(family: Family, draws: Draws, alpha: float, rows: Columns) -> Columns:
+    """What probes need of steps that were taken with the classes apart."""
+    z, weight, step = rows["z"], rows["weight"], rows["tail_step"] / (alpha * MOST_SCALE)
     first, _, bent = family.expand(z, rows["y"], step)
     d1 = weight[:, None] * first
     squares, gain, curved, outside, spread, mass, coupled = (
-        shared(rows, values).clip(1e-300)
+        draws.shared(rows, values).clip(TINY)
         for values in (
             np.vecdot(d1, d1),
             np.vecdot(d1, step),
@@ -176,23 +180,18 @@ def as_probed(family: Family, alpha: float, rows: Columns) -> Columns:
             rows["coupled"],
         )
     )
-    p = np.where(squares > 1e-300, gain / squares, 0.0)
+    p = np.where(squares > TINY, gain / squares, 0.0)
     # How evenly d1 is spread over the classes, which decides how much they move each other.
-    evenness = shared(rows, np.square(np.abs(d1).sum(axis=1))) / squares
+    evenness = draws.shared(rows, np.square(np.abs(d1).sum(axis=1))) / squares
     features = [gain / spread * alpha, squares / mass, 1 + curved / gain, evenness.clip(1)]
     features.append(coupled / squares)
     return {
         "head_step": np.broadcast_to(0.0, z.shape),
         "pull": np.sqrt(squares),
-        "stride": shared(rows, weight * family.move(step) ** 2),
+        "stride": draws.shared(rows, weight * family.move(step) ** 2),
         "head": np.zeros(len(z)),
-        "tail": p * (alpha * _MOST_SCALE),
+        "tail": p * (alpha * MOST_SCALE),
         "bend": np.zeros(len(z)),
         "p_hi": np.full(len(z), np.inf),
         "features": np.column_stack([*np.log(features).clip(-12, 12), (outside / gain).clip(0, 1)]),
     }
-
-
-def first_guess(alpha: float) -> float:
-    """The kappa that leaves the steps as they are."""
-    return 1 / (alpha * _MOST_SCALE)

@@ -1,22 +1,23 @@
 """From brackets to each row's estimate and interval, and from those to the risk. No pass over X."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields
 from typing import Self
 
 import numpy as np
 
 from dacv._algorithm.checkpoint import Saved, no_rows, no_values
-from dacv._algorithm.probes import Calibration
-from dacv._algorithm.probes.stepper import Stepper
-from dacv._algorithm.model.problem import weighted_derivatives
+from dacv._algorithm.probes.calibration import Calibration
+from dacv._algorithm.steps.stepper import Stepper
 from dacv._engine.tasks import map_runs
 from dacv._math import units
-from dacv._math.bounds import Certificate, loo_interval, product, put_back
+from dacv._math.bounds import Certificate, product
 from dacv._math.families import Family
 from dacv._math.metrics import LOSS
 from dacv._math.outputs import over_outputs, per_row
 from dacv._math.totals import Maximum
 from dacv._math.types import Array, Columns, Totals
+from dacv._math.units import Draws
 from dacv._math.verdicts import is_within_error
 
 
@@ -40,7 +41,7 @@ class Refits(Saved):
 
 
 @dataclass(frozen=True)
-class Estimator:
+class Estimator(ABC):
     """Turns one part's brackets and responses into the columns of a result."""
 
     family: Family
@@ -49,36 +50,20 @@ class Estimator:
     calibration: Calibration
     refits: Refits = field(default_factory=Refits)
 
-    def with_p(self, rows: Columns) -> Columns:
-        """Consecutive rows' brackets and responses, with their slopes and the estimate `p`."""
-        rows = self.stepper.with_slopes(rows)
-        return rows | {"p": self.calibration.estimate(self.stepper, rows)}
-
     def __call__(self, brackets: Columns, responses: Columns) -> Columns:
         columns = {"eta": brackets["z"], "y": responses["y"], "sample_weight": responses["weight"]}
         return columns | map_runs(self._estimate, brackets, responses)
 
+    def totals(self, columns: Columns) -> Totals:
+        return risk_totals(self.family, self.stepper.draws, columns)
+
+    @abstractmethod
+    def greatest_k(self, members: Columns) -> Array:
+        """For each draw, at least the factor by which the Hessian exceeds the one without it."""
+
+    @abstractmethod
     def _estimate(self, rows: Columns) -> Columns:
-        own = self.with_p(rows)
-        d1, d2 = own["d1"], own["d2"]
-        if self.family.outputs:
-            d1 = weighted_derivatives(self.family, rows["z"], rows["y"], rows["weight"])[0]
-        # With the rows along the last axis, what they share over their responses broadcasts.
-        z, d1, p = rows["z"].T, d1.T, own["p"].T
-        lower, upper = loo_interval(
-            self.stepper.family,
-            self.certificate,
-            z=z,
-            y=rows["y"].T,
-            d1=d1,
-            d2=d2,
-            p_lo=rows["p_lo"].T,
-            p_hi=rows["p_hi"].T,
-            p_ridge=rows.get("p_ridge", np.full(len(d2), np.inf)),
-        )
-        eta = z + product(d1, self.stepper.form(own, p))
-        leverage = np.atleast_2d(product(d2, put_back(p, d2))).mean(axis=0)
-        return self._with_refits(rows, eta.T, lower.T, upper.T) | {"leverage": leverage}
+        """For a run of whole draws."""
 
     def _with_refits(self, rows: Columns, eta: Array, lower: Array, upper: Array) -> Columns:
         here, at = units.match(self.refits.rows, rows["row"])
@@ -112,8 +97,8 @@ class Risk:
     targets: Array | None = None
 
     @classmethod
-    def of(cls, totals: Totals) -> Self:
-        """From the sum of `risk_totals`."""
+    def of(cls, family: Family, totals: Totals) -> Self:
+        """From the sum of `risk_totals`, with that of the leverages."""
         loss = totals["loss"]
         return cls(
             loss.mean,
@@ -123,7 +108,7 @@ class Risk:
             totals["uncertified"],
             totals["leverage"],
             float(totals["largest"].value / loss.total) if 0 < loss.total < np.inf else 0.0,
-            totals["targets"] / loss.weight if "targets" in totals else None,
+            totals["targets"] / loss.weight if family.outputs and not family.has_classes else None,
         )
 
     @property
@@ -131,20 +116,19 @@ class Risk:
         return is_within_error(self.value, self.standard_error, self.bounds)
 
 
-def risk_totals(family: Family, columns: Columns) -> Totals:
+def risk_totals(family: Family, draws: Draws, columns: Columns) -> Totals:
     y, weight = columns["y"], columns["sample_weight"]
     least, greatest = LOSS.over_interval(family, columns)
     by_target = {}
     if y.ndim > 1:
         by_target["targets"] = weight[weight > 0] @ np.square(columns["eta_loo"] - y)[weight > 0]
     return by_target | {
-        "loss": units.average(columns, columns["loss"], weight),
+        "loss": draws.average(columns, columns["loss"], weight),
         "least": float(product(weight, least).sum()),
         "greatest": float(product(weight, greatest).sum()),
         "training": float(product(weight, family.loss(columns["eta"], y)).sum()),
         "uncertified": int(
             np.count_nonzero(over_outputs(np.isinf(columns["eta_upper"] - columns["eta_lower"])))
         ),
-        "leverage": float(np.sum(columns.get("leverage", 0.0))),
-        "largest": Maximum(units.sums(columns, product(weight, columns["loss"])).max(initial=0)),
+        "largest": Maximum(draws.sums(columns, product(weight, columns["loss"])).max(initial=0)),
     }

@@ -1,32 +1,41 @@
-"""Each group's Newton step: its parts from one pass, and from those the estimates and intervals.
-
-To the probes a group looks like a row. Its `head` and `tail` are those of its form along d1, its
-`p` is `d1 @ P @ d1 / |d1|²`, and every row of the group holds these same numbers.
-"""
+"""The step that leaves out a group: its parts from one pass, and from those the estimates."""
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Self
 
 import numpy as np
 
-from dacv._algorithm.steps.estimates import Estimator
-from dacv._algorithm.probes.stepper import Stepper
+from dacv._algorithm.checkpoint import Checkpoint
+from dacv._algorithm.hessians.base import FactoredForms, Hessian, RowHessian
+from dacv._algorithm.hessians.sketch import SketchedHessian
 from dacv._algorithm.model.problem import weighted_derivatives
-from dacv._algorithm.hessians.base import FactoredForms
-from dacv._engine.program import Band
+from dacv._algorithm.model.split import Holdout
+from dacv._algorithm.probes.calibrate import Probes
+from dacv._algorithm.probes.calibration import Calibration
+from dacv._algorithm.probes.groups import GroupProbes
+from dacv._algorithm.solvers.fit import Fit
+from dacv._algorithm.steps.base import InSample, Steps
+from dacv._algorithm.steps.brackets import Bracket, Brackets
+from dacv._algorithm.steps.estimates import Estimator
+from dacv._algorithm.steps.rows import RowSteps
+from dacv._algorithm.steps.stepper import GroupStepper, greatest_k, with_derivatives
+from dacv._engine.program import PER_ROW, Band, Program, scan
 from dacv._math import blocks
-from dacv._math.block_steps import GroupForms, group_interval, magnification, stacks
-from dacv._math.bounds import product
+from dacv._math.block_steps import GroupForms, group_interval, stacks
+from dacv._math.bounds import Certificate, product
 from dacv._math.families import Family
 from dacv._math.outputs import over_outputs, per_row
-from dacv._math.types import Array, Block, Columns
-from dacv._math.units import match, shared
+from dacv._math.totals import Maximum
+from dacv._math.types import Array, Block, Columns, Totals
+from dacv._math.units import GROUPS, Draws, match
 
 #: What the pass adds to each row's own bracket.
-STEP_PARTS = ("head_step", "tail_step", "head_diagonal", "head_k", "outside", "lost")
+_STEP_PARTS = ("head_step", "tail_step", "head_diagonal", "head_k", "outside", "lost")
 
 
 @dataclass(frozen=True)
-class GroupSteps:
+class _GroupForms:
     """The forms for a band of whole groups."""
 
     forms: FactoredForms
@@ -63,19 +72,34 @@ class GroupSteps:
         }
 
 
-def own_responses(rows: Columns) -> Columns:
-    """A row of a group that is refitted is among the groups only for its leverage."""
-    is_refitted = rows["fold"] >= 0 if "fold" in rows else np.zeros(len(rows["row"]), bool)
-    kept = {name: rows[name] for name in ("y", "row", "unit", "lead") if name in rows}
-    return kept | {"weight": np.where(is_refitted, 0.0, rows["weight"]), "is_refitted": is_refitted}
+@dataclass(frozen=True)
+class OwnResponses:
+    """A row of a group that is refitted is among the steps only for its leverage."""
+
+    draws: Draws
+    has_folds: bool
+
+    @classmethod
+    def of(cls, holdout: Holdout) -> Self:
+        return cls(holdout.draws, holdout.n_refits > 0)
+
+    def __call__(self, rows: Columns) -> Columns:
+        is_refitted = rows["fold"] >= 0 if self.has_folds else np.zeros(len(rows["row"]), bool)
+        kept = {name: rows[name] for name in ("y", *self.draws.columns)}
+        weight = np.where(is_refitted, 0.0, rows["weight"])
+        return kept | {"weight": weight, "is_refitted": is_refitted}
 
 
-def as_groups(family: Family, rows: Columns) -> Columns:
-    """From the pass's columns and the responses, all that estimates and probes need."""
-    groups = {name: rows[name] for name in ("z", "p_ridge", *STEP_PARTS) if name in rows}
-    groups |= own_responses(rows)
-    if "tail" not in rows:
-        return groups
+def _exact_steps(names: tuple[str, ...], own: OwnResponses, rows: Columns) -> Columns:
+    """From the pass's columns and the responses, all that estimates need."""
+    return {name: rows[name] for name in names} | own(rows)
+
+
+def _sketched_steps(
+    family: Family, names: tuple[str, ...], own: OwnResponses, rows: Columns
+) -> Columns:
+    """With what probes need as well."""
+    groups, shared = _exact_steps(names, own, rows), GROUPS.shared
 
     def ratio(above: Array, below: Array) -> Array:
         above, below = shared(rows, over_outputs(above)), shared(rows, over_outputs(below))
@@ -95,71 +119,76 @@ def as_groups(family: Family, rows: Columns) -> Columns:
     }
 
 
-def with_slopes(family: Family, rows: Columns) -> Columns:
-    """With d1, and the d2 that bends what is outside a sketch; classes have nothing outside."""
-    d1, d2 = weighted_derivatives(family, rows["z"], rows["y"], rows["weight"])
-    return rows | {"d1": d1, "d2": np.zeros(len(d1)) if family.has_classes else d2}
-
-
-def k_of(family: Family, rounding: float, members: Columns) -> Array:
-    """For each group, at least the factor by which the Hessian exceeds the one without it."""
-    if "head_k" in members:
-        k = magnification(rounding, with_slopes(family, members))[0]
-    else:
-        k = 1 + product(members["weight"], members["p_hi"])  # of least squares, or infinite
-    return np.asarray(k[members["lead"]] if "lead" in members else k)
-
-
-def tail_share(rows: Columns, gain: Array) -> Array:
-    """The multiple of `tail_step` that gives this gain."""
-    return per_row(np.where(rows["tail"] > 0, gain / rows["tail"], 0.0), rows["z"])
-
-
-def step_to(rows: Columns, p: Array | float) -> Array:
-    """The predictors at the end of the step that has this p."""
-    tail = product(tail_share(rows, p - rows["head"]), rows["tail_step"])
-    return np.asarray(rows["z"] + rows["head_step"] + tail)
-
-
-@dataclass(frozen=True)
-class GroupStepper(Stepper):
-    """Each row is given an equal share of its group's term of the risk."""
-
-    @staticmethod
-    def _family(family: Family) -> Family:
-        return family
-
-    def with_slopes(self, rows: Columns) -> Columns:
-        return rows | {"d1": rows["pull"], "d2": rows["bend"]}
-
-    def predictor(self, rows: Columns, p: Array | float) -> Array:
-        return step_to(rows, p)
-
-    def pull_at(self, rows: Columns, eta: Array) -> Array:
-        return np.sqrt(shared(rows, super().pull_at(rows, eta) ** 2))
-
-    def risk_at(self, rows: Columns, eta: Array) -> Array:
-        return np.asarray(
-            shared(rows, super().risk_at(rows, eta)) / shared(rows, np.ones(len(eta)))
-        )
-
-
 @dataclass(frozen=True)
 class GroupEstimator(Estimator):
     """Turns the groups of one part into the columns of a result, but for the leverage."""
 
-    rounding: float = 0.0
+    #: The Hessian's; None where the steps have no bounds.
+    rounding: float | None = None
+
+    def greatest_k(self, members: Columns) -> Array:
+        draws = self.stepper.draws
+        if self.rounding is None:
+            return np.full(np.count_nonzero(draws.leads(members)), np.inf)
+        return greatest_k(self.family, draws, self.rounding, members)
 
     def _estimate(self, rows: Columns) -> Columns:
         z, stepper = rows["z"], self.stepper
         eta = z + rows["head_step"]
         if regression := self.calibration.regression:
-            p = stepper.p_at(rows, regression.gain(stepper.with_slopes(rows)))
+            p = stepper.p_at(rows, regression.gain(stepper.traits, stepper.with_slopes(rows)))
             eta = stepper.predictor(rows, p)
             there, here = match(self.calibration.members, rows["row"])
             if len(here):
                 eta[here] = self.calibration.eta[there]
-        rows = with_slopes(self.family, rows)
-        ends = group_interval(self.family, self.certificate, stepper.alpha, self.rounding, rows)
+        rows = with_derivatives(self.family, rows)
+        ends = group_interval(
+            self.family, stepper.draws, self.certificate, stepper.alpha, self.rounding, rows
+        )
         lower, upper = np.where(per_row(rows["is_refitted"], z), z, ends)
         return self._with_refits(rows, eta, lower, upper)
+
+
+def _without_steps(columns: Columns) -> Columns:
+    return {name: values for name, values in columns.items() if name not in _STEP_PARTS}
+
+
+def _greatest_head_k(groups: Columns) -> Totals:
+    return {"k": Maximum(groups["head_k"].max(initial=1))}
+
+
+@dataclass(frozen=True)
+class GroupSteps(Steps):
+    """For a model in which each row has one d2. The same pass brackets each row's own p."""
+
+    name = "groups"
+
+    def measure(self, hessian: RowHessian, fit: Fit) -> Program[Brackets]:
+        holdout, grouping = self.job.holdout, self.job.holdout.grouping
+        assert grouping is not None
+        kernel = Bracket.of(hessian, fit.theta, _GroupForms(hessian.factored_forms(), hessian.rank))
+        totals = yield from scan("estimates", kernel, keeps_rows=True, by_group=True)
+        names = ("z", *_STEP_PARTS, *["p_ridge"] * (kernel.ridge_factor is not None))
+        as_steps = partial(_exact_steps, names, OwnResponses.of(holdout))
+        if self.job.route.is_sketched:
+            as_steps = partial(_sketched_steps, kernel.family, names, OwnResponses.of(holdout))
+        steps = totals[PER_ROW].map_rows("estimates", as_steps, grouping.responses)
+        # A group can have a direction to itself though none of its rows has.
+        totals["magnification"] += steps.reduce("estimates", _greatest_head_k)["k"]
+        rows = grouping.by_row(totals[PER_ROW].map("estimates", _without_steps))
+        return Brackets.of(totals, rows, steps, steps)
+
+    def probes(self, hessian: SketchedHessian, brackets: Brackets, fit: Fit) -> Probes:
+        stepper = GroupStepper.of(hessian.problem, draws=GROUPS)
+        return GroupProbes(self.job, hessian, brackets, stepper, fit.curvature)
+
+    def estimator(
+        self, hessian: Hessian, certificate: Certificate, calibration: Calibration
+    ) -> Estimator:
+        family, stepper = hessian.problem.family, GroupStepper.of(hessian.problem, draws=GROUPS)
+        return GroupEstimator(family, stepper, certificate, calibration, rounding=hessian.rounding)
+
+    def in_sample(
+        self, hessian: Hessian, brackets: Brackets, fit: Fit, checkpoint: Checkpoint
+    ) -> Program[InSample]:
+        return RowSteps(self.job).in_sample(hessian, brackets, fit, checkpoint)

@@ -10,13 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dacv._algorithm.effort import Effort
-from dacv._algorithm.steps.estimates import Refits
-from dacv._algorithm.evaluate import Evaluation, Evaluator
-from dacv._algorithm.evaluators import refitter_for
+from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.refits.audit import Audited
+from dacv._algorithm.refits.refitter import Findings, refitter_for
 from dacv._algorithm.refits.sample import FIRST_SIZE, Urn, examine_the_rest, total_error
-from dacv._algorithm.refits.sampled import Findings
 from dacv._algorithm.sampling import Sample
+from dacv._algorithm.steps.estimates import Refits
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.race import REGRET
 from dacv._engine.program import Program, together
@@ -45,7 +44,9 @@ class _Contender:
 def may_be_biased(curve: Curve, evaluation: Evaluation) -> bool:
     """Least squares and folds are exact, and a jackknife that was asked for is left as it is."""
     job, risk = curve.job, evaluation.risk
-    takes_steps = job.approx == "ns" and curve.problem.family.nu > 0 and not job.holdout.is_exact
+    takes_steps = (
+        job.approx == "ns" and curve.problem.family.nu > 0 and evaluation.validation.is_stepped
+    )
     is_sound = curve.points[curve.best_lam].is_sound and 0 < risk.standard_error < np.inf
     return takes_steps and is_sound and len(curve.points) > 1 and not risk.is_certified
 
@@ -54,8 +55,8 @@ class Walk:
     """From the curve's lowest point, in the direction in which the bias has hidden a lower one."""
 
     def __init__(self, curve: Curve, neighbour: Neighbour) -> None:
-        self._curve, self._neighbour, self._refitter = curve, neighbour, refitter_for(curve.job)
-        self._held: dict[float, tuple[Evaluator, Evaluation]] = {}
+        self._curve, self._neighbour = curve, neighbour
+        self._held: dict[float, Evaluation] = {}
         self._contenders: dict[float, _Contender] = {}
         #: How far behind the best each penalty was when it was ruled out.
         self._ruled_out: dict[float, float] = {}
@@ -69,7 +70,7 @@ class Walk:
             bias = audited.risk - self._curve.points[leader].risk.value
             if not self._could_matter(leader, bias, audited.sampling):
                 return False
-        urn = Urn.of(self._refitter, (yield from self.whole(leader))[1], 0.0)
+        urn = Urn.of((yield from self.whole(leader)), 0.0)
         if not audited:
             if not self._could_matter(leader, urn.likely_error, 0.0):
                 return False
@@ -121,21 +122,21 @@ class Walk:
                     found.append(lam)
         return found
 
-    def whole(self, lam: float) -> Program[tuple[Evaluator, Evaluation]]:
+    def whole(self, lam: float) -> Program[Evaluation]:
         """With the usual accuracy, and with Newton steps alone, so that penalties are alike."""
         if lam in self._held:
             return self._held[lam]
         curve = self._curve
         if lam not in curve.points:
             yield from curve.add([lam], 1)
-        evaluator, evaluation = yield from curve.whole(lam)
+        evaluation = yield from curve.whole(lam)
         if len(evaluation.estimator.refits.rows):
-            evaluation = evaluation.with_refits(curve.job, Refits())
-        evaluation = yield from Effort(evaluator, is_final=False).evaluate(evaluation)
-        curve.record(evaluator, evaluation)
-        latest = [*self._held.items(), (lam, (evaluator, evaluation))]
+            evaluation = evaluation.with_refits(Refits())
+        evaluation = yield from Effort(is_final=False).refine(evaluation)
+        curve.record(evaluation)
+        latest = [*self._held.items(), (lam, evaluation)]
         self._held = dict(latest[-min(curve.width, _MOST_HELD) :])
-        return evaluator, evaluation
+        return evaluation
 
     def _could_matter(self, leader: float, bias: float, error: float) -> bool:
         """Whether the next penalty would be worth having if it had only half of this bias."""
@@ -169,16 +170,15 @@ class Walk:
             yield from together([self._correct(lam) for lam in lams[first : first + width]])
 
     def _correct(self, lam: float) -> Program[None]:
-        refitter, sample = self._refitter, self._sample
-        evaluator, evaluation = yield from self.whole(lam)
+        sample, evaluation = self._sample, (yield from self.whole(lam))
         contender = self._contenders.setdefault(lam, _Contender())
         if not self._curve.points[lam].is_sound or not np.isfinite(evaluation.risk.value):
             return
         contender.findings += yield from examine_the_rest(
-            refitter, evaluator, evaluation, sample, contender.findings.rows, False, "bias"
+            evaluation, sample, contender.findings.rows, False, "bias"
         )
-        reference = refitter.reference(evaluation)
+        refitter = refitter_for(evaluation)
         separate = (sample.stands_for > 1) & refitter.separates_errors
-        contender.errors = refitter.errors(reference, contender.findings, separate)[0]
+        contender.errors = refitter.errors(contender.findings, separate)[0]
         bias, contender.spread = total_error(sample, contender.errors)
-        contender.risk = reference.risk.value + bias if np.isfinite(bias) else np.inf
+        contender.risk = refitter.reference.risk.value + bias if np.isfinite(bias) else np.inf

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from dacv._algorithm.effort import Effort
-from dacv._algorithm.evaluate import Evaluation, Evaluator
+from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.refits.audit import Audited
 from dacv._algorithm.tuning.bias import Walk, may_be_biased
 from dacv._algorithm.tuning.curve import Curve
@@ -14,7 +14,7 @@ from dacv._algorithm.tuning.search import next_third
 from dacv._engine.program import Program
 
 #: The refits and the audit that the winner alone is given.
-Finish = Callable[[Evaluator, Evaluation], Program[tuple[Evaluation, Audited | None]]]
+Finish = Callable[[Evaluation], Program[tuple[Evaluation, Audited | None]]]
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,10 @@ def choose(curve: Curve, finish: Finish, may_add: bool) -> Program[Choice]:
     if not is_biased or walk.best_lam == leader:
         curve.points[leader] = point  # with any refits, which the walk did without
     else:
-        evaluator, evaluation = yield from walk.whole(walk.best_lam)
-        evaluation = yield from Effort(evaluator).evaluate(evaluation)
-        evaluation, audited = yield from finish(evaluator, evaluation)
-        curve.record(evaluator, evaluation)
+        evaluation = yield from walk.whole(walk.best_lam)
+        evaluation = yield from Effort().refine(evaluation)
+        evaluation, audited = yield from finish(evaluation)
+        curve.record(evaluation)
     if not is_biased:
         return choice
     return Choice(evaluation, audited, walk.rivals(1.0), walk.risks, walk.error)

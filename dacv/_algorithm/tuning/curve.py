@@ -2,20 +2,22 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.effort import FIRST_PROBING
-from dacv._algorithm.evaluate import ROUGH_PROBING, Evaluation, Evaluator
-from dacv._algorithm.evaluators import evaluator_for
-from dacv._algorithm.solvers.fit import Fit, Start, fit_model, start_at
+from dacv._algorithm.evaluate import evaluate, with_more_rank
+from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.job import Job
 from dacv._algorithm.model.problem import Problem
+from dacv._algorithm.probes.calibrate import FIRST_PROBING, ROUGH_PROBING
+from dacv._algorithm.solvers.fit import Fit, Start, fit_model, start_at
 from dacv._algorithm.tuning.pairing import sample_losses
 from dacv._algorithm.tuning.point import Point
 from dacv._algorithm.tuning.ridge import RidgePath
 from dacv._engine.program import Program, together
+from dacv._math.linalg import TINY
 from dacv._math.types import Array
 
 _MOST_KEPT = 4
@@ -28,7 +30,7 @@ class Curve:
         self.job, self.problem, self._checkpoint = job, problem, checkpoint
         self.points: dict[float, Point] = {}
         self.ridge: RidgePath | None = None
-        self._kept: dict[float, tuple[Evaluator, Evaluation]] = {}
+        self._kept: dict[float, Evaluation] = {}
         self._ridge_points: dict[float, Point] = {}
         self._revivals: Counter[float] = Counter()
         #: At the null model at first, and then at the last penalty that was fitted.
@@ -61,7 +63,7 @@ class Curve:
     @property
     def width(self) -> int:
         """How many penalties can share a pass."""
-        ranks = [evaluation.hessian.rank for _, evaluation in self._kept.values()]
+        ranks = [evaluation.hessian.rank for evaluation in self._kept.values()]
         return self.job.models_at_once(max([self.start.curvature.rank, *ranks]))
 
     def is_free(self, lam: float) -> bool:
@@ -84,8 +86,8 @@ class Curve:
             wave, waiting = waiting[:count], waiting[count:]
             measured = yield from together([self._measure(lam) for lam in wave])
             while measured:
-                evaluator, evaluation = measured.pop(0)
-                self.record(evaluator, evaluation)
+                evaluation = measured.pop(0)
+                self.record(evaluation)
                 if self.points[evaluation.problem.lam].is_sound:
                     self.start = _start_of(evaluation)
 
@@ -100,26 +102,25 @@ class Curve:
             self.ridge.start.curvature,
         )
 
-    def _measure(self, lam: float) -> Program[tuple[Evaluator, Evaluation]]:
+    def _measure(self, lam: float) -> Program[Evaluation]:
         checkpoint = self._checkpoint.within(f"lam={lam!r}")
         fit = yield from fit_model(
             self.job, replace(self.problem, lam=lam), self._nearest(lam), checkpoint
         )
-        evaluator = evaluator_for(self.job, fit, checkpoint)
-        return evaluator, (yield from evaluator.evaluate(ROUGH_PROBING))
+        return (yield from evaluate(self.job, fit, checkpoint, ROUGH_PROBING))
 
     def _nearest(self, lam: float) -> Start:
         def distance(start: Start) -> float:
-            return float(abs(np.log((lam + 1e-300) / (start.problem.lam + 1e-300))))
+            return float(abs(np.log((lam + TINY) / (start.problem.lam + TINY))))
 
-        kept = [_start_of(e) for _, e in self._kept.values() if e.fit.converged]
+        kept = [_start_of(e) for e in self._kept.values() if e.fit.converged]
         return min([self.start, *kept], key=distance)
 
-    def record(self, evaluator: Evaluator, evaluation: Evaluation) -> None:
+    def record(self, evaluation: Evaluation) -> None:
         lam = evaluation.problem.lam
         fit = replace(evaluation.fit, curvature=None)
-        sampled = evaluation.by_row(self.job).reduce_rows(
-            "bounds", sample_losses, self.job.responses
+        sampled = evaluation.by_row().reduce_rows(
+            "bounds", partial(sample_losses, self.job.holdout.has_units), self.job.responses
         )
         self.points[lam] = Point(
             fit,
@@ -129,12 +130,12 @@ class Curve:
             evaluation.rounding,
             evaluation.hessian.rank,
         )
-        self._kept[lam] = evaluator, evaluation
+        self._kept[lam] = evaluation
         room = min(self.width, _MOST_KEPT) if self.job.route.is_sketched else 1
         best = sorted(self._kept, key=lambda lam: (*self.points[lam].standing, -lam))[:room]
         self._kept = {lam: self._kept[lam] for lam in best}
 
-    def whole(self, lam: float) -> Program[tuple[Evaluator, Evaluation]]:
+    def whole(self, lam: float) -> Program[Evaluation]:
         """The evaluation of a point, which is made again from its fit if it was not kept."""
         if lam in self._kept:
             return self._kept[lam]
@@ -142,14 +143,11 @@ class Curve:
         self._revivals[lam] += 1
         checkpoint = self._checkpoint.within(f"lam={lam!r}-again-{self._revivals[lam]}")
         fit = replace(self.fit_at(lam), curvature=self._nearest(lam).curvature)
-        evaluator = evaluator_for(self.job, fit, checkpoint)
         probing = replace(FIRST_PROBING, count=max(FIRST_PROBING.count, point.calibration.count))
-        evaluation = yield from evaluator.evaluate(probing, point.calibration)
+        evaluation = yield from evaluate(self.job, fit, checkpoint, probing, point.calibration)
         while (rank := evaluation.hessian.rank) < point.rank:
-            evaluation = yield from evaluator.with_more_rank(
-                evaluation, min(2 * rank, point.rank), probing
-            )
-        return evaluator, evaluation
+            evaluation = yield from with_more_rank(evaluation, min(2 * rank, point.rank), probing)
+        return evaluation
 
 
 def _start_of(evaluation: Evaluation) -> Start:

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from dacv._algorithm.hessians.curvature import Curvature
-from dacv._algorithm.solvers.fit import Start
 from dacv._algorithm.model.problem import Problem
+from dacv._algorithm.solvers.fit import Start
 from dacv._math.types import Array
 
 #: A direction whose curvature is under this share of its columns' own is only rounding.
@@ -39,7 +39,7 @@ class Directions:
         problem, curvature = start.problem, start.curvature
         values, vectors = _spectrum(problem, curvature)
         theta = start.theta.reshape(len(start.theta), -1)
-        slope = curvature.gradient.reshape(theta.shape) - problem.penalty_gradient(theta)
+        slope = curvature.gradient.reshape(theta.shape) - problem.penalty.gradient(theta)
         pull = values[:, None] * (vectors.T @ theta[1:])
         pull -= vectors.T @ curvature.without_intercept(slope)
         spare = problem.n_rows - problem.coordinates.has_intercept - len(values)

@@ -64,7 +64,7 @@ class SampledLosses:
         return float(error * np.sqrt(weights.sum() / self.all_weight))
 
 
-def sample_losses(rows: Columns) -> Totals:
+def sample_losses(has_units: bool, rows: Columns) -> Totals:
     """From the columns of a result, joined by the responses."""
-    units = rows.get("unit", rows["row"])
+    units = rows["unit" if has_units else "row"]
     return {"losses": SampledLosses.of(units, rows["weight"], rows["loss"][:, None])}

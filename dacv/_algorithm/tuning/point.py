@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dacv._algorithm.steps.estimates import Risk
+from dacv._algorithm.probes.calibration import Calibration
 from dacv._algorithm.solvers.fit import Fit
-from dacv._algorithm.probes import Calibration
+from dacv._algorithm.steps.estimates import Risk
 from dacv._algorithm.tuning.pairing import SampledLosses
 
 

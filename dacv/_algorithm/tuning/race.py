@@ -5,8 +5,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from dacv._algorithm.effort import SKETCH_ERROR_SHARE, Effort
-from dacv._algorithm.evaluate import Evaluation, Evaluator
+from dacv._algorithm.effort import Effort
+from dacv._algorithm.evaluation import Evaluation
+from dacv._algorithm.probes.calibrate import SKETCH_ERROR_SHARE
 from dacv._algorithm.tuning.curve import Curve
 from dacv._engine.program import Program, together
 
@@ -22,7 +23,7 @@ class Race(Generic[T]):
     """The winner is the lowest point of the curve, and its evaluation is that point."""
 
     def __init__(
-        self, curve: Curve, finish: Callable[[Evaluator, Evaluation], Program[tuple[Evaluation, T]]]
+        self, curve: Curve, finish: Callable[[Evaluation], Program[tuple[Evaluation, T]]]
     ) -> None:
         """`finish` is what is done to the winner alone. It may move its risk."""
         self._curve, self._finish = curve, finish
@@ -79,20 +80,20 @@ class Race(Generic[T]):
 
     def _refine(self, lam: float, error: float) -> Program[None]:
         """One step towards this error in the risk."""
-        evaluator, evaluation = yield from self._curve.whole(lam)
+        evaluation = yield from self._curve.whole(lam)
         if evaluation.sketch_error > error:
             aim = error / evaluation.risk.standard_error
-            step = Effort(evaluator, aim, is_final=False).next_step(evaluation) if aim > 0 else None
+            step = Effort(aim, is_final=False).next_step(evaluation) if aim > 0 else None
             if step:
                 evaluation = yield from step(evaluation)
             else:
                 self._exhausted.add(lam)
-        self._curve.record(evaluator, evaluation)
+        self._curve.record(evaluation)
 
     def _complete(self, lam: float) -> Program[None]:
-        evaluator, evaluation = yield from self._curve.whole(lam)
-        evaluation = yield from Effort(evaluator).evaluate(evaluation)
-        self._curve.record(evaluator, evaluation)
+        evaluation = yield from self._curve.whole(lam)
+        evaluation = yield from Effort().refine(evaluation)
+        self._curve.record(evaluation)
         if self._curve.best_lam == lam and not self._aims(lam):
-            self._finished[lam] = yield from self._finish(evaluator, evaluation)
-            self._curve.record(evaluator, self._finished[lam][0])
+            self._finished[lam] = yield from self._finish(evaluation)
+            self._curve.record(self._finished[lam][0])

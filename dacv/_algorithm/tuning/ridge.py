@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dacv._algorithm.checkpoint import no_values
-from dacv._algorithm.model.coordinates import Linear, Precision
-from dacv._algorithm.steps.estimates import Risk
-from dacv._algorithm.solvers.fit import Fit, Start
-from dacv._algorithm.probes import Calibration
 from dacv._algorithm.hessians.full import EigenHessian
+from dacv._algorithm.model.coordinates import Linear, Precision
+from dacv._algorithm.probes.calibration import Calibration
+from dacv._algorithm.solvers.fit import Fit, Start
+from dacv._algorithm.steps.estimates import Risk
 from dacv._algorithm.tuning.pairing import SampledLosses
 from dacv._algorithm.tuning.point import Point
 from dacv._engine.program import Band, Program, scan

@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dacv._algorithm.hessians.curvature import measure_curvature
 from dacv._algorithm.hessians.base import NEGLIGIBLE_FLOPS
+from dacv._algorithm.hessians.curvature import measure_curvature
 from dacv._algorithm.hessians.full import Full
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.directions import Directions
 from dacv._algorithm.tuning.point import Point
 from dacv._engine.program import Program
-from dacv._math.linalg import EPS
+from dacv._math.linalg import EPS, TINY
 from dacv._math.types import Array
 
 #: Of the standard error: a gain that is worth another decade, and a rise that is beyond doubt.
@@ -217,5 +217,5 @@ class Lookout:
         total = problem.total_weight * problem.width * risk.training
         if self._per_target:
             assert risk.targets is not None
-            return np.asarray(total * risk.targets / max(risk.targets.sum(), 1e-300))
+            return np.asarray(total * risk.targets / max(risk.targets.sum(), TINY))
         return np.array([total])

@@ -1,21 +1,21 @@
 """Give each of several responses its own penalty."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from dacv._algorithm.steps.brackets import bracket_rows, certify
-from dacv._algorithm.hessians.curvature import measure_gradient
+from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.effort import Effort
-from dacv._algorithm.steps.estimates import Estimator, Risk
-from dacv._algorithm.evaluate import Evaluation
-from dacv._algorithm.solvers.fit import Fit
-from dacv._algorithm.refits.folds import totals_by_row
-from dacv._algorithm.job import Job
-from dacv._algorithm.probes import Calibration
-from dacv._algorithm.probes.stepper import Stepper
+from dacv._algorithm.evaluation import Evaluation, Validation
+from dacv._algorithm.hessians.curvature import measure_gradient
 from dacv._algorithm.hessians.full import EigenHessians
+from dacv._algorithm.job import Job
+from dacv._algorithm.probes.calibration import Calibration
+from dacv._algorithm.refits.folds import totals_by_row
+from dacv._algorithm.solvers.fit import Fit
+from dacv._algorithm.steps.brackets import certify
+from dacv._algorithm.steps.estimates import Risk
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.ridge import RidgePath
 from dacv._engine.program import Program
@@ -47,10 +47,12 @@ def _at_once(job: Job, ridge: RidgePath, lams: Array) -> Program[Evaluation]:
     curvature = yield from measure_gradient(problem, theta, ridge.start.curvature)
     curvature.gradient[1:] += (lams - problem.lam) * problem.total_weight * theta[1:]
     hessian = EigenHessians(problem, curvature, lams * problem.total_weight)
-    brackets = yield from bracket_rows(hessian, theta)
-    stepper, certificate = Stepper.of(problem, job.approx), certify(hessian, theta, brackets)
-    estimator = Estimator(problem.family, stepper, certificate, Calibration())
-    return Evaluation.of(job, Fit(problem, theta, curvature), hessian, brackets, estimator)
+    validation, fit = Validation.of(job), Fit(problem, theta, curvature)
+    brackets = yield from validation.steps.measure(hessian, fit)
+    estimator = validation.steps.estimator(
+        hessian, certify(hessian, theta, brackets), Calibration()
+    )
+    return Evaluation(validation, fit, Checkpoint(), hessian, brackets, estimator)
 
 
 def _mix(family: Family, own: Array, done: Array, mixed: Columns, columns: Columns) -> Columns:
@@ -60,20 +62,25 @@ def _mix(family: Family, own: Array, done: Array, mixed: Columns, columns: Colum
     return mixed | {"leverage": leverage, "loss": family.loss(mixed["eta_loo"], mixed["y"])}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Mixed(Evaluation):
-    """`columns` is in the order of X, whatever was left out."""
+    """Each response's estimates are those of its own penalty, and are in the order of X."""
 
+    mixed: Table
     error: float
     least: Evaluation
+
+    @cached_property
+    def risk(self) -> Risk:
+        family = self.problem.family
+        return Risk.of(family, totals_by_row(self.job, family, self.mixed, self.mixed))
+
+    def by_row(self) -> Table:
+        return self.mixed
 
     @property
     def least_penalised(self) -> Evaluation:
         return self.least
-
-    @property
-    def rounding(self) -> float:
-        return self.least.rounding
 
     @property
     def sketch_error(self) -> float:
@@ -81,30 +88,17 @@ class _Mixed(Evaluation):
 
 
 def _in_turn(curve: Curve, lams: Array) -> Program[Evaluation]:
-    job, family = curve.job, curve.problem.family
+    family = curve.problem.family
     theta, error, converged = np.empty(curve.start.theta.shape), 0.0, True
     table: Table | None = None
     for lam in np.unique(lams)[::-1].tolist():
-        evaluator, found = yield from curve.whole(lam)
-        found, own = (yield from Effort(evaluator).evaluate(found)), lams == lam
-        columns = found.by_row(job)
+        found = yield from Effort().refine((yield from curve.whole(lam)))
+        columns, own = found.by_row(), lams == lam
         table = (table or columns).map("bounds", partial(_mix, family, own, lams >= lam), columns)
         theta[:, own], converged = found.fit.theta[:, own], converged and found.fit.converged
         assert found.risk.targets is not None
         error += found.sketch_error * found.risk.targets[own].sum() / found.risk.targets.sum()
     assert table is not None
-    fit, risk = (
-        replace(found.fit, theta=theta, converged=converged),
-        Risk.of(totals_by_row(job, family, table, table)),
-    )
-    return _Mixed(
-        fit,
-        found.hessian,
-        found.brackets,
-        found.estimator,
-        table,
-        job.responses,
-        risk,
-        error,
-        found,
-    )
+    shared = {entry.name: getattr(found, entry.name) for entry in fields(found)}
+    shared["fit"] = replace(found.fit, theta=theta, converged=converged)
+    return _Mixed(**shared, mixed=table, error=error, least=found)

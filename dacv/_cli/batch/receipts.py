@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any
 
 import dacv
-from dacv._session.starts import EarlierFit
 from dacv._cli.cluster import Runner
 from dacv._cli.evaluate import evaluate
 from dacv._data.options import PER_ROW_INPUTS
@@ -54,13 +53,12 @@ def stored_result(output: Location) -> Result | None:
     return None
 
 
-def _start(options: dict[str, Any], output: Location) -> dict[str, Any]:
-    """The options by which a fit starts from the result that it will replace."""
+def _start(options: dict[str, Any], output: Location) -> Result | None:
+    """The result that a fit will replace, and can start from."""
     if "lam" not in options:
         logger.info("warm_start needs a lam: a tuning starts each fit from its neighbour's")
-        return {}
-    earlier = stored_result(output)
-    return {"coef": EarlierFit(earlier)} if earlier else {}
+        return None
+    return stored_result(output)
 
 
 def run_unless_done(
@@ -77,9 +75,8 @@ def run_unless_done(
     # A result that this batch did not write is the user's, and is replaced only on request.
     replace = overwrite or is_ours or options.get("overwrite", False)
     options = options | {"overwrite": replace}
-    if options.pop("warm_start", False):
-        options |= _start(options, output)
-    outcome = evaluate(options, runner)
+    earlier = _start(options, output) if options.pop("warm_start", False) else None
+    outcome = evaluate(options, runner, earlier)
     with new_text_file(place, overwrite=True) as file:
         json.dump({"format_version": 1, "job": fingerprint, "result": stamp_of(output)}, file)
     return outcome, True
