@@ -46,6 +46,17 @@ def test_the_search_goes_past_a_rise_to_columns_in_small_units(family, settings)
     assert_no_grid_does_better(X, y, family=family, **settings)
 
 
+def test_the_search_does_not_trust_a_forecast_where_leverages_are_large_and_uneven():
+    rng = np.random.default_rng(2)
+    marks = rng.random((2200, 230)) < 0.05
+    y = rng.gamma(2, np.exp(0.4 * marks @ rng.normal(size=230)) / 2)
+    X = np.column_stack([1e4 * rng.normal(size=2200), marks])
+    path = dacv.tune(X[:200], y[:200], family="gamma")
+    grid = dacv.tune(X[:200], y[:200], family="gamma", lams=np.logspace(-4, 10, 29)).best
+    assert path.best.risk < grid.risk + 0.2 * grid.risk_se
+    assert path.lam < 10
+
+
 def test_a_sketch_too_wide_for_a_forecast_goes_on_to_its_smallest_column():
     X, y = hidden_signal("gaussian", rows=200, large=20, small=2, ratio=1e3)
     junk = 1e-3 * np.random.default_rng(1).standard_normal((200, 3000))
@@ -85,7 +96,7 @@ def test_without_noise_the_search_ends_where_no_penalty_could_change_the_model()
 
 
 def test_a_search_that_stops_short_says_what_it_left(tmp_path):
-    case = make_case(n=400, d=150)
+    case = make_case(n=1100, d=150)
     dacv.tune(case.X, case.y, family="logistic", output=tmp_path / "t.zarr")
     path = dacv.load(tmp_path / "t.zarr")
     assert path.unused_df == pytest.approx(151 - path.effective_dfs[0], rel=1e-3)

@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from benchmarks import reference
 from benchmarks.exact_path import ExactPath, design_of
-from benchmarks.fooling.units import N_CLASSES, Case
+from benchmarks.fooling.units import Case
 
 _PER_DECADE = 6
 #: The grid runs from this many decades above the greatest eigenvalue to as many below the least.
@@ -34,7 +34,7 @@ class _ClassPath:
     def __init__(self, X: np.ndarray, y: np.ndarray) -> None:
         self._as_design = design_of(X, np.full(len(y), 1 / len(y)), True, False)
         self._rows, self._y = self._as_design(X), y
-        self._theta = np.zeros((self._rows.shape[1], N_CLASSES))
+        self._theta = np.zeros((self._rows.shape[1], y.max() + 1))
         self._fits: dict[float, np.ndarray] = {}
 
     def estimate(self, lam: float) -> float:
@@ -53,11 +53,11 @@ class _ClassPath:
 
         for _ in range(100):
             chances = softmax(rows @ theta, axis=1)
-            gradient = rows.T @ (chances - np.eye(N_CLASSES)[self._y])
+            gradient = rows.T @ (chances - np.eye(theta.shape[1])[self._y])
             gradient[1:] += alpha * theta[1:]
             hessian = reference.class_hessian(rows, chances, alpha, np.float64)
             factor = scipy.linalg.cho_factor(hessian.reshape(theta.size, -1), lower=True)
-            step = -scipy.linalg.cho_solve(factor, gradient.T.ravel()).reshape(N_CLASSES, -1).T
+            step = -scipy.linalg.cho_solve(factor, gradient.T.ravel()).reshape(theta.T.shape).T
             step -= step.mean(axis=1, keepdims=True)
             while np.abs(rows @ step).max() > 1e-3 and objective(theta + step) > objective(theta):
                 step /= 2

@@ -10,7 +10,7 @@ from benchmarks.fooling import problems
 
 FAMILIES = (*problems.FAMILIES, "multinomial")
 FRESH_ROWS = 8000
-N_CLASSES = 3
+_CLASSES = 3
 #: The ranges of the rows and of the columns. A sketch cannot afford the whole Hessian of the last.
 _SHAPES = {
     "tall": ((500, 3000), (5, 60)),
@@ -90,12 +90,20 @@ def make_case(seed: int) -> Case:
     )
     rows, columns = (int(rng.integers(*ends)) for ends in _SHAPES[shape])
     spreads, X = _spreads(rng, units, columns), rng.standard_normal((rows + FRESH_ROWS, columns))
-    z = X @ _coefficients(rng, spreads, N_CLASSES) * _SIGNALS[noise]
+    # Rare values make the rows' leverages uneven.
+    entries = "rare" if seed % 4 == 3 else "normal"
+    if entries == "rare":
+        X = (X > 1.5) * 4.0
+    z = X @ _coefficients(rng, spreads, _CLASSES) * _SIGNALS[noise]
     X *= spreads
     if units == "rotated":
         X = X @ np.linalg.qr(rng.standard_normal((columns, columns)))[0]
     y = _response(rng, family, z, noise)
     hessian = "sketch" if rng.random() < (0.7 if shape == "very wide" else 0.25) else "auto"
     traits = {"family": family, "shape": shape, "units": units, "noise": noise, "route": hessian}
+    traits["entries"] = entries
+    if family == "multinomial":  # without noise, a class may never win
+        classes = np.unique(y[:rows])
+        X, y = X[np.isin(y, classes)], classes.searchsorted(y[np.isin(y, classes)])
     model = {"family": family} | problems.SHAPES.get(family, {})
     return Case(X[:rows], y[:rows], X[rows:], y[rows:], model, hessian, traits)

@@ -52,10 +52,15 @@ def _listed(lams: list[float]) -> str:
     return ", ".join(f"{lam:g}" for lam in sorted(lams))
 
 
+def _stopped_short(stop: Stop) -> bool:
+    """Of its own accord. A search that was blocked has its own warning."""
+    return stop.unused_df > 0 and stop.reason in ("risen", "flat")
+
+
 def _open_edge(curve: Curve, stop: Stop | None) -> float | None:
     """The smallest penalty that was tried, if a smaller one could change the model."""
     least = min(curve.points)
-    is_open = len(curve.points) > 1 and least > 0 and (stop is None or stop.unused_df > 0)
+    is_open = len(curve.points) > 1 and least > 0 and (stop is None or _stopped_short(stop))
     return least if is_open else None
 
 
@@ -72,15 +77,19 @@ def _about_range(
     """Penalties that might have won, had they been measured."""
     others = {lam: point for lam, point in curve.points.items() if lam not in chosen}
     if unconverged := [lam for lam, point in others.items() if not point.fit.converged]:
+        remedy = "Raise max_iter, or use standardize=True."
+        if unconverged == [0]:
+            remedy = "With separable classes or all-zero counts there is no optimum at lam=0."
         yield ConvergenceWarning(
             f"The fits at lam={_listed(unconverged)} did not converge, so their risks are "
-            "unreliable and they could not be chosen. Raise max_iter, or use standardize=True."
+            f"unreliable and they could not be chosen. {remedy}"
         )
     remedy = "Drop columns that nearly repeat others."
     if not session.request.model.standardize:
         remedy = "If the columns are in very different units, use standardize=True."
     risk = max(curve.points[lam].height for lam in chosen)
-    if lost := [lam for lam, point in others.items() if point.is_lost and point.height < risk]:
+    lower = [lam for lam, point in others.items() if point.fit.converged and point.height < risk]
+    if lost := [lam for lam in lower if others[lam].is_lost]:
         yield DacvWarning(
             f"The risks at lam={_listed(lost)} look lower, but may be nothing more than rounding, "
             f"so they could not be chosen. {remedy}"

@@ -30,6 +30,9 @@ _SEPARATED, _INTERPOLATED = 0.1, 0.01
 _NOISELESS, _NO_DOUBT = 1e-12, 1e-3
 #: A penalty that holds back no more than this share of any direction is as good as none.
 _UNPENALISED = 1e-6
+#: A forecast takes all rows to have one leverage. That it shows no gain is believed only if there
+#: are fewer directions than this for each row, so that leverages are small.
+_FEW_DIRECTIONS = 0.15
 #: A direction is all but free this many decades below its curvature.
 _DECADES_TO_FREE = 3
 #: A sketched tuning takes at least the flops of this many sketches of this rank.
@@ -80,18 +83,21 @@ class Lookout:
             return Stop(reason, self._by_count())
 
         unused = yield from self.unused_df()
-        # The best penalty must be seen to be a minimum, unless the curve has long been level.
         is_level = len(points) > 2 and (np.ptp(risks[:3], axis=0) < GAIN * errors + noise).all()
-        is_open = (risks[0] <= best).any() and not is_level
+        is_past_columns = last.fit.problem.alpha < self._least_column
+        # The best penalty must be seen to be a minimum, unless the curve has levelled off for good.
+        is_open = (risks[0] <= best).any() and not (is_level and is_past_columns)
         is_free = curve.is_free(float(f"{last.fit.problem.lam / 10:.2g}")) and not is_blocked
         if unused and (is_open or is_free):
             return None
-        if self._directions is not None:
-            self._promised = self._promise(self._directions, best, errors)
-            return None if self._promised < np.inf else Stop(reason, unused)
-        is_past_columns = last.fit.problem.alpha < self._least_column
-        may_stop = (is_past_columns and (has_risen or is_level)) or not unused
-        return Stop(reason, unused) if may_stop else None
+        if (directions := self._directions) is not None:
+            self._promised = self._promise(directions, best, errors)
+            if self._promised < np.inf:
+                return None
+            if len(directions.curvatures) < _FEW_DIRECTIONS * curve.problem.n_rows:
+                return Stop(reason, unused)
+        is_dear = curve.job.route.is_sketched and is_past_columns and (has_risen or is_level)
+        return Stop(reason, unused) if is_dear or not unused else None
 
     def unused_df(self) -> Program[float]:
         """See `Stop`."""
