@@ -73,6 +73,14 @@ class SeparateHessians(ClassHessian):
         gross = curvature.gross_diagonal
         self.rounding = float(self.coordinates.precision.rounding * gross.max() / problem.alpha)
 
+    def data_shares(self) -> tuple[Array, Array]:
+        """The data's share of a typical class's curvature, and how many directions have each."""
+        basis, product, alpha = self.curvature.basis, self.curvature.product, self.problem.alpha
+        values = np.linalg.eigvalsh(product if basis is None else basis.T @ product).clip(0)
+        shares = [*values / (values + alpha), 1 - alpha / self.inverses.typical.mean(), 1.0]
+        counts = [len(product) - len(values), self.coordinates.has_intercept]
+        return np.array(shares), np.append(np.ones(len(values)), counts)
+
     def gradient_bounds(self, gradients: Array) -> Array:
         return np.full((1, gradients.shape[1]), np.inf)
 

@@ -24,6 +24,7 @@ from dacv._math.units import Draws
 
 #: A move of a predictor that hardly changes its class's chance.
 _SLIGHT_MOVE = 0.25
+_LEVERAGE_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -72,16 +73,19 @@ class SeparateForms:
     typical: Array
     alpha: float
     coupling: Coupling
+    #: See `Coupling.freedom_share`.
+    freedom_share: float
 
     @classmethod
     def of(cls, hessian: SeparateHessians) -> Self:
         inverses, between = hessian.inverses, hessian.curvature.between_classes
         assert between is not None
         alpha, coupling = hessian.problem.alpha, Coupling.of(between)
-        return cls(inverses.basis, inverses.roots, inverses.typical, alpha, coupling)
+        share = coupling.freedom_share(*hessian.data_shares())
+        return cls(inverses.basis, inverses.roots, inverses.typical, alpha, coupling, share)
 
     def __call__(self, kernel: "ClassForms", X: Block, band: Band, z: Array) -> Totals:
-        coordinates, count = kernel.coordinates, z.shape[1]
+        coordinates = kernel.coordinates
         d1, d2 = weighted_derivatives(kernel.family, z, band.y, band.weight)
         inside = coordinates.rows(X, self.basis)
         norms = blocks.squared_norms(X, coordinates.centre, coordinates.factor)
@@ -106,19 +110,26 @@ class SeparateForms:
         head_step = np.where(own & (band.lead is not None), head_step, d1 * h / rest)
         tail = outside[:, None] / self.typical / rest**2
         step = head_step + d1 * tail
-        odds = d2 * (leave_out(h, d2, EPS) + tail)
         squares = np.vecdot(d1, d1)
         by_penalty = self.alpha * np.vecdot(d1**2, h / rest + tail) / (squares * norms).clip(TINY)
         columns = {
             "coupled": squares * self.coupling.lengthening(d1, (1 - by_penalty).clip(0, 1)),
             "tail_step": step * (self.alpha * MOST_SCALE),
-            # The classes have one direction fewer than their own Hessians count.
-            "leverage": (odds / (1 + odds)).sum(axis=1) * (1 - 1 / count),
+            "leverage": self._leverages(d2 * leave_out(h, d2, EPS), d2 * tail),
             "norm": norms + coordinates.has_intercept * EPS,
             "form": h.max(axis=1) + outside / self.alpha,
             "outside_gain": (d1**2 * tail).sum(axis=1),
         }
         return {PER_ROW: columns, "q_max": Maximum(np.inf), "magnification": Maximum(1.0)}
+
+    def _leverages(self, inside: Array, outside: Array) -> Array:
+        """From the odds of each class's own leverage, inside the basis and outside it."""
+        odds = inside + outside
+        # The other rows have used up part of their curvature, about as much as this one has.
+        data = 1 - self.alpha / self.typical
+        for _ in range(_LEVERAGE_ROUNDS * (self.basis is not None)):
+            odds = inside + outside / (1 - data * odds / (1 + odds))
+        return np.asarray((odds / (1 + odds)).sum(axis=1) * self.freedom_share)
 
     def _whitened(self, inside: Array, wanted: Array) -> Iterator[tuple[int, Array, Array]]:
         """Each class, the positions of the rows wanted for it, and those rows times its root."""
