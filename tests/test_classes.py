@@ -13,7 +13,7 @@ from sklearn.model_selection import LeaveOneOut, PredefinedSplit, cross_val_pred
 
 import dacv
 from dacv._algorithm.job import Job
-from dacv._algorithm.hessians.routes import Size, choose_route
+from dacv._algorithm.routes import Size, choose_route
 from dacv._engine.engine import Engine
 from tests.conftest import assert_same_result, ignoring_warnings, write_store
 from tests.oracle import Classes, make_classes
@@ -208,7 +208,7 @@ def test_a_streamed_job_on_a_cluster_gives_the_same_result(tmp_path, client):
 def test_probes_multiply_all_classes_at_once_as_they_do_one_by_one(groups, monkeypatch):
     case, results = make_classes(500, 25, 7, lam=0.003, weights=True), []
     for gathering in (-np.inf, np.inf):
-        monkeypatch.setattr("dacv._algorithm.hessians.products._GATHERING", gathering)
+        monkeypatch.setattr("dacv._algorithm.classes.probes._GATHERING", gathering)
         results.append(dacv.loo(case.X, case.y, hessian="sketch", groups=groups, **case.kwargs))
     assert_same_result(*results, 1e-6)
 

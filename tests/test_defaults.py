@@ -8,7 +8,7 @@ from sklearn.linear_model import RidgeCV
 
 import dacv
 from benchmarks.exact_path import ExactPath
-from dacv._algorithm.hessians.routes import sketch
+from dacv._algorithm.routes import sketch
 from tests.conftest import ignoring_warnings
 from tests.oracle import Case, make_case
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import dacv
 from dacv._algorithm import duplicates as sampling
-from dacv._algorithm.model.repeats import Repeats
+from dacv._algorithm.duplicates import Repeats
 from dacv._api import duplicates
 from dacv._engine.program import Band
 from tests.conftest import ignoring_warnings

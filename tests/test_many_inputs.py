@@ -17,10 +17,10 @@ import zarr
 
 import dacv
 from dacv._api.describe import describe, describe_in_words
-from dacv._session.gaps import treat_gaps
-from dacv._session.notes import Notes
+from dacv._api.gaps import treat_gaps
+from dacv._api.notes import Notes
 from dacv._api.options import Model
-from dacv._session.responses import prepare_responses
+from dacv._api.responses import prepare_responses
 from dacv._data.missing import blanked
 from dacv._engine.engine import Engine, current_backend
 from dacv._engine.plan import make_plan

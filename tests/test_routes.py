@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import dacv
 from benchmarks import datasets
 from benchmarks.accuracy import measure
-from dacv._algorithm.hessians.routes import Size, choose_route
+from dacv._algorithm.routes import Size, choose_route
 from dacv._math import blocks
 from tests.conftest import ignoring_warnings
 from tests.oracle import make_case
@@ -52,7 +52,7 @@ def test_effort_grows_until_the_sketch_error_is_small():
 
 def test_rank_grows_when_probes_cannot_and_warns_when_neither_can(monkeypatch):
     monkeypatch.setattr("dacv._algorithm.effort._MOST_PROBES", 64)
-    monkeypatch.setattr("dacv._algorithm.hessians.sketch._DENSE_RANK", 32)
+    monkeypatch.setattr("dacv._algorithm.routes.sketch._DENSE_RANK", 32)
     case = make_case("gaussian", n=500, d=450, rank=400, noise=0.01)
     X = case.X * np.random.default_rng(0).lognormal(size=450)
     options = {"family": "gaussian", "lam": 3e-3}
@@ -61,7 +61,7 @@ def test_rank_grows_when_probes_cannot_and_warns_when_neither_can(monkeypatch):
     result = dacv.loo(X, case.y, **options)
     assert result.rank > 32
     assert result.sketch_error <= 0.2 * result.risk_se
-    monkeypatch.setattr("dacv._algorithm.hessians.routes._MOST_RANK", 32)
+    monkeypatch.setattr("dacv._algorithm.routes._MOST_RANK", 32)
     with pytest.warns(dacv.DacvWarning, match="error from sketching"):
         dacv.loo(X, case.y, **options)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn import metrics
 
 import dacv
-from dacv._session.starts import EarlierFit
+from dacv._api.starts import EarlierFit
 from tests import oracle
 from tests.conftest import assert_same_result, ignoring_warnings
 

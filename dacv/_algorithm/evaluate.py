@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.evaluation import Evaluation, Validation
 from dacv._algorithm.hessians.base import FLOAT32_ALLOWANCE, Hessian
 from dacv._algorithm.hessians.curvature import Curvature, measure_curvature, measure_gradient
@@ -14,6 +13,7 @@ from dacv._algorithm.refits.folds import refit_folds
 from dacv._algorithm.solvers.fit import Fit, fit_model, start_at
 from dacv._algorithm.steps.base import Steps
 from dacv._algorithm.steps.brackets import Brackets, certify
+from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.program import Program, nothing, together
 from dacv._errors import InputError
 
@@ -43,12 +43,12 @@ def evaluate(
         evaluation = evaluation.with_folds(refitted)
     if not _fit_is_too_rough(evaluation):
         return evaluation
-    del evaluation, refitted
+    del evaluation, refitted  # their tables need not last through the next fit
     problem, within = fit.problem.in_float64(), checkpoint.within("float64")
     start = yield from start_at(job.route, problem, fit.theta)
     finer = yield from fit_model(job, problem, start, within)
-    evaluation = yield from evaluate(job, finer, within, probing, known)
-    return replace(evaluation, checkpoint=checkpoint)
+    again = yield from evaluate(job, finer, within, probing, known)
+    return replace(again, checkpoint=checkpoint)
 
 
 def _take_steps(

@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.hessians.base import Hessian
 from dacv._algorithm.job import Job
 from dacv._algorithm.model.problem import Problem
@@ -22,6 +21,7 @@ from dacv._algorithm.steps.classes import JointClassSteps, SeparateClassSteps
 from dacv._algorithm.steps.estimates import Estimator, Refits, Risk
 from dacv._algorithm.steps.groups import GroupSteps
 from dacv._algorithm.steps.rows import RowSteps
+from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.tables import Table
 from dacv._math.outputs import per_row
 from dacv._math.totals import add_up

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import Any, Literal
 
-from dacv._algorithm.effort import Effort
 from dacv._algorithm.evaluate import evaluate
+from dacv._algorithm.probes.effort import Effort
 from dacv._api.options import check_folding, check_given_fit, check_lam, check_method, check_model
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from dacv._algorithm.hessians.routes import ROUTES
 from dacv._data.dataset import Dataset
 from dacv._errors import InputError
 from dacv._math.families import FAMILIES
 from dacv._session.durations import check_gap
 from dacv._session.request import Folding, GivenFit, Method, Model, wrong_shape
+from dacv._session.routes import ROUTES
 
 
 def _choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -8,6 +8,8 @@ from dacv._math.types import Array
 EPS = float(np.finfo(np.float64).eps)
 #: Stands in for zero where that would be divided by, or have its logarithm taken.
 TINY = 1e-300
+#: Stands in for infinity where values must still be told apart, or added up.
+HUGE = 1e300
 
 
 def symmetric(matrix: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from dacv._algorithm.evaluation import Evaluation
-from dacv._algorithm.null import null_risk
 from dacv._algorithm.refits.audit import Audited
 from dacv._data.dataset import Dataset
 from dacv._data.sources import Source
@@ -27,6 +26,7 @@ from dacv._session.diagnosis import (
     diagnose,
 )
 from dacv._session.duplicates import check_duplicates
+from dacv._session.null import null_risk
 from dacv._session.request import GivenFit
 from dacv._session.session import Session
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dacv._algorithm.effort import is_accurate
 from dacv._algorithm.evaluation import Evaluation
+from dacv._algorithm.probes.effort import is_accurate
 from dacv._algorithm.solvers.fit import NEAR_OPTIMUM
 from dacv._algorithm.solvers.preconditioner import typical_error
 from dacv._algorithm.steps.estimates import Refits

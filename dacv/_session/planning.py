@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 from dacv._algorithm.hessians.base import NEGLIGIBLE_FLOPS, Route, Size
-from dacv._algorithm.hessians.routes import choose_route
 from dacv._algorithm.model.survey import Survey
 from dacv._data.dataset import Dataset
 from dacv._engine.plan import ROW_STATE_BYTES, Plan, Resources, make_plan
@@ -13,6 +12,7 @@ from dacv._errors import InputError
 from dacv._math.families import Family
 from dacv._math.linalg import EPS
 from dacv._session.request import Method
+from dacv._session.routes import choose_route
 
 #: Each further class or response has a predictor, a step, an estimate, two bounds, and perhaps a y.
 _OUTPUT_BYTES = 8 * 7

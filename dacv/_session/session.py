@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.hessians.base import Size
 from dacv._algorithm.job import Job
@@ -17,8 +16,8 @@ from dacv._algorithm.model.survey import Survey, survey
 from dacv._algorithm.refits.audit import Audited
 from dacv._algorithm.refits.verify import verify
 from dacv._algorithm.solvers.fit import Fit, fit_model
-from dacv._algorithm.workspace import Workspace
 from dacv._data.dataset import Dataset
+from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.engine import Engine, current_backend
 from dacv._engine.plan import make_plan
 from dacv._engine.program import Program
@@ -32,6 +31,7 @@ from dacv._session.planning import is_lopsided, plan_job, route_for
 from dacv._session.request import GivenFit, Request
 from dacv._session.responses import Responses, most_classes, prepare_responses
 from dacv._session.splitting import Splitting
+from dacv._session.workspace import Workspace
 from dacv._storage.output import Output
 
 T = TypeVar("T")

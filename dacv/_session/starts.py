@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dacv._algorithm.null import null_risk
 from dacv._algorithm.solvers.fit import Fit, Start, fit_model, start_at
 from dacv._errors import InputError
 from dacv._math.types import Array
 from dacv._results.values.result import ResultValues
+from dacv._session.null import null_risk
 from dacv._session.session import Session
 
 

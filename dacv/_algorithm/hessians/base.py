@@ -15,6 +15,8 @@ from dacv._math.types import Array, Block, Columns
 #: From a prepared block and its d2, each row's `p_lo` and `p_hi`, and `p` if the route knows it.
 #: A sketched route adds the `head`, `tail` and `scaled` from which probes estimate p.
 RowForms = Callable[[Block, Array], Columns]
+#: Sparse X counts as large from the time of so many dense entries.
+_LARGE_ENTRIES = 1e7
 
 
 class FactoredForms(ABC):
@@ -63,7 +65,7 @@ class Size:
     @property
     def is_large_and_sparse(self) -> bool:
         """Sparse blocks are float64 for the brackets' sake, which costs a large job dearly."""
-        return self.nonzeros is not None and self.entries > 1e7
+        return self.nonzeros is not None and self.entries > _LARGE_ENTRIES
 
 
 def with_intercept(base: float, inside: Array) -> Array:

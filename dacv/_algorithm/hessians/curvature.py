@@ -12,10 +12,10 @@ from typing import Any, Self
 import numpy as np
 import scipy.linalg
 
-from dacv._algorithm.checkpoint import Saved
 from dacv._algorithm.model.coordinates import Coordinates, Linear, Precision
 from dacv._algorithm.model.problem import Problem, weighted_derivatives
 from dacv._algorithm.model.split import Split
+from dacv._engine.checkpoint import Saved
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
 from dacv._math.classes import grams_by_class, intercept_curvatures, joint_gram
@@ -24,6 +24,9 @@ from dacv._math.linalg import EPS, TINY
 from dacv._math.outputs import per_row
 from dacv._math.totals import add_up
 from dacv._math.types import Array, Block, Totals
+
+#: The relative error that an eigenvalue plus the penalty may have.
+_RESOLUTION = 1e-8
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ class Curvature(Saved):
     def eigenvalues_resolve(self, alpha: float) -> bool:
         """They are only as precise as the greatest allows. Cholesky's factor may do better."""
         values = self.eigenvalues
-        return values is not None and bool(EPS * values[-1] < 1e-8 * (values[0] + alpha))
+        return values is not None and bool(EPS * values[-1] < _RESOLUTION * (values[0] + alpha))
 
     def serves(self, problem: Problem) -> bool:
         """Whether it is also the curvature at this problem's fit, as it is for least squares."""

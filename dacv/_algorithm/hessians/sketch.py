@@ -27,6 +27,9 @@ from dacv._math.types import Array, Block, Columns
 #: Estimates need little rank unless the spectrum is steep. A fit to dense data takes far fewer
 #: passes with more; sparse spectra are too flat for that.
 _SMALL_RANK, _DENSE_RANK = 32, 128
+#: A spectrum is steep if its upper quartile is this many times its lower one, which in turn is
+#: this many times the penalty.
+_STEEP, _ABOVE_PENALTY = 2.2, 10 / 2.2
 
 
 @dataclass(frozen=True)
@@ -194,7 +197,7 @@ def _is_steep(problem: Problem, curvature: Curvature) -> bool:
     assert curvature.basis is not None
     rising = np.linalg.eigvalsh(symmetric(curvature.basis.T @ curvature.product))
     lesser, greater = rising[[len(rising) // 4, 3 * len(rising) // 4]] + problem.alpha
-    return bool(greater > 2.2 * lesser > 10 * problem.alpha)
+    return bool(greater > _STEEP * lesser and lesser > _ABOVE_PENALTY * problem.alpha)
 
 
 def _worth_keeping(problem: Problem, earlier: Curvature) -> Array:

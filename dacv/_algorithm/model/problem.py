@@ -15,6 +15,11 @@ from dacv._math.outputs import per_row
 from dacv._math.totals import Moments
 from dacv._math.types import Array
 
+#: Weights and responses between this size and its inverse keep d1 and d2 within float32.
+_FLOAT32_RANGE = 1e8
+#: Residuals under this share of the response's size count as that share.
+_LEAST_RESIDUAL = 1e-8
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -95,7 +100,7 @@ class Problem:
     def has_extreme_responses(self) -> bool:
         """Whether weights or responses could take d1 and d2 out of the range of float32."""
         scales = self.total_weight / self.n_rows, self.y_size
-        return not all(1e-8 < scale < 1e8 for scale in scales)
+        return not all(1 / _FLOAT32_RANGE < scale < _FLOAT32_RANGE for scale in scales)
 
     def in_float64(self) -> Self:
         return self.in_precision(np.float64)
@@ -121,7 +126,9 @@ class Problem:
         """The scale of tolerances. Only least squares has units: those of its residual."""
         if self.family.nu > 0:
             return 1.0
-        return float(max(np.sqrt(total_loss / self.total_weight), 1e-8 * self.y_size, 1e-150))
+        return float(
+            max(np.sqrt(total_loss / self.total_weight), _LEAST_RESIDUAL * self.y_size, 1e-150)
+        )
 
 
 def weighted_derivatives(family: Family, z: Array, y: Array, weight: Array) -> tuple[Array, Array]:

@@ -18,6 +18,8 @@ from dacv._math.types import Array, Block, Totals
 _FLOAT32_RANGE, _FLOAT64_RANGE = 1e10, 1e100
 #: A column whose mean is this many times its spread is shifted before any product.
 _FAR_FROM_ZERO = 30
+#: The shares of empty columns that are worth dropping. Dense rows must be copied to drop them.
+_EMPTY_IN_DENSE, _EMPTY_IN_SPARSE = 0.25, 0.01
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,7 @@ class Survey:
     def columns_to_keep(self) -> Array | None:
         """A mask of the columns that carry something, if dropping the others is worth its cost."""
         carries = self.coordinates.factor > 0
-        # Sparse rows need only new indices. Dense ones must be copied.
-        worth = (~carries).mean() > (0.25 if self.nonzeros is None else 0.01)
+        worth = (~carries).mean() > (_EMPTY_IN_DENSE if self.nonzeros is None else _EMPTY_IN_SPARSE)
         return carries if worth and carries.any() else None
 
 

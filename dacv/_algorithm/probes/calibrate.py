@@ -12,11 +12,11 @@ from dacv._algorithm.hessians.base import Hessian
 from dacv._algorithm.job import Job
 from dacv._algorithm.probes.calibration import Calibration
 from dacv._algorithm.probes.draw import Lottery
-from dacv._algorithm.probes.regression import Regression
-from dacv._algorithm.sampling import Sample
+from dacv._algorithm.probes.regression import MOST_HAT, Regression
 from dacv._algorithm.steps.brackets import Brackets
 from dacv._algorithm.steps.stepper import Stepper
 from dacv._engine.program import Program
+from dacv._engine.sampling import Sample
 from dacv._engine.tasks import cut
 from dacv._math.types import Array, Columns, Totals
 from dacv._math.units import match
@@ -31,6 +31,10 @@ _SMALL_SAMPLE = 48
 
 #: Whether these bounds on some steps' p are close enough.
 IsEnough = Callable[[Array, Array], bool]
+#: No solve is asked for a finer share of the optimism than this.
+_LEAST_TRUNCATION = 1e-4
+#: The error of a small sample is lengthened by this factor.
+_SMALL_SAMPLE_CAUTION = 1.5
 
 
 @dataclass(frozen=True)
@@ -136,7 +140,9 @@ def close_enough(stepper: Stepper, rows: Columns, stands_for: Array, allowance: 
             stands_for[finite] @ least[finite],
         )
         # An allowance from the heads alone is far too strict if the tails make the risk.
-        return bool(gap / 2 <= np.clip(allowance, 1e-4 * optimism, _MOST_TRUNCATION * optimism))
+        return bool(
+            gap / 2 <= np.clip(allowance, _LEAST_TRUNCATION * optimism, _MOST_TRUNCATION * optimism)
+        )
 
     return is_enough
 
@@ -207,13 +213,13 @@ def _judge(stepper: Stepper, sample: Sample, measured: Calibration, truth: Array
         bias = others @ miss
         # A probe that sways the regression, or its scaling, hides that much of its own error.
         sway = others * (misses(1.001 * factor) - miss)
-        miss = miss / (1 - np.clip(np.nan_to_num(sway / sway.sum()), hats, 0.9))
+        miss = miss / (1 - np.clip(np.nan_to_num(sway / sway.sum()), hats, MOST_HAT))
 
     # Among few groups most are all but certain to be drawn, and say little of the others.
     informative = (
         min(np.count_nonzero(others), others.sum()) if stepper.draws.are_groups else len(miss)
     )
-    caution = 1.5 if informative < _SMALL_SAMPLE else 1.0
+    caution = _SMALL_SAMPLE_CAUTION if informative < _SMALL_SAMPLE else 1.0
     every_miss = np.zeros(len(at))
     every_miss[at] = miss
     return replace(

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Saved, as_section, no_rows, no_values, section
 from dacv._algorithm.probes.regression import Regression
 from dacv._algorithm.steps.stepper import Stepper
+from dacv._engine.checkpoint import Saved, as_section, no_rows, no_values, section
 from dacv._math.types import Array, Columns
 from dacv._math.units import match
 

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from dacv._algorithm.probes.regression import Regression
-from dacv._algorithm.sampling import Sample, draw_rows
 from dacv._algorithm.steps.stepper import Stepper
+from dacv._engine.sampling import Sample, draw_rows
 from dacv._engine.tables import Table
 from dacv._math.bounds import product
-from dacv._math.linalg import TINY
+from dacv._math.linalg import HUGE, TINY
 from dacv._math.totals import Average
 from dacv._math.types import Array, Columns, Totals
 
@@ -21,6 +21,8 @@ from dacv._math.types import Array, Columns, Totals
 _MIXTURE = np.array([0.4, 0.1, 0.1, 0.2, 0.2, 0.3])
 #: How much steeper than at the fit a guess may make a row's loss.
 _STEEPNESS = 30.0
+#: Keeps the features' covariance invertible; and the greatest squared distance that counts.
+_JITTER, _FARTHEST = 1e-4, 100
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Lottery:
         moments = totals["moments"] / max(totals["moments"][0, 0], TINY)
         centre = moments[0, 1:]
         covariance = moments[1:, 1:] - np.outer(centre, centre)
-        metric = np.linalg.inv(covariance + 1e-4 * np.eye(len(centre)))
+        metric = np.linalg.inv(covariance + _JITTER * np.eye(len(centre)))
         least, most = totals["optimism"]
         return Stakes(totals["loss"].standard_error, least, most - least, centre, metric)
 
@@ -77,7 +79,8 @@ class Lottery:
         gaps = stepper.traits.features(rows, self.guess.kappa, self.guess.reach) - stakes.centre
         # The fourth power of Mahalanobis's distance, up to ten, so that a kind outweighs a fringe.
         novelty = (
-            self._optimism(rows)[2] * np.minimum(np.vecdot(gaps @ stakes.metric, gaps), 100) ** 2
+            self._optimism(rows)[2]
+            * np.minimum(np.vecdot(gaps @ stakes.metric, gaps), _FARTHEST) ** 2
         )
         # The top of the bracket, as far as it is plausible.
         excess = np.maximum(np.abs(rows["d1"]) * rows["tail"] / self.guess.reach, 1)
@@ -121,4 +124,4 @@ class Lottery:
 
     def _chance(self, stakes: Stakes, rates: Array, rows: Columns) -> Array:
         parts = self._parts(stakes, rows, 1e30 if self.is_measured else _STEEPNESS)
-        return np.asarray(np.nan_to_num(rates @ parts, posinf=1e300))
+        return np.asarray(np.nan_to_num(rates @ parts, posinf=HUGE))

@@ -5,13 +5,15 @@ from typing import Self
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Saved
 from dacv._algorithm.steps.stepper import Traits
+from dacv._engine.checkpoint import Saved
 from dacv._math.types import Array, Columns
 
 _PENALTY = 1e-3
 _LEAST_PROBES = 15  # for a regression on five or six features
-_MOST_HAT = 0.9
+MOST_HAT = 0.9
+#: A gain under this share of the head, or a feature that spreads less than this, is rounding.
+_LEAST_GAIN, _LEAST_SPREAD = 1e-9, 1e-3
 
 
 @dataclass(frozen=True)
@@ -46,25 +48,25 @@ class Regression(Saved):
         certain would weigh more, but they keep their own values and speak for no other row.
         """
         # What is outside the sketch in a row that lies inside it is only rounding.
-        used = (gain > 0) & (rows["tail"] * kappa > 1e-9 * rows["head"])
+        used = (gain > 0) & (rows["tail"] * kappa > _LEAST_GAIN * rows["head"])
         hats = np.zeros(len(gain))
         if not used.any():
             return cls(kappa, reach), hats, 1.0
         ratios = np.log(gain[used] / (kappa * rows["tail"][used]))
         count, mean = len(ratios), ratios.mean()
         if count < _LEAST_PROBES:
-            hats[used] = min(1 / count, _MOST_HAT)
+            hats[used] = min(1 / count, MOST_HAT)
             return cls(kappa, reach, float(np.exp(mean))), hats, float(max(ratios.std(), 0.5))
 
         values = traits.features(rows, kappa, reach)[used]
         centre = values.mean(axis=0)
         distances = values - centre
-        spread = np.maximum(distances.std(axis=0), 1e-3)  # so that rounding is no feature
+        spread = np.maximum(distances.std(axis=0), _LEAST_SPREAD)
         design = distances / spread
         solver = np.linalg.solve(
             design.T @ design + _PENALTY * count * np.eye(len(centre)), design.T
         )
-        hats[used] = np.minimum(1 / count + np.vecdot(design, solver.T), _MOST_HAT)
+        hats[used] = np.minimum(1 / count + np.vecdot(design, solver.T), MOST_HAT)
         slopes = solver @ (ratios - mean)
         residuals = (ratios - mean - design @ slopes) / (1 - hats[used])
         limits = 2 * distances.min(axis=0), 2 * distances.max(axis=0)

@@ -16,12 +16,12 @@ from dacv._algorithm.model.split import Split
 from dacv._algorithm.probes.calibrate import IsEnough, Probes, Solved, close_enough
 from dacv._algorithm.probes.calibration import Calibration
 from dacv._algorithm.probes.members import Drawn, Reached, members_of
-from dacv._algorithm.sampling import Sample
 from dacv._algorithm.solvers.conjugate import Apart, Iterate, conjugate_gradients
 from dacv._algorithm.solvers.preconditioner import Preconditioner
 from dacv._algorithm.steps.brackets import Brackets
 from dacv._algorithm.steps.stepper import Stepper
 from dacv._engine.program import Band, Program, pick_rows, scan
+from dacv._engine.sampling import Sample
 from dacv._engine.tasks import concatenate, cut
 from dacv._math import blocks, units
 from dacv._math.bounds import product

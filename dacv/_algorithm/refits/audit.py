@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dacv._algorithm.effort import Effort
 from dacv._algorithm.evaluate import evaluate
 from dacv._algorithm.evaluation import Evaluation
+from dacv._algorithm.probes.effort import Effort
 from dacv._algorithm.refits.refitter import Findings, Refitter, refitter_for
 from dacv._algorithm.refits.sample import FIRST_SIZE, Urn, examine_the_rest, total_error
-from dacv._algorithm.sampling import Sample
 from dacv._algorithm.solvers.fit import NEAR_OPTIMUM, Start, fit_model
 from dacv._engine.program import Program
+from dacv._engine.sampling import Sample
 from dacv._math.linalg import TINY
 from dacv._math.verdicts import is_biased, is_within_error
 
@@ -22,6 +22,10 @@ _LEAST_AIM = 0.06
 _MOST_SIZE = 512
 #: On so few entries of X, rows cost next to nothing: more are refitted, and exactly.
 _SMALL_ENTRIES = 1e6
+#: Of the room for error: a sketch that takes over the first share is refined to the second.
+_SKETCH_TAKES, _SKETCH_GETS = 0.7, 0.6
+#: The room is understated and the rows that it needs overstated, so that one more round will do.
+_ROOM_MARGIN, _SIZE_MARGIN = 0.85, 1.2
 
 
 @dataclass(frozen=True)
@@ -71,8 +75,8 @@ def _sample(evaluation: Evaluation, size: int | None) -> Program[tuple[Evaluatio
         if size or not (room := _room_for_error(evaluation, audited)):
             return evaluation, audited
         sketch_error = evaluation.sketch_error if refitter.separates_errors else 0.0
-        if sketch_error > 0.7 * room and audited.sampling < 2 * sketch_error:
-            aim = max(0.6 * room / evaluation.risk.standard_error, _LEAST_AIM)
+        if sketch_error > _SKETCH_TAKES * room and audited.sampling < 2 * sketch_error:
+            aim = max(_SKETCH_GETS * room / evaluation.risk.standard_error, _LEAST_AIM)
             refits, sharper = evaluation.estimator.refits, Effort(aim, is_final=False)
             if step := sharper.next_step(evaluation):
                 evaluation = (yield from step(evaluation)).with_refits(refits)
@@ -84,8 +88,10 @@ def _sample(evaluation: Evaluation, size: int | None) -> Program[tuple[Evaluatio
             or (spare <= 0 and audited.sampling < sketch_error)
         ):
             return evaluation, audited
-        growth = np.clip(1.2 * audited.sampling**2 / max(spare, TINY), 1.5, 4 if count < 64 else 2)
-        count = min(16 * int(np.ceil(count * growth / 16)), _MOST_SIZE)
+        growth = np.clip(
+            _SIZE_MARGIN * audited.sampling**2 / max(spare, TINY), 1.5, 4 if count < 64 else 2
+        )
+        count = min(FIRST_SIZE * int(np.ceil(count * growth / FIRST_SIZE)), _MOST_SIZE)
 
 
 def _correct(refitter: Refitter, sample: Sample, findings: Findings, is_exact: bool) -> Audited:
@@ -116,4 +122,6 @@ def _room_for_error(evaluation: Evaluation, audited: Audited) -> float:
     if is_within_error(value, error, interval) or is_biased(value, error, audited.risk, interval):
         return 0.0
     gap = abs(audited.risk - value)
-    return float(np.nan_to_num(max(error - gap, gap - error / 2, error / 4) * 0.85 / _MULTIPLIER))
+    return float(
+        np.nan_to_num(max(error - gap, gap - error / 2, error / 4) * _ROOM_MARGIN / _MULTIPLIER)
+    )

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.hessians.curvature import Curvature, measure_curvature, measure_training_sets
 from dacv._algorithm.job import Job
 from dacv._algorithm.model.split import Split
@@ -14,6 +13,7 @@ from dacv._algorithm.refits.sets import EXACTLY, Aim, Refitted, radii, refit_wit
 from dacv._algorithm.refits.solve import MOST_AT_ONCE, batches
 from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.steps.estimates import risk_totals
+from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.exchange import by_key
 from dacv._engine.program import Program
 from dacv._engine.tables import Table

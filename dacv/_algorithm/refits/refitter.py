@@ -6,7 +6,6 @@ from typing import cast
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint, no_values
 from dacv._algorithm.evaluate import evaluate
 from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.hessians.sketch import SketchedHessian
@@ -23,6 +22,7 @@ from dacv._algorithm.refits.solve import batches, name_of
 from dacv._algorithm.solvers.convergence import CONVERGED
 from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.steps.estimates import Refits
+from dacv._engine.checkpoint import Checkpoint, no_values
 from dacv._engine.program import Program, pick_rows
 from dacv._math.bounds import product
 from dacv._math.linalg import TINY

@@ -10,10 +10,11 @@ from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.probes.rows import block_size
 from dacv._algorithm.refits.refitter import Findings, refitter_for
 from dacv._algorithm.refits.solve import MOST_AT_ONCE, batches, name_of
-from dacv._algorithm.sampling import Sample, draw_rows
 from dacv._algorithm.steps.estimates import Estimator
 from dacv._engine.program import Program
+from dacv._engine.sampling import Sample, draw_rows
 from dacv._engine.tables import Table
+from dacv._math.linalg import HUGE
 from dacv._math.metrics import optimism
 from dacv._math.types import Array, Columns, Totals
 from dacv._math.units import match
@@ -25,6 +26,8 @@ _MIXTURE = np.array([0.73, 0.25, 0.02])
 #: Of the standard error: what each solver may leave in the corrected risk.
 _SOLVER_SHARE = 0.05
 _OTHER_STREAM = 2**40  # this draw must be independent of the probes'
+#: The solvers get this part of their share in a large sample.
+_CLOSE_CALL = 0.4
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class _Chances:
         shifted = [family.loss(eta + side * self.fit_error, rows["y"]) for side in (-1, 1)]
         likely_error = family.nu * rise * family.move(eta - rows["eta"])
         likely_error += rows["weight"] * np.abs(np.maximum(*shifted) - rows["loss"])
-        parts = np.fmin([likely_error, rise, np.ones(len(rise))], 1e300)
+        parts = np.fmin([likely_error, rise, np.ones(len(rise))], HUGE)
         return self.estimator.stepper.draws.pooled(rows, np.where(eligible, parts, 0.0))
 
     def tally(self, rows: Columns) -> Totals:
@@ -82,7 +85,7 @@ def examine_the_rest(
     job, findings, count = evaluation.job, Findings(), len(sample.rows)
     new = np.flatnonzero(~np.isin(sample.rows, done))
     # A decision that needs many rows is a close one, which the solvers must not make.
-    share = _SOLVER_SHARE * (1.0 if count <= 2 * FIRST_SIZE else 0.4)
+    share = _SOLVER_SHARE * (1.0 if count <= 2 * FIRST_SIZE else _CLOSE_CALL)
     most = block_size(job.route.size) if job.route.is_sketched else MOST_AT_ONCE
     for batch in batches(job, evaluation.problem, len(new), most):
         rows, stands_for = sample.rows[new[batch]], sample.stands_for[new[batch]]

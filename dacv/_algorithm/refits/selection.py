@@ -7,6 +7,7 @@ import numpy as np
 from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.steps.estimates import Estimator
 from dacv._math.bounds import product
+from dacv._math.linalg import HUGE
 from dacv._math.metrics import LOSS, optimism
 from dacv._math.totals import Top
 from dacv._math.types import Array, Columns, Totals
@@ -28,11 +29,11 @@ def _gaps(estimator: Estimator, rows: Columns) -> Array:
 def _rank(estimator: Estimator, count: int, rows: Columns) -> Totals:
     below, above = _gaps(estimator, rows)
     width, rise = (
-        np.clip(below + above, 0, 1e300),
+        np.clip(below + above, 0, HUGE),
         estimator.stepper.draws.pooled(rows, optimism(estimator.family, rows)),
     )
     # Among rows with no bound at all, those whose estimates move most come first.
-    keys = np.log1p(width) + np.where(width < 1e300, 0, np.log1p(np.fmin(rise, 1e300)))
+    keys = np.log1p(width) + np.where(width < HUGE, 0, np.log1p(np.fmin(rise, HUGE)))
     keys = np.where(estimator.stepper.draws.pooled(rows, rows["weight"]) > 0, keys, -np.inf)
     return {"top": Top.of(count, keys, rows["row"], below=below, above=above, rise=rise)}
 

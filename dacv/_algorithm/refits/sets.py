@@ -7,7 +7,6 @@ from typing import cast
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.job import Job
 from dacv._algorithm.model.coordinates import Coordinates
 from dacv._algorithm.model.problem import Problem
@@ -19,6 +18,7 @@ from dacv._algorithm.solvers.convergence import CONVERGED, PROGRESS, share_left
 from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.solvers.lbfgs import Descent
 from dacv._algorithm.steps.estimates import Refits
+from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.program import PER_ROW, Band, Program, scan, together
 from dacv._engine.tables import Table
 from dacv._engine.tasks import concatenate, cut

@@ -1,7 +1,7 @@
 """The engine of every refit: fits without some rows, as the columns of one descent."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -46,17 +46,21 @@ class Refitting:
     #: Whether each pass must find all that a certificate needs.
     proves: bool = True
 
-    @cached_property
+    _direction: Array | None = None
+
+    @property
     def direction(self) -> Array:
         """Of the next step."""
-        precondition = partial(self.sets.precondition, self.active)
-        return self.descent.direction(precondition, self.problem.dots)
+        if self._direction is None:
+            precondition = partial(self.sets.precondition, self.active)
+            self._direction = self.descent.direction(precondition, self.problem.dots)
+        return self._direction
 
     def step(self, step: Array | None = None) -> Program[tuple[Trial, Array]]:
         """One pass: what it found, and which steps were taken."""
         problem, descent, split = self.problem, self.descent, self.split.only(self.active)
         step = self.direction * descent.damping if step is None else step
-        vars(self).pop("direction", None)
+        self._direction = None
         trial = yield from descent.attempt(
             problem, step, self.phase, split, self.anchor, self.proves
         )
@@ -72,6 +76,5 @@ class Refitting:
         """Drop the other refits, and say whether any are left."""
         if not going.all():
             self.active, self.descent = self.active[going], self.descent.only(going)
-            if (direction := vars(self).get("direction")) is not None:
-                self.direction = direction[:, going]
+            self._direction = None if self._direction is None else self._direction[:, going]
         return bool(going.any())

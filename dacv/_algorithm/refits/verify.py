@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import no_rows
 from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.refits.audit import Audited, audit
 from dacv._algorithm.refits.refitter import refitter_for
 from dacv._algorithm.refits.selection import least_certain_rows, rows_worth_refitting
+from dacv._engine.checkpoint import no_rows
 from dacv._engine.program import Program
 
 

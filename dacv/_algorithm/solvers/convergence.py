@@ -25,6 +25,12 @@ _NEWTON_PATIENCE, _PATIENCE = 3, 25
 PROGRESS = 0.9
 #: The steps that a well-conditioned fit takes.
 _QUICK_FIT = 20
+#: Errors to aim at: with an exact Hessian, whose last digits come cheap, and the least otherwise.
+_FINEST, _FINEST_ON_A_SKETCH = 1e-10, 1e-6
+#: Drifts of the predictors after which the Hessian has changed a little, somewhat, and much.
+_SLIGHT_DRIFT, _SOME_DRIFT, _MUCH_DRIFT = 0.01, 0.1, 0.25
+#: So few entries of X sit in a processor's cache.
+_CACHED_ENTRIES = 1e6
 
 
 @dataclass
@@ -82,7 +88,7 @@ class Convergence:
     ) -> None:
         """A short step changes the gradient by the Hessian's product with it, but for rounding."""
         move = nu * trial.move[0]
-        if move > 0.1:
+        if move > _SOME_DRIFT:
             self.noisy_steps = 0
             return
         both = np.hstack([trial.gradient - before - trial.hessian_step, trial.gradient])
@@ -105,7 +111,7 @@ class Convergence:
         if self.finished or self.has_converged or not problem.is_float32:
             return False
         # Far from the optimum Newton's steps are damped, and slow for that reason.
-        is_newton = precondition.is_exact and self.drift < 0.01
+        is_newton = precondition.is_exact and self.drift < _SLIGHT_DRIFT
         patience = _NEWTON_PATIENCE if is_newton else _PATIENCE
         return self.noisy_steps >= 2 or self.stalled_steps >= patience or precondition.is_singular
 
@@ -117,8 +123,8 @@ class Convergence:
         if build_cost <= 1 and not route.is_sketched:
             # Newton's method, while the Hessian still moves. On data that sits in cache, one more
             # pass is cheaper than the last builds; in float32 they buy digits that it cannot.
-            is_cheap = route.size.entries < 1e6 and not problem.is_float32
-            return bool(self.drift + ahead > (1e-1 if is_cheap else 1e-4))
+            is_cheap = route.size.entries < _CACHED_ENTRIES and not problem.is_float32
+            return bool(self.drift + ahead > (_SOME_DRIFT if is_cheap else CONVERGED))
         # Sparse steps are cheap beside a build, and their spectra gain less from one.
         least_steps = (
             2 + (self.builds == 1) if route.size.nonzeros is None else min(2 * build_cost, 8)
@@ -128,8 +134,8 @@ class Convergence:
         if curvature.is_random:
             return True  # the next basis is far better
         # Each build must be earned by more drift, or by more steps, than the last.
-        slow = self.steps_since_build > 10 * self.builds and self.drift > 0.01
-        return bool(slow or (ahead < self.drift / 2 and self.drift > 0.25))
+        slow = self.steps_since_build > 10 * self.builds and self.drift > _SLIGHT_DRIFT
+        return bool(slow or (ahead < self.drift / 2 and self.drift > _MUCH_DRIFT))
 
     def _steps_left(self) -> float:
         """To the tolerance, at the rate of the last step."""
@@ -153,6 +159,8 @@ def share_left(problem: Problem, trial: Trial, remaining: Array, steps: int) -> 
 def _target(problem: Problem, precondition: Preconditioner) -> float:
     """The error sought in every predictor."""
     if precondition.is_exact and not problem.is_float32:
-        return 1e-10  # the last digits come cheap
+        return _FINEST
     # The fit's error widens every interval, so it is held to a hundredth of a typical correction.
-    return float(np.clip(0.01 * precondition.freedom / problem.n_rows, 1e-6, CONVERGED))
+    return float(
+        np.clip(0.01 * precondition.freedom / problem.n_rows, _FINEST_ON_A_SKETCH, CONVERGED)
+    )

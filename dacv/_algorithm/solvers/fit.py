@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint, as_section, section
 from dacv._algorithm.hessians.base import Route
 from dacv._algorithm.hessians.curvature import Curvature, measure_curvature
 from dacv._algorithm.job import Job
@@ -13,6 +12,7 @@ from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.solvers.convergence import Convergence
 from dacv._algorithm.solvers.lbfgs import Descent
 from dacv._algorithm.solvers.preconditioner import Preconditioner
+from dacv._engine.checkpoint import Checkpoint, as_section, section
 from dacv._engine.program import Program, together
 from dacv._errors import InputError
 from dacv._math.types import Array

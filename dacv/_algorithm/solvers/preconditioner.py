@@ -13,6 +13,10 @@ from dacv._math.types import Array
 
 #: A column with less curvature than a typical one by this factor is in other units.
 _FAR_BELOW = 300
+#: One with this many times the median curvature outside the sketch stands far above the rest.
+_FAR_ABOVE = 10
+#: Curvature outside a sketch does not matter if it adds up to under this share of the penalty.
+_NEGLIGIBLE = 1e-3
 
 
 class ScaledCholesky:
@@ -53,8 +57,8 @@ class LowRankInverse:
         diagonal = curvature.diagonal(problem.coordinates)
         rest = np.maximum(diagonal - np.vecdot(root, root), 0)
         #: Whether the sketch holds all of B that matters.
-        self.is_exact = bool(rest.sum() < 1e-3 * problem.alpha or not kept.all())
-        typical = 10 * np.median(rest[rest > 0]) if rest.any() else 0.0
+        self.is_exact = bool(rest.sum() < _NEGLIGIBLE * problem.alpha or not kept.all())
+        typical = _FAR_ABOVE * np.median(rest[rest > 0]) if rest.any() else 0.0
         excess = np.maximum((rest + problem.alpha) / (typical + problem.alpha), 1)
         self._scale = 1 / np.sqrt(np.maximum(problem.alpha * excess, 1e-10 * diagonal))[:, None]
         self._root = root * self._scale

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.hessians.base import Hessian
 from dacv._algorithm.job import Job
 from dacv._algorithm.probes.calibrate import Probes, Probing, calibrate
@@ -12,6 +11,7 @@ from dacv._algorithm.probes.calibration import Calibration
 from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.steps.brackets import Brackets, certify
 from dacv._algorithm.steps.estimates import Estimator
+from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.program import Program
 from dacv._engine.tables import Table
 from dacv._math.bounds import Certificate

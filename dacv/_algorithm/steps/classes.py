@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.hessians.base import Hessian
 from dacv._algorithm.hessians.multinomial import JointHessian, SeparateHessians
 from dacv._algorithm.probes.calibrate import Probes
@@ -19,6 +18,7 @@ from dacv._algorithm.steps.class_forms import ClassForms, JointForms, SeparateFo
 from dacv._algorithm.steps.estimates import Estimator
 from dacv._algorithm.steps.groups import GroupEstimator, OwnResponses
 from dacv._algorithm.steps.stepper import GroupStepper
+from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.program import PER_ROW, Program, scan
 from dacv._math.bounds import Certificate
 from dacv._math.families import Family

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Saved, no_rows, no_values
 from dacv._algorithm.probes.calibration import Calibration
 from dacv._algorithm.steps.stepper import Stepper
+from dacv._engine.checkpoint import Saved, no_rows, no_values
 from dacv._engine.tasks import map_runs
 from dacv._math import units
 from dacv._math.bounds import Certificate, product

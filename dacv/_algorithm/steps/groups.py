@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.hessians.base import FactoredForms, Hessian, RowHessian
 from dacv._algorithm.hessians.sketch import SketchedHessian
 from dacv._algorithm.model.problem import weighted_derivatives
@@ -20,6 +19,7 @@ from dacv._algorithm.steps.brackets import Bracket, Brackets
 from dacv._algorithm.steps.estimates import Estimator
 from dacv._algorithm.steps.rows import RowSteps
 from dacv._algorithm.steps.stepper import GroupStepper, greatest_k, with_derivatives
+from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.program import PER_ROW, Band, Program, scan
 from dacv._math import blocks
 from dacv._math.block_steps import GroupForms, group_interval, stacks

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.hessians.base import Hessian, RowForms, RowHessian
 from dacv._algorithm.hessians.sketch import SketchedHessian
 from dacv._algorithm.model.problem import weighted_derivatives
@@ -17,6 +16,7 @@ from dacv._algorithm.steps.base import InSample, Steps
 from dacv._algorithm.steps.brackets import Bracket, Brackets
 from dacv._algorithm.steps.estimates import Estimator
 from dacv._algorithm.steps.stepper import Stepper
+from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.program import PER_ROW, Band, Program, scan
 from dacv._math.bounds import Certificate, loo_interval, product, put_back
 from dacv._math.families import Gaussian

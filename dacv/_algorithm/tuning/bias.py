@@ -9,16 +9,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dacv._algorithm.effort import Effort
 from dacv._algorithm.evaluation import Evaluation
+from dacv._algorithm.probes.effort import Effort
 from dacv._algorithm.refits.audit import Audited
 from dacv._algorithm.refits.refitter import Findings, refitter_for
 from dacv._algorithm.refits.sample import FIRST_SIZE, Urn, examine_the_rest, total_error
-from dacv._algorithm.sampling import Sample
 from dacv._algorithm.steps.estimates import Refits
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.race import REGRET
 from dacv._engine.program import Program, together
+from dacv._engine.sampling import Sample
 from dacv._math.types import Array
 
 _MOST_SIZE = 256

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from dacv._algorithm.effort import Effort
 from dacv._algorithm.evaluation import Evaluation
+from dacv._algorithm.probes.effort import Effort
 from dacv._algorithm.refits.audit import Audited
 from dacv._algorithm.tuning.bias import Walk, may_be_biased
 from dacv._algorithm.tuning.curve import Curve

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
 from dacv._algorithm.evaluate import evaluate, with_more_rank
 from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.job import Job
@@ -16,6 +15,7 @@ from dacv._algorithm.solvers.fit import Fit, Start, fit_model, start_at
 from dacv._algorithm.tuning.pairing import sample_losses
 from dacv._algorithm.tuning.point import Point
 from dacv._algorithm.tuning.ridge import RidgePath
+from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.program import Program, together
 from dacv._math.linalg import TINY
 from dacv._math.types import Array

@@ -5,9 +5,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from dacv._algorithm.effort import Effort
 from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.probes.calibrate import SKETCH_ERROR_SHARE
+from dacv._algorithm.probes.effort import Effort
 from dacv._algorithm.tuning.curve import Curve
 from dacv._engine.program import Program, together
 
@@ -17,6 +17,11 @@ REGRET = 0.2
 _CAUTION = 2.5
 
 T = TypeVar("T")
+#: A round aims at this share of the error that would just settle a rival, but at no less than
+#: the second share of its present error.
+_MARGIN, _MOST_SHRINKAGE = 0.9, 0.4
+#: Of the leader's error: a rival with more than the first is refined, to no less than the second.
+_ROUGHER, _AS_FINE = 0.8, 0.7
 
 
 class Race(Generic[T]):
@@ -68,9 +73,9 @@ class Race(Generic[T]):
         aims = {best: SKETCH_ERROR_SHARE * error}
         own = min(leader.error, aims[best])
         for lam in self.unsettled():
-            shrinkage = max(0.9 / self._excess(best, lam), 0.4)
-            if points[lam].error > 0.8 * own and lam not in self._exhausted:
-                aims[lam] = max(shrinkage * min(points[lam].error, 10 * error), 0.7 * own)
+            shrinkage = max(_MARGIN / self._excess(best, lam), _MOST_SHRINKAGE)
+            if points[lam].error > _ROUGHER * own and lam not in self._exhausted:
+                aims[lam] = max(shrinkage * min(points[lam].error, 10 * error), _AS_FINE * own)
             elif leader.error <= SKETCH_ERROR_SHARE * error:
                 aims[best] = min(aims[best], shrinkage * own)
         done = self._exhausted | self._finished.keys()

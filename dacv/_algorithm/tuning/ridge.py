@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import no_values
 from dacv._algorithm.hessians.full import EigenHessian
 from dacv._algorithm.model.coordinates import Linear, Precision
 from dacv._algorithm.probes.calibration import Calibration
@@ -12,11 +11,18 @@ from dacv._algorithm.solvers.fit import Fit, Start
 from dacv._algorithm.steps.estimates import Risk
 from dacv._algorithm.tuning.pairing import SampledLosses
 from dacv._algorithm.tuning.point import Point
+from dacv._engine.checkpoint import no_values
 from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
 from dacv._math.linalg import EPS
 from dacv._math.totals import Average, Maximum
 from dacv._math.types import Array, Totals
+
+#: Combinations of penalties under the first size are dropped. Float32 does for those under the
+#: second share of the greatest.
+_NEGLIGIBLE, _SLIGHT = 1e-9, 0.03
+#: With fewer directions than this, combining the penalties saves nothing.
+_MANY_DIRECTIONS = 256
 
 
 @dataclass(frozen=True)
@@ -78,8 +84,8 @@ def _few_penalties(inverses: Array, values: Array) -> tuple[Array, Array, int]:
     """
     shares = values[:, None] * inverses
     _, sizes, mixing = np.linalg.svd(shares, full_matrices=False)
-    mixing = mixing[: max(np.count_nonzero(sizes > 1e-9), 1)].T
-    return inverses @ mixing, mixing, int(np.count_nonzero(sizes >= 0.03 * sizes[0]))
+    mixing = mixing[: max(np.count_nonzero(sizes > _NEGLIGIBLE), 1)].T
+    return inverses @ mixing, mixing, int(np.count_nonzero(sizes >= _SLIGHT * sizes[0]))
 
 
 class RidgePath:
@@ -118,7 +124,7 @@ class RidgePath:
         coordinates = curvature.centred(problem.coordinates)
         inverses = 1 / np.add.outer(self.values, problem.total_weight * np.array(lams))
         few, mixing, large = inverses, np.eye(len(lams)), len(lams)
-        if problem.width > len(lams) and len(self.values) > 256:
+        if problem.width > len(lams) and len(self.values) > _MANY_DIRECTIONS:
             few, mixing, large = _few_penalties(inverses, self.values)
             if problem.has_extreme_responses or not coordinates.precision.suits_float32:
                 large = len(lams)

@@ -5,19 +5,19 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
-from dacv._algorithm.effort import Effort
 from dacv._algorithm.evaluation import Evaluation, Validation
 from dacv._algorithm.hessians.curvature import measure_gradient
 from dacv._algorithm.hessians.full import EigenHessians
 from dacv._algorithm.job import Job
 from dacv._algorithm.probes.calibration import Calibration
+from dacv._algorithm.probes.effort import Effort
 from dacv._algorithm.refits.folds import totals_by_row
 from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.steps.brackets import certify
 from dacv._algorithm.steps.estimates import Risk
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.ridge import RidgePath
+from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.program import Program
 from dacv._engine.tables import Table
 from dacv._math.families import Family

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from dacv._algorithm.checkpoint import Checkpoint
 from dacv._config import time_setting
+from dacv._engine.checkpoint import Checkpoint
 from dacv._storage.output import Output
 
 logger = logging.getLogger("dacv")

@@ -28,6 +28,8 @@ _SLOW_SOLVE = 30
 _SAMPLING_SHARE = 0.85
 
 Step = Callable[[Evaluation], Program[Evaluation]]
+#: The probes grow in whole blocks, by at least this factor.
+_BLOCK, _LEAST_GROWTH = 32, 1.25
 
 
 def is_accurate(evaluation: Evaluation, aim: float = SKETCH_ERROR_SHARE) -> bool:
@@ -83,8 +85,10 @@ class Effort:
     def _more_probes(self, evaluation: Evaluation) -> Step:
         count = evaluation.calibration.count
         # Single rows that spoil the estimate head the next draw, so they need few more.
-        wanted = np.clip(self._probes_needed(evaluation), 1.25 * count, max(4 * count, 256))
-        probing = Probing(min(32 * int(np.ceil(wanted / 32)), _MOST_PROBES), self.aim)
+        wanted = np.clip(
+            self._probes_needed(evaluation), _LEAST_GROWTH * count, max(4 * count, 8 * _BLOCK)
+        )
+        probing = Probing(min(_BLOCK * int(np.ceil(wanted / _BLOCK)), _MOST_PROBES), self.aim)
         return partial(with_more_probes, probing=probing)
 
     def _rank_is_cheaper(self, evaluation: Evaluation) -> bool:

@@ -4,15 +4,13 @@ from dataclasses import replace
 
 from dask.utils import format_bytes
 
-from dacv._algorithm.hessians.base import NEGLIGIBLE_FLOPS, Hessian, Route, Size
+from dacv._algorithm.hessians.base import NEGLIGIBLE_FLOPS, Route, Size
 from dacv._algorithm.hessians.full import Full
 from dacv._algorithm.hessians.gram import Gram
 from dacv._algorithm.hessians.multinomial import ByClass, Joint, JointGram
 from dacv._algorithm.hessians.nystrom import Nystrom
 from dacv._algorithm.hessians.sketch import Sketch
 from dacv._errors import InputError
-
-__all__ = ["ROUTES", "Gram", "Hessian", "Route", "Size", "Sketch", "choose_route"]
 
 ROUTES: dict[str, type[Route]] = {route.name: route for route in (Sketch, Nystrom, Full, Gram)}
 
