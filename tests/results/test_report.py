@@ -1,0 +1,144 @@
+"""What the report and the summaries say, and that their plots can be read."""
+
+import itertools
+import re
+import shutil
+from html import unescape
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import dacv
+import dacv.plot
+from dacv._results.display import risk_plots
+from dacv._results.display.report import render_report
+from dacv._results.storage.history import Run
+from tests.conftest import ROOT, ignoring_warnings
+from tests.support.browser import chromium
+
+N = 300
+RNG = np.random.default_rng(0)
+AWKWARD = "<b>$\\x$ 馬力\u202e"
+LONG = "bonus_malus_level_" * 8
+CLAIMS = pd.DataFrame(RNG.normal(size=(N, 3)) * [1000, 1, 0.01], columns=[LONG, AWKWARD, "tiny"])
+CLAIMS["years"] = RNG.uniform(0.2, 1, N)
+CLAIMS["claims"] = RNG.poisson(CLAIMS.years * np.exp(1 + CLAIMS[LONG] / 1000 - CLAIMS[AWKWARD] / 3))
+CLAIMS["policy"] = [f"{i:04}-{AWKWARD[:-1]}" for i in range(N)]
+INTERNAL = ("coef_given", "has_offset", "first_index", "prediction_loo", "None", "nan", "False")
+
+
+@pytest.fixture(scope="module")
+def path():
+    roles = {"exposure": "years", "row_id": "policy"}
+    lams = np.logspace(-4, 4, 17)
+    return dacv.tune(CLAIMS, "claims", family="poisson", standardize=True, lams=lams, **roles)
+
+
+@pytest.fixture(scope="module")
+def runs():
+    return [
+        Run(
+            time=f"2026-03-0{day}T02:30:00+00:00",
+            n_rows=100 * day,
+            risk=risk,
+            risk_se=0.1,
+            null_risk=2.0,
+            lam=0.1,
+            passes=3,
+            missed_gate=risk > 1.5,
+            measure="",
+            result="",
+        )
+        for day, risk in enumerate([1.0, np.inf, 1.8], 1)
+    ]
+
+
+@pytest.fixture(scope="module")
+def page(path, runs):
+    return render_report(path, runs)
+
+
+def words(page):
+    return " ".join(unescape(re.sub("<[^>]*>", " ", page.partition("<body>")[2])).split())
+
+
+def drawn(plot, *arguments):
+    ax = plot(*arguments, Figure((5, 4), layout="constrained").subplots())
+    ax.figure.draw_without_rendering()
+    return ax
+
+
+def test_every_view_gives_the_baseline_and_the_response(path, page):
+    result = path.best
+    for text in (path.summary(), path._repr_html_(), page):
+        assert f"{result.null_risk:.5g}" in text
+        assert f"{1 - result.risk / result.null_risk:.1%}" in text
+        assert all(name in text for name in ("claims", "years", "intercept and exposure only"))
+
+
+def test_the_report_leads_with_the_verdict_and_lists_by_name(path, page):
+    text = words(page)
+    assert text.index("predicts new rows better than a baseline") < 200
+    assert not [name for name in INTERNAL if re.search(rf"\b{name}\b", text)]
+    # By the raw coefficients, the order would be the reverse.
+    assert text.index(LONG) < text.index("\\u202e") < text.index("tiny")
+    assert f"{np.exp(path.best.coef[1]):.4g}" in text
+    for listing in (path.best.worst_rows(), path.best.influential_rows()):
+        assert all(CLAIMS.policy[row] in text for row in listing["row"])
+    assert "2026-03-03 02:30 300 1.8 10.0% missed" in text
+
+
+def test_a_useless_model_is_called_so_and_its_warning_is_on_top():
+    with ignoring_warnings():
+        noise = dacv.loo(RNG.normal(size=(40, 20)), np.arange(40.0), family="gaussian", lam=1e-3)
+    top = words(render_report(noise)).partition("What drives")[0]
+    assert "no better than a baseline" in top
+    assert noise.warnings[0] in top
+
+
+def test_the_tuning_plot_shows_the_valley(path):
+    low, high = drawn(dacv.plot.tuning, path).get_ylim()
+    risk, error = path.best.risk, path.best.risk_se
+    assert low < risk - error < risk + error < high < path.risks.max()
+    assert error > (high - low) / 8
+
+
+@pytest.mark.filterwarnings("ignore:Glyph")
+def test_names_and_legends_overlap_nothing(path):
+    ax = drawn(dacv.plot.influence, path)
+    assert len(ax.texts) == 5
+    assert ax.texts[0].get_text() == CLAIMS.policy[path.best.influential_rows()["row"][0]]
+    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
+    boxes += [part.get_window_extent() for part in (ax.get_legend(), ax.xaxis.label)]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
+def test_the_history_marks_missed_gates(runs):
+    lines = {line.get_label(): line for line in drawn(risk_plots.history, runs, "deviance").lines}
+    assert lines["missed a gate"].get_xydata()[-1].tolist() == [2, 1.8]
+    assert lines["no features"].get_ydata().tolist() == [2, 2, 2]
+
+
+def test_the_report_fits_a_phone_and_keeps_names_as_text(page, tmp_path):
+    (tmp_path / "r.html").write_text(page, "utf-8")
+    with chromium() as browser:
+        phone = {"width": 375, "height": 700, "deviceScaleFactor": 1, "mobile": True}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+        browser.get((tmp_path / "r.html").as_uri())
+        ask = browser.execute_script
+        assert ask("return document.documentElement.scrollWidth") == 375
+        assert ask("return document.querySelectorAll('td b').length") == 0
+        assert ask("return [...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
+
+
+def test_a_result_of_the_first_release_renders_without_what_it_lacks(tmp_path):
+    shutil.unpack_archive(ROOT / "tests/released/format-1.tar.gz", tmp_path, filter="data")
+    old = dacv.load(tmp_path / "tuning.zarr")
+    text = words(render_report(old))
+    assert f"{old.best.risk:.5g}" in text
+    assert "no ranking of importance" in text
+    for name in (*INTERNAL, "baseline", "null", "History"):
+        assert not re.search(rf"\b{name}\b", text + old.summary())
