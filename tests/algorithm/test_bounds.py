@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dacv
-from tests.conftest import ignoring_warnings
+from tests.support.cautions import ignoring_warnings
 from tests.support.oracle import FAMILIES, Case, make_case
 
 

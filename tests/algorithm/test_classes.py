@@ -15,8 +15,9 @@ import dacv
 from dacv._algorithm.job import Job
 from dacv._algorithm.routes import Size, choose_route
 from dacv._engine.engine import Engine
-from tests.algorithm.test_groups import assert_bounded, error_in_optimism, scattered, values
-from tests.conftest import assert_same_result, ignoring_warnings, write_store
+from tests.support.cautions import ignoring_warnings
+from tests.support.checks import assert_bounded, assert_same_result, error_in_optimism, values
+from tests.support.inputs import scattered, write_store
 from tests.support.oracle import Classes, make_classes
 
 

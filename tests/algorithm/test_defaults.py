@@ -9,7 +9,7 @@ from sklearn.linear_model import RidgeCV
 import dacv
 from benchmarks.exact_path import ExactPath
 from dacv._algorithm.routes import sketch
-from tests.conftest import ignoring_warnings
+from tests.support.cautions import ignoring_warnings
 from tests.support.oracle import Case, make_case
 
 

@@ -10,8 +10,9 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import PredefinedSplit, TimeSeriesSplit, cross_val_predict
 
 import dacv
-from tests.algorithm.test_groups import assert_bounded, scattered, values
-from tests.conftest import ignoring_warnings, write_store
+from tests.support.cautions import ignoring_warnings
+from tests.support.checks import assert_bounded, values
+from tests.support.inputs import scattered, write_store
 from tests.support.oracle import FAMILIES, Case, draw_response, make_case
 
 

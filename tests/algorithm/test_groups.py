@@ -11,30 +11,12 @@ from hypothesis import strategies as st
 
 import dacv
 from dacv._engine import regrouped
-from tests.conftest import assert_same_result, ignoring_warnings, write_store
+from tests.support.cautions import ignoring_warnings
+from tests.support.checks import assert_bounded, assert_same_result, error_in_optimism, values
+from tests.support.inputs import scattered, write_store
 from tests.support.oracle import FAMILIES, Case, draw_response, loss, make_case
 
 ROUTES = ["full", "gram", "sketch", "nystrom"]
-
-
-def scattered(n, count, seed=0):
-    return np.random.default_rng(seed).permutation(n) % count
-
-
-def values(result, *names):
-    return [getattr(result, name).compute(scheduler="sync") for name in names]
-
-
-def assert_bounded(result, exact):
-    lower, upper = values(result, "eta_lower", "eta_upper")
-    slack = 1e-8 * (1 + np.abs(exact))  # the oracle's own error
-    assert (lower - slack <= exact).all()
-    assert (exact <= upper + slack).all()
-
-
-def error_in_optimism(case, result, exact):
-    truth = case.risk(exact)
-    return abs(result.risk - truth) / (truth - case.risk(case.eta))
 
 
 @pytest.mark.parametrize("family", FAMILIES)

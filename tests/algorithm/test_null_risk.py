@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 import dacv
 from tests import oracle
-from tests.conftest import ignoring_warnings
+from tests.support.cautions import ignoring_warnings
 
 N = 72
 GROUPS = np.random.default_rng(1).permutation(N) // 3

@@ -7,20 +7,9 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, RidgeCV
 
 import dacv
-from tests.conftest import ignoring_warnings
+from tests.support.cautions import ignoring_warnings
+from tests.support.checks import assert_matches
 from tests.support.oracle import FAMILIES, Case, make_case
-
-
-def assert_matches(result, case, approx="ns", atol=1e-8):
-    eta, leverage = case.approximate(approx)
-    assert_allclose(result.coef, case.coef, atol=atol)
-    assert_allclose(result.intercept, case.intercept, atol=atol)
-    assert_allclose(result.eta, case.eta, atol=atol)
-    assert_allclose(result.eta_loo, eta, atol=atol)
-    assert_allclose(result.leverage, leverage, atol=atol)
-    assert_allclose(
-        [result.risk, result.train_risk], [case.risk(eta), case.risk(case.eta)], atol=atol
-    )
 
 
 @pytest.mark.parametrize("family", FAMILIES)

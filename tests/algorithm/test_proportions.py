@@ -10,7 +10,8 @@ from sklearn import metrics
 import dacv
 from dacv._math.families import Logistic
 from dacv._results.display.report import render_report
-from tests.conftest import assert_same_result, ignoring_warnings
+from tests.support.cautions import ignoring_warnings
+from tests.support.checks import assert_same_result
 from tests.support.oracle import Case
 
 N = 120

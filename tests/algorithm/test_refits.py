@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import dacv
-from tests.conftest import ignoring_warnings
-from tests.engine.test_execution import Counted
+from tests.support.cautions import ignoring_warnings
+from tests.support.inputs import Counted
 from tests.support.oracle import FAMILIES, Case, loss, make_case
 
 

@@ -6,8 +6,9 @@ import scipy.sparse as sp
 from sklearn.linear_model import RidgeCV
 
 import dacv
-from tests.algorithm.test_groups import assert_bounded, scattered, values
-from tests.conftest import ignoring_warnings
+from tests.support.cautions import ignoring_warnings
+from tests.support.checks import assert_bounded, values
+from tests.support.inputs import scattered
 from tests.support.oracle import Case, make_case
 
 LEFT_OUT = {

@@ -12,7 +12,7 @@ from benchmarks import datasets
 from benchmarks.accuracy import measure
 from dacv._algorithm.routes import Size, choose_route
 from dacv._math import blocks
-from tests.conftest import ignoring_warnings
+from tests.support.cautions import ignoring_warnings
 from tests.support.oracle import make_case
 
 

@@ -9,8 +9,9 @@ from sklearn.linear_model import RidgeCV
 
 import dacv
 from benchmarks.tuning import arcene_against_brute_force
-from tests.algorithm.test_oracle import assert_matches
-from tests.conftest import assert_same_result, invoke, write_store
+from tests.support.checks import assert_matches, assert_same_result
+from tests.support.commands import invoke
+from tests.support.inputs import write_store
 from tests.support.oracle import FAMILIES, Case, make_case
 
 GRID = np.logspace(-3, 2, 12)

@@ -18,7 +18,8 @@ from dacv._results.display.report import render_report
 from dacv._results.scoring import pairing
 from dacv._results.scoring.promise import Promise, Trial
 from dacv._results.values.known import KnownRisk
-from tests.conftest import invoke, write_store
+from tests.support.commands import invoke
+from tests.support.inputs import write_store
 
 MODEL = {"family": "gaussian", "lam": 0.01}
 

@@ -13,7 +13,7 @@ from dacv._algorithm import duplicates as sampling
 from dacv._algorithm.duplicates import Repeats
 from dacv._api import duplicates
 from dacv._engine.program import Band
-from tests.conftest import ignoring_warnings
+from tests.support.cautions import ignoring_warnings
 
 FAMILIES = ["gaussian", "logistic", "poisson"]
 

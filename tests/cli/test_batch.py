@@ -10,7 +10,8 @@ import zarr
 import dacv
 from dacv._cli.batch.jobs import read_jobs
 from dacv._cli.batch.receipts import _fingerprint
-from tests.conftest import invoke, run_command, write_store
+from tests.support.commands import invoke, run_command
+from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 
 CASE = make_case(n=600, d=5)

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import dacv
-from tests.conftest import assert_same_result, invoke, run_command, write_store
+from tests.support.checks import assert_same_result
+from tests.support.commands import invoke, run_command
+from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 
 CASE = make_case("poisson", n=400, extras=True)

@@ -15,7 +15,8 @@ import dacv
 from dacv._results.storage.history import history_of
 from dacv._results.values import columns
 from dacv._storage.locations import Location
-from tests.conftest import ROOT, invoke
+from tests.support import ROOT
+from tests.support.commands import invoke
 
 _spec = importlib.util.spec_from_file_location("example", ROOT / "examples/growing_table.py")
 example = importlib.util.module_from_spec(_spec)

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 import dacv
 from dacv._cli import cluster, main, small
 from dacv._engine.backend import LocalBackend
-from tests.conftest import write_store
+from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 
 CASE = make_case(n=600, d=5)

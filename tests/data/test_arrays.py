@@ -25,7 +25,9 @@ import dacv
 from dacv._data.arrays.netcdf3 import open_netcdf3
 from dacv._data.sources import in_memory
 from dacv._storage.locations import Location
-from tests.conftest import ROOT, assert_same_result, write_store
+from tests.support import ROOT
+from tests.support.checks import assert_same_result
+from tests.support.inputs import write_store
 
 N = 40
 rng = np.random.default_rng(0)

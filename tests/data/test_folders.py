@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 import dacv
-from tests.conftest import assert_same_result, invoke
-from tests.data.test_tables import TABLE, X, Y, halves, run
+from tests.support.checks import assert_same_result
+from tests.support.commands import invoke
+from tests.support.table import TABLE, X, Y, halves, run
 
 FIRST, SECOND = halves(TABLE)
 

@@ -21,7 +21,7 @@ import dacv
 from dacv._data import missing
 from dacv._data.holdouts import group_keys, group_labels, read_times
 from dacv._data.responses import read_responses
-from tests.conftest import ROOT
+from tests.support import ROOT
 
 X = np.random.default_rng(0).standard_normal((6, 2))
 Y = np.arange(6.0)

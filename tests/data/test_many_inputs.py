@@ -1,7 +1,6 @@
 """Many classes and several responses, from the source to the table that the fit reads."""
 
 import shutil
-from pathlib import Path
 
 import anndata
 import dask.array as da
@@ -25,6 +24,7 @@ from dacv._data.missing import blanked
 from dacv._engine.engine import Engine, current_backend
 from dacv._engine.plan import make_plan
 from dacv._engine.progress import Progress
+from tests.support import ROOT
 
 N = 60
 X = np.random.default_rng(0).normal(size=(N, 4))
@@ -200,7 +200,7 @@ def test_wide_responses_are_converted_in_short_chunks(tmp_path, monkeypatch):
 
 
 def test_converted_data_of_format_3_keeps_its_responses(tmp_path):
-    sample = Path(__file__).parents[1] / "released/format-3-data.tar.gz"
+    sample = ROOT / "tests/released/format-3-data.tar.gz"
     shutil.unpack_archive(sample, tmp_path, filter="data")
     responses, columns, _ = prepared(tmp_path / "responses.zarr")
     assert responses.targets == ["u", "é"]

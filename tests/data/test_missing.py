@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from sklearn.impute import SimpleImputer
 
 import dacv
-from tests.conftest import assert_same_result, invoke
+from tests.support.checks import assert_same_result
+from tests.support.commands import invoke
 from tests.support.oracle import make_case
 
 CASE = make_case(n=120, d=5)

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import dacv
-from tests.conftest import assert_same_result
+from tests.support.checks import assert_same_result
 from tests.support.oracle import make_case
 
 Y = make_case(n=90).y

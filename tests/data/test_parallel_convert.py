@@ -21,7 +21,9 @@ from dacv._data.storing import runs
 from dacv._data.tables.layout import Layout
 from dacv._data.tables.levels import Levels
 from dacv._engine.reading import _ClusterWorkers
-from tests.conftest import assert_same_result, invoke, write_store
+from tests.support.checks import assert_same_result
+from tests.support.commands import invoke
+from tests.support.inputs import write_store
 
 N, FILES = 120, 4
 RNG = np.random.default_rng(0)

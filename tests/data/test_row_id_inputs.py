@@ -21,7 +21,7 @@ import zarr
 import dacv
 from dacv._data.opening import open_dataset
 from dacv._data.options import ModelColumns, ReadOptions
-from tests.conftest import write_store
+from tests.support.inputs import write_store
 
 X = np.arange(12.0).reshape(6, 2) ** 1.5
 FRAME = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "y": [1.0, 0, 2, 5, 3, 1]})

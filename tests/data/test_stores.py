@@ -13,7 +13,9 @@ import xarray as xr
 import zarr
 
 import dacv
-from tests.conftest import assert_same_result, invoke, write_store
+from tests.support.checks import assert_same_result
+from tests.support.commands import invoke
+from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 
 CASE = make_case("poisson", 120, 9)

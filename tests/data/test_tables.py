@@ -21,20 +21,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import dacv
-from tests.conftest import assert_same_result, ignoring_warnings, invoke
-
-RNG = np.random.default_rng(0)
-X = RNG.standard_normal((90, 3)).round(3)
-Y = (X @ [1, -1, 0.5] + RNG.standard_normal(90)).round(3)
-TABLE = pd.DataFrame(X, columns=list("abc")).assign(y=Y)
-
-
-def run(source, y=None, **options):
-    return dacv.loo(source, y, family="gaussian", lam=0.1, **options)
-
-
-def halves(table):
-    return table[: len(table) // 2], table[len(table) // 2 :]
+from tests.support.cautions import ignoring_warnings
+from tests.support.checks import assert_same_result
+from tests.support.commands import invoke
+from tests.support.table import TABLE, X, Y, halves, run
 
 
 def every_form(table, folder):

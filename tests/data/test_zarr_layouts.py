@@ -10,7 +10,8 @@ from zarr.codecs import BytesCodec
 
 import dacv
 from dacv._data.arrays.zarr_arrays import ZarrSource
-from tests.conftest import assert_same_result, run_command
+from tests.support.checks import assert_same_result
+from tests.support.commands import run_command
 from tests.support.oracle import make_case
 
 CASE = make_case("poisson", 120, 9)

@@ -25,7 +25,9 @@ from dacv._results.values import columns
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
 from dacv._storage.staging import Staging
-from tests.conftest import assert_same_result, invoke, write_store
+from tests.support.checks import assert_same_result
+from tests.support.commands import invoke
+from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 
 CASE = make_case("gaussian", n=200, d=4)

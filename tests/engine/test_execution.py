@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 import dacv
 from dacv._results.values import columns
-from tests.conftest import assert_same_result, write_store
+from tests.support.checks import assert_same_result
+from tests.support.inputs import Counted, write_store
 from tests.support.oracle import make_case
 
 CASE = make_case(n=300, d=60, rank=10, noise=0.3, extras=True, standardize=True)
@@ -100,25 +101,6 @@ def test_large_results_stay_where_they_were_computed(
     result.save(tmp_path / "saved.zarr")
     assert_same_result(dacv.load(tmp_path / "saved.zarr"), expected["sketch"])
     assert_same_result(evaluate(CASE.X, output=tmp_path / "out.zarr"), expected["sketch"])
-
-
-class Counted:
-    """An array that counts the rows read from it."""
-
-    def __init__(self, array):
-        self.array, self.reads = array, []
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
-
-    def __getitem__(self, key):
-        self.reads.append(len(self.array[key]))
-        return self.array[key]
-
-    def dask(self):
-        return da.from_array(self, (50, -1), name=False, meta=np.empty((0, 0)))
-
-    @property
-    def passes(self):
-        return sum(self.reads) / self.shape[0]
 
 
 @pytest.mark.parametrize("hessian", ["sketch", "nystrom", "full"])

@@ -16,7 +16,9 @@ import dacv
 from dacv._engine import regrouped
 from dacv._engine.progress import Progress
 from dacv._storage.staging import Staging
-from tests.conftest import assert_same_result, run_command, write_store
+from tests.support.checks import assert_same_result
+from tests.support.commands import run_command
+from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 from tests.support.processes import Processes, wait_until
 

@@ -19,7 +19,8 @@ from dacv._data.arrays.zarr_arrays import ZarrSource
 from dacv._engine import readers
 from dacv._engine.layout import Layout
 from dacv._engine.progress import Progress
-from tests.conftest import assert_same_result, write_store
+from tests.support.checks import assert_same_result
+from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 from tests.support.processes import wait_until
 

@@ -11,8 +11,8 @@ import dacv
 from dacv._engine import cluster as cluster_backend
 from dacv._engine.backend import LocalBackend
 from dacv._engine.layout import Layout
-from tests.conftest import assert_same_result, write_store
-from tests.engine.test_execution import Counted
+from tests.support.checks import assert_same_result
+from tests.support.inputs import Counted, write_store
 from tests.support.oracle import make_case
 
 

@@ -14,7 +14,7 @@ from zarr.storage import LocalStore, WrapperStore
 
 import dacv
 from dacv._data.sources import standard_block
-from tests.conftest import write_store
+from tests.support.inputs import write_store
 
 X = np.arange(1.0, 481).reshape(120, 4)
 

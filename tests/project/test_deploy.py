@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from dacv._cli import main
-from tests.conftest import ROOT
+from tests.support import ROOT
 
 DEPLOY = ROOT / "deploy"
 

@@ -5,7 +5,7 @@ from graphlib import TopologicalSorter
 
 import pytest
 
-from tests.conftest import ROOT
+from tests.support import ROOT
 
 #: Modules beside these folders come after them all.
 FLOORS_OF_RESULTS = ["values", "storage", "scoring", "display"]

@@ -18,7 +18,7 @@ from click.testing import CliRunner
 
 import dacv
 from dacv._cli import main
-from tests.conftest import ROOT
+from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/tutorial.md"

@@ -12,7 +12,8 @@ import xarray as xr
 
 import dacv
 from dacv._cli import main
-from tests.conftest import ROOT, assert_same_result
+from tests.support import ROOT
+from tests.support.checks import assert_same_result
 
 RELEASED = ROOT / "tests/released"
 LAYERS = [

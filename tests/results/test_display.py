@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 
 import dacv
 import dacv.plot
-from tests.conftest import ignoring_warnings, invoke
 from tests.support.browser import chromium
+from tests.support.cautions import ignoring_warnings
+from tests.support.commands import invoke
 from tests.support.oracle import make_case
 
 HOSTILE = '<img src=x onerror="document.title=1"><script>document.title=1</script>$\\x$'

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import dacv
-from tests.conftest import ROOT
+from tests.support import ROOT
 
 WITHOUT_NAMES = [
     "format-1",

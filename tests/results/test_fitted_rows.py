@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import dacv
-from tests.conftest import invoke
+from tests.support.commands import invoke
 
 
 def table(seed, n=120, first=0):

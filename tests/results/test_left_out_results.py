@@ -21,7 +21,9 @@ from dacv._results.display.report import render_report
 from dacv._results.scoring import breakdown, draws
 from dacv._results.values import columns
 from dacv.sklearn import LogisticRegressionLOO, RidgeLOO
-from tests.conftest import ignoring_warnings, invoke, write_store
+from tests.support.cautions import ignoring_warnings
+from tests.support.commands import invoke
+from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 
 N = 240

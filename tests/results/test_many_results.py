@@ -28,7 +28,8 @@ from dacv._results.scoring import predicting
 from dacv._results.values import columns
 from dacv._results.values.left_out import LeftOut
 from dacv.sklearn import LogisticRegressionLOO, RidgeLOO
-from tests.conftest import ignoring_warnings, invoke
+from tests.support.cautions import ignoring_warnings
+from tests.support.commands import invoke
 
 RANDOM = np.random.default_rng(0)
 N, HOSTILE = 120, '=<script>$\\x$,"'

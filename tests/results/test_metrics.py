@@ -12,7 +12,8 @@ from scipy.special import expit
 from sklearn import metrics
 
 import dacv
-from tests.conftest import invoke, write_store
+from tests.support.commands import invoke
+from tests.support.inputs import write_store
 from tests.support.oracle import loss, make_case
 
 CASE = make_case(n=300, d=8, extras=True)

@@ -11,7 +11,7 @@ import dacv
 from dacv._results.scoring import pairing
 from dacv._results.scoring.listings import names_of_rows
 from tests import oracle
-from tests.conftest import write_store
+from tests.support.inputs import write_store
 
 MODEL = {"family": "gaussian", "lam": 0.05}
 

@@ -15,8 +15,9 @@ import dacv.plot
 from dacv._results.display import risk_plots
 from dacv._results.display.report import render_report
 from dacv._results.storage.history import Run
-from tests.conftest import ROOT, ignoring_warnings
+from tests.support import ROOT
 from tests.support.browser import chromium
+from tests.support.cautions import ignoring_warnings
 
 N = 300
 RNG = np.random.default_rng(0)

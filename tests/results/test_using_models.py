@@ -10,7 +10,8 @@ from sklearn import metrics
 import dacv
 from dacv._api.starts import EarlierFit
 from tests import oracle
-from tests.conftest import assert_same_result, ignoring_warnings
+from tests.support.cautions import ignoring_warnings
+from tests.support.checks import assert_same_result
 
 
 def claims(n, seed):

@@ -12,8 +12,10 @@ import dacv
 from dacv._engine.progress import Progress
 from dacv._storage import exact
 from dacv._storage.locations import redact
-from tests.conftest import SECRET, assert_same_result, invoke
-from tests.storage.test_resume import interrupted
+from tests.support import SECRET
+from tests.support.checks import assert_same_result
+from tests.support.commands import invoke
+from tests.support.interrupts import interrupted
 from tests.support.oracle import make_case
 
 CASE = make_case(n=200)

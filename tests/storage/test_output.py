@@ -7,7 +7,8 @@ import xarray as xr
 
 import dacv
 from dacv._results.storage import writing
-from tests.conftest import assert_same_result, write_store
+from tests.support.checks import assert_same_result
+from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 
 CASE = make_case("poisson", n=40, d=35, lam=0.01, extras=True)

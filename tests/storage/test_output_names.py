@@ -16,7 +16,7 @@ import dacv
 from dacv._results.storage.files import new_text_file
 from dacv._storage import exact
 from dacv._storage.locations import Location
-from tests.conftest import assert_same_result
+from tests.support.checks import assert_same_result
 from tests.support.oracle import make_case
 
 CASE = make_case(n=40, d=3)

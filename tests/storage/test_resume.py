@@ -12,7 +12,9 @@ import zarr.storage
 import dacv
 from dacv._engine.progress import Progress
 from dacv._storage.staging import Staging
-from tests.conftest import assert_same_result, write_store
+from tests.support.checks import assert_same_result
+from tests.support.inputs import write_store
+from tests.support.interrupts import interrupted
 from tests.support.oracle import make_case
 
 CASE = make_case("poisson", n=150, d=60, rank=10, noise=0.2, lam=0.5, extras=True)
@@ -41,17 +43,6 @@ LEFT_OUT = {
 def save_every_step():
     with dask.config.set({"dacv.checkpoint-interval": 0}):
         yield
-
-
-def interrupted(function, at_pass, **options):
-    def stop(_, phase, number):
-        if number == at_pass:
-            raise KeyboardInterrupt
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Progress, "start_pass", stop)
-        with pytest.raises(KeyboardInterrupt):
-            function(**options)
 
 
 @pytest.mark.parametrize("change", [{}, {"hessian": "full"}, {"X": CASE.X.astype("f4")}])

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from tests.conftest import ROOT
+from tests.support import ROOT
 
 
 def wait_until(condition, seconds=60):
