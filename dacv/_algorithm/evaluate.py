@@ -32,18 +32,16 @@ def evaluate(
 ) -> Program[Evaluation]:
     """The steps and any exact folds share their passes. `effort` decides what follows."""
     validation, known = Validation.of(job), (known or Calibration()).for_another_sketch()
-    evaluation: Evaluation
-    evaluation, refitted = yield from together(
+    stepped, refitted = yield from together(
         [
             _take_steps(validation, fit, checkpoint, probing, known),
             refit_folds(job, fit, validation.refitted, checkpoint),
         ]
     )
-    if refitted:
-        evaluation = evaluation.with_folds(refitted)
+    evaluation: Evaluation = stepped.with_folds(refitted) if refitted else stepped
     if not _fit_is_too_rough(evaluation):
         return evaluation
-    del evaluation, refitted  # their tables need not last through the next fit
+    del evaluation, stepped, refitted  # their tables need not last through the next fit
     problem, within = fit.problem.in_float64(), checkpoint.within("float64")
     start = yield from start_at(job.route, problem, fit.theta)
     finer = yield from fit_model(job, problem, start, within)
