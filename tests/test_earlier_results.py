@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 
 import dacv
+from dacv._results.storage import history
+from dacv._storage.locations import Location
 from tests.conftest import ROOT
 
 WITHOUT_NAMES = [
@@ -65,6 +67,23 @@ def test_pickles_load_and_gain_the_later_methods(name, tmp_path):
     assert found.value == pytest.approx(result.train_risk)
     with pytest.warns(dacv.DacvWarning, match="fitted with an offset"):
         result.score(X, y, groups=groups)
+
+
+def test_a_tuning_of_format_4_remembers_its_corrections_and_its_history(tmp_path):
+    unpack("format-4", tmp_path)
+    expected = json.loads((tmp_path / "expected.json").read_text())
+    tuning = dacv.load(tmp_path / "labels.zarr")
+    assert tuning.to_dict().items() >= expected.items()
+    assert tuning.best.known_risk == pytest.approx(np.nanmin(tuning.corrected_risks))
+    assert "Newton step is biased" in tuning.summary()
+    runs = history._read(Location.of(tmp_path / "labels.zarr", None))
+    assert [(run.n_rows, run.had_own_baseline) for run in runs] == [(114, False), (120, True)]
+
+
+def test_a_history_of_format_1_is_read(tmp_path):
+    shutil.copy(ROOT / "tests/released/history-1.json", tmp_path / "first.zarr.history.json")
+    (run,) = history._read(Location.of(tmp_path / "first.zarr", None))
+    assert (run.n_rows, run.lam, run.had_own_baseline) == (120, 0.1, False)
 
 
 def test_results_of_format_3_remember_their_columns_names_and_baseline(tmp_path):

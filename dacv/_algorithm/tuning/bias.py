@@ -4,6 +4,7 @@ The bias grows as the penalty falls, so it moves the curve's minimum. The same r
 each contending penalty, which makes the error of a difference far less than that of either risk.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -40,6 +41,8 @@ class _Contender:
     #: The corrected risk, and the standard error from sampling the refits.
     risk: float = np.inf
     spread: float = 0.0
+    #: The most that stopping the refits early may have left in it.
+    slack: float = 0.0
 
 
 def may_be_biased(curve: Curve, evaluation: Evaluation) -> bool:
@@ -107,9 +110,9 @@ class Walk:
 
     @property
     def error(self) -> float:
-        """The standard error of the best corrected risk, with that from any sketch."""
-        lam = self.best_lam
-        return float(np.hypot(self._contenders[lam].spread, self._curve.points[lam].error))
+        """The standard error of the best corrected risk, with those of the solvers and sketch."""
+        best, point = self._contenders[self.best_lam], self._curve.points[self.best_lam]
+        return math.hypot(best.spread, best.slack / _CAUTION, point.error)
 
     def rivals(self, regret: float) -> list[float]:
         """The penalties that may be better than the best by so many standard errors."""
@@ -179,6 +182,7 @@ class Walk:
         )
         reference = refitter.reference(evaluation)
         separate = (sample.stands_for > 1) & refitter.separates_errors
-        contender.errors = refitter.errors(reference, contender.findings, separate)[0]
+        contender.errors, slack = refitter.errors(reference, contender.findings, separate)
+        contender.slack = float(slack.max(axis=0) @ sample.stands_for)
         bias, contender.spread = total_error(sample, contender.errors)
         contender.risk = reference.risk.value + bias if np.isfinite(bias) else np.inf

@@ -47,17 +47,18 @@ def _cost_of_simpler_model(path: TuningValues) -> list[str]:
     if path.difference_ses is None:
         return []
     best, at = np.searchsorted(path.lams, [path._common_lam, path.lam_1se])
-    gap, error = path.risks[at] - path.risks[best], path.difference_ses[at]
+    risks = path.risks
     if path.corrected_risks is not None:
-        gap = path.corrected_risks[at] - path.corrected_risks[best]
+        risks = np.where(np.isnan(path.corrected_risks), risks, path.corrected_risks)
+    gap, error = risks[at] - risks[best], path.difference_ses[at]
     if not gap > _CLEAR * np.hypot(error, np.hypot(*path.sketch_errors[[best, at]])):
         return []
     note = (
         f"The model of the 1 s.e. rule is clearly worse than the best when both predict the same "
         f"rows: its risk is higher by {rough(gap)}, with a standard error of {rough(error)}."
     )
-    if (null := path.best.null_risk) and null > path.risks[best]:
-        share = gap / (null - path.risks[best])
+    if (null := path.best.null_risk) and null > risks[best]:
+        share = gap / (null - risks[best])
         note += f" That is {share:.0%} of what the best gains over the null model."
     return [note]
 

@@ -17,7 +17,7 @@ from dacv._results.values.result import ResultValues
 from dacv._storage.arrays import strict_json
 from dacv._storage.locations import Location
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
