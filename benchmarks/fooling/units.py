@@ -75,7 +75,7 @@ def _response(rng: Generator, family: str, z: np.ndarray, noise: str) -> np.ndar
         spread = {"none": 0, "little": 10 ** rng.uniform(-3, -1)}.get(noise, 1)
         return z + spread * rng.standard_normal(len(z))
     if family == "logistic":
-        return (z > 0 if is_exact else problems.response(rng, family, 2 * z)) * 1.0
+        return (z > z.mean() if is_exact else problems.response(rng, family, 2 * z)) * 1.0
     z = 0.5 * z + 2 * (noise == "little")
     return np.exp(z) if is_exact else problems.response(rng, family, z) * 1.0
 
