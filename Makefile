@@ -10,15 +10,18 @@ FLOORS_VENV ?= .venv-floors
 NEWEST_VENV ?= .venv-newest
 
 # The tests already fill both cores, and idle BLAS threads spin.
-test test-floors test-newest: export OPENBLAS_NUM_THREADS = 1
+test test-quick test-floors test-newest: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-floors test-newest lint bench clean
+.PHONY: demo test test-quick test-floors test-newest lint bench clean
 
 demo: $(VENV)/.dashboard
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest $(TEST_FLAGS)
+
+test-quick: $(VENV)/.test
+	$(BIN)/python -m pytest $(TEST_FLAGS) -m "not slow"
 
 # Both start from an empty environment, so that nothing installed earlier decides a version.
 test-floors:

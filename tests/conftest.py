@@ -1,3 +1,6 @@
+"""Fixtures, and the rule for what `make test-quick` leaves out."""
+
+import gc
 import os
 from pathlib import Path
 
@@ -5,7 +8,9 @@ import dask
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import ROOT, SECRET
+pytest.register_assert_rewrite("tests.support.checks")
+
+from tests.support import ROOT, SECRET  # noqa: E402
 
 settings.register_profile(
     "seeded",
@@ -16,10 +21,32 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+#: A test that uses one of these is `slow` without saying so.
+SLOW_FIXTURES = {"cluster", "real_data", "s3_options"}
 
-def pytest_configure(config):
-    # Many tests of other things fit noise, of which this is true.
-    config.addinivalue_line("filterwarnings", "ignore:The model is no better than the null")
+#: For this process and all that it starts.
+ENVIRONMENT = {
+    "AWS_EC2_METADATA_DISABLED": "true",  # nothing looks for credentials beyond this machine
+    # Dask's instruments otherwise keep every process of an idle cluster busy.
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+}
+
+
+def pytest_configure():
+    os.environ.update(ENVIRONMENT)
+    dask.config.update(dask.config.config, dask.config.collect_env(ENVIRONMENT))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all that the tests have imported
+
+
+def pytest_itemcollected(item):
+    if SLOW_FIXTURES.intersection(item.fixturenames):
+        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")
@@ -30,16 +57,20 @@ def real_data():
     return folder
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def cluster():
-    """Two worker processes on loopback. Not the default client: tests ask for it by `client`."""
+    """Two worker processes on loopback. Not the default client: tests ask for it by `client`.
+
+    All the tests share them, so one that patches a worker must undo that.
+    """
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as local,
-        Client(local, set_as_default=False) as connection,
-    ):
+    with dask.config.set({"distributed.worker.memory.monitor-interval": "10s"}):
+        local = LocalCluster(
+            n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options
+        )
+    with local, Client(local, set_as_default=False) as connection:
         yield connection
 
 
@@ -49,7 +80,7 @@ def client(cluster):
         yield cluster
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def s3_options():
     """The storage options of moto's S3 server, on loopback."""
     from moto.server import ThreadedMotoServer
@@ -57,9 +88,7 @@ def s3_options():
     server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
     server.start()
     endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        yield {"key": "testing-key", "secret": SECRET, "endpoint_url": endpoint}
+    yield {"key": "testing-key", "secret": SECRET, "endpoint_url": endpoint}
     server.stop()
 
 

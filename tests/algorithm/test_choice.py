@@ -9,6 +9,7 @@ from sklearn.linear_model import RidgeCV
 
 import dacv
 from benchmarks.fooling.choices import tune_and_judge
+from tests.support.draws import first_quick
 from tests.support.oracle import Case, Classes, draw_response, loss, make_case
 
 
@@ -127,10 +128,11 @@ def test_probes_that_outnumber_the_directions_outside_the_sketch_stay_right():
     assert abs(sketched.risk - whole.risk) < 0.2 * whole.risk_se
 
 
-def test_random_problems_cost_little_more_than_their_own_luck():
+@pytest.mark.parametrize("seed", first_quick((0, 3, 9, 11, 16, 20, 26, 29, 42, 72, 85, 224), 3))
+def test_random_problems_cost_little_more_than_their_own_luck(seed):
     """A quick, seeded part of `python -m benchmarks.fooling.choices`."""
-    for outcome in map(tune_and_judge, (0, 3, 9, 11, 16, 20, 26, 29, 42, 72, 85, 224)):
-        assert outcome.own < 0.2, str(outcome)
+    outcome = tune_and_judge(seed)
+    assert outcome.own < 0.2, str(outcome)
 
 
 def wrong_labels():

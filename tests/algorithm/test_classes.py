@@ -6,8 +6,6 @@ import dask
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import LeaveOneOut, PredefinedSplit, cross_val_predict
 
@@ -15,10 +13,22 @@ import dacv
 from dacv._algorithm.job import Job
 from dacv._algorithm.routes import Size, choose_route
 from dacv._engine.engine import Engine
-from tests.support.cautions import ignoring_warnings
-from tests.support.checks import assert_bounded, assert_same_result, error_in_optimism, values
+from tests.support.cautions import (
+    NO_BETTER_THAN_NULL,
+    NOT_THE_OPTIMUM,
+    SEPARABLE,
+    tolerates,
+)
+from tests.support.checks import (
+    assert_bounded,
+    assert_same_result,
+    error_in_optimism,
+    relative_width,
+    values,
+)
 from tests.support.inputs import scattered, write_store
 from tests.support.oracle import Classes, make_classes
+from tests.support.pairs import all_pairs
 
 
 def scikit_learn(case):
@@ -26,9 +36,7 @@ def scikit_learn(case):
     return LogisticRegression(C=C, solver="newton-cg", tol=1e-10)
 
 
-@pytest.mark.parametrize("route", ["full", "gram"])
-@pytest.mark.parametrize("intercept", [True, False])
-@pytest.mark.parametrize("groups", [None, scattered(150, 70)])
+@all_pairs(route=["full", "gram"], intercept=[True, False], groups=[None, scattered(150, 70)])
 def test_an_exact_route_takes_the_newton_step(route, intercept, groups, small_bands):
     case = make_classes(weights=True, fit_intercept=intercept)
     result = dacv.loo(case.X, case.y, hessian=route, groups=groups, **case.kwargs)
@@ -70,18 +78,18 @@ def test_two_classes_agree_with_logistic_at_half_the_penalty(route):
     )
 
 
-@settings(max_examples=30)
-@given(
-    route=st.sampled_from(["full", "gram", "sketch"]),
-    count=st.sampled_from([2, 3, 6]),
-    lam=st.sampled_from([0.003, 0.1, 3.0]),
-    scale=st.sampled_from([0.125, 1, 8]),
-    form=st.sampled_from([np.asarray, np.float32, sp.csr_array]),
-    intercept=st.booleans(),
-    stops_early=st.booleans(),
-    n_groups=st.sampled_from([4, 70, 140]),
-    seed=st.integers(0, 1000),
+@all_pairs(
+    route=["full", "gram", "sketch"],
+    count=[2, 3, 6],
+    lam=[0.003, 0.1, 3.0],
+    scale=[0.125, 1, 8],
+    form=[np.asarray, np.float32, sp.csr_array],
+    intercept=[False, True],
+    stops_early=[False, True],
+    n_groups=[4, 70, 140],
 )
+@pytest.mark.parametrize("seed", [0, 1])
+@tolerates(NO_BETTER_THAN_NULL, NOT_THE_OPTIMUM)
 def test_no_bound_is_violated(
     route, count, lam, scale, form, intercept, stops_early, n_groups, seed
 ):
@@ -91,13 +99,14 @@ def test_no_bound_is_violated(
     groups, fitted = scattered(140, n_groups, seed), {}
     if stops_early:
         fitted = {"coef": case.theta[intercept:].T * 0.99, "intercept": case.theta[0] * intercept}
-    with ignoring_warnings():
-        result = dacv.loo(
-            form(case.X), case.y, hessian=route, groups=groups, **fitted, **case.kwargs
-        )
+    result = dacv.loo(form(case.X), case.y, hessian=route, groups=groups, **fitted, **case.kwargs)
     exact = case.without(groups)
     assert_bounded(result, exact)
     assert result.risk_bounds[0] - 1e-8 <= case.risk(exact) <= result.risk_bounds[1] + 1e-8
+    if n_groups == 4:  # so few are refitted
+        assert relative_width(result, case, exact) < 1e-3
+    elif route != "sketch":  # which takes the classes apart, and proves nothing
+        assert relative_width(result, case, exact) < 6
 
 
 @pytest.mark.parametrize("form", [np.asarray, np.float32, sp.csr_array])
@@ -118,8 +127,7 @@ def test_classes_taken_apart_are_calibrated_and_prove_nothing(form, rank, n_grou
 @pytest.mark.parametrize("audit", [12, "auto"])
 def test_refits_and_the_audit_are_exact(route, audit):
     case = make_classes(120, 15, 4, lam=0.01)
-    with ignoring_warnings():
-        result = dacv.loo(case.X, case.y, hessian=route, refit=3, audit=audit, **case.kwargs)
+    result = dacv.loo(case.X, case.y, hessian=route, refit=3, audit=audit, **case.kwargs)
     exact, (eta,) = case.without(np.arange(120)), values(result, "eta_loo")
     np.testing.assert_allclose(eta[result.refit_rows], exact[result.refit_rows], atol=1e-6)
     np.testing.assert_allclose(result.audit.eta, exact[result.audit.rows], atol=1e-6)
@@ -270,18 +278,18 @@ def test_the_rough_refits_of_an_audit_go_all_the_way_on_separable_classes(monkey
     X = np.random.default_rng(0).standard_normal((200, 20))
     y = (X @ np.random.default_rng(0).standard_normal((20, 3))).argmax(axis=1)
     case = Classes(X, np.append(np.arange(9) % 3, y[9:]), 1e-5)  # but for a few wrong labels
-    with ignoring_warnings():
+    with pytest.warns(dacv.DacvWarning, match=NO_BETTER_THAN_NULL):
         audit = dacv.loo(X, case.y, hessian="sketch", audit="auto", **case.kwargs).audit
     exact = case.without(np.arange(200))
     np.testing.assert_allclose(audit.eta, exact[audit.rows], atol=0.2)
 
 
+@tolerates(SEPARABLE, NO_BETTER_THAN_NULL)
 def test_probes_are_not_biased_where_slight_curvatures_are_all_there_is():
     case = make_classes(80, 60, 3, lam=1e-4)
-    with ignoring_warnings():
-        exact, result = (
-            dacv.loo(case.X, case.y, hessian=route, **case.kwargs) for route in ("full", "sketch")
-        )
+    exact, result = (
+        dacv.loo(case.X, case.y, hessian=route, **case.kwargs) for route in ("full", "sketch")
+    )
     assert abs(result.risk - exact.risk) < 0.005 * (exact.risk - exact.train_risk)
 
 

@@ -1,5 +1,7 @@
 """Calls with no settings, on the kinds of data that are hard for them."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,7 +11,14 @@ from sklearn.linear_model import RidgeCV
 import dacv
 from benchmarks.exact_path import ExactPath
 from dacv._algorithm.routes import sketch
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import (
+    NO_BETTER_THAN_NULL,
+    NOT_THE_OPTIMUM,
+    ROUGH_SKETCH,
+    SMALLEST_LAM,
+    tolerates,
+)
+from tests.support.draws import slow
 from tests.support.oracle import Case, make_case
 
 
@@ -120,7 +129,7 @@ def test_a_ridge_path_takes_the_same_passes_for_any_number_of_penalties(shape, f
 def test_a_ridge_path_on_lopsided_columns_is_as_exact_as_single_runs():
     case = make_case("gaussian", 200, 8)
     X, lams = case.X * np.logspace(-5, 5, 8), np.logspace(-12, 8, 6)
-    with ignoring_warnings():
+    with pytest.warns(dacv.DacvWarning, match=SMALLEST_LAM):
         path = dacv.tune(X, case.y, family="gaussian", lams=lams)
     exact = [Case(X, case.y, "gaussian", lam) for lam in lams]
     assert_allclose(path.risks, [c.risk(c.approximate()[0]) for c in exact], rtol=1e-7)
@@ -155,6 +164,7 @@ def test_auto_refits_the_few_rows_that_keep_the_risk_from_being_certified():
     assert_allclose(np.asarray(auto.eta_loo)[auto.refit_rows], exact, atol=1e-6)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("shape", [(2000, 5), (300, 280)])
 def test_auto_refits_nothing_where_it_is_needless_or_would_not_be_enough(shape):
     case = make_case("logistic", *shape)
@@ -171,6 +181,7 @@ def test_the_summary_leads_with_what_is_known():
     assert "infinity" not in text
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("hessian", ["full", "sketch"])
 @pytest.mark.parametrize("family", ["logistic", "poisson"])
 def test_the_default_audit_of_larger_data_is_short_and_its_refits_are_good_enough(family, hessian):
@@ -185,6 +196,7 @@ def test_the_default_audit_of_larger_data_is_short_and_its_refits_are_good_enoug
     assert np.median(np.abs(result.audit.eta - exact) / np.abs(moves)) < 0.01
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_a_bias_that_does_not_matter_is_not_called_one():
     case = make_case("logistic", n=80, d=70, lam=0.02)
     result = dacv.loo(case.X, case.y, audit=80, **case.kwargs)
@@ -195,29 +207,27 @@ def test_a_bias_that_does_not_matter_is_not_called_one():
 def test_tuning_ends_when_contenders_are_more_than_can_be_kept():
     case = make_case("gaussian", 400, 300)
     X = np.column_stack([case.X, np.zeros(400)])
-    with ignoring_warnings():
-        path = dacv.tune(X, case.y, family="gaussian", hessian="nystrom")
+    path = dacv.tune(X, case.y, family="gaussian", hessian="nystrom")
     assert path.best.risk == pytest.approx(
         dacv.tune(X, case.y, family="gaussian").best.risk, rel=0.03
     )
 
 
-@pytest.mark.parametrize(
-    "rough", [{"hessian": "nystrom", "rank": 30}, {"approx": "ij"}, {"shrink": 0.9}]
-)
-def test_the_audit_holds_when_the_estimate_is_poor(rough):
-    case, options = make_case("poisson", 150, 60, lam=0.02, extras=True), dict(rough)
-    if shrink := options.pop("shrink", None):
-        options = {
-            "coef": shrink * case.coef,
-            "intercept": case.intercept,
-            "hessian": "sketch",
-            "rank": 8,
-        }
-    with ignoring_warnings():
-        audits = [
-            dacv.loo(case.X, case.y, audit="auto", seed=seed, **options, **case.kwargs).audit
-            for seed in range(30)
-        ]
-    exact = case.risk(case.exact())
-    assert sum(low <= exact <= high for low, high in (audit.interval for audit in audits)) >= 27
+@cache
+def holds_the_exact_risk(flaw, seed):
+    case = make_case("poisson", 150, 60, lam=0.02, extras=True)
+    shrunk = {"coef": 0.9 * case.coef, "intercept": case.intercept}
+    options = {
+        "low rank": {"hessian": "nystrom", "rank": 30},
+        "jackknife": {"approx": "ij"},
+        "shrunk": {"hessian": "sketch", "rank": 8, **shrunk},
+    }[flaw]
+    audit = dacv.loo(case.X, case.y, audit="auto", seed=seed, **options, **case.kwargs).audit
+    return audit.interval[0] <= case.risk(case.exact()) <= audit.interval[1]
+
+
+@tolerates(ROUGH_SKETCH, NOT_THE_OPTIMUM, NO_BETTER_THAN_NULL)
+@pytest.mark.parametrize("count", [5, slow(30)])
+@pytest.mark.parametrize("flaw", ["low rank", "jackknife", "shrunk"])
+def test_the_audit_holds_when_the_estimate_is_poor(flaw, count):
+    assert sum(holds_the_exact_risk(flaw, seed) for seed in range(count)) >= int(0.9 * count)

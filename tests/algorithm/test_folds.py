@@ -10,12 +10,13 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import PredefinedSplit, TimeSeriesSplit, cross_val_predict
 
 import dacv
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import NO_BETTER_THAN_NULL, SMALLEST_LAM, tolerates
 from tests.support.checks import assert_bounded, values
 from tests.support.inputs import scattered, write_store
 from tests.support.oracle import FAMILIES, Case, draw_response, make_case
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("family", ["gaussian", "logistic"])
 @pytest.mark.parametrize("route", ["full", "gram", "sketch"])
 def test_folds_match_cross_val_predict(family, route):
@@ -59,6 +60,7 @@ def test_many_folds_share_one_hessian_and_are_still_exact():
     assert_bounded(result, exact)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("grouped", [False, True])
 def test_folds_are_even_and_follow_the_seed_and_not_the_chunking(grouped, tmp_path):
     X, y = np.random.default_rng(0).standard_normal((1003, 3)), np.arange(1003) % 10 == 0
@@ -80,7 +82,7 @@ def test_folds_and_penalties_share_their_passes(route):
     one_fit = dacv.loo(case.X, case.y, lam=0.05, **options).passes
     five = dacv.loo(case.X, case.y, lam=0.05, folds=5, **options).passes
     assert five <= 2 * one_fit
-    with ignoring_warnings():
+    with pytest.warns(dacv.DacvWarning, match=SMALLEST_LAM):
         path = dacv.tune(case.X, case.y, lams=[0.05, 0.1, 0.2, 0.4], folds=5, **options)
     assert path.passes <= 1.5 * five
 
@@ -132,6 +134,7 @@ def test_distinct_times_are_cut_as_scikit_learn_cuts_them():
         np.testing.assert_array_equal(np.flatnonzero(fold == block), rows)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("crowded", [0, 2, 3])
 def test_a_time_that_holds_most_rows_still_leaves_every_block_some(crowded):
     case, times = make_case("gaussian", 200, 2), np.append(np.arange(20) % 4, [crowded] * 180)
@@ -196,7 +199,6 @@ def test_a_sketch_finds_the_columns_that_only_the_future_has(seed):
     rng, times = np.random.default_rng(seed), np.arange(400)
     X = np.column_stack([rng.standard_normal((400, 20)), np.eye(10)[times // 40]])
     case = Case(X, draw_response(rng, "gamma", X[:, 0] + np.sin(times // 40)), "gamma", 1e-7)
-    with ignoring_warnings():
-        result = dacv.loo(X, case.y, time=times, folds=4, hessian="sketch", rank=6, **case.kwargs)
+    result = dacv.loo(X, case.y, time=times, folds=4, hessian="sketch", rank=6, **case.kwargs)
     fold, eta = values(result, "fold", "eta_loo")
     np.testing.assert_allclose(eta, past_only(case, times, fold, 0), atol=1e-3)

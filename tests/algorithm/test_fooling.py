@@ -1,11 +1,14 @@
 """A quick, seeded part of `python -m benchmarks.fooling`, and a check of its reference."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
 from benchmarks.exact_path import ExactPath
 from benchmarks.fooling.report import describe
 from benchmarks.fooling.trials import Trials, one_thread
+from tests.support.draws import slow
 from tests.support.oracle import FAMILIES, loss, make_case
 
 #: By kind and family, the penalties: near the best and well below it, with None to tune.
@@ -21,13 +24,16 @@ CALLS = {
 }
 
 
-def test_the_sketch_is_not_fooled():
-    """One test, so that parallel workers do not each make the runs."""
-    runs = []
+@cache
+def runs_of(names):
     with one_thread():
-        for names, lams in CALLS.items():
-            trials = Trials(*names)
-            runs += [trials.run(lam, seed) for seed, lam in enumerate(lams)]
+        trials = Trials(*names)
+        return [trials.run(lam, seed) for seed, lam in enumerate(CALLS[names])]
+
+
+@pytest.mark.parametrize("kinds", [2, slow(len(CALLS))])
+def test_the_sketch_is_not_fooled(kinds):
+    runs = [run for names in list(CALLS)[-kinds:] for run in runs_of(names)]
     grave = [r for r in runs if r.estimate is None or r.is_silently_wrong or r.chose_badly]
     assert not grave, "\n".join(map(describe, grave))
     missed = [run for run in runs if not run.is_covered]

@@ -11,8 +11,14 @@ from hypothesis import strategies as st
 
 import dacv
 from dacv._engine import regrouped
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import (
+    NO_BETTER_THAN_NULL,
+    NOT_THE_OPTIMUM,
+    ROUGH_SKETCH,
+    tolerates,
+)
 from tests.support.checks import assert_bounded, assert_same_result, error_in_optimism, values
+from tests.support.draws import slow
 from tests.support.inputs import scattered, write_store
 from tests.support.oracle import FAMILIES, Case, draw_response, loss, make_case
 
@@ -45,6 +51,7 @@ def test_the_sketch_is_within_two_percent_of_refits(family, form):
     assert result.effective_df == pytest.approx(case.approximate()[1].sum(), rel=0.05)
 
 
+@tolerates(NOT_THE_OPTIMUM, ROUGH_SKETCH, NO_BETTER_THAN_NULL)
 @settings(max_examples=60)
 @given(
     family=st.sampled_from(FAMILIES),
@@ -68,10 +75,9 @@ def test_no_bound_is_violated(
     sizes = np.random.default_rng(seed).exponential(size=count) + 0.3
     groups = np.random.default_rng(seed).choice(count, 300, p=sizes / sizes.sum())
     fitted = {"coef": case.coef * 0.98, "intercept": case.intercept} if stops_early else {}
-    with ignoring_warnings():
-        result = dacv.loo(
-            form(X), case.y, groups=groups, hessian=route, rank=rank, **fitted, **case.kwargs
-        )
+    result = dacv.loo(
+        form(X), case.y, groups=groups, hessian=route, rank=rank, **fitted, **case.kwargs
+    )
     exact = case.without(groups)
     assert_bounded(result, exact)
     assert result.risk_bounds[0] - 1e-8 <= case.risk(exact) <= result.risk_bounds[1] + 1e-8
@@ -114,7 +120,7 @@ def test_the_standard_error_takes_a_group_for_one_draw():
 def test_refits_the_audit_and_exact_loo_leave_out_whole_groups(route):
     case, groups = make_case("logistic", 300, 60, lam=0.01, extras=True), scattered(300, 100)
     options = {"groups": groups, "hessian": route, "rank": 16, **case.kwargs}
-    with ignoring_warnings():
+    with pytest.warns(dacv.DacvWarning, match=NO_BETTER_THAN_NULL):
         result = dacv.loo(case.X, case.y, refit=5, audit=20, **options)
     exact, (eta,) = case.without(groups), values(result, "eta_loo")
     assert (len(result.refit_rows), len(result.audit.rows)) == (5 * 3, 20 * 3)
@@ -138,9 +144,18 @@ def test_tuning_follows_the_risk_by_group(family, route):
     assert path.lam == lams[truth.argmin()]
 
 
-@pytest.mark.parametrize("order", ["scattered", "sorted"])
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-def test_streaming_changes_nothing_and_costs_few_passes(order, form, tmp_path, client):
+@pytest.mark.parametrize(
+    ("order", "form", "on_cluster"),
+    [
+        ("scattered", np.asarray, False),
+        ("sorted", sp.csr_array, False),
+        slow("scattered", sp.csr_array, True),
+        slow("sorted", np.asarray, True),
+    ],
+)
+def test_streaming_changes_nothing_and_costs_few_passes(order, form, on_cluster, tmp_path, request):
+    if on_cluster:
+        request.getfixturevalue("client")
     case = make_case("poisson", 900, 30, extras=True)
     groups = scattered(900, 150) if order == "scattered" else np.arange(900) // 6
     options = {"groups": groups, "hessian": "sketch", "rank": 8, **case.kwargs}
@@ -185,6 +200,7 @@ def test_a_gaussian_model_agrees_with_refits_on_the_cages_of_mice(real_data):
     assert result.risk > 1.05 * dacv.loo(X, y, family="gaussian", lam=4.6).risk
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])
 def test_the_patients_of_parkinsons_agree_with_refits(family, real_data):
     pandas = pytest.importorskip("pandas")
@@ -223,6 +239,7 @@ def with_dummies(family, lam):
     return Case(X.astype(np.float32).astype(float), y, family, lam), groups
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("lam", [1e-7, 1e-10])
 def test_groups_with_their_own_columns_do_not_magnify_float32(family, lam):

@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import dacv
+from tests.support.cautions import NO_BETTER_THAN_NULL
+from tests.support.checks import values
 from tests.support.oracle import Case, make_case
 
 ROUTES = ["auto", "full", "sketch", "nystrom", "gram"]
@@ -78,11 +80,9 @@ def test_right_answer_or_named_trouble(name, form):
     for hessian in ROUTES:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            warnings.filterwarnings("ignore", "The model is no better than the null")
+            warnings.filterwarnings("ignore", NO_BETTER_THAN_NULL)
             result = dacv.loo(form(case.X), case.y, hessian=hessian, rank=500, **case.kwargs)
-        eta, lower, upper = (
-            np.asarray(a) for a in (result.eta_loo, result.eta_lower, result.eta_upper)
-        )
+        eta, lower, upper = values(result, "eta_loo", "eta_lower", "eta_upper")
         assert not np.isnan([*eta, *lower, *upper, result.risk, *result.risk_bounds]).any()
         assert ((lower[used] - 1e-9 <= exact) & (exact <= upper[used] + 1e-9)).all(), hessian
         if caught:

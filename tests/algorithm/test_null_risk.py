@@ -6,8 +6,8 @@ import pytest
 from scipy.optimize import brentq
 
 import dacv
-from tests import oracle
-from tests.support.cautions import ignoring_warnings
+from tests.support import oracle
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerating
 
 N = 72
 GROUPS = np.random.default_rng(1).permutation(N) // 3
@@ -44,7 +44,7 @@ def brute_force(family, y, weight, offset, splits):
 
 def check(case, way, **changes):
     options = case.kwargs | changes
-    with ignoring_warnings():
+    with tolerating(NO_BETTER_THAN_NULL):
         result = dacv.loo(case.X, case.y, **options, **way)
     offset = np.zeros(len(case.y)) if options["offset"] is None else options["offset"]
     expected = brute_force(case.family, case.y, case.w, offset, sets(result, way))
@@ -82,8 +82,7 @@ def test_it_is_the_same_in_many_parts():
 @pytest.mark.parametrize("way", ["rows", "future"])
 def test_without_an_intercept_it_is_the_loss_at_the_offset(way):
     case = oracle.make_case("poisson", N, 2, extras=True, fit_intercept=False)
-    with ignoring_warnings():
-        result = dacv.loo(case.X, case.y, **case.kwargs, **WAYS[way])
+    result = dacv.loo(case.X, case.y, **case.kwargs, **WAYS[way])
     weight = case.w * sum(held for held, _ in sets(result, WAYS[way]))
     expected = np.average(oracle.loss("poisson", case.o, case.y), weights=weight)
     assert result.null_risk == pytest.approx(expected)
@@ -92,8 +91,7 @@ def test_without_an_intercept_it_is_the_loss_at_the_offset(way):
 @pytest.mark.parametrize("way", WAYS)
 def test_of_classes_it_is_that_of_their_shares(way):
     case = oracle.make_classes(N, 2, 3, weights=True)
-    with ignoring_warnings():
-        result = dacv.loo(case.X, case.y, **case.kwargs, **WAYS[way])
+    result = dacv.loo(case.X, case.y, **case.kwargs, **WAYS[way])
     total = mass = 0
     for held, trained in sets(result, WAYS[way]):
         shares = np.bincount(case.y, case.w * trained) / (case.w @ trained)

@@ -7,15 +7,16 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, RidgeCV
 
 import dacv
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.checks import assert_matches
 from tests.support.oracle import FAMILIES, Case, make_case
+from tests.support.pairs import all_pairs
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("fit_intercept", [True, False])
-@pytest.mark.parametrize("standardize", [True, False])
-@pytest.mark.parametrize("approx", ["ns", "ij"])
+@tolerates(NO_BETTER_THAN_NULL)
+@all_pairs(
+    family=FAMILIES, fit_intercept=[True, False], standardize=[True, False], approx=["ns", "ij"]
+)
 def test_full_equals_the_oracle(family, fit_intercept, standardize, approx):
     case = make_case(family, extras=True, fit_intercept=fit_intercept, standardize=standardize)
     assert_matches(
@@ -29,11 +30,13 @@ def test_full_needs_no_penalty(family):
     assert_matches(dacv.loo(case.X, case.y, **case.kwargs), case)
 
 
-@pytest.mark.parametrize("hessian", ["sketch", "nystrom"])
-@pytest.mark.parametrize("family", ["gaussian", "logistic", "poisson"])
-@pytest.mark.parametrize("fit_intercept", [True, False])
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("rank", [7, 20])
+@all_pairs(
+    hessian=["sketch", "nystrom"],
+    family=["gaussian", "logistic", "poisson"],
+    fit_intercept=[True, False],
+    form=[np.asarray, sp.csr_array],
+    rank=[7, 20],
+)
 def test_sketches_are_exact_from_the_rank_of_x(hessian, family, fit_intercept, form, rank):
     case = make_case(family, n=120, d=60, rank=7, extras=True, fit_intercept=fit_intercept)
     result = dacv.loo(form(case.X), case.y, hessian=hessian, rank=rank, **case.kwargs)
@@ -41,6 +44,7 @@ def test_sketches_are_exact_from_the_rank_of_x(hessian, family, fit_intercept, f
     assert_matches(result, case)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("density", [0.03, 0.3])
 @pytest.mark.parametrize("hessian", ["full", "sketch"])
 def test_sparse_x_is_centred_and_scaled_implicitly(density, hessian):
@@ -76,6 +80,7 @@ def test_lam_is_scikit_learns_penalty():
     assert_allclose(dacv.loo(case.X, case.y, **case.kwargs).coef, model.coef_, atol=1e-6)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("hessian", ["full", "sketch", "nystrom", "gram"])
 def test_coefficients_from_elsewhere_are_used_as_they_are(hessian):
     case = make_case(extras=True, standardize=True)
@@ -96,8 +101,7 @@ def test_nystrom_is_algorithm_2():
     norms = (X**2).sum(axis=1)
     q = np.minimum(np.einsum("ij,ji->i", X, np.linalg.solve(H, X.T)), norms / (alpha + d2 * norms))
     options = {"hessian": "nystrom", "rank": 12, "seed": 3, "coef": case.coef}
-    with ignoring_warnings():
-        result = dacv.loo(X, case.y, **options, **case.kwargs)
+    result = dacv.loo(X, case.y, **options, **case.kwargs)
     assert_allclose(result.eta_loo, case.eta + (d2 - case.y) * q / (1 - d2 * q), atol=1e-8)
 
 

@@ -10,7 +10,7 @@ from sklearn import metrics
 import dacv
 from dacv._math.families import Logistic
 from dacv._results.display.report import render_report
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import NO_BETTER_THAN_NULL, ROUGH_SKETCH, tolerates
 from tests.support.checks import assert_same_result
 from tests.support.oracle import Case
 
@@ -73,10 +73,10 @@ def test_the_loss_has_limits_at_both_infinities():
     assert_allclose(family.loss(family.link(y), y), family.least_loss(y))
 
 
+@tolerates(ROUGH_SKETCH)
 @pytest.mark.parametrize("hessian", ["full", "gram", "sketch", "nystrom"])
 def test_the_fit_is_that_of_the_split_rows_and_the_bounds_hold(split, exact, hessian):
-    with ignoring_warnings():
-        result = run(hessian=hessian, rank=3 if hessian in ("sketch", "nystrom") else None)
+    result = run(hessian=hessian, rank=3 if hessian in ("sketch", "nystrom") else None)
     assert_allclose(result.coef, split.coef, atol=1e-5)
     assert (np.asarray(result.eta_lower) <= exact).all()
     assert (exact <= np.asarray(result.eta_upper)).all()
@@ -158,7 +158,7 @@ def test_successes_and_failures_must_both_have_weight():
 
 
 def test_rare_events_are_not_taken_for_separable_classes():
-    with ignoring_warnings():
+    with pytest.warns(dacv.DacvWarning, match=NO_BETTER_THAN_NULL):
         result = run(1e-5 * np.exp(X[:30, 0] + X[30:60, 1]), X[:30], sample_weight=None, lam=1e-9)
     assert result.train_risk < 2e-3
     assert result.risk_bounds[1] > 2 * result.risk

@@ -1,5 +1,7 @@
 """Exact refits, and the audit that is built on them."""
 
+from functools import cache
+
 import dask
 import numpy as np
 import pytest
@@ -7,14 +9,16 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import dacv
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
+from tests.support.draws import slow
 from tests.support.inputs import Counted
 from tests.support.oracle import FAMILIES, Case, loss, make_case
+from tests.support.pairs import all_pairs
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("hessian", ["full", "sketch", "nystrom", "gram"])
-@pytest.mark.parametrize("fit_intercept", [True, False])
+@all_pairs(
+    family=FAMILIES, hessian=["full", "sketch", "nystrom", "gram"], fit_intercept=[True, False]
+)
 def test_exact_loo_equals_brute_force(family, hessian, fit_intercept):
     case = make_case(family, 40, 32, lam=0.01, extras=True, fit_intercept=fit_intercept)
     eta = dacv.exact_loo(case.X, case.y, range(40), hessian=hessian, rank=5, **case.kwargs)
@@ -77,33 +81,32 @@ def test_refit_replaces_the_rows_that_widen_the_bounds_most():
     assert refitted.risk == pytest.approx(float(refitted.loss.mean()))
 
 
-def audit_coverage(seeds):
-    covered, narrowed = [], []
-    for seed in seeds:
-        rng = np.random.default_rng(seed)
-        n = int(rng.integers(50, 90))
-        case = make_case(
-            FAMILIES[1 + seed % 5],
-            n,
-            int(n * rng.choice([0.1, 0.4, 0.9, 1.1])),
-            lam=float(rng.choice([0.01, 0.1, 1])),
-            extras=seed % 3 == 0,
-            fit_intercept=seed % 4 > 0,
-            seed=seed,
-        )
-        route = {"hessian": "sketch", "rank": 10} if seed % 7 == 0 else {}
-        with ignoring_warnings():
-            result = dacv.loo(case.X, case.y, audit=24, seed=seed, **route, **case.kwargs)
-        low, high = result.audit.interval
-        covered.append(low <= case.risk(case.exact()) <= high)
-        narrowed.append((high - low) / result.risk_se)
-    return np.mean(covered), np.median(narrowed)
+@cache
+def audit_of_a_random_problem(seed):
+    """Whether its interval holds the exact risk, and its width in standard errors."""
+    rng = np.random.default_rng(seed)
+    n = int(rng.integers(50, 90))
+    case = make_case(
+        FAMILIES[1 + seed % 5],
+        n,
+        int(n * rng.choice([0.1, 0.4, 0.9, 1.1])),
+        lam=float(rng.choice([0.01, 0.1, 1])),
+        extras=seed % 3 == 0,
+        fit_intercept=seed % 4 > 0,
+        seed=seed,
+    )
+    route = {"hessian": "sketch", "rank": 10} if seed % 7 == 0 else {}
+    result = dacv.loo(case.X, case.y, audit=24, seed=seed, **route, **case.kwargs)
+    low, high = result.audit.interval
+    return low <= case.risk(case.exact()) <= high, (high - low) / result.risk_se
 
 
-def test_the_audit_covers_the_exact_risk():
-    coverage, width_in_standard_errors = audit_coverage(range(200))
-    assert coverage >= 0.95
-    assert width_in_standard_errors < 0.5
+@tolerates(NO_BETTER_THAN_NULL)
+@pytest.mark.parametrize("count", [40, slow(200)])
+def test_the_audit_covers_the_exact_risk(count):
+    covered, widths = zip(*map(audit_of_a_random_problem, range(count)), strict=True)
+    assert np.mean(covered) >= 0.95
+    assert np.median(widths) < 0.5
 
 
 def test_the_audit_corrects_a_biased_estimate():
@@ -117,6 +120,7 @@ def test_the_audit_corrects_a_biased_estimate():
     assert "Biased" in results[0].summary()
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_auditing_every_row_gives_the_exact_risk(tmp_path):
     case = make_case(n=40, d=30, extras=True)
     dacv.loo(case.X, case.y, refit=3, audit=99, output=tmp_path / "r.zarr", **case.kwargs)
@@ -134,6 +138,7 @@ def test_the_audit_does_not_depend_on_chunking_or_scheduler(client, small_bands)
     assert_allclose(spread.audit.interval, whole.audit.interval, atol=1e-6)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_auto_audits_only_when_the_bounds_say_little():
     tall, wide = make_case(n=2000, d=5), make_case(n=80, d=70)
     assert dacv.loo(tall.X, tall.y, audit="auto", **tall.kwargs).audit is None

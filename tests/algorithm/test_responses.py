@@ -6,10 +6,11 @@ import scipy.sparse as sp
 from sklearn.linear_model import RidgeCV
 
 import dacv
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import NO_BETTER_THAN_NULL, ROUGH_SKETCH, tolerates
 from tests.support.checks import assert_bounded, values
 from tests.support.inputs import scattered
 from tests.support.oracle import Case, make_case
+from tests.support.pairs import all_pairs
 
 LEFT_OUT = {
     "rows": ({}, np.arange(240)),
@@ -36,13 +37,16 @@ def responses(lams=(0.05, 0.05, 0.05), **kwargs):
     return Y, cases
 
 
-@pytest.mark.parametrize("route", ["full", "gram", "sketch", "nystrom"])
-@pytest.mark.parametrize("kind", LEFT_OUT)
-@pytest.mark.parametrize(("form", "intercept"), [(np.asarray, True), (sp.csr_array, False)])
+@tolerates(ROUGH_SKETCH, NO_BETTER_THAN_NULL)
+@all_pairs(
+    route=["full", "gram", "sketch", "nystrom"],
+    kind=LEFT_OUT,
+    form=[np.asarray, sp.csr_array],
+    intercept=[True, False],
+)
 def test_each_response_gets_what_it_would_alone(route, kind, form, intercept, small_bands):
     (Y, cases), (options, sets) = responses(fit_intercept=intercept), LEFT_OUT[kind]
-    with ignoring_warnings():
-        result = dacv.loo(form(cases[0].X), Y, hessian=route, rank=12, **options, **cases[0].kwargs)
+    result = dacv.loo(form(cases[0].X), Y, hessian=route, rank=12, **options, **cases[0].kwargs)
     exact = np.column_stack([case.without(sets) for case in cases])
     risks = [case.risk(eta) for case, eta in zip(cases, exact.T, strict=True)]
     np.testing.assert_allclose(result.coef, [case.coef for case in cases], atol=1e-3)
@@ -57,8 +61,7 @@ def test_each_response_gets_what_it_would_alone(route, kind, form, intercept, sm
 def test_a_sketch_is_refitted_and_audited():
     Y, cases = responses()
     options = {"hessian": "sketch", "rank": 4, **cases[0].kwargs}
-    with ignoring_warnings():
-        result = dacv.loo(cases[0].X, Y, refit=3, audit=16, **options)
+    result = dacv.loo(cases[0].X, Y, refit=3, audit=16, **options)
     exact = np.column_stack([case.exact() for case in cases])
     np.testing.assert_allclose(result.audit.eta, exact[result.audit.rows], atol=1e-5)
     np.testing.assert_allclose(
@@ -84,8 +87,7 @@ def test_each_response_can_have_its_own_penalty(route, kind):
 
 
 def assert_matches_ridge_cv(X, Y, lams):
-    with ignoring_warnings():
-        path = dacv.tune(X, Y, family="gaussian", lams=lams, per_target=True)
+    path = dacv.tune(X, Y, family="gaussian", lams=lams, per_target=True)
     model = RidgeCV(lams * len(X), alpha_per_target=True).fit(X, Y)
     np.testing.assert_allclose(path.lam * len(X), model.alpha_)
     np.testing.assert_allclose(path.best.target_risks, -model.best_score_, rtol=1e-8)

@@ -12,8 +12,9 @@ from benchmarks import datasets
 from benchmarks.accuracy import measure
 from dacv._algorithm.routes import Size, choose_route
 from dacv._math import blocks
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.oracle import make_case
+from tests.support.pairs import all_pairs
 
 
 @pytest.mark.parametrize(
@@ -41,6 +42,7 @@ def lumpy():
     return X, rng.standard_normal(600)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_effort_grows_until_the_sketch_error_is_small():
     X, y = lumpy()
     exact = dacv.loo(X, y, family="gaussian", lam=0.01, hessian="full")
@@ -50,6 +52,7 @@ def test_effort_grows_until_the_sketch_error_is_small():
     assert abs(result.risk - exact.risk) < 0.3 * result.risk_se
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_rank_grows_when_probes_cannot_and_warns_when_neither_can(monkeypatch):
     monkeypatch.setattr("dacv._algorithm.effort._MOST_PROBES", 64)
     monkeypatch.setattr("dacv._algorithm.routes.sketch._DENSE_RANK", 32)
@@ -73,6 +76,7 @@ def test_rank_grows_for_the_sake_of_the_bounds_when_it_can_hold_the_whole_model(
     assert "Certified" in result.summary()
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_sketch_error_describes_the_real_error():
     case = make_case(n=600, d=300, rank=100, noise=0.5, lam=0.02)
     exact = case.risk(case.approximate()[0])
@@ -82,6 +86,7 @@ def test_sketch_error_describes_the_real_error():
     assert 0.5 < real / np.mean([result.sketch_error for result in results]) < 2
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("hessian", ["sketch", "nystrom"])
 def test_sketches_never_form_a_square_or_dense_matrix(hessian):
     X = sp.random_array((3000, 30_000), density=1e-3, format="csr", rng=0)
@@ -118,19 +123,20 @@ def test_sketch_is_accurate_on_real_data_in_few_passes(real_data, cut):
     assert found["passes with coef"] <= 8
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_probes_that_converge_slowly_are_not_cut_short_in_silence():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((60, 150))
     y = X @ rng.standard_normal(150) / 150**0.5 + rng.standard_normal(60)
     options = {"X": X * np.logspace(0, -4, 150), "y": y, "family": "gaussian", "lam": 1e-5}
     exact = dacv.loo(hessian="full", **options)
-    with ignoring_warnings():
-        result = dacv.loo(
-            hessian="sketch", rank=8, coef=exact.coef, intercept=exact.intercept, **options
-        )
+    result = dacv.loo(
+        hessian="sketch", rank=8, coef=exact.coef, intercept=exact.intercept, **options
+    )
     assert abs(result.risk - exact.risk) < 3 * result.sketch_error + 1e-8
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_probes_are_added_where_a_higher_rank_would_buy_little():
     case = make_case("gaussian", n=1500, d=1200, lam=0.01)
     result = dacv.loo(case.X, case.y, hessian="sketch", **case.kwargs)
@@ -139,9 +145,7 @@ def test_probes_are_added_where_a_higher_rank_would_buy_little():
     assert abs(result.risk - case.risk(case.approximate()[0])) < 3 * result.sketch_error
 
 
-@pytest.mark.parametrize("keep", [True, False])
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.parametrize("hessian", ["sketch", "full", "gram"])
+@all_pairs(keep=[True, False], form=[np.asarray, sp.csr_array], hessian=["sketch", "full", "gram"])
 def test_empty_columns_are_in_no_operand(monkeypatch, hessian, form, keep):
     case = make_case("poisson", n=160, d=140, rank=20, noise=0.2, extras=True)
     places = np.sort(np.random.default_rng(0).choice(2000, 140, replace=False))

@@ -9,10 +9,12 @@ from sklearn.linear_model import RidgeCV
 
 import dacv
 from benchmarks.tuning import arcene_against_brute_force
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.checks import assert_matches, assert_same_result
 from tests.support.commands import invoke
 from tests.support.inputs import write_store
 from tests.support.oracle import FAMILIES, Case, make_case
+from tests.support.pairs import all_pairs
 
 GRID = np.logspace(-3, 2, 12)
 
@@ -21,6 +23,7 @@ def settings(case):
     return {name: value for name, value in case.kwargs.items() if name != "lam"}
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_point_of_the_curve_is_that_penalty_alone(family):
     case = make_case(family, 150, 20, extras=True)
@@ -35,6 +38,7 @@ def test_each_point_of_the_curve_is_that_penalty_alone(family):
     assert_same_result(path.best, alone[best])
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("hessian", ["full", "sketch"])
 def test_penalties_share_passes(hessian):
     case = make_case(n=500, d=200, rank=30, noise=0.3)
@@ -87,10 +91,13 @@ def test_the_commands_tune_and_the_result_loads(tmp_path):
     assert "best" in invoke("tune", store, "--family", "logistic", "--lams", "1e-4,0.03,9").stdout
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.usefixtures("small_bands")
-@pytest.mark.parametrize("family", ["gaussian", "logistic", "poisson"])
-@pytest.mark.parametrize("fit_intercept", [True, False])
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@all_pairs(
+    family=["gaussian", "logistic", "poisson"],
+    fit_intercept=[True, False],
+    form=[np.asarray, sp.csr_array],
+)
 def test_gram_is_exact_and_chosen_for_wide_data(family, fit_intercept, form):
     base = make_case(family, 30, 400, extras=True)
     X = np.where(base.X > 0.5, base.X, 0)

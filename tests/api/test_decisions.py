@@ -18,6 +18,7 @@ from dacv._results.display.report import render_report
 from dacv._results.scoring import pairing
 from dacv._results.scoring.promise import Promise, Trial
 from dacv._results.values.known import KnownRisk
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.commands import invoke
 from tests.support.inputs import write_store
 
@@ -193,6 +194,7 @@ def test_a_few_revisions_for_the_worse_do_not_fail_a_table(plain):
     assert not missed(fit(rows), plain)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_a_baseline_that_shares_no_row_still_judges(plain):
     later = table(100, seed=1).assign(id=range(400, 500))
     assert not missed(fit(later), plain)

@@ -13,7 +13,13 @@ from dacv._algorithm import duplicates as sampling
 from dacv._algorithm.duplicates import Repeats
 from dacv._api import duplicates
 from dacv._engine.program import Band
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import (
+    COPIES,
+    LARGEST_LAM,
+    NO_BETTER_THAN_NULL,
+    tolerates,
+    tolerating,
+)
 
 FAMILIES = ["gaussian", "logistic", "poisson"]
 
@@ -41,7 +47,7 @@ def one_hot(rng, n, levels):
 
 
 def warns(*data, **options):
-    with ignoring_warnings():
+    with tolerating(COPIES, NO_BETTER_THAN_NULL):
         return any("exact copies" in text for text in dacv.loo(*data, **options).warnings)
 
 
@@ -67,6 +73,7 @@ def findings(monkeypatch):
     return found
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("hessian", "tolerance"), [("full", 0.1), ("sketch", 0.5)])
 def test_the_hidden_risk_is_that_of_leaving_copies_out_together(
@@ -90,7 +97,7 @@ def test_data_entered_twice_warns_although_it_shows_little_optimism(family):
 
 def test_tuning_warns():
     X, y, _ = with_copies("gaussian", 150, 100, 30)
-    with ignoring_warnings():
+    with tolerating(COPIES, LARGEST_LAM):
         tuning = dacv.tune(X, y, family="gaussian", lams=[0.1, 1.0])
     assert sum("exact copies" in text for text in tuning.best.warnings) == 1
 

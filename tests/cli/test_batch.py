@@ -136,6 +136,7 @@ def test_an_empty_name_is_an_error(folder, name):
     assert not (folder / "results").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, file names are always Unicode")
 def test_an_ascii_locale_runs_accented_jobs_and_shares_their_results(tmp_path):
     (folder := tmp_path / "été").mkdir()
@@ -156,6 +157,7 @@ def test_an_ascii_locale_runs_accented_jobs_and_shares_their_results(tmp_path):
     assert [job["status"] for job in again["jobs"]] == ["skipped", "skipped"]
 
 
+@pytest.mark.slow
 def test_a_name_is_escaped_for_an_output_that_cannot_spell_it(folder):
     (folder / "jobs.toml").write_text(JOBS.replace("tuned", "é模"), "utf-8")
     western = os.environ | {"PYTHONIOENCODING": "cp1252"}

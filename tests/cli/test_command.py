@@ -23,6 +23,7 @@ def store(tmp_path):
     return write_store(tmp_path / "data.zarr", CASE.X, (50, 12), **columns)
 
 
+@pytest.mark.slow
 def test_run_starts_a_cluster_and_prints_only_json(store, tmp_path):
     done = run_command("run", store, *MODEL, "--json", "--out", tmp_path / "r.zarr", "--workers", 2)
     expected = dacv.loo(CASE.X, CASE.y, **CASE.kwargs)
@@ -38,11 +39,12 @@ def test_run_starts_a_cluster_and_prints_only_json(store, tmp_path):
 
 def test_run_joins_a_scheduler(store, cluster):
     before = sum(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values())
-    done = run_command("run", store, *MODEL, "--scheduler", cluster.scheduler.address)
+    done = invoke("run", store, *MODEL, "--scheduler", cluster.scheduler.address)
     assert "uncertified" in done.stdout
     assert sum(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values()) > before
 
 
+@pytest.mark.slow
 def test_bad_input_on_a_worker_gives_one_message_and_no_output(tmp_path):
     X = CASE.X.copy()
     X[321, 2] = np.nan
@@ -76,6 +78,7 @@ def test_any_other_refit_is_refused(store):
     assert invoke("run", store, *MODEL, "--refit", "some").exit_code == 2
 
 
+@pytest.mark.slow
 def test_progress_is_one_live_line_on_a_terminal(store):
     script = (
         "import dacv, dacv._engine.progress as p, sys; p._QUIET_SECONDS = -1;"

@@ -3,8 +3,6 @@
 import importlib.util
 import io
 import json
-import subprocess
-from contextlib import chdir
 
 import numpy as np
 import pandas as pd
@@ -16,7 +14,7 @@ from dacv._results.storage.history import history_of
 from dacv._results.values import columns
 from dacv._storage.locations import Location
 from tests.support import ROOT
-from tests.support.commands import invoke
+from tests.support.commands import commands_in_this_process, invoke
 
 _spec = importlib.util.spec_from_file_location("example", ROOT / "examples/growing_table.py")
 example = importlib.util.module_from_spec(_spec)
@@ -152,15 +150,9 @@ def test_a_history_has_each_run_once_and_is_never_overwritten(tmp_path):
     assert file.read_text() == before[:-9]
 
 
+@pytest.mark.slow
 def test_the_gates_pass_for_two_nights_and_catch_a_shift_on_the_third(tmp_path, monkeypatch):
-    codes = []
-
-    def in_this_process(command, cwd):  # each new process would spend seconds on its imports
-        with chdir(cwd):
-            codes.append(invoke(*command[3:]).exit_code)
-        return subprocess.CompletedProcess(command, codes[-1])
-
-    monkeypatch.setattr(example.subprocess, "run", in_this_process)
+    codes = commands_in_this_process(monkeypatch)
     example.main(tmp_path)
     assert codes == [0, 0, 0, 0, 0, 3, 3, 0]
     assert dacv.load(tmp_path / "accepted.zarr").n_rows == 12_000

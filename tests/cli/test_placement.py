@@ -114,6 +114,7 @@ def test_a_batch_starts_one_cluster_and_only_if_a_job_needs_it(folder, clusters)
     assert (statuses(batch(folder, names, "--workers", 2)), len(clusters)) == (["skipped"] * 3, 1)
 
 
+@pytest.mark.slow
 def test_a_small_job_stays_in_process_beside_a_running_cluster(folder, monkeypatch):
     from dacv._engine.engine import current_backend
 

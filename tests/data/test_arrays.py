@@ -26,8 +26,10 @@ from dacv._data.arrays.netcdf3 import open_netcdf3
 from dacv._data.sources import in_memory
 from dacv._storage.locations import Location
 from tests.support import ROOT
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.checks import assert_same_result
 from tests.support.inputs import write_store
+from tests.support.pairs import all_pairs
 
 N = 40
 rng = np.random.default_rng(0)
@@ -105,9 +107,11 @@ def test_packed_values_are_unpacked_however_they_are_passed(tmp_path, form):
     assert_same_result(run(tmp_path / "converted.zarr"), expected)
 
 
-@pytest.mark.parametrize("form", FORMATS)
-@pytest.mark.parametrize("name", ["X", "y", "sample_weight", "offset"])
-@pytest.mark.parametrize("encoding", [{"_FillValue": 9999.0}, {"missing_value": 1e20}, PACKED])
+@all_pairs(
+    form=FORMATS,
+    name=["X", "y", "sample_weight", "offset"],
+    encoding=[{"_FillValue": 9999.0}, {"missing_value": 1e20}, PACKED],
+)
 def test_a_marker_is_a_missing_value(tmp_path, form, name, encoding):
     data = dataset(sample_weight=W, offset=W).copy(deep=True)
     data[name][7] = np.nan
@@ -160,9 +164,7 @@ def test_labels_keep_their_kind(tmp_path, form, labels):
     assert_same_result(result, expected)
 
 
-@pytest.mark.parametrize("form", FORMATS)
-@pytest.mark.parametrize("kind", ["M8[s]", "m8[s]"])
-@pytest.mark.parametrize("name", ["X", "y"])
+@all_pairs(form=FORMATS, kind=["M8[s]", "m8[s]"], name=["X", "y"])
 def test_times_are_not_numbers(tmp_path, form, kind, name):
     data = dataset()
     data[name] = data[name].copy(data=(100 * data[name].values).astype(int).astype(kind))
@@ -179,6 +181,7 @@ def test_values_that_may_still_be_encoded_warn(tmp_path):
     assert_same_result(run(xr.open_zarr(path).X[:, :3], Y), run(X[:, :3], Y))
 
 
+@pytest.mark.slow
 def test_only_packing_needs_xarray(tmp_path):
     marked = {"X": {"_FillValue": -9999.0}}
     paths = []
@@ -204,6 +207,7 @@ def turned(name="y"):
     return xr.Dataset({"X": (("gene", "cell"), SQUARE.T), name: ("cell", Y)}, {"gene": GENES})
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.usefixtures("small_bands")
 @pytest.mark.parametrize("form", FORMATS)
 @pytest.mark.parametrize("name", ["y", "growth"])
@@ -230,6 +234,7 @@ def test_a_square_x_is_turned_to_run_along_y(tmp_path, form, name):
     assert_same_result(run(fewer), run(SQUARE[:, 1:], Y))
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("form", FORMATS)
 def test_a_prediction_turns_x_as_the_fit_did(tmp_path, form):
     data = turned().isel(gene=slice(5))
@@ -238,6 +243,7 @@ def test_a_prediction_turns_x_as_the_fit_did(tmp_path, form):
         assert_allclose(result.predict(source), result.eta)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_dimensions_that_cannot_be_matched_are_refused():
     data = turned()
     for arguments in (

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 import dacv
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.checks import assert_same_result
 from tests.support.commands import invoke
 from tests.support.oracle import make_case
@@ -292,6 +293,7 @@ def test_real_files_each_run_in_one_command(real_data):
     assert "700 rows × 765 columns" in done.stdout
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_an_accent_is_one_letter_however_it_is_encoded(tmp_path):
     def run(name, spellings):
         lines = [f"{i % 5},{spellings[i % 4]},{spellings[i // 3 % 4]}" for i in range(24)]

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import dacv
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.checks import assert_same_result
 from tests.support.commands import invoke
 from tests.support.table import TABLE, X, Y, halves, run
@@ -156,6 +157,7 @@ def test_a_categorical_partition_is_still_a_category(tmp_path):
     assert_same_result(run(tmp_path / "t", one_hot=True), run(table, one_hot=True))
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_files_share_their_decimal_mark_and_the_spelling_of_names(tmp_path):
     write(tmp_path, {"1.tsv": "a\ty\n1.234,5\t1\n2,5\t2\n", "2.tsv": "A\ty\n1.234\t3\n2.500\t5\n"})
     assert_same_result(run(tmp_path), run([[1234.5], [2.5], [1234], [2500]], [1, 2, 3, 5]))

@@ -22,6 +22,7 @@ from dacv._data import missing
 from dacv._data.holdouts import group_keys, group_labels, read_times
 from dacv._data.responses import read_responses
 from tests.support import ROOT
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 
 X = np.random.default_rng(0).standard_normal((6, 2))
 Y = np.arange(6.0)
@@ -304,6 +305,7 @@ def test_groups_are_a_feature_only_if_one_hot_names_them():
     assert read(data, group_labels).tolist() == spread("abc")
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_predict_ignores_groups_and_time(tmp_path):
     frame = frame_of(["a", None, "b", "b", "a", "a"]).assign(t=DAYS)
     result = dacv.loo(frame[["a", "b", "y"]], family="gaussian", lam=1.0)

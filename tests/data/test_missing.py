@@ -1,5 +1,8 @@
 """Missing numbers are refused, dropped or marked, in the fit and again in predictions."""
 
+import re
+from itertools import cycle
+
 import dask
 import dask.array as da
 import numpy as np
@@ -84,10 +87,11 @@ def test_exact_loo_and_tune_treat_gaps_alike(client):
 
 
 @pytest.mark.parametrize("way", ["drop", "indicator"])
-@pytest.mark.parametrize("marker", ["NA", "N/A", "NULL", "#N/A"])
-def test_markers_in_a_file_through_to_the_report(tmp_path, way, marker):
+def test_markers_in_a_file_through_to_the_report(tmp_path, way):
     table = pd.DataFrame(X, columns=list("abcde")).assign(y=CASE.y)
-    table.to_csv(tmp_path / "t.csv", index=False, na_rep=marker)
+    markers = cycle(["NA", "N/A", "NULL", "#N/A"])
+    text = re.sub("gap", lambda _: next(markers), table.to_csv(index=False, na_rep="gap"))
+    (tmp_path / "t.csv").write_text(text)
     assert (
         invoke("convert", tmp_path / "t.csv", tmp_path / "d.zarr", "--missing", way).exit_code == 0
     )
@@ -109,4 +113,4 @@ def test_markers_in_a_file_through_to_the_report(tmp_path, way, marker):
     )
     predicted = invoke("predict", tmp_path / "r.zarr", tmp_path / "t.csv", "--linear").stdout
     assert_allclose(np.array(predicted.split()[1:], float), result.eta)
-    assert marker != "NA" or invoke("report", tmp_path / "r.zarr").exit_code == 0
+    assert invoke("report", tmp_path / "r.zarr").exit_code == 0

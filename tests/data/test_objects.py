@@ -13,10 +13,9 @@ from numpy.testing import assert_allclose
 
 import dacv
 from tests.support.checks import assert_same_result
-from tests.support.oracle import make_case
 
-Y = make_case(n=90).y
 X = np.random.default_rng(0).integers(0, 4, (90, 6)).astype(float)
+Y = 1.0 * (X[:, 0] - X[:, 1] + np.random.default_rng(1).logistic(size=90) > 0)
 NAMES = list("abcdef")
 FRAME = pd.DataFrame(X, columns=NAMES)
 WORDS = np.where(Y > 0, "yes", "no")
@@ -171,11 +170,11 @@ def test_anndata(tmp_path, form, holder):
     )
     adata = anndata.AnnData(form(X), obs, pd.DataFrame(index=NAMES), layers={"double": form(2 * X)})
     adata.raw = adata[:, :4].copy()
-    adata.write_h5ad(tmp_path / "a.h5ad")
-    adata.write_zarr(tmp_path / "a.zarr")
-    source = {"object": adata, "view": adata[:], "zarr": tmp_path / "a.zarr"}.get(
-        holder, tmp_path / "a.h5ad"
-    )
+    source = adata[:] if holder == "view" else adata
+    if holder == "zarr":
+        adata.write_zarr(source := tmp_path / "a.zarr")
+    elif holder in ("h5ad", "backed"):
+        adata.write_h5ad(source := tmp_path / "a.h5ad")
     source = anndata.read_h5ad(source, backed="r") if holder == "backed" else source
     result = run(source, "kind")
     assert_same_result(result, run())

@@ -21,6 +21,7 @@ from dacv._data.storing import runs
 from dacv._data.tables.layout import Layout
 from dacv._data.tables.levels import Levels
 from dacv._engine.reading import _ClusterWorkers
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.checks import assert_same_result
 from tests.support.commands import invoke
 from tests.support.inputs import write_store
@@ -43,18 +44,26 @@ SMALL = {
 }
 
 
-def shrink(patch=None):
-    patch = patch or pytest.MonkeyPatch()
+def shrink(patch):
     for name, value in SMALL.items():
         patch.setattr(name, value)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def small_chunks(cluster):
-    cluster.run(shrink)
-    with pytest.MonkeyPatch.context() as patch:
-        shrink(patch)
-        yield
+def shrink_on(dask_worker):
+    dask_worker.patch = pytest.MonkeyPatch()
+    shrink(dask_worker.patch)
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    shrink(monkeypatch)
+
+
+@pytest.fixture
+def client(client):
+    client.run(shrink_on)
+    yield client
+    client.run(lambda dask_worker: dask_worker.patch.undo())
 
 
 @pytest.fixture
@@ -177,6 +186,7 @@ def test_warnings_come_back_from_the_workers(tmp_path, client):
         dacv.convert(folder, tmp_path / "d.zarr", drop="note")
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_a_run_from_files_keeps_its_copy_in_scratch(tmp_path, client, idle_driver):
     model = {"family": "gaussian", "lam": 0.1}
     folder, expected = in_files(tmp_path / "in", PLAIN), alone(dacv.loo, PLAIN, **model)

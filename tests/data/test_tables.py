@@ -16,14 +16,18 @@ import pyarrow.dataset
 import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import dacv
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import (
+    LOOKS_LIKE_DATES,
+    NO_BETTER_THAN_NULL,
+    tolerates,
+    tolerating,
+)
 from tests.support.checks import assert_same_result
 from tests.support.commands import invoke
+from tests.support.draws import first_quick, slow
 from tests.support.table import TABLE, X, Y, halves, run
 
 
@@ -83,10 +87,15 @@ def random_column(kind, rng, n):
 KINDS = ["float", "integer", "boolean", "decimal", "text", "category", "gappy text"]
 
 
-@settings(max_examples=10, phases=[Phase.generate])
-@given(st.lists(st.sampled_from(KINDS), min_size=1, max_size=6), st.integers(0, 2**20))
-def test_a_random_table_is_the_same_from_every_source(tmp_path_factory, kinds, seed):
-    rng, n = np.random.default_rng(seed), 40
+@tolerates(NO_BETTER_THAN_NULL)
+@pytest.mark.parametrize(
+    "kinds",
+    # A plain frame of numbers, and a table of nothing but text, are read in ways of their own.
+    first_quick([KINDS, KINDS[:3], KINDS[::-1], KINDS[:1], KINDS[3:4], KINDS[4:]], 2),
+    ids=", ".join,
+)
+def test_a_random_table_is_the_same_from_every_source(tmp_path, kinds):
+    rng, n = np.random.default_rng(len(kinds)), 40
     table, features = pd.DataFrame(index=rng.permutation(n) + 7), {}
     for number, kind in enumerate(kinds):
         table[f"col {number}"], own = random_column(kind, rng, n)
@@ -96,7 +105,7 @@ def test_a_random_table_is_the_same_from_every_source(tmp_path_factory, kinds, s
     expected = run(
         np.column_stack([features[name] for name in names]), table.y, sample_weight=table.w
     )
-    for form, source in every_form(table, tmp_path_factory.mktemp("forms")).items():
+    for form, source in every_form(table, tmp_path).items():
         data = dacv.open_data(source, sample_weight="w", one_hot=True)
         result = run(data)
         assert result.feature_names == names, form
@@ -127,7 +136,7 @@ def shuffled(frame):
 
 
 @pytest.mark.parametrize("keep", [True, False])
-@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize("on_cluster", [False, slow(True)])
 def test_a_lazy_frame_is_evaluated_once_for_all_its_inputs(request, keep, on_cluster):
     scheduler = request.getfixturevalue("client") if on_cluster else "threads"
     frame = shuffled(dd.from_pandas(TABLE.assign(w=np.arange(90.0)), npartitions=4))
@@ -231,7 +240,7 @@ def test_other_types_get_a_result_or_an_error_that_names_the_column(name):
         with pytest.raises(dacv.InputError, match="'odd'"):
             run(table, **options)
     if name in TIMES:
-        with ignoring_warnings():
+        with tolerating(LOOKS_LIKE_DATES):
             assert_allclose(
                 run(table, one_hot=True).risk, run(np.hstack([X, np.eye(3)[DAYS]]), Y).risk
             )
@@ -271,8 +280,7 @@ def test_every_function_takes_the_naming_options():
     assert_same_result(
         dacv.loo(table, "n", lam=1, **naming, **model), dacv.loo(data, lam=1, **model)
     )
-    with ignoring_warnings():
-        assert dacv.tune(table, "n", **naming, **model).lam == dacv.tune(data, **model).lam
+    assert dacv.tune(table, "n", **naming, **model).lam == dacv.tune(data, **model).lam
     direct = dacv.exact_loo(table, "n", [3], lam=1, **naming, **model)
     assert_allclose(direct, dacv.exact_loo(data, rows=[3], lam=1, **model))
 
@@ -378,7 +386,7 @@ def test_periods_and_mixed_dates_keep_their_levels(tmp_path):
     expected = run(np.hstack([X, np.eye(3)[DAYS]]), Y).risk
     TABLE.assign(t=pd.period_range("2024-01", periods=3, freq="M")[DAYS]).to_parquet(tmp_path / "t")
     mixed = [datetime.date(2024, 1, 1), *(datetime.datetime(2024, 1, 1, hour) for hour in (1, 2))]
-    with ignoring_warnings():
+    with tolerating(LOOKS_LIKE_DATES):
         for source in (tmp_path / "t", TABLE.assign(t=mixed * 30)):
             assert run(source, one_hot=True).risk == pytest.approx(expected)
 
@@ -396,6 +404,7 @@ def test_a_decimal_comma_leaves_a_workbooks_own_numbers_alone(tmp_path):
     assert_same_result(run(tmp_path / "t.xlsx", decimal=","), run(TABLE.set_index("y"), "y"))
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("one_hot", [True, "pair"])
 @pytest.mark.parametrize("pairs", [[("a", "b"), ("a",), None], [(1, 2), (1, 3), (2, 2)]])
 def test_tuples_are_levels_when_they_are_encoded(pairs, one_hot):
@@ -405,6 +414,7 @@ def test_tuples_are_levels_when_they_are_encoded(pairs, one_hot):
     np.testing.assert_allclose(result.predict(table), result.eta)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_numeric_categories_in_parquet_are_amounts_unless_they_are_encoded(tmp_path):
     table, path = pd.DataFrame({"dose": [1, 5, 20] * 4, "y": np.arange(12.0)}), tmp_path / "t.pq"
     table.astype({"dose": "category"}).to_parquet(path)

@@ -96,6 +96,7 @@ def test_an_irregular_grid_that_shrank_has_no_absent_chunks(irregular):
     assert_same_result(run(irregular("rows", rows=45)[1], Y[:45]), run(X[:45], Y[:45]))
 
 
+@pytest.mark.slow
 def test_a_new_process_and_its_workers_read_an_irregular_grid(irregular):
     """Neither has been told to turn on Zarr's switch for them."""
     flags = ["--family", "poisson", "--lam", 0.1, "--workers", 1, "--dashboard-port", 0, "--json"]

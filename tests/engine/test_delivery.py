@@ -25,6 +25,7 @@ from dacv._results.values import columns
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
 from dacv._storage.staging import Staging
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.checks import assert_same_result
 from tests.support.commands import invoke
 from tests.support.inputs import write_store
@@ -195,6 +196,7 @@ def test_what_the_driver_receives_does_not_grow_with_the_rows(cluster, tmp_path)
     assert received(many) - received(few) < many - few  # a row's results are 64 bytes
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_ids_in_predictions_stay_text_and_can_be_recovered(tmp_path):
     ids = ["007", "-5", "=1+1", "'=1+1", 'a "b",\nc', "é", "@x", "O'Neil"]
     table = pd.DataFrame({"policy": ids, "a": np.arange(8.0), "y": np.arange(8.0) % 3})

@@ -1,5 +1,7 @@
 """Results do not depend on how the data is held, divided or scheduled."""
 
+from itertools import cycle, repeat
+
 import dask
 import dask.array as da
 import numpy as np
@@ -12,8 +14,10 @@ from hypothesis import strategies as st
 import dacv
 from dacv._results.values import columns
 from tests.support.checks import assert_same_result
+from tests.support.draws import slow
 from tests.support.inputs import Counted, write_store
 from tests.support.oracle import make_case
+from tests.support.pairs import all_pairs
 
 CASE = make_case(n=300, d=60, rank=10, noise=0.3, extras=True, standardize=True)
 ROUTES = ["sketch", "nystrom", "full", "gram"]
@@ -42,38 +46,41 @@ def test_any_chunking_gives_the_same_result(expected, rows, columns, y_rows, hes
         assert_same_result(evaluate(X, y, hessian), expected[hessian])
 
 
-def forms(folder):
-    dense = write_store(folder / "dense.zarr", CASE.X, (37, 60), y=CASE.y)
-    yield dense
-    yield zarr.open_array(dense / "X")
-    yield write_store(folder / "sparse.zarr", sp.csr_array(CASE.X), (999,), y=CASE.y)
-    yield CASE.X
-    yield sp.csr_matrix(CASE.X)
-    yield da.from_array(CASE.X, (70, 60))
-    yield da.from_array(CASE.X, (70, 60)).map_blocks(sp.csr_array)
+FORMS = {
+    "store": lambda path: write_store(path, CASE.X, (37, 60), y=CASE.y),
+    "zarr array": lambda path: zarr.open_array(write_store(path, CASE.X, (37, 60)) / "X"),
+    "sparse store": lambda path: write_store(path, sp.csr_array(CASE.X), (999,), y=CASE.y),
+    "array": lambda _: CASE.X,
+    "sparse": lambda _: sp.csr_matrix(CASE.X),
+    "dask": lambda _: da.from_array(CASE.X, (70, 60)),
+    "sparse blocks": lambda _: da.from_array(CASE.X, (70, 60)).map_blocks(sp.csr_array),
+}
 
 
 @pytest.mark.usefixtures("small_bands")
-@pytest.mark.parametrize("hessian", ROUTES)
-@pytest.mark.parametrize("scheduler", ["sync", "threads"])
-def test_every_form_of_x_in_process(tmp_path, expected, hessian, scheduler):
+@all_pairs(form=FORMS, hessian=ROUTES, scheduler=["sync", "threads"])
+def test_every_form_of_x_in_process(tmp_path, expected, form, hessian, scheduler):
     with dask.config.set(scheduler=scheduler):
-        for X in forms(tmp_path):
-            assert_same_result(evaluate(X, hessian=hessian), expected[hessian])
+        result = evaluate(FORMS[form](tmp_path / "d.zarr"), hessian=hessian)
+        assert_same_result(result, expected[hessian])
 
 
 @pytest.mark.usefixtures("small_bands")
 @pytest.mark.parametrize(
-    ("hessian", "keep"), [("sketch", "auto"), ("full", False), ("gram", False)]
+    ("form", "hessian", "keep"),
+    # Each form is kept and streamed. In process, each meets every route.
+    [
+        *zip(FORMS, cycle(["sketch", "full", "gram"]), repeat("auto")),
+        *zip(FORMS, cycle(["full", "gram"]), repeat(False)),
+    ],
 )
-def test_every_form_of_x_on_a_cluster(tmp_path, expected, client, hessian, keep):
-    for X in forms(tmp_path):
-        started = client.run(lambda dask_worker: dask_worker.state.executed_count)
-        with dask.config.set({"dacv.keep": keep}):
-            result = evaluate(X, hessian=hessian)
-        assert_same_result(result, expected[hessian])
-        ended = client.run(lambda dask_worker: dask_worker.state.executed_count)
-        assert all(ended[worker] > started[worker] for worker in ended)
+def test_every_form_of_x_on_a_cluster(tmp_path, expected, client, form, hessian, keep):
+    started = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    with dask.config.set({"dacv.keep": keep}):
+        result = evaluate(FORMS[form](tmp_path / "d.zarr"), hessian=hessian)
+    assert_same_result(result, expected[hessian])
+    ended = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert all(ended[worker] > started[worker] for worker in ended)
 
 
 def test_persisted_arrays_and_large_operands_on_a_cluster(client):
@@ -86,7 +93,7 @@ def test_persisted_arrays_and_large_operands_on_a_cluster(client):
         assert_same_result(dacv.loo(form, case.y, **options), local)
 
 
-@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize("on_cluster", [False, slow(True)])
 def test_large_results_stay_where_they_were_computed(
     tmp_path, expected, monkeypatch, request, on_cluster
 ):

@@ -17,10 +17,12 @@ from dacv._engine import regrouped
 from dacv._engine.progress import Progress
 from dacv._storage.staging import Staging
 from tests.support.checks import assert_same_result
-from tests.support.commands import run_command
+from tests.support.commands import invoke, run_command
 from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 from tests.support.processes import Processes, wait_until
+
+pytestmark = pytest.mark.slow
 
 CASE = make_case(n=400, d=120, rank=15, noise=0.2, lam=0.5)
 OPTIONS = {
@@ -209,7 +211,7 @@ def test_a_killed_driver_continues(real_cluster, store, undisturbed, tmp_path, m
         processes.driver(*command, until=moment).kill()
     with pytest.raises(dacv.InputError, match="has not finished"):
         dacv.load(tmp_path / "r.zarr")
-    again = run_command(*command)
+    again = invoke(*command)
     assert "Continuing from the checkpoint" in again.stderr
     assert json.loads(again.stdout)["passes"] < undisturbed.passes
     assert_undisturbed(dacv.load(tmp_path / "r.zarr"), undisturbed)
@@ -222,7 +224,7 @@ def test_a_signal_leaves_no_process_and_nothing_listens_beyond_loopback(
 ):
     with Processes(tmp_path) as processes:
         driver = processes.driver(
-            "run", store, *FLAGS, "--workers", 2, "--dashboard-port", 0, until="pass 2"
+            "run", store, *FLAGS, "--workers", 1, "--dashboard-port", 0, until="pass 2"
         )
         family = [driver, *driver.children(recursive=True)]
         hosts = {c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"}
@@ -240,14 +242,14 @@ def test_a_signal_leaves_no_process_and_nothing_listens_beyond_loopback(
 def test_a_cluster_without_workers_or_a_scheduler_ends_in_an_error(store, tmp_path):
     with Processes(tmp_path) as processes:
         scheduler = processes.scheduler()
-        command = ["run", store, *FLAGS, "--scheduler", processes.address, "--wait", "2s"]
-        done = run_command(*command)
-        assert (done.returncode, "no workers for 2 s" in done.stderr) == (1, True)
+        command = ["run", store, *FLAGS, "--scheduler", processes.address, "--wait"]
+        done = invoke(*command, "2s")
+        assert (done.exit_code, "no workers for 2 s" in done.stderr) == (1, True)
 
         processes.worker("--no-nanny")
         with Client(processes.address, set_as_default=False) as client:
             client.wait_for_workers(1)
-        driver = processes.driver(*command, until="pass 3")
+        driver = processes.driver(*command, "2s", until="pass 3")
         scheduler.kill()
         said = driver.communicate(timeout=60)[1]
         assert (driver.returncode, "scheduler was lost" in said, "Traceback" in said) == (
@@ -256,8 +258,8 @@ def test_a_cluster_without_workers_or_a_scheduler_ends_in_an_error(store, tmp_pa
             False,
         )
 
-        done = run_command(*command)
-        assert (done.returncode, "No scheduler answered" in done.stderr) == (1, True)
+        done = invoke(*command, "0.2s")
+        assert (done.exit_code, "No scheduler answered" in done.stderr) == (1, True)
 
 
 def test_workers_that_cannot_do_the_job_are_reported_before_it_starts(real_cluster, store):
@@ -317,6 +319,4 @@ def test_tls_settings_are_honoured(store, undisturbed, tmp_path):
             assert json.loads(done.stdout)["train_risk"] == pytest.approx(
                 undisturbed.train_risk, rel=1e-4
             )
-        assert (
-            run_command(*command, "--scheduler", processes.address, "--wait", "2s").returncode == 1
-        )
+        assert invoke(*command, "--scheduler", processes.address, "--wait", "2s").exit_code == 1

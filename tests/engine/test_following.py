@@ -27,6 +27,7 @@ from tests.support.processes import wait_until
 CASE = make_case(n=2048, d=12)
 OPTIONS = {"family": "logistic", "lam": 0.1}
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+LOOPBACK |= {"scheduler_kwargs": {"dashboard": False}}
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +80,7 @@ def rows_read(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 def test_a_slow_worker_is_given_less_and_no_bit_changes(store, rounds, monkeypatch):
     iterate = readers.Reader.__iter__
 
@@ -97,6 +99,7 @@ def test_a_slow_worker_is_given_less_and_no_bit_changes(store, rounds, monkeypat
     assert_same_result(uneven, even, tolerance=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", [True, False])
 def test_a_worker_that_joins_works_from_the_next_pass(
     store, expected, rounds, rows_read, monkeypatch, keep
@@ -114,6 +117,7 @@ def test_a_worker_that_joins_works_from_the_next_pass(
     assert_same_result(result, expected)
 
 
+@pytest.mark.slow
 def test_workers_replaced_one_by_one_hand_over_without_a_restart(
     store, expected, rows_read, monkeypatch, caplog
 ):
@@ -135,6 +139,7 @@ def test_workers_replaced_one_by_one_hand_over_without_a_restart(
     assert "starts again" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_job_can_run_inside_a_task(store, expected):
     def job():
         with get_client().as_current():
@@ -144,12 +149,14 @@ def test_a_job_can_run_inside_a_task(store, expected):
         assert client.submit(job).result(timeout=60) == pytest.approx(expected.risk)
 
 
+@pytest.mark.slow
 def test_the_callers_own_restrictions_hold(store, expected, rounds):
     with workers_in_process(2) as client, dask.annotate(workers=[only := min(client.nthreads())]):
         assert_same_result(dacv.loo(store, **OPTIONS), expected)
     assert set().union(*rounds) == {only}
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_starts_finishes_and_stops(store, expected):
     with workers_in_process(0) as client:
         client.cluster.adapt(minimum=0, maximum=2, interval="100ms")
@@ -158,12 +165,14 @@ def test_an_adaptive_cluster_starts_finishes_and_stops(store, expected):
     assert_same_result(result, expected)
 
 
+@pytest.mark.slow
 def test_sixteen_workers_give_the_result_of_one(store, expected, rounds):
     with workers_in_process(16):
         assert_same_result(dacv.loo(store, **OPTIONS), expected)
     assert len(rounds[0]) == 16
 
 
+@pytest.mark.slow
 def test_an_asynchronous_client_works_from_a_thread_and_says_so_on_its_loop(
     store, expected, rounds
 ):
@@ -224,6 +233,7 @@ def test_a_slow_store_is_read_ahead_within_bounds_and_only_once(store, expected,
     assert_same_result(result, expected)
 
 
+@pytest.mark.slow
 def test_a_tall_narrow_x_keeps_its_rows_on_disk(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((400_000, 2))

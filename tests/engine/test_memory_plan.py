@@ -11,6 +11,7 @@ import dacv
 from dacv._engine import cluster as cluster_backend
 from dacv._engine.backend import LocalBackend
 from dacv._engine.layout import Layout
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.checks import assert_same_result
 from tests.support.inputs import Counted, write_store
 from tests.support.oracle import make_case
@@ -26,6 +27,7 @@ def test_a_job_that_cannot_fit_is_refused_before_x_is_read():
     assert not X.reads
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hessian", ["sketch", "full"])
 def test_streaming_stays_within_the_limit(tmp_path, hessian):
     rng = np.random.default_rng(0)
@@ -91,6 +93,7 @@ def test_bytes_moved_in_a_sketch_pass(client, tmp_path, monkeypatch):
     assert min(m["sent"] + m["back"] for m in moved if m["phase"] == "fit") < 5 * column
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_from_zarr_is_read_in_bands_and_not_through_its_graph(tmp_path):
     case = make_case()
     store = write_store(tmp_path / "d.zarr", case.X, (80, 1))

@@ -3,7 +3,7 @@ import pytest
 from sklearn import metrics
 
 from dacv._math.families import FAMILIES
-from tests import oracle
+from tests.support import oracle
 
 
 @pytest.fixture(params=oracle.FAMILIES)

@@ -18,6 +18,7 @@ def manifest(name):
     return yaml.safe_load((DEPLOY / name).read_text())
 
 
+@pytest.mark.slow
 def test_compose_is_valid_and_publishes_only_on_loopback():
     check = ["check_jsonschema", "--builtin-schema", "vendor.compose-spec", DEPLOY / "compose.yaml"]
     subprocess.run([sys.executable, "-m", *check], check=True)

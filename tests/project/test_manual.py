@@ -9,8 +9,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import nbclient
-import nbformat
 import numpy as np
 import pytest
 import zarr
@@ -47,11 +45,14 @@ def run_python(*arguments, folder):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") and p != TUTORIAL], ids=lambda page: page.name
 )
-def test_the_code_of_a_page_runs(page, tmp_path):
-    printed = run_python("-c", blocks(page, "python"), folder=tmp_path)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(blocks(page, "python"), {"__name__": "__main__"})
+    printed = capsys.readouterr().out
     assert set(blocks(page, "text").splitlines()) <= set(printed.splitlines())
 
 
+@pytest.mark.slow
 def test_the_code_and_the_commands_of_the_tutorial_run(tmp_path, monkeypatch):
     run_python("-c", blocks(TUTORIAL, "python"), folder=tmp_path)
     monkeypatch.chdir(tmp_path)
@@ -69,21 +70,24 @@ def test_the_tutorial_prints_what_it_shows_on_real_data(real_data, monkeypatch):
     assert not failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
         (["demo.py"], "sketch, rank"),
         (["bigger_than_memory.py", "0.05"], "AUC"),
-        (["embeddings.py"], "suspects had been swapped"),
-        (["nightly/run.py"], "skipped"),
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",
 )
-def test_an_example_runs(command, expected, tmp_path):
+def test_an_example_with_a_cluster_runs(command, expected, tmp_path):
     assert expected in run_python(ROOT / "examples" / command[0], *command[1:], folder=tmp_path)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_progress(monkeypatch, tmp_path):
+    import nbclient
+    import nbformat
+
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     notebook = nbformat.read(ROOT / "examples/digits.ipynb", 4)
     shown = []

@@ -13,6 +13,7 @@ import xarray as xr
 import dacv
 from dacv._cli import main
 from tests.support import ROOT
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.checks import assert_same_result
 
 RELEASED = ROOT / "tests/released"
@@ -164,6 +165,7 @@ def test_results_of_format_3_remember_their_classes_and_responses(tmp_path):
     np.testing.assert_allclose(predictions.sel(target="v"), result.eta[:, 1])
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_data_and_results_of_format_2_remember_their_gaps(tmp_path):
     shutil.unpack_archive(RELEASED / "format-2-gaps.tar.gz", tmp_path, filter="data")
     risks = json.loads((tmp_path / "risks.json").read_text())

@@ -1,4 +1,4 @@
-"""The examples that end in a file give what was planted in their data."""
+"""The examples that need no cluster give what was planted in their data."""
 
 import runpy
 import sys
@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 
 from tests.support import ROOT
+from tests.support.commands import commands_in_this_process
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -40,3 +43,15 @@ def test_mislabelled_cells_are_marked_in_obs(run, capsys):
     obs = anndata.read_h5ad("checked.h5ad").obs
     assert obs.index[obs.suspect].tolist() == ["cell0", "cell1", "cell2"]
     assert (obs.likeliest.astype(str) != obs.cell_type.astype(str))[obs.suspect].all()
+
+
+def test_swapped_labels_are_found_among_embeddings(run, capsys):
+    run("embeddings.py")
+    assert "suspects had been swapped" in capsys.readouterr().out
+
+
+def test_the_second_night_of_a_batch_finds_nothing_new(run, capsys, monkeypatch):
+    codes = commands_in_this_process(monkeypatch)
+    run("nightly/run.py")
+    printed = capsys.readouterr()
+    assert (codes, "skipped" in printed.out, "Warning" in printed.err) == ([0, 0], True, False)

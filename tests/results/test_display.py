@@ -1,5 +1,7 @@
 """What people look at: HTML views, tables, plots, the report and the dashboard's names."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +13,7 @@ from numpy.testing import assert_allclose
 import dacv
 import dacv.plot
 from tests.support.browser import chromium
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.commands import invoke
 from tests.support.oracle import make_case
 
@@ -72,18 +74,19 @@ def test_plots_draw_the_results_own_numbers(path):
     assert_allclose(drawn(dacv.plot.spectrum, result)[0]["leading eigenvalues"][:, 1], eigenvalues)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize(
     "plot", [plot for plot in PLOTS if plot.__name__ not in ("tuning", "confusion")]
 )
 @pytest.mark.parametrize("shape", [(30_000, 2), (40, 35)])
 def test_plots_draw_few_marks_and_bear_infinite_bounds(plot, shape):
     case = make_case("poisson", *shape, lam=0.01, extras=True)
-    with ignoring_warnings():
-        ax = drawn(plot, dacv.loo(case.X, case.y, **case.kwargs))[1]
+    ax = drawn(plot, dacv.loo(case.X, case.y, **case.kwargs))[1]
     assert 0 < sum(len(line.get_xydata()) for line in ax.lines) < 4000
     assert np.isfinite([*ax.get_xlim(), *ax.get_ylim()]).all()
 
 
+@pytest.mark.slow
 def test_a_browser_opens_the_report(path, tmp_path):
     path.save(tmp_path / "t.zarr")
     assert [invoke("report", tmp_path / "t.zarr").exit_code for _ in "12"] == [0, 2]
@@ -102,20 +105,19 @@ def test_a_browser_opens_the_report(path, tmp_path):
 
 
 def test_tasks_and_spans_are_named_after_phases(client):
-    case = make_case(n=300, d=60)
+    def counts(dask_scheduler):
+        by_name = dask_scheduler.extensions["spans"].spans_search_by_name
+        return Counter(name[-1] for name, spans in by_name.items() for _ in spans)
+
+    case, before = make_case(n=300, d=60), client.run_on_scheduler(counts)
     with get_task_stream(client) as stream:
         dacv.loo(case.X, case.y, hessian="sketch", rank=10, **case.kwargs)
     phases = {"scan", "fit", "hessian", "estimates", "probes"}
     assert {f"dacv-{phase}" for phase in phases} <= {key_split(task["key"]) for task in stream.data}
-    spans = client.run_on_scheduler(
-        lambda dask_scheduler: [
-            name[-1] for name in dask_scheduler.extensions["spans"].spans_search_by_name
-        ]
-    )
+    spans = client.run_on_scheduler(counts) - before
     assert {f"dacv {phase}" for phase in phases} <= set(spans)
 
 
 def test_the_tuning_curve_shows_no_penalty():
-    with ignoring_warnings():
-        path = dacv.tune(CASE.X, CASE.y, family="logistic", lams=[0, 0.1, 1])
+    path = dacv.tune(CASE.X, CASE.y, family="logistic", lams=[0, 0.1, 1])
     assert drawn(dacv.plot.tuning, path)[1].get_xlim()[0] <= 0

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import dacv
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.commands import invoke
 
 
@@ -69,6 +70,7 @@ def test_a_model_of_groups_asks_for_those_of_new_rows():
     assert not said(model.score, table(1), groups=groups)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_codes_in_place_of_the_labels_are_not_all_the_rest_in_silence():
     old, new = (t.assign(y=np.array(["cat", "dog", "eel"])[t.y]) for t in map(table, (0, 1)))
     model = dacv.loo(old, "y", family="logistic", lam=0.01, positive="dog")

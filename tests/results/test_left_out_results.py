@@ -21,8 +21,9 @@ from dacv._results.display.report import render_report
 from dacv._results.scoring import breakdown, draws
 from dacv._results.values import columns
 from dacv.sklearn import LogisticRegressionLOO, RidgeLOO
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import NO_BETTER_THAN_NULL, SMALLEST_LAM, tolerates
 from tests.support.commands import invoke
+from tests.support.draws import first_quick
 from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 
@@ -142,7 +143,7 @@ def test_compare_passes_over_dropped_rows():
     )
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", first_quick(KINDS, 1))
 def test_every_view_says_what_was_left_out(results, kind):
     result, (_, title, words) = results[kind], KINDS[kind]
     for text in (result.summary(), result._repr_html_(), render_report(result)):
@@ -206,7 +207,7 @@ def test_an_audit_of_groups_is_drawn_at_its_own_rows():
 
 def test_a_future_of_one_class_has_no_auc_and_still_a_report():
     y = np.where(TIMES < 20, CASE.y, 0)
-    with ignoring_warnings():
+    with pytest.warns(dacv.DacvWarning, match=NO_BETTER_THAN_NULL):
         result = dacv.loo(CASE.X, y, family="logistic", lam=0.1, time=TIMES, folds=2)
     with pytest.raises(dacv.InputError, match="both classes"):
         result.metric("auc")
@@ -272,7 +273,7 @@ def test_a_batch_runs_again_when_its_file_of_groups_changes(tmp_path):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.filterwarnings("ignore:The best lam")
+@tolerates(SMALLEST_LAM)
 def test_estimators_are_routed_their_groups_and_times(kind):
     leaving, lams = KINDS[kind][0], [0.01, 1.0]
     metadata = {name: leaving[name] for name in leaving.keys() & {"groups", "time"}}

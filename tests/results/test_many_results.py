@@ -28,7 +28,6 @@ from dacv._results.scoring import predicting
 from dacv._results.values import columns
 from dacv._results.values.left_out import LeftOut
 from dacv.sklearn import LogisticRegressionLOO, RidgeLOO
-from tests.support.cautions import ignoring_warnings
 from tests.support.commands import invoke
 
 RANDOM = np.random.default_rng(0)
@@ -50,8 +49,7 @@ def classes():
 @pytest.fixture(scope="module")
 def path():
     options = {"family": "gaussian", "lams": LAMS, "per_target": True, "drop": "label"}
-    with ignoring_warnings():
-        return dacv.tune(TABLE, list("uvw"), **options)
+    return dacv.tune(TABLE, list("uvw"), **options)
 
 
 @pytest.fixture
@@ -185,8 +183,7 @@ def test_predictions_with_gaps_come_in_bounded_blocks(missing, monkeypatch):
     monkeypatch.setattr(predicting, "_MOST_VALUES", 100)
     gappy = np.where(np.arange(X.size).reshape(X.shape) % 47, X, np.nan)
     for y, family in ((LABELS, "multinomial"), (Y, "gaussian")):
-        with ignoring_warnings():
-            result = dacv.loo(gappy, y, family=family, lam=0.1, missing=missing)
+        result = dacv.loo(gappy, y, family=family, lam=0.1, missing=missing)
         predicted = result.predict(gappy, linear=True)
         assert np.prod(predicted.chunksize) <= 100
         assert_allclose(predicted, result.eta, atol=1e-9)
@@ -194,8 +191,7 @@ def test_predictions_with_gaps_come_in_bounded_blocks(missing, monkeypatch):
 
 
 def test_a_sketch_of_classes_says_that_it_has_no_bounds():
-    with ignoring_warnings():
-        result = dacv.loo(X, LABELS, family="multinomial", lam=0.1, hessian="sketch", rank=3)
+    result = dacv.loo(X, LABELS, family="multinomial", lam=0.1, hessian="sketch", rank=3)
     text = " ".join(result._text([]).split())
     assert "none on this route" in text
     assert 'audit="auto"' in text
@@ -212,6 +208,7 @@ def test_the_confusion_matrix_is_scikit_learns(classes, small_parts):
     assert [label.get_text() for label in ax.get_yticklabels()] == NAMES.tolist()
 
 
+@pytest.mark.slow
 def test_reports_keep_names_as_text(classes, path):
     page = render_report(classes)
     assert "The commonest mistakes" in page
@@ -282,7 +279,6 @@ def test_the_classifier_is_scikit_learns_with_many_classes():
         dacv.sklearn.loo(twin, X[CODES < 3], LABELS[CODES < 3])
 
 
-@pytest.mark.filterwarnings("ignore::dacv.DacvWarning")
 @pytest.mark.parametrize("per_target", [False, True])
 def test_ridge_is_scikit_learns_with_several_responses(per_target):
     model = RidgeLOO(LAMS, per_target=per_target).fit(X, TABLE[list("uvw")])

@@ -12,6 +12,7 @@ from scipy.special import expit
 from sklearn import metrics
 
 import dacv
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.commands import invoke
 from tests.support.inputs import write_store
 from tests.support.oracle import loss, make_case
@@ -92,6 +93,7 @@ def test_compare_is_paired():
     assert "Neither" in dacv.compare(a, a).summary()
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -16,6 +16,7 @@ TABLE = pd.DataFrame(
         "y": RNG.random(60),
     }
 )
+TABLE["y"] += TABLE["age>=30"] + (TABLE.town == "rye")
 
 
 @pytest.fixture(params=["frame", "converted"])

@@ -10,7 +10,7 @@ from sklearn import metrics
 import dacv
 from dacv._results.scoring import pairing
 from dacv._results.scoring.listings import names_of_rows
-from tests import oracle
+from tests.support import oracle
 from tests.support.inputs import write_store
 
 MODEL = {"family": "gaussian", "lam": 0.05}

@@ -17,7 +17,7 @@ from dacv._results.display.report import render_report
 from dacv._results.storage.history import Run
 from tests.support import ROOT
 from tests.support.browser import chromium
-from tests.support.cautions import ignoring_warnings
+from tests.support.cautions import NO_BETTER_THAN_NULL
 
 N = 300
 RNG = np.random.default_rng(0)
@@ -71,6 +71,7 @@ def drawn(plot, *arguments):
     return ax
 
 
+@pytest.mark.slow
 def test_every_view_gives_the_baseline_and_the_response(path, page):
     result = path.best
     for text in (path.summary(), path._repr_html_(), page):
@@ -79,6 +80,7 @@ def test_every_view_gives_the_baseline_and_the_response(path, page):
         assert all(name in text for name in ("claims", "years", "intercept and exposure only"))
 
 
+@pytest.mark.slow
 def test_the_report_leads_with_the_verdict_and_lists_by_name(path, page):
     text = words(page)
     assert text.index("predicts new rows better than a baseline") < 200
@@ -91,8 +93,9 @@ def test_the_report_leads_with_the_verdict_and_lists_by_name(path, page):
     assert "2026-03-03 02:30 300 1.8 10.0% missed" in text
 
 
+@pytest.mark.slow
 def test_a_useless_model_is_called_so_and_its_warning_is_on_top():
-    with ignoring_warnings():
+    with pytest.warns(dacv.DacvWarning, match=NO_BETTER_THAN_NULL):
         noise = dacv.loo(RNG.normal(size=(40, 20)), np.arange(40.0), family="gaussian", lam=1e-3)
     top = words(render_report(noise)).partition("What drives")[0]
     assert "no better than a baseline" in top
@@ -123,6 +126,7 @@ def test_the_history_marks_missed_gates(runs):
     assert lines["no features"].get_ydata().tolist() == [2, 2, 2]
 
 
+@pytest.mark.slow
 def test_the_report_fits_a_phone_and_keeps_names_as_text(page, tmp_path):
     (tmp_path / "r.html").write_text(page, "utf-8")
     with chromium() as browser:
@@ -135,6 +139,7 @@ def test_the_report_fits_a_phone_and_keeps_names_as_text(page, tmp_path):
         assert ask("return [...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
 
 
+@pytest.mark.slow
 def test_a_result_of_the_first_release_renders_without_what_it_lacks(tmp_path):
     shutil.unpack_archive(ROOT / "tests/released/format-1.tar.gz", tmp_path, filter="data")
     old = dacv.load(tmp_path / "tuning.zarr")

@@ -9,8 +9,8 @@ from sklearn import metrics
 
 import dacv
 from dacv._api.starts import EarlierFit
-from tests import oracle
-from tests.support.cautions import ignoring_warnings
+from tests.support import oracle
+from tests.support.cautions import NO_BETTER_THAN_NULL, SMALLEST_LAM, tolerates
 from tests.support.checks import assert_same_result
 
 
@@ -73,7 +73,7 @@ def test_predictions_take_an_exposure_and_name_the_one_they_lack(model):
 
 def test_a_tuning_is_used_as_its_best_result():
     case = oracle.make_case("poisson", 100, 3)
-    with ignoring_warnings():
+    with pytest.warns(dacv.DacvWarning, match=SMALLEST_LAM):
         path = dacv.tune(case.X, case.y, family="poisson", lams=[case.lam, 1e3])
     assert_allclose([*path.coef, path.intercept], [*case.coef, case.intercept], atol=1e-5)
     assert_allclose(path.predict(case.X, linear=True), case.eta, atol=1e-5)
@@ -108,6 +108,7 @@ def test_score_says_what_the_rows_lack(model):
         model.score(new.assign(count=0))
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_new_rows_are_coded_with_the_classes_of_the_fit():
     case = oracle.make_classes(90, 3, 3)
     labels = np.array(["cat", "dog", "eel"])[case.y]

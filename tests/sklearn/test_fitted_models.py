@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 import dacv
 import dacv.sklearn
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 
 N = 60
 RNG = np.random.default_rng(0)
@@ -76,6 +77,7 @@ def columns(*more):
     )
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize(
     ("y", "model", "twin"),
@@ -103,6 +105,7 @@ def test_other_models_agree_with_their_own_refits(y, model, twin):
     assert (f"chosen by {type(model).__name__}" in result.summary()) == is_tuned
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_a_nested_pipeline_keeps_its_names_and_says_what_was_not_refitted(tmp_path):
     inner = make_pipeline(VarianceThreshold(), lm.LogisticRegression(C=0.5, **TIGHT))
     pipeline = Pipeline([("columns", columns()), ("skip", "passthrough"), ("inner", inner)])
@@ -203,6 +206,7 @@ def a_glm(**options):
     return glum.GeneralizedLinearRegressor(**{"alpha": 0.1, "gradient_tol": 1e-10} | options)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize(
     ("y", "options"),
     [
@@ -250,7 +254,7 @@ def test_glums_scales_and_chosen_penalties_give_its_own_optimum(model):
     assert_allclose(dacv.loo(X, Y["counts"], **model_keywords).coef, model.coef_, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:::glum")
 @pytest.mark.parametrize(
     ("options", "words"),
     [

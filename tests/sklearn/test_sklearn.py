@@ -16,6 +16,13 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import dacv
 import dacv.sklearn
 from dacv.sklearn import LogisticRegressionLOO, PoissonRegressorLOO, RidgeLOO
+from tests.support.cautions import (
+    LARGEST_LAM,
+    NO_BETTER_THAN_NULL,
+    SEPARABLE,
+    SMALLEST_LAM,
+    tolerates,
+)
 from tests.support.oracle import make_case
 
 ESTIMATORS = {
@@ -32,7 +39,15 @@ EXPECTED_FAILURES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::dacv.DacvWarning")  # the checks' data is often separable
+@pytest.mark.slow
+@tolerates(  # the checks' data is tiny, and often noise or separable
+    NO_BETTER_THAN_NULL,
+    LARGEST_LAM,
+    SMALLEST_LAM,
+    SEPARABLE,
+    "The class .* has only one row",
+    "The search could not go below",
+)
 @parametrize_with_checks(
     [kind() for kind in ESTIMATORS.values()], expected_failed_checks=lambda _: EXPECTED_FAILURES
 )
@@ -120,7 +135,7 @@ def test_a_fitted_ridge_agrees_with_scikit_learns_own_refits():
     assert_allclose(result.eta_loo, cross_val_predict(model, case.X, case.y, cv=LeaveOneOut()))
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:::sklearn")
 @pytest.mark.parametrize(
     ("model", "message"),
     [
@@ -160,6 +175,7 @@ def test_the_result_keeps_the_names_of_columns_and_classes():
     assert_allclose(model.result_.predict(frame[list("cba")]), model.predict_proba(frame)[:, 1])
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_weights_may_be_lazy_or_a_column():
     case = make_case(extras=True)
     model = lm.LogisticRegression(class_weight="balanced", **TIGHT).fit(case.X, case.y, case.w)

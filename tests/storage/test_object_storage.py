@@ -6,7 +6,6 @@ import uuid
 
 import fsspec
 import pytest
-from moto.s3.models import S3Backend
 
 import dacv
 from dacv._engine.progress import Progress
@@ -31,11 +30,21 @@ def s3(options):
     return fsspec.filesystem("s3", use_listings_cache=False, **options)
 
 
+@pytest.fixture(scope="module")
+def converted(s3_options):
+    """The files of a data set that was converted onto S3."""
+    s3 = fsspec.filesystem("s3", use_listings_cache=False, **s3_options)
+    name = f"b{uuid.uuid4().hex}"
+    s3.mkdir(name)
+    dacv.convert(CASE.X, f"s3://{name}/d.zarr", y=CASE.y, storage_options=s3_options)
+    return {key.removeprefix(name): content for key, content in s3.cat(s3.find(name)).items()}
+
+
 @pytest.fixture
-def bucket(s3, options):
+def bucket(s3, converted):
     name = f"s3://b{uuid.uuid4().hex}"
     s3.mkdir(name)
-    dacv.convert(CASE.X, f"{name}/d.zarr", y=CASE.y, storage_options=options)
+    s3.pipe({name + key: content for key, content in converted.items()})
     return name
 
 
@@ -108,6 +117,8 @@ def test_a_delete_that_is_partly_refused_fails_and_the_next_run_finishes(job, s3
 
 
 def test_a_delete_that_silently_keeps_a_key_is_noticed(job, monkeypatch):
+    from moto.s3.models import S3Backend
+
     dacv.loo(**job)
     delete = S3Backend.delete_object
 

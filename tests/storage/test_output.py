@@ -7,6 +7,7 @@ import xarray as xr
 
 import dacv
 from dacv._results.storage import writing
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerating
 from tests.support.checks import assert_same_result
 from tests.support.inputs import write_store
 from tests.support.oracle import make_case
@@ -15,7 +16,8 @@ CASE = make_case("poisson", n=40, d=35, lam=0.01, extras=True)
 
 
 def run(output, **options):
-    return dacv.loo(CASE.X, CASE.y, output=output, **CASE.kwargs | options)
+    with tolerating(NO_BETTER_THAN_NULL):  # so few rows that a bound is infinite
+        return dacv.loo(CASE.X, CASE.y, output=output, **CASE.kwargs | options)
 
 
 def test_a_stored_result_loads_whole(tmp_path):
@@ -28,7 +30,7 @@ def test_a_stored_result_loads_whole(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["r.zarr"]
 
 
-@pytest.mark.filterwarnings("error", "ignore:The model is no better than the null")
+@pytest.mark.filterwarnings("error")
 def test_xarray_opens_it_and_its_metadata_is_strict_json(tmp_path):
     result = run(tmp_path / "r.zarr")
     stored = xr.open_zarr(tmp_path / "r.zarr")

@@ -17,9 +17,10 @@ from dacv._results.storage.files import new_text_file
 from dacv._storage import exact
 from dacv._storage.locations import Location
 from tests.support.checks import assert_same_result
+from tests.support.draws import slow
 from tests.support.oracle import make_case
 
-CASE = make_case(n=40, d=3)
+CASE = make_case("gaussian", n=100, d=8)
 #: What the names below would reach, as patterns, as prefixes, or cut short.
 NEIGHBOURS = [
     "run1.zarr/zarr.json",
@@ -67,7 +68,7 @@ class Place:
         return Location.of(f"{self.url}/{name}", self.options)
 
 
-@pytest.fixture(params=["local", "memory", "s3"])
+@pytest.fixture(params=["local", "memory", slow("s3")])
 def place(request, tmp_path):
     url, options = f"{request.param}://b{uuid.uuid4().hex}", {}
     if request.param == "local":
@@ -92,7 +93,7 @@ def run(output, **options):
     [
         *itertools.product(["local", "memory"], NAMES),
         # A store takes seconds on moto, so fewer names stand for them all.
-        *itertools.product(["s3"], ["run[1].zarr", "run2.zarr", "run1.zarr::b?a=1#*"]),
+        *(slow("s3", name) for name in ["run[1].zarr", "run2.zarr", "run1.zarr::b?a=1#*"]),
     ],
     indirect=["place"],
 )

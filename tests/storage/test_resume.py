@@ -13,6 +13,7 @@ import dacv
 from dacv._engine.progress import Progress
 from dacv._storage.staging import Staging
 from tests.support.checks import assert_same_result
+from tests.support.draws import slow
 from tests.support.inputs import write_store
 from tests.support.interrupts import interrupted
 from tests.support.oracle import make_case
@@ -45,7 +46,9 @@ def save_every_step():
         yield
 
 
-@pytest.mark.parametrize("change", [{}, {"hessian": "full"}, {"X": CASE.X.astype("f4")}])
+@pytest.mark.parametrize(
+    "change", [{}, slow({"hessian": "full"}), slow({"X": CASE.X.astype("f4")})]
+)
 def test_a_job_stopped_at_any_pass_continues_to_the_same_result(tmp_path, change):
     whole = dacv.loo(**OPTIONS | change)
     passes = []

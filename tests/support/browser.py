@@ -5,11 +5,12 @@ import shutil
 from contextlib import contextmanager
 
 import pytest
-from selenium import webdriver
 
 
 @contextmanager
 def chromium(width=1200, height=900):
+    from selenium import webdriver
+
     browser, driver = shutil.which("chromium"), shutil.which("chromedriver")
     if not (browser and driver):
         pytest.skip("chromium and chromedriver are not on PATH")

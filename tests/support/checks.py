@@ -1,19 +1,21 @@
 """Comparisons of a result with another, or with the oracle."""
 
+import dask
 import numpy as np
 from numpy.testing import assert_allclose
 
 
 def values(result, *names):
-    return [getattr(result, name).compute(scheduler="sync") for name in names]
+    arrays = [getattr(result, name) for name in names]
+    return list(dask.compute(*arrays, scheduler="sync", optimize_graph=False))
 
 
 def assert_same_result(result, expected, tolerance=1e-8):
     close = {"rtol": tolerance, "atol": tolerance}
     assert_allclose(result.risk, expected.risk, **close)
     assert_allclose(result.coef, expected.coef, **close)
-    for name in ("eta", "eta_loo", "leverage"):
-        ours, theirs = (getattr(r, name).compute(scheduler="sync") for r in (result, expected))
+    names = ("eta", "eta_loo", "leverage")
+    for ours, theirs in zip(values(result, *names), values(expected, *names), strict=True):
         assert_allclose(ours, theirs, **close)
 
 
@@ -39,3 +41,9 @@ def assert_bounded(result, exact):
 def error_in_optimism(case, result, exact):
     truth = case.risk(exact)
     return abs(result.risk - truth) / (truth - case.risk(case.eta))
+
+
+def relative_width(result, case, exact):
+    """A typical interval's width, over how far leaving out moves a typical predictor."""
+    lower, upper = values(result, "eta_lower", "eta_upper")
+    return np.median((upper - lower)[case.w > 0]) / np.median(np.abs(exact - case.eta)[case.w > 0])

@@ -1,6 +1,9 @@
 """An independent dense implementation: plain Newton, explicit inverses and brute-force refits."""
 
+import hashlib
+import pickle
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import expit, log_softmax, softmax
@@ -38,8 +41,42 @@ def loss(family, z, y):
     return 2 * (f - terms(family, np.log(np.maximum(y, 1e-300)), y)[0])
 
 
+def solve_each(matrices, vectors):
+    return np.linalg.solve(matrices, vectors[..., None])[..., 0]
+
+
+class Model:
+    """Newton's method for many fits at once. Each has its own whole Hessian at every step."""
+
+    #: Refits by their problem and weights, since many tests ask for the same ones.
+    KNOWN: ClassVar[dict] = {}
+    #: The entries of weighted copies of X in one stack, which should stay in the cache.
+    STACK = 200_000
+
+    def solve(self, w, theta):
+        return self.solve_all(w[None], theta)[0]
+
+    def solve_all(self, w, start):
+        theta, going = np.repeat(start[None], len(w), axis=0), np.arange(len(w))
+        for _ in range(500):
+            step, is_last = self.steps(w[going], theta[going])
+            theta[going] += step
+            if not len(going := going[~is_last]):
+                return theta
+        raise AssertionError("the oracle did not converge")
+
+    def refits(self, weights):
+        """A model for each row of weights, from the fit to all the data."""
+        key = hashlib.sha256(pickle.dumps((vars(self), weights))).digest()
+        if key not in self.KNOWN:
+            count = max(1, self.STACK // (len(self.y) * self.theta.size))
+            stacks = (weights[first : first + count] for first in range(0, len(weights), count))
+            self.KNOWN[key] = np.concatenate([self.solve_all(w, self.theta) for w in stacks])
+        return self.KNOWN[key]
+
+
 @dataclass
-class Case:
+class Case(Model):
     X: np.ndarray
     y: np.ndarray
     family: str
@@ -80,32 +117,34 @@ class Case:
     def intercept(self):
         return self.theta[0] - self.centre @ self.coef if self.fit_intercept else 0.0
 
-    def solve(self, w, theta):
-        A, y, o, w = self.design[w > 0], self.y[w > 0], self.o[w > 0], w[w > 0]
+    def steps(self, w, theta):
+        """Newton's steps for a stack of weights and models, and which are too small to matter."""
+        A, used = self.design, w > 0
+
+        def linear(t):
+            return np.where(used, t @ A.T, 0)  # a row of no weight may hold anything
 
         def objective(t):
             with np.errstate(all="ignore"):
-                return w @ terms(self.family, A @ t + o, y)[0] + self.penalty @ t**2 / 2
+                f = terms(self.family, linear(t) + self.o, self.y)[0]
+                return (w * f).sum(axis=1) + t**2 @ self.penalty / 2
 
-        for _ in range(500):
-            _, d1, d2 = terms(self.family, A @ theta + o, y)
-            H = A.T @ (A * (w * d2)[:, None]) + np.diag(self.penalty)
-            s = np.diag(H) ** -0.5
-            step = -s * np.linalg.solve(
-                H * s * s[:, None], s * (A.T @ (w * d1) + self.penalty * theta)
-            )
-            move = np.abs(A @ step).max()
-            while np.abs(A @ step).max() > 0.1 and not objective(theta + step) < objective(theta):
-                step /= 2
-            theta = theta + step
-            if move < 1e-9 * (1 + np.abs(A @ theta).max()):
-                return theta
-        raise AssertionError("the oracle did not converge")
+        _, d1, d2 = terms(self.family, linear(theta) + self.o, self.y)
+        H = (A.T * (w * d2)[:, None]) @ A + np.diag(self.penalty)
+        s = np.einsum("kii->ki", H) ** -0.5
+        gradient = (w * d1) @ A + self.penalty * theta
+        step = -s * solve_each(H * s[:, None] * s[..., None], s * gradient)
+        move = np.abs(linear(step)).max(axis=1)
+        is_last = move < 1e-9 * (1 + np.abs(linear(theta)).max(axis=1))
+        while (halve := move > 0.1).any():
+            halve &= ~(objective(theta + step) < objective(theta))
+            step[halve] /= 2
+            move = halve * move / 2
+        return step, is_last
 
     def exact(self, rows=None):
-        rows = np.arange(len(self.y)) if rows is None else rows
-        others = (np.where(np.arange(len(self.y)) == n, 0, self.w) for n in rows)
-        fits = [self.solve(w, self.theta) for w in others]
+        rows = np.arange(len(self.y)) if rows is None else np.asarray(rows)
+        fits = self.refits(self.w * (rows[:, None] != np.arange(len(self.y))))
         return np.einsum("ij,ij->i", self.design[rows], fits) + self.o[rows]
 
     def approximate(self, approx="ns"):
@@ -119,10 +158,9 @@ class Case:
 
     def without(self, groups):
         """Each row's predictor from a fit without its whole group."""
-        eta = np.empty(len(self.y))
-        for held in groups == np.unique(groups)[:, None]:
-            eta[held] = self.design[held] @ self.solve(self.w * ~held, self.theta) + self.o[held]
-        return eta
+        labels, codes = np.unique(groups, return_inverse=True)
+        fits = self.refits(self.w * (groups != labels[:, None]))
+        return np.einsum("ij,ij->i", self.design, fits[codes]) + self.o
 
     def block_steps(self, groups):
         """The same after one Newton step."""
@@ -176,7 +214,7 @@ def make_case(
     return Case(X, y, family, lam, **kwargs)
 
 
-class Classes:
+class Classes(Model):
     """A multinomial model, by Newton's method on the whole Hessian."""
 
     def __init__(self, X, y, lam, fit_intercept=True, sample_weight=None):
@@ -189,32 +227,44 @@ class Classes:
         self.theta = self.solve(self.w, np.zeros((len(self.penalty), self.count)))
         self.eta = self.design @ self.theta
 
-    def step(self, w, theta):
-        A, p, eye = self.design, softmax(self.design @ theta, axis=1), np.eye(self.count)
-        gradient = A.T @ (w[:, None] * (p - eye[self.y])) + self.penalty[:, None] * theta
-        lifted = (A[:, :, None] * p[:, None]).reshape(len(A), -1)
-        H = np.kron(np.diag(self.penalty), eye) - lifted.T * w @ lifted
+    def derivatives(self, w, theta, rows=slice(None)):
+        """The gradient and Hessian of these rows' losses, for a stack of weights and models."""
+        A, w = self.design[rows], w[:, rows]
+        p = softmax(A @ theta, axis=2)
+        gradient = A.T @ (w[..., None] * (p - np.eye(self.count)[self.y[rows]]))
+        lifted = (A[:, :, None] * p[:, :, None]).reshape(*w.shape, -1)
+        H = -lifted.mT * w[:, None] @ lifted
         for c in range(self.count):
-            H[c :: self.count, c :: self.count] += A.T * (w * p[:, c]) @ A
-        H += np.kron(np.eye(len(theta)), np.ones_like(eye))  # no step goes that way
-        return -np.linalg.solve(H, gradient.ravel()).reshape(theta.shape)
+            H[:, c :: self.count, c :: self.count] += A.T * (w * p[..., c])[:, None] @ A
+        return gradient.reshape(len(w), -1), H
 
-    def solve(self, w, theta):
-        for _ in range(500):
-            step = self.step(w, theta)
-            move = np.abs(self.design @ step).max()
-            theta = theta + step / max(move, 1)
-            if move < 1e-9:
-                return theta
-        raise AssertionError("the oracle did not converge")
+    def penalised(self, w, theta):
+        """The same of the whole objective."""
+        (gradient, H), eye = self.derivatives(w, theta), np.eye(self.count)
+        H += np.kron(np.diag(self.penalty), eye)
+        H += np.kron(np.eye(len(self.penalty)), np.ones_like(eye))  # no step goes that way
+        return gradient + (self.penalty[:, None] * theta).reshape(len(w), -1), H
+
+    def steps(self, w, theta):
+        gradient, H = self.penalised(w, theta)
+        step = -solve_each(H, gradient).reshape(theta.shape)
+        move = np.abs(self.design @ step).max(axis=(1, 2))
+        return step / np.maximum(move, 1)[:, None, None], move < 1e-9
 
     def without(self, groups, one_step=False):
-        eta = np.empty(self.eta.shape)
-        for held in groups == np.unique(groups)[:, None]:
-            w = self.w * ~held
-            theta = self.theta + self.step(w, self.theta) if one_step else self.solve(w, self.theta)
-            eta[held] = self.design[held] @ theta
-        return eta
+        labels, codes = np.unique(groups, return_inverse=True)
+        held = groups == labels[:, None]
+        fits = self.first_steps(held) if one_step else self.refits(self.w * ~held)
+        return np.einsum("ij,ijc->ic", self.design, fits[codes])
+
+    def first_steps(self, held):
+        fit, fits = (self.w[None], self.theta[None]), []
+        gradient, H = self.penalised(*fit)
+        for rows in held:
+            own_gradient, own_H = self.derivatives(*fit, rows)
+            step = -solve_each(H - own_H, gradient - own_gradient)
+            fits.append(self.theta + step.reshape(self.theta.shape))
+        return np.array(fits)
 
     def risk(self, eta):
         return np.average(-log_softmax(eta, axis=1)[np.arange(len(eta)), self.y], weights=self.w)

@@ -70,9 +70,8 @@ class Processes:
 
     def worker(self, *extra, **options):
         where = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
-        return self.start(
-            "dask", "worker", self.address, *where, "--nthreads", 1, *extra, **options
-        )
+        program = ["dask", "worker"] if "--no-nanny" in extra else ["tests.support.nanny"]
+        return self.start(*program, self.address, *where, "--nthreads", 1, *extra, **options)
 
     def driver(self, *arguments, until):
         """Start the command, and return once it has logged a line with `until` in it."""
