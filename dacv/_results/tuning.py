@@ -39,7 +39,7 @@ class Tuning(TuningValues):
         The standard error of each risk's difference from the best one, taken row by row. It is
         usually far less than ``risk_ses``. None in a tuning that was stored without them.
     corrected_risks : numpy.ndarray or None
-        If the Newton step was biased enough to change the choice, the risks as short refits
+        If the Newton step was biased by enough to matter, the risks as short refits
         corrected them, with NaN for penalties that were not refitted.
     lam : float
         The penalty of least risk, or of least corrected risk if there are any. After

@@ -67,7 +67,10 @@ class Walk:
         self._unit = curve.points[curve.best_lam].risk.standard_error
 
     def run(self, audited: Audited | None) -> Program[bool]:
-        """Whether the bias could change the choice. An audit of the leader may show that."""
+        """Whether the bias could change the choice, or is worth reporting for its size alone.
+
+        An audit of the leader spares the first refits.
+        """
         leader = self._curve.best_lam
         if audited:
             bias = audited.risk - self._curve.points[leader].risk.value
@@ -82,7 +85,7 @@ class Walk:
             found = self._contenders[leader]
             bias = found.risk - self._curve.points[leader].risk.value
             if not self._could_matter(leader, bias, found.spread):
-                return False
+                return abs(bias) > max(self._unit, _CAUTION * self.error)
 
         side, count = 1 if bias > 0 else -1, 2 * FIRST_SIZE
         waiting = [lam for lam in (leader, self._neighbour(leader, side)) if lam is not None]
