@@ -248,6 +248,7 @@ def test_groups_with_their_own_columns_do_not_magnify_float32(family, lam):
     assert result.risk == pytest.approx(case.risk(case.block_steps(groups)), rel=1e-3)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_groups_with_their_own_columns_need_a_penalty_and_a_fine_fit():
     case, groups = with_dummies("gaussian", 0)
     with pytest.warns(dacv.DacvWarning) as caught:

@@ -142,6 +142,7 @@ def test_penalties_by_response_keep_the_warning_of_an_undetermined_training_set(
         dacv.tune(X, Y, family="gaussian", lams=[0, 100], per_target=True, time=time, folds=4)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_exact_refits_are_not_blamed_for_a_row_of_leverage_one():
     rng, time = np.random.default_rng(0), np.arange(200)
     X = np.column_stack([rng.standard_normal((200, 3)), time == 0])

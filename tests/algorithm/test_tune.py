@@ -56,6 +56,7 @@ def test_the_search_finds_the_minimum_in_any_units(scale, shape):
     assert path.best.risk == pytest.approx(-fine.best_score_, rel=0.01)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_a_best_penalty_at_the_edge_warns():
     case = make_case()
     with pytest.warns(dacv.DacvWarning, match="edge: it is the smallest"):

@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 import dacv
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 from tests.support.oracle import make_case
 
 CASE = make_case()
@@ -80,6 +81,7 @@ def test_errors_on_workers_arrive_as_they_are(client):
         dacv.loo(changed(X, (57, 3), np.nan), Y, family="logistic", lam=0.1)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_a_fit_that_stops_early_warns_at_the_callers_line():
     with pytest.warns(dacv.ConvergenceWarning, match="did not converge") as caught:
         result = dacv.loo(X, Y, family="logistic", lam=1e-3, max_iter=1)

@@ -328,6 +328,7 @@ def test_estimators_evaluate_a_lazy_frame_once():
     assert lazy.classes_.dtype == bool
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_values_beside_a_merged_frame_draw_a_warning():
     frame = dd.from_pandas(TABLE, npartitions=3).shuffle("a")
     with pytest.warns(dacv.DacvWarning, match="may not be in the order of y"):

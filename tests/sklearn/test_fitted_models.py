@@ -273,6 +273,7 @@ def test_glum_models_that_dacv_lacks_are_refused_by_name(options, words):
         dacv.sklearn.loo(a_glm(**options).fit(NUMBERS, y), NUMBERS, y)
 
 
+@tolerates(NO_BETTER_THAN_NULL)
 def test_glum_is_not_given_other_columns_or_a_forgotten_offset():
     model = a_glm(family="poisson").fit(NUMBERS, Y["counts"], offset=OFFSET + 1)
     with pytest.raises(dacv.InputError, match="in that order"):
