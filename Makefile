@@ -11,6 +11,8 @@ NEWEST_VENV ?= .venv-newest
 
 # The tests already fill both cores, and idle BLAS threads spin.
 test test-quick test-floors test-newest: export OPENBLAS_NUM_THREADS = 1
+# Without cached bytecode, every process that a test starts compiles dacv afresh.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-quick test-floors test-newest lint bench clean
 

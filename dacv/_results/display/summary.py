@@ -44,8 +44,9 @@ def findings(result: ResultValues) -> Facts:
     if (share := result._explained) is not None and math.isfinite(share):
         value = f"{percent(share)} of the null risk"
         known = result._known
-        if result.null_risk and (best := 1 - known.value / result.null_risk) != share:
-            value += f"; by the {known.source} risk, {percent(best)}"
+        best = percent(1 - known.value / result.null_risk) if result.null_risk else None
+        if known.source and best not in (None, percent(share)):
+            value += f"; by the {known.source} risk, {best}"
         rows.append(("explained", value))
     return [*rows, ("training risk", number(result.train_risk))]
 
