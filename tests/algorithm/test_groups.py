@@ -17,7 +17,13 @@ from tests.support.cautions import (
     ROUGH_SKETCH,
     tolerates,
 )
-from tests.support.checks import assert_bounded, assert_same_result, error_in_optimism, values
+from tests.support.checks import (
+    assert_bounded,
+    assert_same_result,
+    error_in_optimism,
+    relative_width,
+    values,
+)
 from tests.support.draws import slow
 from tests.support.inputs import scattered, write_store
 from tests.support.oracle import FAMILIES, Case, draw_response, loss, make_case
@@ -81,6 +87,15 @@ def test_no_bound_is_violated(
     exact = case.without(groups)
     assert_bounded(result, exact)
     assert result.risk_bounds[0] - 1e-8 <= case.risk(exact) <= result.risk_bounds[1] + 1e-8
+
+
+@pytest.mark.parametrize("route", ["full", "sketch"])
+def test_the_bounds_of_small_groups_are_narrower_than_their_steps(route):
+    """Infinite bounds would pass the test above."""
+    case, groups = make_case(n=600, d=20, rank=4, noise=0.1, lam=0.3), scattered(600, 200)
+    result = dacv.loo(case.X, case.y, groups=groups, hessian=route, rank=8, **case.kwargs)
+    assert result.n_uncertified == 0
+    assert relative_width(result, case, case.without(groups)) < 0.5
 
 
 @pytest.mark.parametrize("route", ["full", "sketch"])

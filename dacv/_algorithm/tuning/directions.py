@@ -11,16 +11,13 @@ import numpy as np
 import scipy.linalg
 
 from dacv._algorithm.hessians.curvature import Curvature
-from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.solvers.fit import Start
 from dacv._math.types import Array
 
 #: A direction whose curvature is under this share of its columns' own is only rounding.
 _ROUNDING = 1e-12
 #: Curvatures that span more than this are not all resolved by one eigendecomposition.
-_WIDEST_SPECTRUM = 1e10
-#: Columns whose curvatures span less than this have much the same units.
-_SIMILAR_COLUMNS = 1e3
+_WIDEST_SPECTRUM = 1e12
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,7 @@ class Directions:
     def at(cls, start: Start) -> Self:
         """From a start whose curvature is a whole matrix in float64."""
         problem, curvature = start.problem, start.curvature
-        values, vectors = _spectrum(problem, curvature)
+        values, vectors = _spectrum(curvature)
         theta = start.theta.reshape(len(start.theta), -1)
         slope = curvature.gradient.reshape(theta.shape) - problem.penalty.gradient(theta)
         pull = values[:, None] * (vectors.T @ theta[1:])
@@ -65,25 +62,23 @@ class Directions:
         return np.asarray(unexplained / spare[:, None] ** 2)
 
 
-def _spectrum(problem: Problem, curvature: Curvature) -> tuple[Array, Array]:
+def _spectrum(curvature: Curvature) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors, of which the small ones are right in columns of any units."""
-    gross = curvature.gross_diagonal[curvature.diagonal(problem.coordinates) > 0]
-    if not len(gross):
-        return np.zeros(0), np.zeros((len(curvature.product), 0))
-    is_similar = gross.max() < _SIMILAR_COLUMNS * gross.min()
-    if is_similar or curvature.eigenvalues is not None:
-        whole = curvature.decomposed()
-        values, vectors = whole.eigenvalues, whole.eigenvectors
-        assert values is not None
-        assert vectors is not None
-        if is_similar or values[-1] < _WIDEST_SPECTRUM * values[0]:
-            is_real = values > _ROUNDING * max(values[-1] / 100, gross.max())
-            return values[is_real], vectors[:, is_real]
-
-    # A square root of the matrix spans half as many decades, and its rank is free of the units.
+    # With a unit diagonal, the rank does not depend on the units.
     scale = np.sqrt(np.where(curvature.gross_diagonal > 0, curvature.gross_diagonal, 1.0))
     scaled = curvature.product / scale / scale[:, None]
     lower, order, rank, _ = scipy.linalg.lapack.dpstrf(scaled.T, _ROUNDING, True, True)
+    if not rank:
+        return np.zeros(0), np.zeros((len(scale), 0))
+    pivots = np.square(np.diag(lower) * scale[order - 1])[:rank]
+    if pivots.max() < _WIDEST_SPECTRUM * pivots.min():
+        whole = curvature.decomposed()
+        assert whole.eigenvalues is not None
+        assert whole.eigenvectors is not None
+        if whole.eigenvalues[-1] < _WIDEST_SPECTRUM * whole.eigenvalues[-rank]:
+            return whole.eigenvalues[-rank:], whole.eigenvectors[:, -rank:]
+
+    # A square root of the matrix spans half as many decades.
     root = np.empty((len(scale), rank))
     root[order - 1] = np.tril(lower[:, :rank]) * scale[order - 1, None]
     vectors, sizes, _ = np.linalg.svd(root, full_matrices=False)

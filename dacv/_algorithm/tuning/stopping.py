@@ -176,6 +176,13 @@ class Lookout:
         start, problem = self._curve.start, self._curve.problem
         if self._directions is not None and not problem.family.nu:
             return  # those of least squares are the same at every fit
+        is_wide = problem.n_columns >= _FEW_DIRECTIONS * problem.n_rows
+        if (
+            start.curvature.basis is not None
+            and is_wide
+            and start.problem.alpha > self._least_column
+        ):
+            return  # the search must go on whatever they show
         if start.curvature.basis is not None or start.curvature.is_float32:
             if start.curvature.basis is not None and not self._affords_whole_hessian():
                 return
