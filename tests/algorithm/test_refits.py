@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import dacv
-from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
+from tests.support.cautions import NO_BETTER_THAN_NULL, NOT_THE_OPTIMUM, tolerates
+from tests.support.checks import assert_bounded, relative_width
 from tests.support.draws import slow
 from tests.support.inputs import Counted
 from tests.support.oracle import FAMILIES, Case, loss, make_case
@@ -143,3 +144,15 @@ def test_auto_audits_only_when_the_bounds_say_little():
     tall, wide = make_case(n=2000, d=5), make_case(n=80, d=70)
     assert dacv.loo(tall.X, tall.y, audit="auto", **tall.kwargs).audit is None
     assert "Confirmed by audit" in dacv.loo(wide.X, wide.y, audit="auto", **wide.kwargs).summary()
+
+
+@tolerates(NOT_THE_OPTIMUM)
+def test_a_refit_that_is_cut_short_still_holds_the_exact_predictor():
+    """Its certificate is then narrower than the step's interval, and all that counts."""
+    case = make_case(n=400, d=3, lam=0.01)
+    given = {"coef": 0.95 * case.coef, "intercept": case.intercept, **case.kwargs}
+    with pytest.warns(dacv.ConvergenceWarning, match="certified only to within"):
+        result = dacv.loo(case.X, case.y, refit=400, max_iter=1, **given)
+    exact = case.exact()
+    assert_bounded(result, exact)
+    assert relative_width(result, case, exact) < 0.5
