@@ -1,6 +1,7 @@
 """Leaving out whole groups, against dense algebra and brute-force refits."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -10,7 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dacv
+from dacv._algorithm.steps.groups import _GroupForms
 from dacv._engine import regrouped
+from dacv._engine.program import Band
 from tests.support.cautions import (
     NO_BETTER_THAN_NULL,
     NOT_THE_OPTIMUM,
@@ -292,3 +295,17 @@ def test_a_group_whose_step_is_most_of_the_risk_draws_a_warning():
     y = np.where(groups == 0, 300, case.y)
     with pytest.warns(dacv.DacvWarning, match="One group holds"):
         dacv.loo(case.X, y, family="poisson", lam=0.01, groups=groups)
+
+
+def test_the_parts_of_a_step_on_a_sketch_are_those_of_dense_algebra():
+    """Probes would make up for a wrong tail in the estimate, but the interval rests on it too."""
+    rng = np.random.default_rng(0)
+    U, S, d1, d2 = rng.normal(size=(4, 3)) / 4, rng.normal(size=(4, 9)), *rng.random((2, 4))
+    forms = SimpleNamespace(
+        factored=lambda X, d2: ({}, U), residual_products=lambda X, U, amounts: amounts @ S @ S.T
+    )
+    band = Band(S, np.arange(4), d1, d2, np.zeros(4), lead=np.arange(4) == 0)
+    parts = _GroupForms(forms, 3)(S, band, d1, d2)
+    A = np.linalg.inv(np.eye(4) - U @ U.T * d2)
+    np.testing.assert_allclose(parts["head_step"], A @ U @ U.T @ d1)
+    np.testing.assert_allclose(parts["tail_step"], A @ S @ S.T @ A.T @ d1)
