@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dacv._engine.program import Program
-from dacv._math.linalg import add_product, pseudo_inverse
+from dacv._math.linalg import TINY, add_product, pseudo_inverse
 from dacv._math.types import Array
 
 
@@ -53,7 +53,9 @@ class Apart:
         return np.asarray(np.einsum("i...,i...->...", self._shaped(a), self._shaped(b)))
 
     def inverse(self, curvatures: Array) -> tuple[Callable[[Array], Array], int]:
-        return np.where(curvatures > 0, 1 / curvatures, 0.0).__mul__, int((curvatures > 0).sum())
+        # A vector that was solved long before the others has a direction that underflows.
+        is_used = curvatures > TINY
+        return np.where(is_used, 1 / curvatures, 0.0).__mul__, int(is_used.sum())
 
     def add(self, total: Array, vectors: Array, amounts: Array) -> None:
         total += (amounts * self._shaped(vectors)).reshape(total.shape)
