@@ -10,6 +10,7 @@ from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.probes.calibrate import FIRST_PROBING, Probing
 from dacv._algorithm.probes.calibration import Calibration
 from dacv._algorithm.refits.folds import refit_folds
+from dacv._algorithm.solvers.convergence import CONVERGED
 from dacv._algorithm.solvers.fit import Fit, fit_model, start_at
 from dacv._algorithm.steps.base import Steps
 from dacv._algorithm.steps.brackets import Brackets, certify
@@ -17,8 +18,6 @@ from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.program import Program, nothing, together
 from dacv._errors import InputError
 
-#: A fit that is nearer its optimum than this was not stopped early, nor given by the user.
-_FIT_TOLERANCE = 1e-4
 #: A typical group magnifies the fit's error about this many times less than the worst does.
 _WORST_OVER_TYPICAL = 10
 
@@ -134,4 +133,5 @@ def _fit_is_too_rough(evaluation: Evaluation) -> bool:
     if job.route.is_sketched or not (job.holdout.grouping and evaluation.fit.problem.is_float32):
         return False
     error = evaluation.fit_error
-    return error <= _FIT_TOLERANCE < error * evaluation.brackets.magnification / _WORST_OVER_TYPICAL
+    # A fit that has not converged was stopped early or given, and is not ours to replace.
+    return error <= CONVERGED < error * evaluation.brackets.magnification / _WORST_OVER_TYPICAL

@@ -12,7 +12,7 @@ from dacv._algorithm.refits.certificate import Radius, TrainingSets
 from dacv._algorithm.refits.sets import EXACTLY, Aim, Refitted, radii, refit_without
 from dacv._algorithm.refits.solve import MOST_AT_ONCE, batches
 from dacv._algorithm.solvers.fit import Fit
-from dacv._algorithm.steps.estimates import risk_totals
+from dacv._algorithm.steps.estimates import leverage_totals, risk_totals
 from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.exchange import by_key
 from dacv._engine.program import Program
@@ -92,8 +92,7 @@ def _columns(family: Family, split: Split, radius: Radius, rows: Columns) -> Col
 
 def _totals(family: Family, rows: Columns) -> Totals:
     # The first block of time has no loss, but the model is fitted to it all the same.
-    leverage = {"leverage": float(rows["leverage"].sum())}
-    return risk_totals(family, ROWS, cut(rows, ~np.isnan(rows["loss"]))) | leverage
+    return risk_totals(family, ROWS, cut(rows, ~np.isnan(rows["loss"]))) | leverage_totals(rows)
 
 
 def _sums_by_unit(columns: Columns, responses: Columns) -> Columns:

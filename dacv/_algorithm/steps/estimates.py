@@ -116,6 +116,10 @@ class Risk:
         return is_within_error(self.value, self.standard_error, self.bounds)
 
 
+def leverage_totals(columns: Columns) -> Totals:
+    return {"leverage": float(columns["leverage"].sum())}
+
+
 def risk_totals(family: Family, draws: Draws, columns: Columns) -> Totals:
     y, weight = columns["y"], columns["sample_weight"]
     least, greatest = LOSS.over_interval(family, columns)

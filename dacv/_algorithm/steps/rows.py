@@ -14,7 +14,7 @@ from dacv._algorithm.probes.rows import RowProbes
 from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.steps.base import InSample, Steps
 from dacv._algorithm.steps.brackets import Bracket, Brackets
-from dacv._algorithm.steps.estimates import Estimator
+from dacv._algorithm.steps.estimates import Estimator, leverage_totals
 from dacv._algorithm.steps.stepper import Stepper
 from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.program import PER_ROW, Band, Program, scan
@@ -33,7 +33,7 @@ class RowEstimator(Estimator):
         return rows | {"p": self.calibration.estimate(self.stepper, rows)}
 
     def totals(self, columns: Columns) -> Totals:
-        return super().totals(columns) | {"leverage": float(columns["leverage"].sum())}
+        return super().totals(columns) | leverage_totals(columns)
 
     def greatest_k(self, members: Columns) -> Array:
         """Of least squares, whose d2 is the weight."""
@@ -94,7 +94,7 @@ class RowSteps(Steps):
             hessian, brackets, fit, checkpoint, ROUGH_PROBING, Calibration()
         )
         columns = brackets.rows.map("bounds", estimator, self.job.responses)
-        return InSample(columns, columns.reduce("bounds", _freedom)["leverage"])
+        return InSample(columns, columns.reduce("bounds", leverage_totals)["leverage"])
 
     def _stepper(self, hessian: Hessian) -> Stepper:
         problem, route = hessian.problem, self.job.route
@@ -103,7 +103,3 @@ class RowSteps(Steps):
         # Responses share p, so they act as one.
         family = Gaussian() if problem.family.outputs else problem.family
         return Stepper.of(problem, family=family, approx=self.job.approx, knows_p=knows_p)
-
-
-def _freedom(columns: Columns) -> Totals:
-    return {"leverage": float(columns["leverage"].sum())}

@@ -25,7 +25,7 @@ class Choice:
     audited: Audited | None
     #: The penalties that the error from sketching, or from sampling refits, cannot rule out.
     rivals: list[float]
-    #: If the Newton step's bias was measured: the risks without it, and the winner's one's error.
+    #: If the Newton step's bias was measured: the corrected risks, and the error of the best.
     corrected_risks: dict[float, float] = field(default_factory=dict)
     correction_error: float | None = None
 

@@ -119,14 +119,16 @@ class Curve:
     def record(self, evaluation: Evaluation) -> None:
         lam = evaluation.problem.lam
         fit = replace(evaluation.fit, curvature=None)
-        sampled = evaluation.by_row().reduce_rows(
-            "bounds", partial(sample_losses, self.job.holdout.has_units), self.job.responses
-        )
+        if self._kept.get(lam) is evaluation:  # refining left it as it was
+            losses = self.points[lam].losses
+        else:
+            sample = partial(sample_losses, self.job.holdout.has_units)
+            losses = evaluation.by_row().reduce_rows("bounds", sample, self.job.responses)["losses"]
         self.points[lam] = Point(
             fit,
             evaluation.risk,
             evaluation.calibration,
-            sampled["losses"],
+            losses,
             evaluation.rounding,
             evaluation.hessian.rank,
         )

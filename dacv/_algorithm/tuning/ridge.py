@@ -65,15 +65,13 @@ class _Curve:
             losses[rows] = training[rows] * growth
         averages = {f"loss {i}": Average.of(loss, band.weight) for i, loss in enumerate(losses.T)}
         sums = {"training": band.weight @ training, "leverage": leverages.sum(axis=0)}
-        return (
-            averages
-            | sums
-            | {
-                "targets": by_target,
-                "greatest leverage": Maximum(leverages.max(axis=0)),
-                "sample": SampledLosses.of(band.row, band.weight, losses),
-            }
-        )
+        return {
+            **averages,
+            **sums,
+            "targets": by_target,
+            "greatest leverage": Maximum(leverages.max(axis=0)),
+            "sample": SampledLosses.of(band.row, band.weight, losses),
+        }
 
 
 def _few_penalties(inverses: Array, values: Array) -> tuple[Array, Array, int]:

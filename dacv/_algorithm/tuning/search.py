@@ -23,13 +23,9 @@ def _thirds(power: int) -> float:
     return float(f"{10 ** (power / 3):.2g}")
 
 
-def _power_of(lam: float) -> int:
-    return round(3 * math.log10(lam))
-
-
-def next_third(lam: float, side: int) -> float:
-    """The penalty a third of a decade above this one if `side` is 1, and below it if -1."""
-    return _thirds(_power_of(lam) + side)
+def next_third(lam: float, count: int) -> float:
+    """The penalty so many thirds of a decade above this one, or below it if `count` is negative."""
+    return _thirds(round(3 * math.log10(lam)) + count)
 
 
 def over_grid(curve: Curve, lams: list[float]) -> Program[None]:
@@ -60,9 +56,10 @@ def _descend(curve: Curve, lookout: Lookout, top: int) -> Program[Stop]:
         if lost and len(wave) - wave.index(lost[0]) < len(curve.points):
             curve.forget(wave[wave.index(lost[0]) :])
             obstacle = "rounding"
+        is_next_free = not obstacle and curve.is_free(next_third(wave[-1], -3))
         if not curve.points[min(curve.points)].fit.converged:
             obstacle = "unconverged"
-        elif stop := (yield from lookout.stop(is_blocked=bool(obstacle))):
+        elif stop := (yield from lookout.stop(is_next_free)):
             return stop
         obstacle = obstacle or (None if lams else "limit")
     return Stop(obstacle, (yield from lookout.unused_df()))
@@ -82,7 +79,7 @@ def _wave_width(curve: Curve, lam: float) -> int:
 
 def _gaps_around(curve: Curve, centres: set[float]) -> list[float]:
     """The thirds of a decade on either side of these penalties."""
-    near = {_thirds(_power_of(lam) + step) for lam in centres for step in (-2, -1, 1, 2)}
+    near = {next_third(lam, step) for lam in centres for step in (-2, -1, 1, 2)}
     return sorted(
         (lam for lam in near if min(curve.points) < lam < max(curve.points)), reverse=True
     )

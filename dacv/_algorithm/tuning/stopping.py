@@ -26,8 +26,10 @@ _NO_FREEDOM = 0.5
 _NO_FREEDOM_ON_A_SKETCH = 0.02
 #: Training risks under these shares of the best risk show separated classes, and interpolation.
 _SEPARATED, _INTERPOLATED = 0.1, 0.01
-#: Shares of the first risk: one that shows there is next to no noise, and of a single row's.
-_NOISELESS, _NO_DOUBT = 1e-12, 1e-3
+#: A risk under this share of the null model's shows that there is next to no noise.
+_NOISELESS = 1e-12
+#: Classes are certain once all the rows together lose this share of one row's null loss.
+_NO_DOUBT = 1e-3
 #: A penalty that holds back no more than this share of any direction is as good as none.
 _UNPENALISED = 1e-6
 #: A forecast takes all rows to have one leverage. That it shows no gain is believed only if there
@@ -62,8 +64,8 @@ class Lookout:
         self._promised = np.inf
         self._directions: Directions | None = None
 
-    def stop(self, is_blocked: bool) -> Program[Stop | None]:
-        """None if smaller penalties should be tried, even where rounding blocks the way."""
+    def stop(self, is_next_free: bool) -> Program[Stop | None]:
+        """None if smaller penalties should be tried. A decade is free if it takes no pass."""
         curve, points, (risks, errors) = self._curve, self._points, self._risks()
         last = points[0]
         if last.fit.problem.lam > self._promised or len(points) < 2:
@@ -87,8 +89,7 @@ class Lookout:
         is_past_columns = last.fit.problem.alpha < self._least_column
         # The best penalty must be seen to be a minimum, unless the curve has levelled off for good.
         is_open = (risks[0] <= best).any() and not (is_level and is_past_columns)
-        is_free = curve.is_free(float(f"{last.fit.problem.lam / 10:.2g}")) and not is_blocked
-        if unused and (is_open or is_free):
+        if unused and (is_open or is_next_free):
             return None
         if (directions := self._directions) is not None:
             self._promised = self._promise(directions, best, errors)
@@ -177,15 +178,11 @@ class Lookout:
         if self._directions is not None and not problem.family.nu:
             return  # those of least squares are the same at every fit
         is_wide = problem.n_columns >= _FEW_DIRECTIONS * problem.n_rows
-        if (
-            start.curvature.basis is not None
-            and is_wide
-            and start.problem.alpha > self._least_column
-        ):
-            return  # the search must go on whatever they show
-        if start.curvature.basis is not None or start.curvature.is_float32:
-            if start.curvature.basis is not None and not self._affords_whole_hessian():
-                return
+        must_go_on = is_wide and start.problem.alpha > self._least_column  # whatever they show
+        is_sketch = start.curvature.basis is not None
+        if is_sketch and (must_go_on or not self._affords_whole_hessian()):
+            return
+        if is_sketch or start.curvature.is_float32:
             precise = replace(start.problem.in_float64(), joins_classes=False)
             whole = measure_curvature(
                 precise, start.theta, None, "hessian", exact=True, pooled=True
