@@ -36,8 +36,8 @@ class Gates:
         return cls(max_risk, as_result(baseline, options.get("storage_options")))
 
     def misses(self, outcome: Any) -> list[str]:
-        from dacv._api.baseline import shortfalls
         from dacv._results.loading import as_result
+        from dacv._results.scoring.baseline import shortfalls
 
         result = as_result(outcome)
         missed = self.excess(result.known_risk, result._known.source)

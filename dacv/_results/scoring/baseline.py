@@ -6,21 +6,21 @@ from functools import partial
 
 import numpy as np
 
-from dacv._api.compare import check_comparable
 from dacv._errors import InputError
 from dacv._math.metrics import LOSS
 from dacv._math.totals import Average, add_up
 from dacv._math.verdicts import margin_in_words
-from dacv._results.result import Result
+from dacv._results.scoring.comparable import check_comparable
 from dacv._results.scoring.differences import ROUNDING, Difference, paired_by_position, scores
 from dacv._results.scoring.draws import average_over_draws
 from dacv._results.scoring.pairing import Matching, matched_by_name
 from dacv._results.scoring.promise import Promise, Trial
 from dacv._results.values.known import unchecked_bias
+from dacv._results.values.result import ResultValues
 
 
 @np.errstate(all="ignore")
-def shortfalls(result: Result, baseline: Result) -> list[str]:
+def shortfalls(result: ResultValues, baseline: ResultValues) -> list[str]:
     """A sentence for each way in which the result is clearly worse."""
     is_by_name, promise = check_comparable(result, baseline, "loss"), Promise.of(baseline)
     if not is_by_name:
@@ -65,7 +65,7 @@ def _if_worse(name: str, paired: Difference, error: float) -> Iterator[str]:
         yield _sentence(f"{paired.a.source or ''} {name}", ours, theirs, margin, error)
 
 
-def _on_new_rows(result: Result, matching: Matching, promise: Promise) -> Iterator[str]:
+def _on_new_rows(result: ResultValues, matching: Matching, promise: Promise) -> Iterator[str]:
     totals = add_up(
         {"loss": Average.of(rows["value"], rows["sample_weight"])} for rows in matching.new()
     )
@@ -92,7 +92,7 @@ def _sentence(name: str, ours: float, theirs: float, margin: float, error: float
     )
 
 
-def _check_same_response(result: Result, baseline: Result) -> None:
+def _check_same_response(result: ResultValues, baseline: ResultValues) -> None:
     """Another column, or another class, is not a revision."""
     for what, ours, theirs in (
         ("response", result._roles.get("target"), baseline._roles.get("target")),
