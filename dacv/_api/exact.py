@@ -26,7 +26,8 @@ def exact_loo(
     family: str,
     lam: float,
     fit_intercept: bool = True,
-    standardize: bool = False,
+    standardize: bool | Literal["numeric"] = False,
+    penalty_factor: Any = None,
     sample_weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -71,6 +72,8 @@ def exact_loo(
         The rows to leave out, one at a time: their numbers, or a mask.
     family, lam, fit_intercept, standardize, sample_weight, offset, power, size, positive
         As for :func:`loo`.
+    penalty_factor
+        As for :func:`loo`.
     groups, folds, time, gap
         As for :func:`loo`. Each row is then left out with its group, fold or block.
     coef, intercept : optional
@@ -91,7 +94,7 @@ def exact_loo(
         responses, a column for each.
     """
     reading = ReadOptions.of(locals(), requires_y=True)
-    model = check_model(family, power, size, fit_intercept, standardize, positive)
+    model = check_model(locals())
     method = check_method("ns", hessian, rank, 0, 0, seed, max_iter)
     lam = check_lam(lam)
     data = open_input(X, reading)

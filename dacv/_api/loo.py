@@ -28,7 +28,8 @@ def loo(
     family: str,
     lam: float,
     fit_intercept: bool = True,
-    standardize: bool = False,
+    standardize: bool | Literal["numeric"] = False,
+    penalty_factor: Any = None,
     sample_weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -88,8 +89,13 @@ def loo(
         ``Ridge``'s ``alpha`` is ``lam * W``, and ``PoissonRegressor``'s is ``lam``.
     fit_intercept : bool, default True
         Whether the model has an intercept. It is not penalised.
-    standardize : bool, default False
-        Whether to penalise the coefficients of columns scaled to unit weighted variance.
+    standardize : bool or "numeric", default False
+        Whether to penalise the coefficients of columns scaled to unit weighted variance. With
+        "numeric", columns of zeros and ones keep their scale, so that rare levels are shrunk most.
+    penalty_factor : array-like or dict, optional
+        What each column's penalty is multiplied by: 0 leaves it unpenalised, and infinity leaves it
+        out. A dict gives factors by name or position, and the other columns have 1. The factors are
+        never rescaled. If no level of an encoded column has a penalty, the first is the base.
     sample_weight, offset : array-like or str, optional
         Each row's weight, and a term added to its linear predictor. A store's arrays of these
         names by default.
@@ -178,9 +184,7 @@ def loo_from(earlier: ResultValues, X: Any, y: Any = None, **options: Any) -> Re
 
 def _loo(call: SimpleNamespace, earlier: EarlierFit | None) -> Result:
     reading = ReadOptions.of(vars(call), requires_y=True)
-    model = check_model(
-        call.family, call.power, call.size, call.fit_intercept, call.standardize, call.positive
-    )
+    model = check_model(vars(call))
     method = check_method(
         call.approx, call.hessian, call.rank, call.refit, call.audit, call.seed, call.max_iter
     )

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -63,9 +63,15 @@ def check_lam(lam: Any) -> float:
     return value
 
 
-def check_model(
-    family: Any, power: Any, size: Any, fit_intercept: Any, standardize: Any, positive: Any
-) -> Model:
+def _check_standardize(value: Any) -> bool | str:
+    if isinstance(value, str) and value != "numeric":
+        raise InputError(f'standardize must be True, False or "numeric", not {value!r}.')
+    return value if isinstance(value, str) else flag("standardize", value)
+
+
+def check_model(call: Mapping[str, Any]) -> Model:
+    """From the arguments of a public function."""
+    family, power, size, positive = (call[k] for k in ("family", "power", "size", "positive"))
     name = family.replace("-", "_").lower() if isinstance(family, str) else family
     _choice("family", name, FAMILIES)
     kind, shapes = FAMILIES[name], {"power": power, "size": size}
@@ -87,9 +93,10 @@ def check_model(
         raise InputError("positive names a class, so it needs the logistic family.")
     return Model(
         kind(**{shape: _real(shapes[shape]) for shape in needed}),
-        flag("fit_intercept", fit_intercept),
-        flag("standardize", standardize),
+        flag("fit_intercept", call["fit_intercept"]),
+        _check_standardize(call["standardize"]),
         positive,
+        call["penalty_factor"],
     )
 
 

@@ -34,7 +34,8 @@ def tune(
     lams: Any = None,
     per_target: bool = False,
     fit_intercept: bool = True,
-    standardize: bool = False,
+    standardize: bool | Literal["numeric"] = False,
+    penalty_factor: Any = None,
     sample_weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -88,6 +89,8 @@ def tune(
         Whether each of several responses gets its own penalty. ``lam`` is then an array.
     fit_intercept, standardize, sample_weight, offset, power, size, positive, approx, hessian
         As for :func:`loo`.
+    penalty_factor
+        As for :func:`loo`.
     groups, folds, time, gap
         As for :func:`loo`. Every penalty is judged on the same groups or folds.
     rank, refit, audit
@@ -112,7 +115,7 @@ def tune(
         if rounding cut the search short, or if the choice could not be settled.
     """
     reading = ReadOptions.of(locals(), requires_y=True)
-    model = check_model(family, power, size, fit_intercept, standardize, positive)
+    model = check_model(locals())
     method = check_method(approx, hessian, rank, refit, audit, seed, max_iter)
     grid = _check_grid(lams)
     data = open_input(X, reading)

@@ -6,7 +6,7 @@ them knows where the data lives.
 """
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -84,6 +84,22 @@ def pick_rows(phase: str, rows: Array) -> Program[Block]:
     """These sorted rows of X, on the driver."""
     totals = yield from scan(phase, partial(_pick, rows), only_picks=True)
     return blocks.stack(totals["X"])
+
+
+def _narrowed(columns: Array, kernel: Callable[[Band], Totals], band: Band) -> Totals:
+    return kernel(replace(band, X=blocks.few_columns(band.X, columns)))
+
+
+def on_columns(columns: Array, program: Program[T]) -> Program[T]:
+    """A program that sees only these sorted columns of X."""
+    answer: Any = None
+    try:
+        while True:
+            scans = program.send(answer)
+            answer = yield [replace(s, kernel=partial(_narrowed, columns, s.kernel)) for s in scans]
+    except StopIteration as finished:
+        result: T = finished.value
+        return result
 
 
 def together(programs: Sequence[Program[Any]]) -> Program[list[Any]]:

@@ -69,6 +69,25 @@ def take_columns(X: Block, columns: Array) -> Block:
     return sp.csr_array((X.data, indices, X.indptr), shape=(X.shape[0], len(columns)))
 
 
+def few_columns(X: Block, columns: Array) -> Block:
+    """These sorted columns, dense unless they are mostly empty."""
+    if not is_sparse(X):
+        return X.take(columns, axis=1)
+    if (head := dense_head(X, int(columns[-1]) + 1)) is not None:
+        return head.take(columns, axis=1)
+    few = X[:, columns]
+    return few.toarray() if 4 * few.nnz > few.shape[0] * few.shape[1] else few
+
+
+def dense_head(X: Block, width: int) -> Array | None:
+    """A view of a sparse block's first columns, if they are full and all rows are equally long."""
+    height, length = X.shape[0], X.nnz // max(X.shape[0], 1)
+    if not 0 < width <= length or (np.diff(X.indptr) != length).any():
+        return None
+    is_full = (X.indices[width - 1 :: length] == width - 1).all()
+    return X.data.reshape(height, length)[:, :width] if is_full else None
+
+
 def minus(X: Block, row: Array) -> Block:
     """X less a row. A sparse X fills in only where the row is not zero."""
     if is_sparse(X):

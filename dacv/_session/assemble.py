@@ -59,7 +59,7 @@ def assemble(
         evaluation,
         rank_is_free=method.rank is None,
         audited=bool(audit),
-        standardized=model.standardize,
+        standardized=bool(model.standardize),
     )
     session.notes.add(unconverged, *troubles)
     session.notes.add(check_duplicates(session.survey, evaluation, session.job))
@@ -111,6 +111,7 @@ def assemble(
         targets=responses.targets,
         target_risks=None if risk.targets is None else risk.targets.tolist(),
         null_risk=null,
+        covariates_risk=session.covariates_risk,
         roles=_roles(session.data),
         correction=correction and float(correction[0]),
         correction_error=correction and correction[1],

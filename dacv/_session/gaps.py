@@ -38,6 +38,10 @@ class Gaps:
         effects[..., self.filling.marked] += coef[..., width:]
         return np.asarray(effects)
 
+    def for_all_features(self, values: Array) -> Array:
+        """From a value for each of the user's columns. An indicator takes that of its column."""
+        return values if self.filling is None else np.append(values, values[self.filling.marked])
+
     def blank(self, columns: Table) -> Table:
         return (
             columns

@@ -71,7 +71,7 @@ def is_lopsided(found: Survey, n_rows: int, least_lam: float | None) -> bool:
         if not n_rows < len(variances) < (NEGLIGIBLE_FLOPS / 3) ** (1 / 3):
             return False
         least_lam = float(variances[n_rows // 2 :].sum()) / n_rows / 4
-    return bool(EPS * found.row_energy > _UNHARMED_PENALTY * least_lam)
+    return bool(EPS * found.energies.sum() > _UNHARMED_PENALTY * least_lam)
 
 
 def route_for(

@@ -18,8 +18,10 @@ class Model:
 
     family: Family
     fit_intercept: bool
-    standardize: bool
+    standardize: bool | str
     positive: Any
+    #: As it was given. It is checked once the columns are known.
+    penalty_factor: Any = None
 
     def settings(self) -> dict[str, Any]:
         shapes = {name: value for name, value in asdict(self.family).items() if name != "count"}

@@ -39,7 +39,7 @@ def choose_route(
 
     `sketch_repeats` says how many times over a sketch must do what an exact route does once.
     """
-    most = min(size.rows, size.columns)
+    most = max(size.greatest_rank, 1)
 
     def fits(route: Route) -> bool:
         return route.task_bytes() <= task_memory and route.driver_bytes() <= driver_memory
@@ -51,7 +51,7 @@ def choose_route(
         if rank is not None or not (route.is_sketched and route.grows):
             return route
         room = min(task_memory / route.task_bytes(), driver_memory / route.driver_bytes())
-        by_memory = int(room * route.operand_bytes() / (8 * size.columns))
+        by_memory = int(room * route.operand_bytes() / (8 * size.columns)) - size.free
         return replace(route, most_rank=min(by_memory, _MOST_RANK, most))
 
     def cost(route: Route) -> float:
@@ -67,6 +67,8 @@ def choose_route(
         raise InputError(f'The {name} route is for one predictor to a row. Use hessian="sketch".')
     names = ["full", "sketch", "gram"] if size.rows < size.columns else ["full", "sketch"]
     names = [name] if name != "auto" else ["full"] if needs_full else names
+    if not size.greatest_rank:  # there is nothing to sketch
+        names = ["full"]
     candidates = [build(routes[each]) for each in names]
     if feasible := [route for route in candidates if fits(route)]:
         return min(feasible, key=cost)

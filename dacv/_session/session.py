@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass
-from typing import Any, TypeVar
+from dataclasses import asdict, dataclass, field
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -17,16 +17,21 @@ from dacv._algorithm.refits.audit import Audited
 from dacv._algorithm.refits.verify import verify
 from dacv._algorithm.solvers.fit import Fit, fit_model
 from dacv._data.dataset import Dataset
+from dacv._data.selections import Features
 from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.engine import Engine, current_backend
 from dacv._engine.plan import make_plan
-from dacv._engine.program import Program
+from dacv._engine.program import Program, together
 from dacv._engine.progress import Progress
 from dacv._engine.tasks import blas_for
+from dacv._math.hashing import checksum
+from dacv._math.types import Array
 from dacv._results.storage.checkpoints import StoredCheckpoint
 from dacv._results.values.columns import is_held_in_memory
+from dacv._session.covariates import Covariates
 from dacv._session.gaps import Gaps, treat_gaps
 from dacv._session.notes import Notes
+from dacv._session.penalties import column_factors
 from dacv._session.planning import is_lopsided, plan_job, route_for
 from dacv._session.request import GivenFit, Request
 from dacv._session.responses import Responses, most_classes, prepare_responses
@@ -57,8 +62,28 @@ class Session:
     job: Job
     checkpoint: Checkpoint
     survey: Survey
+    #: What each column's penalty is multiplied by, if they differ.
+    factors: Array | None
+    #: Holds the risk of the unpenalised columns alone, once it has been found.
+    _covariates: list[float | None] = field(default_factory=list)
+
+    @property
+    def covariates_risk(self) -> float | None:
+        return self._covariates[0] if self._covariates else None
 
     def run(self, program: Program[T]) -> T:
+        """The first program shares its passes with the check of any unpenalised columns."""
+        free = self.survey.coordinates.free
+        if self._covariates or not len(free):
+            return self._run(program)
+        names = Features(self.gaps.n_features, self.gaps.feature_names, [])
+        alone = Covariates(self.job, self.workspace.unpenalised, list(map(names.name_of, free)))
+        both = together([alone.risk(self.checkpoint.within("covariates")), program])
+        risk, result = self._run(both)
+        self._covariates.append(risk)
+        return cast(T, result)
+
+    def _run(self, program: Program[T]) -> T:
         route, width = self.job.route, self.workspace.unpenalised.n_columns
         with blas_for(
             route.size.outputs
@@ -105,7 +130,11 @@ def _prepare(
     model, method, least_lam = request.model, request.method, request.least_lam
     backend, notes = current_backend(), Notes()
     backend.check([s for s in (data.X, data.row_id, *data.per_row.values()) if s and s.is_stored])
-    family = model.family
+    features = Features(data.X.shape[1], data.feature_names, data.encoded)
+    factors, family = (
+        column_factors(model.penalty_factor, features, model.fit_intercept),
+        model.family,
+    )
     if family.has_classes:  # the plan must count them
         plan = make_plan(data.X, backend.resources(), lazily=True)
         raw = Engine(data, backend, plan, progress).raw_responses()
@@ -116,13 +145,14 @@ def _prepare(
 
     reader = Engine(data, backend, plan, progress)
     gaps, raw = treat_gaps(reader, data)
+    factors = None if factors is None else gaps.for_all_features(factors)
     responses = prepare_responses(raw, model, notes, data)
     splitting = Splitting.of(reader, raw, responses, request)
     notes.add(splitting.check_classes(responses))
     reader.responses = splitting.table
     found = reader.run(
         survey(
-            Penalty(model.fit_intercept, model.standardize),
+            Penalty(model.fit_intercept, model.standardize, factors),
             n_rows=data.X.shape[0],
             wants_checksum=output is not None,
             feature_names=gaps.feature_names,
@@ -133,6 +163,7 @@ def _prepare(
 
     identity = _identity(data, request, found, responses)
     identity["what is left out"] = splitting.left_out.checksum
+    identity["the penalty's terms"] = None if factors is None else checksum(factors, 0)
     lopsided = is_lopsided(found, problem.n_rows, least_lam)
     begun = StoredCheckpoint.route_begun(output, identity) if output else None
     kept = found.columns_to_keep()
@@ -143,6 +174,7 @@ def _prepare(
             problem.n_columns if kept is None else int(kept.sum()),
             found.nonzeros,
             problem.width,
+            len(found.coordinates.free),
         ),
         plan,
         least_lam,
@@ -174,6 +206,7 @@ def _prepare(
         job,
         checkpoint,
         found,
+        factors,
     )
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dacv._algorithm.hessians.base import Route
 from dacv._algorithm.hessians.gram import RowSpace
 from dacv._algorithm.model.coordinates import Coordinates
@@ -49,7 +51,8 @@ class Workspace:
     def adopt(self, lam: float, coef: Array, intercept: Any) -> Fit:
         theta = self.narrowed.narrow(self.whole.from_user(coef, intercept))
         if self.unpenalised.family.has_classes:  # no probability depends on their mean
-            theta[0] -= theta[0].mean()
+            free = np.append(0, self.narrowed.free + 1)
+            theta[free] -= theta[free].mean(axis=1, keepdims=True)
         return Fit(
             self.problem(lam), self.row_space.project(theta) if self.row_space else theta, None
         )

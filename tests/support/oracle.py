@@ -85,6 +85,7 @@ class Case(Model):
     standardize: bool = False
     sample_weight: np.ndarray | None = None
     offset: np.ndarray | None = None
+    penalty_factor: np.ndarray | None = None
     design: np.ndarray = field(init=False, repr=False)
 
     def __post_init__(self):
@@ -94,10 +95,14 @@ class Case(Model):
         X = self.X.astype(np.float64)
         mean = np.average(X, axis=0, weights=self.w)
         spread = np.sqrt(np.average((X - mean) ** 2, axis=0, weights=self.w))
-        self.scale = np.where(self.standardize & (spread > 1e-14 * abs(mean)), spread, 1.0)
+        is_scaled = bool(self.standardize) & (spread > 1e-14 * abs(mean))
+        if self.standardize == "numeric":
+            is_scaled &= ~np.isin(X[self.w > 0], (0, 1)).all(axis=0)
+        self.scale = np.where(is_scaled, spread, 1.0)
         self.centre = mean * self.fit_intercept
         self.design = (X - self.centre) / self.scale
-        self.penalty = np.full(d, self.lam * self.w.sum())
+        factors = np.ones(d) if self.penalty_factor is None else self.penalty_factor
+        self.penalty = self.lam * self.w.sum() * factors
         if self.fit_intercept:
             self.design = np.column_stack([np.ones(n), self.design])
             self.penalty = np.append(0.0, self.penalty)
@@ -107,6 +112,7 @@ class Case(Model):
     @property
     def kwargs(self):
         names = ("family", "lam", "fit_intercept", "standardize", "sample_weight", "offset")
+        names += ("penalty_factor",) * (self.penalty_factor is not None)
         return {name: getattr(self, name) for name in names} | SHAPES.get(self.family, {})
 
     @property
@@ -217,13 +223,16 @@ def make_case(
 class Classes(Model):
     """A multinomial model, by Newton's method on the whole Hessian."""
 
-    def __init__(self, X, y, lam, fit_intercept=True, sample_weight=None):
+    def __init__(self, X, y, lam, fit_intercept=True, sample_weight=None, penalty_factor=None):
         self.X, self.y, self.count = X, y, y.max() + 1
         self.w = np.ones(len(y)) if sample_weight is None else sample_weight
         self.kwargs = {"family": "multinomial", "lam": lam, "fit_intercept": fit_intercept}
         self.kwargs["sample_weight"] = sample_weight
         self.design = np.column_stack([np.ones(len(y)), X]) if fit_intercept else X
-        self.penalty = np.append([0.0] * fit_intercept, np.full(X.shape[1], lam * self.w.sum()))
+        factors = np.ones(X.shape[1])
+        if penalty_factor is not None:
+            self.kwargs["penalty_factor"] = factors = penalty_factor
+        self.penalty = np.append([0.0] * fit_intercept, lam * self.w.sum() * factors)
         self.theta = self.solve(self.w, np.zeros((len(self.penalty), self.count)))
         self.eta = self.design @ self.theta
 

@@ -50,6 +50,13 @@ class Size:
     columns: int
     nonzeros: int | None
     outputs: int = 1
+    #: How many of the columns have no penalty.
+    free: int = 0
+
+    @property
+    def greatest_rank(self) -> int:
+        """Of a sketch."""
+        return min(self.rows, self.columns - self.free)
 
     @property
     def parameter_bytes(self) -> float:
@@ -129,7 +136,8 @@ class RowHessian(Hessian):
         return self.norm_bound(wide).reshape(-1, gradients.shape[1])
 
     def row_bound(self) -> tuple[float, float, float]:
-        floor = max(np.min(self.floor) * max(1 - self.rounding, 0), self.problem.alpha)
+        by_penalty = 0.0 if len(self.coordinates.free) else self.problem.alpha
+        floor = np.fmax(np.min(self.floor) * max(1 - self.rounding, 0), by_penalty)
         return self.base, 1 / np.float64(floor), float(np.linalg.norm(self.curvature.mean))
 
     @abstractmethod

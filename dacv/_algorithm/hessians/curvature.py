@@ -1,7 +1,8 @@
 """The Hessian's data term B at one point, whole or times a basis, from one pass.
 
-The intercept is eliminated exactly. About the d2-weighted mean of the rows, H is block diagonal:
-the sum of d2 for the intercept, and B + alpha I for the rest. Every route works on that block.
+The free coordinates are eliminated exactly, the intercept first. About the d2-weighted mean of the
+rows, H is block diagonal: the sum of d2 for the intercept, and one block for the rest. Any free
+columns are then regressed out of that block, which leaves B + alpha I. Every route works on that.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.linalg
 
+from dacv._algorithm.hessians.elimination import Elimination
 from dacv._algorithm.model.coordinates import Coordinates, Linear, Precision
 from dacv._algorithm.model.problem import Problem, weighted_derivatives
 from dacv._algorithm.model.split import Split
@@ -27,6 +29,8 @@ from dacv._math.types import Array, Block, Totals
 
 #: The relative error that an eigenvalue plus the penalty may have.
 _RESOLUTION = 1e-8
+#: The free columns explain all of a column if they leave under this share of its curvature.
+_ALL_EXPLAINED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,29 @@ class Curvature(Saved):
     by_class: Array | None = None
     #: With `by_class`: the C×C sum of the rows' weighted f''.
     between_classes: Array | None = None
+    #: Any free columns, their D×F columns of B, and their entries of `gross_diagonal`. In all the
+    #: above, except for the mean and the gradient, they are empty.
+    free: Array | None = None
+    free_product: Array | None = None
+    free_squares: Array | None = None
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        if self.free is None or self.free_product is None or self.free_squares is None:
+            return Elimination.of(np.zeros(0, int), np.zeros((len(self.mean), 0)), np.zeros(0))
+        return Elimination.of(self.free, self.free_product, self.free_squares)
+
+    @cached_property
+    def eigenbasis(self) -> Array:
+        """Directions in which the block is diagonal at every penalty, the free ones first."""
+        assert self.eigenvectors is not None
+        return self.elimination.whole_root(self.eigenvectors)
+
+    def inverse_eigenvalues(self, alphas: Array) -> Array:
+        """For each of those directions (down) at each penalty (across)."""
+        assert self.eigenvalues is not None
+        free = np.ones((len(self.elimination.columns), len(alphas)))
+        return np.vstack([free, 1 / np.add.outer(self.eigenvalues, alphas)])
 
     @property
     def rank(self) -> int:
@@ -94,11 +121,18 @@ class Curvature(Saved):
         return coordinates.centred_at(self.centre)
 
     def mean_energy(self, coordinates: Coordinates) -> Array:
-        """What centring takes from the diagonal of B."""
-        return np.asarray(self.mass * (self.centre * coordinates.factor) ** 2)
+        """What eliminating the free coordinates takes from the diagonal of B."""
+        image = self.elimination.image
+        energy: Array = self.mass * (self.centre * coordinates.factor) ** 2 + np.vecdot(
+            image, image
+        )
+        energy[self.elimination.columns] = 0.0
+        return energy
 
     def diagonal(self, coordinates: Coordinates) -> Array:
-        return np.asarray(np.maximum(self.gross_diagonal - self.mean_energy(coordinates), 0))
+        left = self.gross_diagonal - self.mean_energy(coordinates)
+        least = 0.0 if self.free is None else _ALL_EXPLAINED * self.gross_diagonal
+        return np.where(left > least, left, 0.0)
 
     def without_intercept(self, vectors: Array) -> Array:
         """Gradient-like (D + 1)×B vectors, as the block after the intercept sees them."""
@@ -159,6 +193,13 @@ def _separately(
     return grams_by_class(problem.coordinates.rows(X, basis), d2) | {"between_classes": between}
 
 
+def with_free_axes(coordinates: Coordinates, basis: Array | None) -> Array | None:
+    """A sketch holds the free columns whole, ahead of its basis."""
+    if basis is None or not len(coordinates.free):
+        return basis
+    return np.hstack([coordinates.free_axes, basis])
+
+
 def weighted_product(X: Any, weight: Array, directions: Linear) -> Totals:
     """X.T @ diag(weight) @ X @ directions, ready to be pulled back."""
     values = directions.in_own_precision(X)
@@ -186,7 +227,8 @@ def measure_curvature(
     if is_apart := problem.family.has_classes and not (pooled or problem.joins_classes):
         # The mean of the classes' whole matrices is the product.
         of_rows = None if basis is None else kernel.of_rows
-        kernel = replace(kernel, of_rows=of_rows, of_classes=partial(_separately, problem, basis))
+        of_classes = partial(_separately, problem, with_free_axes(problem.coordinates, basis))
+        kernel = replace(kernel, of_rows=of_rows, of_classes=of_classes)
     totals = yield from scan(phase, kernel)
     return _curvature(problem, theta, basis, totals, is_apart)
 
@@ -217,7 +259,7 @@ def measure_training_sets(
 
 
 def _kernel(problem: Problem, theta: Array, basis: Array | None, exact: bool) -> _Measure:
-    coordinates = problem.coordinates
+    coordinates, basis = problem.coordinates, with_free_axes(problem.coordinates, basis)
     return _Measure(
         problem.family,
         coordinates.precision,
@@ -252,7 +294,7 @@ def _curvature(
         product -= np.outer(mass * mean, mean)
     else:
         product = coordinates.centred_at(centre).pull_back(product, totals["product_sums"])[1:]
-    return Curvature(
+    curvature = Curvature(
         basis,
         product,
         mass,
@@ -265,6 +307,22 @@ def _curvature(
         between_classes=totals["between_classes"] if is_apart else None,
         **_slope(problem, theta, totals),
     )
+    return (
+        _without_free_columns(curvature, coordinates.free) if len(coordinates.free) else curvature
+    )
+
+
+def _without_free_columns(curvature: Curvature, free: Array) -> Curvature:
+    basis, product, gross = curvature.basis, curvature.product, curvature.gross_diagonal.copy()
+    own, rest = (product[:, free], product) if basis is None else np.hsplit(product, [len(free)])
+    squares, gross[free] = gross[free], 0.0
+    image = Elimination.of(free, own, squares).image
+    rest = rest - image @ (image.T if basis is None else image.T @ basis)
+    rest[free] = 0.0
+    if basis is None:
+        rest[:, free] = 0.0
+    parts = {"free": free, "free_product": own, "free_squares": squares}
+    return replace(curvature, product=rest, gross_diagonal=gross, **parts)  # type: ignore[arg-type]
 
 
 def _by_class(totals: Totals, dtype: np.dtype[Any]) -> Array:

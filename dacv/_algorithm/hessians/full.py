@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -68,7 +67,7 @@ class _ExactForms(FactoredForms):
 class _WholeHessian(RowHessian):
     #: The block's inverse is root @ root.T.
     _root: Array
-    _is_triangular: ClassVar[bool]
+    _is_triangular = False
 
     def _allow_for(self, top: float, metric: Array, inverse_norm: float, extra: float) -> None:
         """Set the rounding, from the norms of the matrix and its inverse under a scaling."""
@@ -79,7 +78,8 @@ class _WholeHessian(RowHessian):
         self.rounding = float(error * inverse_norm)
         if problem.gram_error:
             self.rounding += problem.gram_error * curvature.mass / problem.alpha
-        self.floor = 1 / (metric * inverse_norm)
+        self.rounding = curvature.elimination.rounding(self.rounding)
+        self.floor = curvature.elimination.floor(1 / (metric * inverse_norm))
 
     def row_forms(self) -> RowForms:
         return self.factored_forms()
@@ -97,13 +97,12 @@ class _WholeHessian(RowHessian):
 class CholeskyHessian(_WholeHessian):
     """The Cholesky factor of the whole matrix."""
 
-    _is_triangular = True
-
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
         super().__init__(problem, curvature)
         cholesky = ScaledCholesky(problem, curvature)
         inverse = scipy.linalg.lapack.dtrtri(cholesky.upper)[0]
-        self._root = inverse * cholesky.scale[:, None]
+        self._root = curvature.elimination.whole_root(inverse * cholesky.scale[:, None])
+        self._is_triangular = curvature.free is None
         top, inverse_norm = squared_spectral_norm(cholesky.upper), squared_spectral_norm(inverse)
         self._allow_for(top, cholesky.scale**2, inverse_norm, cholesky.jitter)
 
@@ -113,8 +112,6 @@ class CholeskyHessian(_WholeHessian):
 
 class EigenHessian(_WholeHessian):
     """From the eigendecomposition that a path of least squares has made already."""
-
-    _is_triangular = False
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
         super().__init__(problem, curvature)
@@ -126,7 +123,8 @@ class EigenHessian(_WholeHessian):
     @cached_property
     def _root(self) -> Array:  # type: ignore[override]
         """A path asks for the rounding at every penalty, and for this at only one."""
-        return np.asarray(self.curvature.eigenvectors / np.sqrt(self._values + self.problem.alpha))
+        inverses = self.curvature.inverse_eigenvalues(np.array([self.problem.alpha]))
+        return np.asarray(self.curvature.eigenbasis * np.sqrt(inverses[:, 0]))
 
     def spectrum(self) -> Array:
         return self._values[: -_SPECTRUM - 1 : -1]
@@ -155,12 +153,9 @@ class EigenHessians(EigenHessian):
         self._alphas = alphas
 
     def row_forms(self) -> RowForms:
-        assert self.curvature.eigenvectors is not None
         distinct, own = np.unique(self._alphas, return_inverse=True)
-        rotate, inverses = (
-            self.coordinates.linear(self.curvature.eigenvectors),
-            1 / np.add.outer(self._values, distinct),
-        )
+        rotate = self.coordinates.linear(self.curvature.eigenbasis)
+        inverses = self.curvature.inverse_eigenvalues(distinct)
         return _PathForms(rotate, inverses, own, self.base, self.rounding)
 
 

@@ -63,10 +63,15 @@ def _combine_rows(precision: Precision, amounts: Array, band: Band) -> Totals:
 
 
 class RowSpace:
-    """The factor, and the maps between its parameters and those of the working X."""
+    """The factor, and the maps between its parameters and those of the working X.
+
+    Any free columns stay as they are, ahead of the factor of the others.
+    """
 
     def __init__(self, engine: Engine, problem: Problem) -> None:
-        self._engine, self._coordinates = engine, problem.coordinates
+        whole, self._free = problem.coordinates, problem.coordinates.free
+        self._engine = engine
+        self._coordinates = replace(whole, factor=np.where(problem.energies > 0, whole.factor, 0.0))
         gram = self._gram(problem.n_rows)
         # Pivoting stops at the rank, so dependent rows do no harm.
         norms = np.sqrt(np.maximum(np.diag(gram), TINY + EPS * np.median(np.diag(gram))))
@@ -82,13 +87,15 @@ class RowSpace:
         size = np.diag(gram).max() + np.sum(
             (self._coordinates.centre * self._coordinates.factor) ** 2
         )
-        precision = Precision(np.dtype(np.float64))
-        width = self.factor.shape[1]
+        if len(self._free):  # not centred, so that their zeros can still be seen
+            plain = whole.centred_at(np.zeros(len(whole.centre)))
+            self.factor = np.hstack([self._products(plain, whole.free_axes), self.factor])
+        precision, width = Precision(np.dtype(np.float64)), self.factor.shape[1]
+        plain = Coordinates(np.zeros(width), np.ones(width), whole.has_intercept, precision)
+        plain.centre[: len(self._free)] = (whole.centre * whole.factor)[self._free]
         self.problem = replace(
             problem,
-            coordinates=Coordinates(
-                np.zeros(width), np.ones(width), self._coordinates.has_intercept, precision
-            ),
+            coordinates=replace(plain, free=np.arange(len(self._free))),
             magnitude=np.abs(self.factor).max(axis=0),
             gram_error=float(dropped + 16 * EPS * size),
         )
@@ -112,28 +119,31 @@ class RowSpace:
         """Of the rows that span the space, which rounding can change. Parameters depend on it."""
         return checksum(self._pivots.astype(np.float64), 0)
 
+    def _products(self, coordinates: Coordinates, directions: Array) -> Array:
+        """Of every working row with these. One pass."""
+        predictor = coordinates.linear(directions, dtype=np.float64)
+        kernel = partial(_predict, coordinates.precision, predictor)
+        return np.concatenate(self._engine.run(scan("gram", kernel))["z"])
+
     def project(self, theta: Array) -> Array:
         """The factor's parameters with the same predictors. One pass."""
-        predictor = self._coordinates.linear(
-            theta[1:].reshape(len(theta) - 1, -1), dtype=np.float64
-        )
-        kernel = partial(_predict, self._coordinates.precision, predictor)
-        z = np.concatenate(self._engine.run(scan("gram", kernel))["z"])
+        wide, first = theta.reshape(len(theta), -1), len(self._free) + 1
+        z = self._products(self._coordinates, wide[1:])
         reduced = np.zeros((self.factor.shape[1] + 1, z.shape[1]))
-        reduced[0] = theta[0]
+        reduced[:first] = wide[np.append(0, self._free + 1)]
         solved = scipy.linalg.solve_triangular(self._triangle, z[self._pivots], lower=True)
-        reduced[1 : len(solved) + 1] = solved
+        reduced[first : first + len(solved)] = solved
         return reduced.reshape(-1, *theta.shape[1:])
 
     def lift(self, reduced: Array) -> Array:
         """The working parameters of least norm with the same predictors. One pass."""
-        wide = reduced.reshape(len(reduced), -1)
+        wide, first = reduced.reshape(len(reduced), -1), len(self._free) + 1
         amounts = np.zeros((len(self.factor), wide.shape[1]))
         amounts[self._pivots] = scipy.linalg.solve_triangular(
-            self._triangle, wide[1 : len(self._pivots) + 1], "T", lower=True
+            self._triangle, wide[first : first + len(self._pivots)], "T", lower=True
         )
         kernel = partial(_combine_rows, self._coordinates.precision, amounts)
         totals = self._engine.run(scan("coefficients", kernel))
         theta = self._coordinates.pull_back(totals["back"], amounts.sum(axis=0))
-        theta[0] = wide[0]
+        theta[np.append(0, self._free + 1)] = wide[:first]
         return theta.reshape(-1, *reduced.shape[1:])

@@ -16,7 +16,6 @@ from dacv._engine.program import Program
 from dacv._math.linalg import (
     EPS,
     leading_eigenvalues,
-    orthonormalize,
     squared_spectral_norm,
     symmetric,
 )
@@ -78,7 +77,9 @@ class SeparateHessians(ClassHessian):
         basis, product, alpha = self.curvature.basis, self.curvature.product, self.problem.alpha
         values = np.linalg.eigvalsh(product if basis is None else basis.T @ product).clip(0)
         shares = [*values / (values + alpha), 1 - alpha / self.inverses.typical.mean(), 1.0]
-        counts = [len(product) - len(values), self.coordinates.has_intercept]
+        n_free = len(self.coordinates.free)
+        outside = max(len(product) - n_free - len(values), 0)
+        counts = [outside, self.coordinates.has_intercept + n_free]
         return np.array(shares), np.append(np.ones(len(values)), counts)
 
     def gradient_bounds(self, gradients: Array) -> Array:
@@ -155,12 +156,17 @@ class ByClass(Route):
         """It cannot grow back, and at a modest rank a little more can halve the fit's passes."""
         return self.rank - 8 if 24 < self.rank <= 128 else self.rank // 2
 
+    @property
+    def _width(self) -> int:
+        """Of each class's matrix."""
+        return self.rank + self.size.free
+
     def flops(self) -> float:
         return 4 * NEGLIGIBLE_FLOPS + 1000 * self.size.entries * self.size.outputs
 
     def operand_bytes(self) -> float:
-        size = self.size
-        return 8 * max(size.outputs * self.rank**2, size.columns * max(self.rank, 2 * size.outputs))
+        size, width = self.size, self._width
+        return 8 * max(size.outputs * width**2, size.columns * max(width, 2 * size.outputs))
 
     def build_cost(self, curvature: Curvature) -> float:
         return 4.0
@@ -178,19 +184,15 @@ class ByClass(Route):
     def _curvature(
         self, problem: Problem, theta: Array, earlier: Curvature | None, phase: str
     ) -> Program[Curvature]:
-        if (
-            self.rank >= min(self.size.columns, self.size.rows)
-            and self.size.columns <= 2 * self.rank
-        ):
+        if self.rank >= self.size.greatest_rank and self.size.columns <= 2 * self._width:
             return (yield from measure_curvature(problem, theta, None, phase))
         if earlier is None:
             gaussian = np.random.default_rng(self.seed).standard_normal(
                 (self.size.columns, self.rank)
             )
             earlier = yield from measure_curvature(problem, theta, gaussian, "sketch", pooled=True)
-        return (
-            yield from measure_curvature(problem, theta, orthonormalize(earlier.product), phase)
-        )
+        basis = problem.penalty.basis(earlier.product)
+        return (yield from measure_curvature(problem, theta, basis, phase))
 
     def factor(self, problem: Problem, curvature: Curvature) -> Hessian:
         return SeparateHessians(problem, curvature)

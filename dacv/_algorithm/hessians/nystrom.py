@@ -14,7 +14,7 @@ from dacv._engine.program import Band, Program, scan
 from dacv._math import blocks
 from dacv._math.bounds import leave_out
 from dacv._math.families import Family
-from dacv._math.linalg import TINY, orthonormalize, symmetric
+from dacv._math.linalg import TINY, symmetric
 from dacv._math.outputs import per_row
 from dacv._math.types import Array, Block, Columns, Totals
 
@@ -48,15 +48,21 @@ class _NystromForms:
     base: float
     alpha: float
     rounding: float
+    #: If columns are free: their whitened values, and what takes them out of a row's squared norm.
+    free: tuple[Linear, Linear] | None
 
     def __call__(self, X: Block, d2: Array) -> Columns:
         forms, alpha = self.sketch(X, d2), self.alpha
         inside = self.eigenvectors(X) ** 2
         norms = blocks.squared_norms(X, self.centre, self.factor)
+        base: Array | float = self.base
+        if self.free:
+            whitened, removal = (each(X) for each in self.free)
+            base, norms = base + np.vecdot(whitened, whitened), norms - np.vecdot(whitened, removal)
         q = inside @ (1 / (self.eigenvalues + alpha))
         q += np.maximum(norms - inside.sum(axis=1), 0) / alpha
-        capped = self.base + np.minimum(q, norms / (alpha + d2 * norms))
-        if self.base:
+        capped = base + np.minimum(q, norms / (alpha + d2 * norms))
+        if self.base or self.free:
             p = np.clip(leave_out(capped, d2), forms["head"], forms["head"] + forms["tail"] / alpha)
             return forms | {"p": p}
         # The cap on q is a cap of |x|²/alpha on p, and in that form it does not cancel.
@@ -81,16 +87,19 @@ class NystromHessian(SketchedHessian):
         self.rounding = max(self.rounding, (self.error_norm + shift) / problem.alpha)
 
     def row_forms(self) -> RowForms:
-        coordinates = self.coordinates
+        coordinates, free = self.coordinates, self.curvature.elimination
+        axes = self.whitened[:, : len(free.columns)]
+        removal = 2 * free.image - axes @ (free.image.T @ free.image)
         return _NystromForms(
             super().row_forms(),
-            coordinates.linear(self._eigenvectors),
+            coordinates.linear(free.lifted(self._eigenvectors)),
             self._eigenvalues,
             coordinates.centre,
             coordinates.factor,
             self.base,
             self.problem.alpha,
             self.rounding,
+            (coordinates.linear(axes), coordinates.linear(removal)) if axes.size else None,
         )
 
     def spectrum(self) -> Array:
@@ -124,7 +133,7 @@ class Nystrom(Sketch):
             squares = np.maximum(squares - totals["sums"] ** 2 / max(totals["mass"], TINY), 0)
         diagonal = squares * coordinates.factor**2 + problem.alpha
         power_step = coordinates.pull_back(totals["product"], totals["product_sums"])[1:]
-        basis = orthonormalize(power_step / np.where(diagonal > 0, diagonal, 1.0)[:, None])
+        basis = problem.penalty.basis(power_step / np.where(diagonal > 0, diagonal, 1.0)[:, None])
         return (yield from measure_curvature(problem, theta, basis, "hessian", exact=True))
 
     def widen(

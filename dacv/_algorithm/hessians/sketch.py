@@ -21,7 +21,7 @@ from dacv._algorithm.solvers.preconditioner import nystrom_root
 from dacv._engine.program import Program
 from dacv._math import blocks
 from dacv._math.bounds import leave_out
-from dacv._math.linalg import EPS, TINY, extend_basis, new_directions, orthonormalize, symmetric
+from dacv._math.linalg import EPS, TINY, new_directions, symmetric
 from dacv._math.types import Array, Block, Columns
 
 #: Estimates need little rank unless the spectrum is steep. A fit to dense data takes far fewer
@@ -127,7 +127,7 @@ class SketchForms(FactoredForms):
 class SketchedHessian(RowHessian):
     """The K×K factorisation.
 
-    `whitened` spans the basis and has whitened.T @ H @ whitened = I, and `image` is
+    `whitened` spans any free columns and the basis, with whitened.T @ H @ whitened = I. `image` is
     H @ whitened. For a row x with u = whitened.T @ x, h is |u|² and s is x - image @ u.
     """
 
@@ -144,18 +144,20 @@ class SketchedHessian(RowHessian):
         root = vectors / np.sqrt(self._values)
         for rows in blocks.tiles(product, 1024):  # in place: these matrices can be large
             product[rows] = product[rows] @ root
-        self.whitened, self.image = basis @ root, product
+        free = curvature.elimination
+        self.whitened = free.whole_root(basis @ root)
+        self.image = np.hstack([free.image, product]) if len(free.columns) else product
         self._image_gram = self.image.T @ self.image
         #: About the greatest curvature outside the sketch.
         self.edge = float(self._values[0])
 
         # The image sees further up the spectrum than a poor basis does.
-        top = max(np.diag(self._image_gram).max(), curvature.gross_diagonal.max())
+        top = max(np.diag(self._image_gram)[-len(root) :].max(), curvature.gross_diagonal.max())
         top += curvature.mean_energy(self.coordinates).sum()
         trace = curvature.gross_diagonal.sum() + alpha
         self.error_norm = self.coordinates.precision.rounding * float(np.sqrt(top * trace))
-        self.rounding = self.error_norm / float(np.sqrt(alpha) * np.sqrt(self._values[0]))
-        self.floor = alpha
+        rounding = self.error_norm / float(np.sqrt(alpha) * np.sqrt(self._values[0]))
+        self.rounding, self.floor = free.rounding(rounding), free.floor(alpha)
 
     @property
     def typical_inverse(self) -> float:
@@ -168,7 +170,8 @@ class SketchedHessian(RowHessian):
     def factored_forms(self) -> SketchForms:
         coordinates = self.coordinates
         alpha, image = self.problem.alpha, self.image
-        unexplained = self.curvature.diagonal(coordinates) + alpha - np.vecdot(image, image)
+        penalised = image[:, -self.rank :]
+        unexplained = self.curvature.diagonal(coordinates) + alpha - np.vecdot(penalised, penalised)
         metric = alpha / np.maximum(unexplained, alpha)
         return SketchForms(
             coordinates.linear(self.whitened),
@@ -229,14 +232,15 @@ class Sketch(Route):
     @classmethod
     def first_rank(cls, size: Size) -> int:
         # One that can hold the whole problem at little cost is exact.
-        is_dense = size.nonzeros is None or min(size.rows, size.columns) <= _DENSE_RANK
+        is_dense = size.nonzeros is None or size.greatest_rank <= _DENSE_RANK
         return _DENSE_RANK if is_dense else _SMALL_RANK
 
     def flops(self) -> float:
         return 24 * self.size.entries * self.rank + 30 * self.size.columns * self.rank**2
 
     def operand_bytes(self) -> float:
-        return 8 * self.size.columns * max(self.rank, min(64, self.size.rows))  # or the probes
+        width = max(self.rank, min(64, self.size.rows))  # or the probes
+        return 8 * self.size.columns * (width + self.size.free)
 
     def build_cost(self, curvature: Curvature) -> float:
         return curvature.rank / (25 if self.size.nonzeros is None else 8)
@@ -255,10 +259,10 @@ class Sketch(Route):
         if earlier is None:
             return (yield from self._at_random(problem, theta, self.rank, "fit"))
         # Each product is the next basis, so the fit does a power iteration on the side.
-        basis = orthonormalize(earlier.product)
+        basis = problem.penalty.basis(earlier.product)
         if extra:
             fresh = np.random.default_rng([self.seed, extra]).standard_normal((len(basis), extra))
-            basis = np.hstack([basis, extend_basis(basis, fresh)])
+            basis = np.hstack([basis, problem.penalty.basis(fresh, basis)])
         curvature = yield from measure_curvature(problem, theta, basis, "fit")
         return replace(curvature, is_random=bool(extra))
 
@@ -266,7 +270,7 @@ class Sketch(Route):
         self, problem: Problem, theta: Array, rank: int, phase: str
     ) -> Program[Curvature]:
         basis = self.gaussian(rank)
-        basis = orthonormalize(basis) if 4 * rank > self.size.columns else basis
+        basis = problem.penalty.basis(basis) if 4 * rank > self.size.columns else basis
         curvature = yield from measure_curvature(problem, theta, basis, phase)
         return replace(curvature, is_random=True)
 
@@ -275,13 +279,13 @@ class Sketch(Route):
     ) -> Program[Curvature]:
         is_free = self.most_rank > 0
         if earlier is None:
-            is_whole = self.rank == min(self.size.rows, self.size.columns)
+            is_whole = self.rank == self.size.greatest_rank
             rank = min(self.rank, 64) if is_free and not is_whole else self.rank
             earlier = yield from self._at_random(problem, theta, rank, "sketch")
-            basis = orthonormalize(earlier.product)
+            basis = problem.penalty.basis(earlier.product)
         else:
-            may_narrow = is_free and earlier.rank < min(self.size.rows, self.size.columns)
-            basis = orthonormalize(
+            may_narrow = is_free and earlier.rank < self.size.greatest_rank
+            basis = problem.penalty.basis(
                 _worth_keeping(problem, earlier) if may_narrow else earlier.product
             )
         curvature = yield from measure_curvature(problem, theta, basis, "hessian", exact=True)
@@ -306,7 +310,9 @@ class Sketch(Route):
             # A little of the random columns keeps the block independent if B has no more to give.
             gaussian *= noise**1.5 * max(np.abs(step.product).max(), problem.alpha)
             fresh = np.hstack([fresh, step.product + gaussian])
-        more = yield from measure_curvature(problem, theta, extend_basis(basis, fresh), "hessian")
+        more = yield from measure_curvature(
+            problem, theta, problem.penalty.basis(fresh, basis), "hessian"
+        )
         return curvature.joined(more)
 
     def factor(self, problem: Problem, curvature: Curvature) -> Hessian:

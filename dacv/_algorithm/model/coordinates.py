@@ -4,7 +4,7 @@ Working parameters have D + 1 rows, and a column for each output if there are se
 first row is the intercept, and stays zero in a model without one.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -68,6 +68,8 @@ class Coordinates:
     precision: Precision
     #: Which of the user's columns the blocks still have; None for all.
     kept: Array | None = None
+    #: The positions of the columns that have no penalty.
+    free: Array = field(default_factory=lambda: np.zeros(0, int))
 
     def linear(
         self, directions: Array, constants: Array | float = 0.0, dtype: Any = None
@@ -128,6 +130,13 @@ class Coordinates:
         columns = columns.toarray(order="C") if blocks.is_sparse(X) else columns
         return self.pull_back(columns, np.ones(X.shape[0]), dtype)
 
+    @property
+    def free_axes(self) -> Array:
+        """D×F, with the direction of each free column."""
+        axes = np.zeros((len(self.factor), len(self.free)))
+        axes[self.free, np.arange(len(self.free))] = 1.0
+        return axes
+
     def centred_at(self, centre: Array) -> Self:
         return replace(self, centre=centre)
 
@@ -138,7 +147,8 @@ class Coordinates:
         """Without the columns that a mask leaves out, which must carry nothing."""
         origin = self.precision.origin
         precision = replace(self.precision, origin=None if origin is None else origin[kept])
-        return type(self)(self.centre[kept], self.factor[kept], self.has_intercept, precision, kept)
+        centre, factor, free = self.centre[kept], self.factor[kept], np.cumsum(kept)[self.free] - 1
+        return type(self)(centre, factor, self.has_intercept, precision, kept, free)
 
     def narrow(self, theta: Array) -> Array:
         """From parameters for all the user's columns, those of the intercept and the kept ones."""

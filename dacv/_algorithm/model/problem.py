@@ -30,7 +30,7 @@ class Problem:
     coordinates: Coordinates
     #: See `Survey`.
     magnitude: Array
-    row_energy: float
+    energies: Array
     n_rows: int
     y: Moments
     offset: Moments
@@ -43,13 +43,18 @@ class Problem:
     def of(cls, family: Family, found: Survey, n_rows: int, y: Moments, offset: Moments) -> Self:
         """Without a penalty, as yet."""
         problem = cls(
-            family, 0.0, found.coordinates, found.magnitude, found.row_energy, n_rows, y, offset
+            family, 0.0, found.coordinates, found.magnitude, found.energies, n_rows, y, offset
         )
         return problem.in_float64() if problem.has_extreme_responses else problem
 
     @property
     def n_columns(self) -> int:
         return len(self.magnitude)
+
+    @property
+    def row_energy(self) -> float:
+        """The weighted mean of the squared norm of the penalised part of a working row."""
+        return float(self.energies.sum())
 
     @property
     def width(self) -> int:
@@ -109,12 +114,14 @@ class Problem:
         return replace(self, coordinates=self.coordinates.in_precision(dtype))
 
     def narrowed(self, kept: Array) -> Self:
-        coordinates = self.coordinates.narrowed(kept)
-        return replace(self, coordinates=coordinates, magnitude=self.magnitude[kept])
+        coordinates, energies = self.coordinates.narrowed(kept), self.energies[kept]
+        return replace(
+            self, coordinates=coordinates, magnitude=self.magnitude[kept], energies=energies
+        )
 
     @property
     def penalty(self) -> Ridge:
-        return Ridge(self.alpha, self.n_columns + 1)
+        return Ridge(self.alpha, self.n_columns + 1, np.append(0, self.coordinates.free + 1))
 
     def null_model(self) -> Array:
         theta = np.zeros((self.n_columns + 1, *self.family.outputs))

@@ -29,8 +29,8 @@ class Survey:
     coordinates: Coordinates
     #: The weighted root mean square of each working column before it is centred.
     magnitude: Array
-    #: The weighted mean of the squared norm of a working row, without the intercept.
-    row_energy: float
+    #: The weighted mean square of each working column, or 0 for one that is free.
+    energies: Array
     #: None when dense.
     nonzeros: int | None
     checksum: int
@@ -42,8 +42,8 @@ class Survey:
 
     @property
     def variances(self) -> Array:
-        """Of the working columns that vary, in falling order."""
-        variances = np.square(self.spread * self.coordinates.factor)
+        """Of the penalised working columns that vary, in falling order."""
+        variances = np.square(self.spread * self.coordinates.factor) * (self.energies > 0)
         return np.sort(variances[variances > 0])[::-1]
 
     def columns_to_keep(self) -> Array | None:
@@ -83,13 +83,13 @@ def check_finite(
 @dataclass(frozen=True)
 class _Measure:
     n_rows: int
-    exact: bool
+    standardize: bool | str
     wants_checksum: bool
     feature_names: list[str] | None
 
     def __call__(self, band: Band) -> Totals:
         X, sparse = band.X, blocks.is_sparse(band.X)
-        moments = Moments.of_columns(X, band.weight, np.float64 if self.exact else X.dtype)
+        moments = Moments.of_columns(X, band.weight, np.float64 if self.standardize else X.dtype)
         failed = not np.isfinite(moments.scatter).all()
         if failed or not moments.weight:
             check_finite(X, int(band.row[0]), self.feature_names)
@@ -102,7 +102,16 @@ class _Measure:
             "out_of_range": Maximum(failed or _has_huge_spare_rows(band)),
             "checksum": checksum(X, int(band.row[0])) if self.wants_checksum else 0,
             "repeats": Repeats.of_band(band, self.n_rows),
+            "other values": _other_values(band) if self.standardize == "numeric" else 0,
         }
+
+
+def _other_values(band: Band) -> Array:
+    """For each column, how many of the rows that have weight hold neither 0 nor 1."""
+    X = band.X if band.weight.all() else band.X[np.flatnonzero(band.weight)]
+    if blocks.is_sparse(X):
+        return np.bincount(X.indices[(X.data != 0) & (X.data != 1)], minlength=X.shape[1])
+    return np.asarray(np.count_nonzero((X != 0) & (X != 1), axis=0))
 
 
 def _has_huge_spare_rows(band: Band) -> bool:
@@ -134,20 +143,24 @@ def survey(
             "Rescale it."
         )
 
-    factor, fit_intercept = penalty.whitening(mean, spread), penalty.has_intercept
+    factor, free = penalty.whitening(mean, spread, np.equal(totals["other values"], 0))
+    fit_intercept = penalty.has_intercept
     centre = mean if fit_intercept else np.zeros(len(mean))
 
     far = fit_intercept & (spread > 0) & (np.abs(mean) > _FAR_FROM_ZERO * spread)
     origin = np.where(far, mean, 0.0)
     extreme = ((size > _FLOAT32_RANGE) | ((size > 0) & (size < 1 / _FLOAT32_RANGE))).any()
-    suits_float32 = not (totals["out_of_range"].value or far.any() or extreme)
+    # Eliminating free columns subtracts large sums, which only float64 can bear.
+    suits_float32 = not (totals["out_of_range"].value or far.any() or extreme or len(free))
     dtype = np.float32 if suits_float32 and not totals["is_float64"].value else np.float64
     precision = Precision(np.dtype(dtype), origin if far.any() else None, suits_float32)
     centre, size = centre - origin, np.where(far, spread, size)
+    energies = ((spread if fit_intercept else size) * factor) ** 2
+    energies[free] = 0.0
     return Survey(
-        Coordinates(centre, factor, fit_intercept, precision),
+        Coordinates(centre, factor, fit_intercept, precision, free=free),
         magnitude=size * factor,
-        row_energy=float((((spread if fit_intercept else size) * factor) ** 2).sum()),
+        energies=energies,
         nonzeros=totals["nonzeros"] if sparse else None,
         checksum=totals["checksum"] % 2**64,
         repeats=totals["repeats"],

@@ -66,7 +66,10 @@ def _most_left(hessian: Hessian, mass: Array, mean: Array, k: Array, step: Itera
     `mass` and `mean` are those of the rows that are left without each group.
     """
     problem = hessian.problem
+    by_sketch: Array = k * (hessian.gradient_bounds(step.residual) ** 2).sum(axis=0)
+    if len(problem.coordinates.free):
+        return by_sketch
     shaped = step.residual.reshape(problem.n_columns + 1, problem.width, -1)
     block = shaped[1:] - mean[:, None] * shaped[0]
     left = (shaped[0] ** 2 / mass + (block**2).sum(axis=0) / problem.alpha).sum(axis=0)
-    return np.asarray(np.fmin(left, k * (hessian.gradient_bounds(step.residual) ** 2).sum(axis=0)))
+    return np.asarray(np.fmin(left, by_sketch))

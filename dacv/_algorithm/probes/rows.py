@@ -141,8 +141,10 @@ class RowSolver:
         totals = yield from scan(self.phase, kernel, beside=self.predictors)
         product: Array = np.require(totals["product"].value, direction.dtype, ["C", "W"])
         coordinates.pull_back_into(product, product, totals["sums"])
+        free = product[coordinates.free]
         for rows in blocks.tiles(product):
             product[rows] += direction.dtype.type(problem.alpha) * direction[rows]
+        product[coordinates.free] = free
         return product, None
 
 

@@ -85,6 +85,7 @@ def _lacks_a_column(problem: Problem, curvature: Curvature) -> bool:
     if curvature.basis is not None:
         return False
     is_flat = np.diag(curvature.product) + problem.alpha <= 0
+    is_flat[problem.coordinates.free] = False  # their elimination speaks for those
     return bool((is_flat & (problem.coordinates.factor != 0)).any())
 
 
@@ -144,7 +145,7 @@ class TrainingSets:
         """`widest` is at least the norm of any row that has weight."""
         nu, alpha, gradient = problem.family.nu, problem.alpha, trial.gradient
         has_intercept = problem.coordinates.has_intercept
-        free, penalised = (np.linalg.norm(v, axis=0) for v in problem.penalty.split(gradient))
+        free, penalised = (np.linalg.norm(v, axis=0) for v in np.split(gradient, [problem.width]))
         # The intercepts' least curvature, and how far their coupling to the rest can reach.
         mass, reach = trial.mass, np.full(len(active), widest * has_intercept)
         if trial.intercepts.size:
@@ -174,6 +175,8 @@ class TrainingSets:
             optimum_radius(each, gamma[i], np.ones(1), q_max[i])
             for i, each in enumerate((nu, nu * has_intercept))
         ])  # fmt: skip
+        if len(problem.coordinates.free):  # the penalty gives those no curvature
+            scale[1] = rounding[1] = np.inf
         if absent is not None:  # only the penalty can speak for those, and they are centred again
             scale = np.where(
                 absent.any(axis=0), [np.full(len(active), np.inf), 2 * scale[1]], scale

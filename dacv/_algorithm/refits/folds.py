@@ -21,7 +21,6 @@ from dacv._engine.tasks import cut
 from dacv._math import units
 from dacv._math.bounds import product
 from dacv._math.families import Family
-from dacv._math.linalg import orthonormalize
 from dacv._math.outputs import over_outputs, per_row
 from dacv._math.types import Columns, Totals
 from dacv._math.units import GROUPS, ROWS, with_leads
@@ -38,7 +37,8 @@ def _affords_own_hessians(job: Job, fit: Fit, count: int) -> int:
     flops = 10 * width * route.rank**2 if route.is_sketched else 2 * width**3
     by_task = (plan.operand_memory - route.task_bytes()) / (3 * route.operand_bytes()) - 1
     most = int(min(by_task, plan.resources.driver_memory / route.driver_bytes() - 1, MOST_AT_ONCE))
-    if not fit.problem.alpha:  # nothing else can prove a bound
+    is_apart = route.has_classes and route.is_sketched
+    if not fit.problem.alpha or (route.size.free and not is_apart):  # nothing else proves a bound
         return max(most, 1)
     if fit.problem.family.has_classes:
         return 0
@@ -54,7 +54,7 @@ def refit_split(
     own, basis = _affords_own_hessians(job, fit, count), None
     if route.is_sketched:
         earlier = fit.curvature or (yield from route.build(problem, theta, None))
-        basis = None if earlier.basis is None else orthonormalize(earlier.product)
+        basis = None if earlier.basis is None else problem.penalty.basis(earlier.product)
     whole: list[Curvature] = []
 
     def training_sets(batch: slice) -> Program[TrainingSets]:

@@ -4,12 +4,10 @@ Adding one vector to every class's parameters changes no probability, so both wo
 parameters that add up to zero over the classes, where the optimum lies.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.linalg
 
-from dacv._algorithm.hessians.curvature import Curvature
+from dacv._algorithm.hessians.curvature import Curvature, with_free_axes
 from dacv._algorithm.model.problem import Problem
 from dacv._math.linalg import TINY, scaled_cholesky, symmetric
 from dacv._math.types import Array
@@ -19,9 +17,10 @@ def _centred(vectors: Array) -> Array:
     return np.asarray(vectors - vectors.mean(axis=1, keepdims=True))
 
 
-def _penalty(problem: Problem, width: int) -> Array:
+def _penalty(problem: Problem, width: int, is_on_basis: bool = False) -> Array:
     """Without an intercept nothing touches the first coordinate, and any curvature will do."""
-    diagonal = replace(problem.penalty, n_coordinates=width).gradient(np.ones(width))
+    diagonal, free = np.full(width, problem.alpha), problem.penalty.free
+    diagonal[np.arange(len(free)) if is_on_basis else free] = 0.0
     diagonal[0] = not problem.coordinates.has_intercept
     return diagonal
 
@@ -52,12 +51,11 @@ class SeparateInverses:
     is_exact, jitter = False, 0.0
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
-        grams, self.basis = curvature.by_class, curvature.basis
+        grams, basis = curvature.by_class, curvature.basis
         assert grams is not None
-        penalty, least = (
-            _penalty(problem, grams.shape[1]),
-            100 * problem.coordinates.precision.rounding,
-        )
+        self.basis, first = with_free_axes(problem.coordinates, basis), len(problem.penalty.free)
+        penalty = _penalty(problem, grams.shape[1], basis is not None)
+        least = 100 * problem.coordinates.precision.rounding
         #: Class c's inverse is roots[c] @ roots[c].T. They are upper triangular.
         self.roots = np.empty(grams.shape, problem.coordinates.precision.dtype)
         (invert,) = scipy.linalg.get_lapack_funcs(["trtri"], [self.roots])
@@ -67,13 +65,13 @@ class SeparateInverses:
             np.multiply(invert(upper, overwrite_c=True)[0], scale[:, None], out=root)
         #: For each class: the greatest curvature outside the basis, and the mean.
         self.edge = self.typical = np.full(len(grams), problem.alpha)
-        if self.basis is not None:
-            inside = np.linalg.eigvalsh(symmetric(self.basis.T @ curvature.product)).clip(0)
-            traces = np.trace(grams[:, 1:, 1:], axis1=1, axis2=2)
+        if basis is not None:
+            inside = np.linalg.eigvalsh(symmetric(basis.T @ curvature.product)).clip(0)
+            traces = np.trace(grams[:, first:, first:], axis1=1, axis2=2)
             share = traces / max(traces.mean(), TINY)
             outside = max(curvature.diagonal(problem.coordinates).sum() - inside.sum(), 0)
             self.edge = problem.alpha + share * inside[0]
-            self.typical = problem.alpha + share * outside / max(len(self.basis) - len(inside), 1)
+            self.typical = problem.alpha + share * outside / max(len(basis) - len(inside), 1)
 
     def __call__(self, vectors: Array) -> Array:
         vectors, basis = _centred(vectors), self.basis

@@ -79,7 +79,7 @@ class Convergence:
         unit, mass = problem.predictor_unit(trial.loss[0]), trial.mass[0]
         size = 1.0 if problem.family.nu else problem.y_size * np.sqrt(problem.width)
         rounding = 4 * EPS * np.linalg.norm(problem.magnitude) * mass * size
-        pull = np.linalg.norm(problem.penalty.split(gradient)[1]) - rounding
+        pull = np.linalg.norm(problem.penalty.penalised(gradient)) - rounding
         if (bound := pull / np.sqrt(problem.alpha * mass) / unit) > _MOST_OVERLOOKED:
             self.error = max(self.error, CONVERGED * bound / _MOST_OVERLOOKED)
 

@@ -117,7 +117,7 @@ class _Fitter:
         change = replace(problem.penalty, alpha=problem.alpha - start.problem.alpha)
         gradient = start.curvature.gradient + change.gradient(start.theta)
         state = Convergence(
-            builds=2 if problem.penalty.split(start.theta)[1].any() else 1,
+            builds=2 if problem.penalty.penalised(start.theta).any() else 1,
             # What float32 could not do at one penalty, it cannot do at a smaller one.
             widened=start.widened and problem.lam <= start.problem.lam,
         )

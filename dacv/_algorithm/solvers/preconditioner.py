@@ -110,7 +110,7 @@ class Preconditioner:
             return problem.flat(self._inner(problem.shaped(vectors)))
         wide = vectors.reshape(problem.n_columns + 1, -1)
         solved = np.empty_like(wide)
-        solved[1:] = self._inner(curvature.without_intercept(wide))
+        solved[1:] = curvature.elimination.solve(self._inner, curvature.without_intercept(wide))
         solved[0] = wide[0] / curvature.mass - curvature.mean @ solved[1:]
         return solved.reshape(vectors.shape)
 

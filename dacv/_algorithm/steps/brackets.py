@@ -116,7 +116,8 @@ class Noise:
 
 def _has_ridge(problem: Problem) -> bool:
     """Whether the penalty alone gives curvature in every direction."""
-    return problem.alpha > 0 and not problem.coordinates.has_intercept
+    coordinates = problem.coordinates
+    return problem.alpha > 0 and not (coordinates.has_intercept or len(coordinates.free))
 
 
 def certify(hessian: Hessian, theta: Array, brackets: Brackets) -> Certificate:

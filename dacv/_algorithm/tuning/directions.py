@@ -38,8 +38,9 @@ class Directions:
         theta = start.theta.reshape(len(start.theta), -1)
         slope = curvature.gradient.reshape(theta.shape) - problem.penalty.gradient(theta)
         pull = values[:, None] * (vectors.T @ theta[1:])
-        pull -= vectors.T @ curvature.without_intercept(slope)
+        pull -= vectors.T @ curvature.elimination.outside(curvature.without_intercept(slope))
         spare = problem.n_rows - problem.coordinates.has_intercept - len(values)
+        spare -= len(problem.coordinates.free)
         return cls(values, pull**2 / values[:, None], max(spare, 0))
 
     def held_back(self, alphas: Array | float) -> Array:

@@ -92,9 +92,9 @@ class RidgePath:
     def __init__(self, start: Start) -> None:
         curvature = start.curvature.decomposed()
         assert curvature.eigenvalues is not None
-        assert curvature.eigenvectors is not None
-        self.values, self.vectors = curvature.eigenvalues, curvature.eigenvectors
         self.start = replace(start, curvature=curvature)
+        self.values = np.append(np.ones(len(curvature.elimination.columns)), curvature.eigenvalues)
+        self.vectors = curvature.eigenbasis
         self._gradient = curvature.gradient.reshape(len(curvature.gradient), -1)
         self._pull = -self.vectors.T @ curvature.without_intercept(self._gradient)
 
@@ -103,10 +103,8 @@ class RidgePath:
 
     def theta(self, lams: Array | float) -> Array:
         """At one penalty, or at one for each response."""
-        start = self.start
-        coef = self.vectors @ (
-            self._pull / (self.values[:, None] + lams * start.problem.total_weight)
-        )
+        start, alphas = self.start, np.atleast_1d(lams) * self.start.problem.total_weight
+        coef = self.vectors @ (self._pull * start.curvature.inverse_eigenvalues(alphas))
         return np.vstack([self._intercept - start.curvature.mean @ coef, coef]).reshape(
             start.theta.shape
         )
@@ -120,7 +118,7 @@ class RidgePath:
         """Without bounds or parameters, which the penalty that wins is given afterwards."""
         problem, curvature = self.start.problem, self.start.curvature
         coordinates = curvature.centred(problem.coordinates)
-        inverses = 1 / np.add.outer(self.values, problem.total_weight * np.array(lams))
+        inverses = curvature.inverse_eigenvalues(problem.total_weight * np.array(lams))
         few, mixing, large = inverses, np.eye(len(lams)), len(lams)
         if problem.width > len(lams) and len(self.values) > _MANY_DIRECTIONS:
             few, mixing, large = _few_penalties(inverses, self.values)

@@ -45,7 +45,8 @@ def evaluate_targets(curve: Curve, lams: Array) -> Program[Evaluation]:
 def _at_once(job: Job, ridge: RidgePath, lams: Array) -> Program[Evaluation]:
     theta, problem = ridge.theta(lams), replace(ridge.start.problem, lam=float(lams.min()))
     curvature = yield from measure_gradient(problem, theta, ridge.start.curvature)
-    curvature.gradient[1:] += (lams - problem.lam) * problem.total_weight * theta[1:]
+    more = (lams - problem.lam) * problem.total_weight
+    curvature.gradient[:] += more * problem.penalty.penalised(theta)
     hessian = EigenHessians(problem, curvature, lams * problem.total_weight)
     validation, fit = Validation.of(job), Fit(problem, theta, curvature)
     brackets = yield from validation.steps.measure(hessian, fit)

@@ -27,8 +27,9 @@ def _job_at(output: Output) -> dict[str, Any] | None:
 
 
 def _changes(earlier: dict[str, Any], job: dict[str, Any]) -> list[str]:
-    # A job on single rows may have been begun by a release that knew no other kind.
-    earlier = dict.fromkeys(("what is left out", "the groups that are refitted")) | earlier
+    # A job on single rows with one penalty may have been begun by a release that knew no other.
+    later = "what is left out", "the groups that are refitted", "the penalty's terms"
+    earlier = dict.fromkeys(later) | earlier
     if earlier.get("format_version") == 1:
         # Only its fits are read, under the same names. They do not depend on what the commands
         # now do by default, nor on the rank at which a sketch starts.

@@ -65,6 +65,7 @@ class Record:
     #: standard error of that measurement.
     correction: float | None = None
     correction_error: float | None = None
+    covariates_risk: float | None = None
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:

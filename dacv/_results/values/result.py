@@ -25,6 +25,7 @@ class ResultValues:
     _missing_effects: Array | None = None
     _feature_scales: Array | None = None
     null_risk: float | None = None
+    covariates_risk: float | None = None
     classes: Any = None
     target_risks: Any = None
 
@@ -42,7 +43,7 @@ class ResultValues:
         feature_scales: Array | None = None,
     ) -> None:
         self._missing_effects, self._feature_scales = missing_effects, feature_scales
-        self.null_risk = record.null_risk
+        self.null_risk, self.covariates_risk = record.null_risk, record.covariates_risk
         self._record, self._rows, self.spectrum = record, rows, spectrum
         self._family = record.make_family()
         self.coef, self.feature_names = coef, feature_names
