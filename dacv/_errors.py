@@ -6,6 +6,9 @@ import warnings
 from pathlib import Path
 from types import FrameType, ModuleType
 
+#: Modules whose decorators stand between dacv's functions and their callers.
+_WRAPPERS = ("contextlib", "numpy._core._ufunc_config")
+
 
 class InputError(ValueError):
     """The data or the settings cannot be used; the message names the cause and the remedy."""
@@ -33,7 +36,7 @@ def warn(warning: DacvWarning) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and (
-        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] == "contextlib"
+        frame.f_code.co_filename.startswith(package) or frame.f_globals["__name__"] in _WRAPPERS
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)

@@ -31,6 +31,7 @@ def open_data(
     groups: Any = None,
     time: Any = None,
     row_id: Any = None,
+    formula: str | None = None,
     matrix: str | None = None,
     drop: str | Iterable[str] | None = None,
     one_hot: bool | str | Iterable[str] = False,
@@ -71,6 +72,8 @@ def open_data(
         feature. Integers stay integers, and all else becomes text. By default a pandas index,
         AnnData's ``obs_names`` or an xarray coordinate is kept, as a column of the outputs; False
         keeps nothing.
+    formula : str, optional
+        As for :func:`loo`. Only the columns that it uses are read, and the data remembers it.
     matrix : str, optional
         Which array is X, such as "raw/X" or "layers/counts". By default "X".
     drop : str or list of str, optional
@@ -160,7 +163,7 @@ def store_data(
     with Output(Location.of(output, reading.storage_options), overwrite, ("data",)) as claim:
         opened, given = open_source(source, reading, hire)
         if isinstance(opened, Stream) and given:  # only a store can be read in step with them
-            opened = spool(opened, reading)
+            opened = replace(spool(opened, reading), formula=opened.formula)
         if not isinstance(opened, Stream):
             opened = stream_of(with_given(opened, given), hire)
         opened.missing = reading.missing or opened.missing

@@ -1,21 +1,28 @@
 """Exact leave-one-out predictors for chosen rows."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import numpy as np
 
 from dacv._algorithm.refits.refitter import refit_chosen
-from dacv._api.options import check_folding, check_given_fit, check_lam, check_method, check_model
+from dacv._api.options import (
+    check_folding,
+    check_given_fit,
+    check_method,
+    check_model,
+    check_penalties,
+    with_terms,
+)
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
 from dacv._errors import InputError
 from dacv._math.outputs import per_row
 from dacv._math.types import Array
 from dacv._session.diagnosis import check_refits
+from dacv._session.preparation import open_session
 from dacv._session.request import Request
-from dacv._session.session import open_session
 
 
 def exact_loo(
@@ -24,10 +31,12 @@ def exact_loo(
     rows: Any = None,
     *,
     family: str,
-    lam: float,
+    lam: float | Mapping[Any, float] | None = None,
     fit_intercept: bool = True,
     standardize: bool | Literal["numeric"] = False,
     penalty_factor: Any = None,
+    blocks: Any = None,
+    formula: str | None = None,
     sample_weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -72,7 +81,7 @@ def exact_loo(
         The rows to leave out, one at a time: their numbers, or a mask.
     family, lam, fit_intercept, standardize, sample_weight, offset, power, size, positive
         As for :func:`loo`.
-    penalty_factor
+    penalty_factor, blocks, formula
         As for :func:`loo`.
     groups, folds, time, gap
         As for :func:`loo`. Each row is then left out with its group, fold or block.
@@ -94,19 +103,20 @@ def exact_loo(
         responses, a column for each.
     """
     reading = ReadOptions.of(locals(), requires_y=True)
-    model = check_model(locals())
+    model = check_model(family, power, size, fit_intercept, standardize, positive)
     method = check_method("ns", hessian, rank, 0, 0, seed, max_iter)
-    lam = check_lam(lam)
     data = open_input(X, reading)
+    model = with_terms(model, penalty_factor, blocks, data)
+    penalties = check_penalties(lam, model)
     folding = check_folding(folds, gap, model, method, data)
     given = check_given_fit(coef, intercept, model, data)
     distinct, order = np.unique(_check_rows(rows, data.X.shape[0]), return_inverse=True)
 
-    request = Request.at(model, method, folding, lam, given)
+    request = Request.at(model, method, folding, penalties, given)
     with open_session(data, request, None, needs_steps=False) as session:
         if not len(distinct):
             return np.zeros((0, *session.responses.family.outputs))
-        fit = session.fit(lam, given)
+        fit = session.fit(given)
         refits, unit = session.run(refit_chosen(session.job, fit, distinct, session.checkpoint))
         session.notes.add(check_refits(refits, unit))
         is_dropped = session.gaps.are_dropped(distinct, session.responses.table)

@@ -2,13 +2,20 @@
 
 import inspect
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any, Literal
 
 from dacv._algorithm.evaluate import evaluate
 from dacv._algorithm.probes.effort import Effort
-from dacv._api.options import check_folding, check_given_fit, check_lam, check_method, check_model
+from dacv._api.options import (
+    check_folding,
+    check_given_fit,
+    check_method,
+    check_model,
+    check_penalties,
+    with_terms,
+)
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
 from dacv._results.loading import reopened
@@ -16,8 +23,8 @@ from dacv._results.result import Result
 from dacv._results.storage.writing import claim_output, write_result
 from dacv._results.values.result import ResultValues
 from dacv._session.assemble import assemble
+from dacv._session.preparation import open_session
 from dacv._session.request import Request
-from dacv._session.session import open_session
 from dacv._session.starts import EarlierFit
 
 
@@ -26,10 +33,12 @@ def loo(
     y: Any = None,
     *,
     family: str,
-    lam: float,
+    lam: float | Mapping[Any, float] | None = None,
     fit_intercept: bool = True,
     standardize: bool | Literal["numeric"] = False,
     penalty_factor: Any = None,
+    blocks: Any = None,
+    formula: str | None = None,
     sample_weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -84,9 +93,11 @@ def loo(
     family : str
         The likelihood: "gaussian", "logistic" or "multinomial"; or, with a log link, "poisson",
         "gamma", "tweedie" or "negative_binomial".
-    lam : float
+    lam : float or dict
         The penalty. With W the sum of the weights, scikit-learn's ``C`` is ``1 / (lam * W)``,
-        ``Ridge``'s ``alpha`` is ``lam * W``, and ``PoissonRegressor``'s is ``lam``.
+        ``Ridge``'s ``alpha`` is ``lam * W``, and ``PoissonRegressor``'s is ``lam``. With `blocks`
+        or a formula, a dict gives each penalty by its name, as :func:`tune` does, and one number
+        serves them all. Only a formula without penalties needs none.
     fit_intercept : bool, default True
         Whether the model has an intercept. It is not penalised.
     standardize : bool or "numeric", default False
@@ -96,6 +107,13 @@ def loo(
         What each column's penalty is multiplied by: 0 leaves it unpenalised, and infinity leaves it
         out. A dict gives factors by name or position, and the other columns have 1. The factors are
         never rescaled. If no level of an encoded column has a penalty, the first is the base.
+    blocks : array-like or dict, optional
+        A label for each column, or a dict from labels to columns, by name or position. Each block
+        has a penalty of its own, and any columns that a dict does not list form the block "rest".
+    formula : str, optional
+        For a table, such as ``"claims ~ s(age) + fuel + (1|postcode)"``. Plain terms have no
+        penalty. Smooths ``s``, ``te`` and ``ti``, random effects ``(1|g)`` and ``(0 + x|g)``, and
+        ``ridge(a, b)`` have their own. `standardize` applies only within ``ridge``.
     sample_weight, offset : array-like or str, optional
         Each row's weight, and a term added to its linear predictor. A store's arrays of these
         names by default.
@@ -184,18 +202,23 @@ def loo_from(earlier: ResultValues, X: Any, y: Any = None, **options: Any) -> Re
 
 def _loo(call: SimpleNamespace, earlier: EarlierFit | None) -> Result:
     reading = ReadOptions.of(vars(call), requires_y=True)
-    model = check_model(vars(call))
+    model = check_model(
+        call.family, call.power, call.size, call.fit_intercept, call.standardize, call.positive
+    )
     method = check_method(
         call.approx, call.hessian, call.rank, call.refit, call.audit, call.seed, call.max_iter
     )
-    lam = check_lam(call.lam)
+    if not isinstance(call.lam, Mapping | None):
+        check_penalties(call.lam, model)  # before a large table is read
     data = open_input(call.X, reading)
+    model = with_terms(model, call.penalty_factor, call.blocks, data)
+    lam = check_penalties(call.lam, model)
     folding = check_folding(call.folds, call.gap, model, method, data)
     given = None if earlier else check_given_fit(call.coef, call.intercept, model, data)
     claim = claim_output(call.output, call.overwrite, call.storage_options)
 
     with open_session(data, Request.at(model, method, folding, lam, given), claim) as session:
-        fit, is_warm = earlier.fit(session, lam) if earlier else (session.fit(lam, given), False)
+        fit, is_warm = earlier.fit(session) if earlier else (session.fit(given), False)
         evaluation = session.run(evaluate(session.job, fit, session.checkpoint))
         evaluation = session.run(Effort().refine(evaluation))
         verified = session.run(session.verify(evaluation))

@@ -3,16 +3,17 @@
 import math
 import numbers
 from collections.abc import Collection, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from dacv._data.dataset import Dataset
+from dacv._data.formulas.parsing import parse_formula
 from dacv._errors import InputError
 from dacv._math.families import FAMILIES
 from dacv._session.durations import check_gap
-from dacv._session.request import Folding, GivenFit, Method, Model, wrong_shape
+from dacv._session.request import Folding, GivenFit, Lam, Method, Model, wrong_shape
 from dacv._session.routes import ROUTES
 
 
@@ -69,9 +70,9 @@ def _check_standardize(value: Any) -> bool | str:
     return value if isinstance(value, str) else flag("standardize", value)
 
 
-def check_model(call: Mapping[str, Any]) -> Model:
-    """From the arguments of a public function."""
-    family, power, size, positive = (call[k] for k in ("family", "power", "size", "positive"))
+def check_model(
+    family: Any, power: Any, size: Any, fit_intercept: Any, standardize: Any, positive: Any
+) -> Model:
     name = family.replace("-", "_").lower() if isinstance(family, str) else family
     _choice("family", name, FAMILIES)
     kind, shapes = FAMILIES[name], {"power": power, "size": size}
@@ -93,11 +94,36 @@ def check_model(call: Mapping[str, Any]) -> Model:
         raise InputError("positive names a class, so it needs the logistic family.")
     return Model(
         kind(**{shape: _real(shapes[shape]) for shape in needed}),
-        flag("fit_intercept", call["fit_intercept"]),
-        _check_standardize(call["standardize"]),
+        flag("fit_intercept", fit_intercept),
+        _check_standardize(standardize),
         positive,
-        call["penalty_factor"],
     )
+
+
+def with_terms(model: Model, penalty_factor: Any, blocks: Any, data: Dataset) -> Model:
+    """Any formula is the data's, whether it came with this call or with an earlier one."""
+    model = replace(model, penalty_factor=penalty_factor, blocks=blocks)
+    if data.formula is None:
+        return model
+    for name in ("penalty_factor", "blocks"):
+        if getattr(model, name) is not None:
+            raise InputError(
+                f"{name} cannot go with a formula, whose terms say what is penalised. Write a "
+                "column as x for no penalty, and a block as ridge(a, b)."
+            )
+    formula = parse_formula(data.formula)
+    has_intercept = model.fit_intercept and formula.has_intercept
+    return replace(model, formula=formula, fit_intercept=has_intercept)
+
+
+def check_penalties(lam: Any, model: Model) -> Lam:
+    if model.has_terms and (lam is None or isinstance(lam, Mapping)):
+        return None if lam is None else {str(name): check_lam(v) for name, v in lam.items()}
+    if isinstance(lam, Mapping):
+        raise InputError(
+            "lam is a dict of penalties, which needs the blocks= or formula= that it names."
+        )
+    return check_lam(lam)
 
 
 def check_method(
@@ -165,6 +191,7 @@ def check_given_fit(coef: Any, intercept: Any, model: Model, data: Dataset) -> G
         return GivenFit(coef, np.zeros(len(coef)) if is_unset else constants)
     if constants.size != 1:
         raise InputError("coef must be an array of numbers, and intercept one number.")
-    if coef.squeeze().ndim > 1 or (coef.size != data.X.shape[1] and data.missing != "indicator"):
+    has_more_columns = data.missing == "indicator" or data.formula
+    if coef.squeeze().ndim > 1 or (coef.size != data.X.shape[1] and not has_more_columns):
         raise wrong_shape(coef, data.X.shape[1])
     return GivenFit(coef.ravel(), constants.item())

@@ -6,24 +6,24 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dacv._algorithm.tuning.choice import choose
-from dacv._algorithm.tuning.curve import Curve
-from dacv._algorithm.tuning.search import over_grid, search
-from dacv._algorithm.tuning.stopping import Stop
-from dacv._algorithm.tuning.targets import choose_penalties, evaluate_targets
-from dacv._api.options import check_folding, check_lam, check_method, check_model, flag
+from dacv._api.options import (
+    check_folding,
+    check_lam,
+    check_method,
+    check_model,
+    flag,
+    with_terms,
+)
 from dacv._data.dataset import Dataset
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
 from dacv._errors import InputError
 from dacv._results.loading import reopened
-from dacv._results.result import Result
 from dacv._results.storage.writing import claim_output, write_tuning
 from dacv._results.tuning import Tuning
-from dacv._session.assemble import assemble
-from dacv._session.doubts import doubts_about_choice, doubts_about_targets
-from dacv._session.request import Method, Request
-from dacv._session.session import Session, open_session
+from dacv._session.preparation import open_session
+from dacv._session.request import Method, Model, Request
+from dacv._session.tuning import tuned
 
 
 def tune(
@@ -36,6 +36,8 @@ def tune(
     fit_intercept: bool = True,
     standardize: bool | Literal["numeric"] = False,
     penalty_factor: Any = None,
+    blocks: Any = None,
+    formula: str | None = None,
     sample_weight: Any = None,
     offset: Any = None,
     exposure: Any = None,
@@ -91,6 +93,9 @@ def tune(
         As for :func:`loo`.
     penalty_factor
         As for :func:`loo`.
+    blocks, formula
+        As for :func:`loo`. All their penalties are tuned together, by the gradient of the risk.
+        `lams` are then the common multiples of those at which the curve is measured.
     groups, folds, time, gap
         As for :func:`loo`. Every penalty is judged on the same groups or folds.
     rank, refit, audit
@@ -115,74 +120,30 @@ def tune(
         if rounding cut the search short, or if the choice could not be settled.
     """
     reading = ReadOptions.of(locals(), requires_y=True)
-    model = check_model(locals())
+    model = check_model(family, power, size, fit_intercept, standardize, positive)
     method = check_method(approx, hessian, rank, refit, audit, seed, max_iter)
     grid = _check_grid(lams)
     data = open_input(X, reading)
+    model = with_terms(model, penalty_factor, blocks, data)
     folding = check_folding(folds, gap, model, method, data)
-    per_target = _check_per_target(per_target, method, data)
+    per_target = _check_per_target(per_target, model, method, data)
     claim = claim_output(output, overwrite, storage_options)
 
     with open_session(data, Request(model, method, folding, {"lams": grid}), claim) as session:
-        curve = Curve(session.job, session.workspace.unpenalised, session.checkpoint)
-        stop = session.run(over_grid(curve, grid) if grid else search(curve, per_target))
-        result, corrected = (_each_target if per_target else _winner)(session, curve, stop)
-        tuning = _as_tuning(curve, stop, result, corrected)
+        tuning = tuned(session, grid, per_target)
         if claim is not None:
             write_tuning(claim, tuning)
-            tuning.best = reopened(result, claim.location / "best")
+            tuning.best = reopened(tuning.best, claim.location / "best")
         return tuning
 
 
-def _winner(session: Session, curve: Curve, stop: Stop | None) -> tuple[Result, dict[float, float]]:
-    """With the corrected risks of any penalties whose bias was measured."""
-    choice = session.run(choose(curve, session.verify, may_add=stop is not None))
-    best, corrected = choice.evaluation, choice.corrected_risks
-    session.notes.add(*doubts_about_choice(session, curve, stop, choice))
-    correction = None
-    if corrected:
-        correction = corrected[best.problem.lam] - best.risk.value, choice.correction_error
-    return assemble(session, best, choice.audited, correction=correction), corrected
-
-
-def _each_target(
-    session: Session, curve: Curve, stop: Stop | None
-) -> tuple[Result, dict[float, float]]:
-    lams = choose_penalties(curve)
-    best = session.run(evaluate_targets(curve, lams))
-    session.notes.add(*doubts_about_targets(session, curve, stop, lams))
-    return assemble(session, best, None, lams=lams), {}
-
-
-def _as_tuning(
-    curve: Curve, stop: Stop | None, best: Result, corrected: dict[float, float]
-) -> Tuning:
-    lams = sorted(curve.points)
-    points = [curve.points[lam] for lam in lams]
-    centre = curve.points[curve.best_lam if np.ndim(best.lam) else best.lam]
-    return Tuning(
-        lams=np.array(lams),
-        risks=np.array([point.risk.value for point in points]),
-        risk_ses=np.array([point.risk.standard_error for point in points]),
-        train_risks=np.array([point.risk.training for point in points]),
-        effective_dfs=np.array([point.risk.degrees_of_freedom for point in points]),
-        sketch_errors=np.array([point.error for point in points]),
-        best=best,
-        stopped=stop.reason if stop else None,
-        unused_df=stop.unused_df if stop else None,
-        target_risks=curve.target_risks() if centre.risk.targets is not None else None,
-        corrected_risks=np.array([corrected.get(lam, np.nan) for lam in lams])
-        if corrected
-        else None,
-        difference_ses=np.array(
-            [point.losses.error_of_difference(centre.losses) for point in points]
-        ),
-    )
-
-
-def _check_per_target(per_target: Any, method: Method, data: Dataset) -> bool:
+def _check_per_target(per_target: Any, model: Model, method: Method, data: Dataset) -> bool:
     if not flag("per_target", per_target) or not data.n_targets:
         return False
+    if model.has_terms:
+        raise InputError(
+            "per_target cannot go with blocks or a formula. Fit one response at a time."
+        )
     if method.refit not in (0, "auto") or method.audit not in (0, "auto"):
         raise InputError(
             "refit and audit are for one penalty, and per_target gives many. Leave them out: the "

@@ -13,6 +13,7 @@ from dacv._cli.terminal import show
 
 @click.command()
 @flags.data
+@flags.formula
 @flags.labels
 @click.argument("destination", required=False)
 @click.option("--out", "--output", "output", metavar="PATH", help="The same as DESTINATION.")

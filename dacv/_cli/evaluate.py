@@ -1,7 +1,9 @@
 """`dacv run` and `dacv tune`."""
 
+import json
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
@@ -23,12 +25,13 @@ def _numbers_or_file(_: click.Context, __: click.Parameter, text: str | None) ->
     return numbers if len(numbers) > 1 else numbers[0]
 
 
-@click.command()
+@click.command(cls=flags.ModelCommand)
 @flags.data
+@flags.formula
 @flags.labels
 @flags.folds
 @flags.model
-@click.option("--lam", type=float, help="The penalty.  [default: tuned]")
+@flags.lam
 @click.option("--coef", metavar="FILE", help="Coefficients fitted elsewhere, as .npy or text.")
 @click.option(
     "--intercept",
@@ -55,8 +58,9 @@ def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[fl
         ) from None
 
 
-@click.command()
+@click.command(cls=flags.ModelCommand)
 @flags.data
+@flags.formula
 @flags.labels
 @flags.folds
 @flags.model
@@ -106,12 +110,28 @@ def evaluate(options: dict[str, Any], runner: Runner, earlier: Any = None) -> An
         )
     if isinstance(options.get("coef"), str):
         options["coef"] = _read_numbers(options["coef"], "coefficients")
+    if isinstance(options.get("penalty_factor"), str):
+        options["penalty_factor"] = _read_numbers(options["penalty_factor"], "penalty factors")
+    if isinstance(options.get("blocks"), str):
+        options["blocks"] = _read_labels(options["blocks"])
     reading = ReadOptions.of(flags.take_reading(options), requires_y=True)
     data = runner.open(options.pop("data"), reading)
     function: Callable[..., Any] = dacv.loo if "lam" in options else dacv.tune
     function = partial(loo_from, earlier) if earlier else function
     with runner.running(data), rows_left_in_store():
         return function(data, storage_options=reading.storage_options, **options)
+
+
+def _read_labels(path: str) -> Any:
+    try:
+        text = Path(path).read_text("utf-8-sig").strip()
+        is_json = text.startswith(("{", "["))
+        return json.loads(text) if is_json else [line.strip() for line in text.splitlines()]
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot read blocks from {path} ({error}). Give JSON, or text with each column's "
+            "label on a line."
+        ) from None
 
 
 def _read_numbers(path: str, what: str) -> Any:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
@@ -43,6 +44,47 @@ def _number_or_duration(_: click.Context, __: click.Parameter, text: str | None)
 
 def _one_or_several(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> Any:
     return list(names) if len(names) > 1 else next(iter(names), None)
+
+
+def _by_name(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> Any:
+    """One number, JSON, the path of a file, or else a dict from any number of NAME=NUMBER."""
+    if not texts:
+        return None
+    try:
+        if texts[-1].lstrip().startswith(("{", "[")):
+            return json.loads(texts[-1])
+        if all("=" in text for text in texts) and not Path(texts[-1]).is_file():
+            pairs = (text.rpartition("=") for text in texts)
+            return {name.strip(): float(value) for name, _, value in pairs}
+    except (ValueError, OSError):
+        raise click.BadParameter("it must be NAME=NUMBER, JSON, or a file.") from None
+    try:
+        return float(texts[-1])
+    except ValueError:
+        return texts[-1]
+
+
+def _blocks(context: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    if not texts or texts[-1].lstrip().startswith(("{", "[")) or "=" not in texts[-1]:
+        return _by_name(context, option, texts[-1:])
+    pairs = (text.partition("=") for text in texts)
+    return {label.strip(): [name.strip() for name in names.split(",")] for label, _, names in pairs}
+
+
+class ModelCommand(click.Command):
+    """--standardize takes no value unless that is the word numeric, so DATA may follow it."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        words: list[str] = []
+        for word in args:
+            is_value = word == "numeric" and words[-1:] == ["--standardize"]
+            if is_value and not Path(word).exists():
+                word = f"{words.pop()}={word}"
+            words.append("--standardize-numeric" if word == "--standardize=numeric" else word)
+        rest = super().parse_args(ctx, words)
+        if ctx.params.pop("standardize_numeric", False):
+            ctx.params["standardize"] = "numeric"
+        return rest
 
 
 storage = click.option(
@@ -139,7 +181,36 @@ model = group(
     click.option(
         "--fit-intercept/--no-fit-intercept", default=True, help="An intercept, by default."
     ),
-    click.option("--standardize", is_flag=True, help="Penalise on the scale of unit variance."),
+    click.option(
+        "--standardize",
+        is_flag=True,
+        help="Penalise on the scale of unit variance. --standardize=numeric spares 0/1 columns.",
+    ),
+    click.option("--standardize-numeric", is_flag=True, hidden=True),
+    click.option(
+        "--penalty-factor",
+        metavar="NAME=NUMBER|JSON|FILE",
+        multiple=True,
+        callback=_by_name,
+        help="Multiplies a column's penalty, and 0 removes it; repeatable.",
+    ),
+    click.option(
+        "--blocks",
+        metavar="LABEL=A,B,...|JSON|FILE",
+        multiple=True,
+        callback=_blocks,
+        help="Columns that share a penalty; repeatable.",
+    ),
+)
+
+formula = click.option("--formula", metavar="TEXT", help="Such as 'y ~ s(x) + z + (1|g)'.")
+
+lam = click.option(
+    "--lam",
+    metavar="NUMBER|NAME=NUMBER|JSON",
+    multiple=True,
+    callback=_by_name,
+    help="The penalty; or each term's, repeatable.  [default: tuned]",
 )
 
 per_target = click.option(

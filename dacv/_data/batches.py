@@ -68,6 +68,7 @@ class Stream:
     workers: Workers = field(default_factory=Workers)
     #: The same rows, divided among those workers.
     runs: list[Run] = field(default_factory=list)
+    formula: str | None = None
 
     def has_rows(self, count: int) -> bool:
         """Whether it has just so many."""

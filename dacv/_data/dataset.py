@@ -44,6 +44,8 @@ class Dataset:
     prior_use: dict[str, Any] = field(default_factory=dict)
     #: The folder that `scratch=` named, unless it is a URL: a copy by group needs a file system.
     scratch_folder: str | None = None
+    #: The text of the formula that makes a model's columns from those of X.
+    formula: str | None = None
 
     def __post_init__(self) -> None:
         for source in (self.X, *(v for k, v in self.per_row.items() if k not in LABEL_INPUTS)):

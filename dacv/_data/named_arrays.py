@@ -41,6 +41,7 @@ def from_group(
         is_first_index_stated=attributes.get("first_index_stated", False),
         encoded=attributes["one_hot"],
         missing=attributes.get("missing", "error"),
+        formula=attributes.get("formula"),
     )
 
 

@@ -31,7 +31,7 @@ from dacv._data.dataset import Dataset
 from dacv._data.files.formats import detect_file
 from dacv._data.files.listing import Member, members_of
 from dacv._data.named_arrays import from_container, from_group, with_own_labels
-from dacv._data.names import listed, match_name
+from dacv._data.names import listed, match_name, plain
 from dacv._data.options import HOLDOUT_INPUTS, LABEL_INPUTS, ROLE_OF, ROW_ID, Names, ReadOptions
 from dacv._data.sources import MemorySource, Source
 from dacv._data.spooling import readable, spool
@@ -63,7 +63,7 @@ def open_dataset(source: Any, options: ReadOptions, hire: Hire = nobody) -> Data
     """Data whose rows can be read in any order."""
     opened, given = open_source(source, options, hire)
     is_open = isinstance(source, Dataset) and isinstance(opened, Dataset)
-    data = opened if is_open else readable(opened, options, hire)
+    data = opened if is_open else replace(readable(opened, options, hire), formula=opened.formula)
     assert isinstance(data, Dataset)
     if isinstance(data.row_id, RowIds) and not is_open:
         data.row_id.scratch = data.scratch
@@ -84,10 +84,30 @@ def with_given(data: Dataset, given: dict[str, Source]) -> Dataset:
 def open_source(
     source: Any, options: ReadOptions, hire: Hire
 ) -> tuple[Dataset | Stream, dict[str, Source]]:
-    """The source with the inputs that it holds by name, and those that were given beside it.
+    """The source with the inputs that it holds by name, and those that were given beside it."""
+    if isinstance(source, Dataset):
+        _check_roles(source, options)
+    opened, given = _open_by_names(
+        source, options if isinstance(source, Dataset) else options.with_formula_inputs(), hire
+    )
+    return replace(opened, formula=options.formula.text) if options.formula else opened, given
 
-    A list of text for y is class labels if it has one for each row, and otherwise names columns.
-    """
+
+def _check_roles(data: Dataset, options: ReadOptions) -> None:
+    """Data that is open already has its inputs, which must be those that a formula names."""
+    for role, name in options.formula_inputs.items():
+        known = data.roles.get(ROLE_OF[role], name)
+        if role not in data.per_row or plain(str(known)) != plain(str(name)):
+            raise InputError(
+                f"The formula takes {role} from {name!r}, and the data was not opened with that. "
+                "Give the formula to open_data, or pass the table itself."
+            )
+
+
+def _open_by_names(
+    source: Any, options: ReadOptions, hire: Hire
+) -> tuple[Dataset | Stream, dict[str, Source]]:
+    """A list of text for y is class labels if it has one for each row, and otherwise names."""
     options = options.at_the_door()
     names = Names.among(options.per_row.get("y"))
     if names is None:

@@ -8,6 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from dacv._data.formulas.formula import Formula
+from dacv._data.formulas.parsing import parse_formula
 from dacv._errors import InputError
 from dacv._storage.locations import Location
 
@@ -57,6 +59,8 @@ class ModelColumns:
     encoded: list[str]
     #: Whether it was fitted with a way to treat missing numbers.
     bears_gaps: bool = False
+    #: The factors of a formula, which new rows may hold as text though the fit's were numbers.
+    factors: tuple[str, ...] = ()
 
     def column_of(self, feature: str) -> str:
         return next((name for name in self.encoded if feature.startswith(f"{name}=")), feature)
@@ -75,6 +79,8 @@ class ReadOptions:
     per_row: dict[str, Any] = field(default_factory=dict)
     #: A name, values, or None for the source's own labels. False declines those.
     row_id: Any = None
+    #: A table then gives only the columns that it uses, with their text encoded.
+    formula: Formula | None = None
     matrix: str | None = None
     drop: tuple[str, ...] = ()
     #: Whether to encode every column that is not numbers, and which others to encode.
@@ -114,6 +120,8 @@ class ReadOptions:
             given["delimiter"] = "\t"
         if isinstance(name := given.get("format"), str):
             given["format"] = _FORMAT_ALIASES.get(name, name)
+        if given.get("formula") is not None:
+            given["formula"], is_all = parse_formula(given["formula"]), True
         per_row = {role: keywords.get(role) for role in PER_ROW_INPUTS}
         return cls(per_row, **given, one_hot=is_all, one_hot_columns=_names(one_hot), **own)
 
@@ -130,8 +138,25 @@ class ReadOptions:
 
     @property
     def named(self) -> list[str]:
-        """Every column that is named as a per-row input."""
-        return [*(v for v in self.per_row.values() if isinstance(v, str)), *self.targets]
+        """Every column that is named as a per-row input, or in a formula."""
+        inputs = (v for v in self.per_row.values() if isinstance(v, str))
+        return [*inputs, *self.targets, *(self.formula.columns if self.formula else ())]
+
+    @property
+    def formula_inputs(self) -> dict[str, Any]:
+        """The columns that a formula names as the response and the offsets."""
+        if self.formula is None or not (names := self.formula.responses):
+            return dict(self.formula.offsets) if self.formula else {}
+        return {"y": list(names) if len(names) > 1 else names[0]} | self.formula.offsets
+
+    def with_formula_inputs(self) -> Self:
+        for role, name in self.formula_inputs.items():
+            given = self.per_row.get(role)
+            if given is not None and not (isinstance(given, str | list) and given == name):
+                raise InputError(
+                    f"The formula takes {role} from {name!r}, and it is given as well. Keep one."
+                )
+        return replace(self, per_row=self.per_row | self.formula_inputs)
 
     @property
     def id_column(self) -> str | None:
@@ -214,7 +239,7 @@ class ReadOptions:
 #: The keywords of `open_data`.
 READING = (
     *PER_ROW_INPUTS,
-    *("matrix", "drop", "one_hot", "missing", "row_id", "scratch"),
+    *("formula", "matrix", "drop", "one_hot", "missing", "row_id", "scratch"),
     *("format", "encoding", "delimiter", "decimal", "header_row", "sheet", "storage_options"),
 )
 

@@ -48,6 +48,10 @@ class Family(ABC):
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         """f' and the observed f''."""
 
+    def third(self, z: Array, y: Array) -> Array:
+        """f''', for a family with one predictor."""
+        raise NotImplementedError
+
     def pulls(self, z: Array, y: Array) -> tuple[Array, Array]:
         """Up and down: f' is the second less the first, and their ratio falls as exp(-z)."""
         down = self.derivatives(z, np.zeros(1))[0]
@@ -120,6 +124,9 @@ class Gaussian(Family):
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         return z - y, np.ones_like(z)
 
+    def third(self, z: Array, y: Array) -> Array:
+        return np.zeros_like(z)
+
     def loss(self, z: Array, y: Array) -> Array:
         return np.asarray((z - y) ** 2)
 
@@ -147,6 +154,9 @@ class Logistic(Family):
         greater = 1 / (1 + odds)
         lesser = odds * greater
         return np.where(z > 0, (1 - y) - lesser, lesser - y), greater * lesser
+
+    def third(self, z: Array, y: Array) -> Array:
+        return np.asarray(-np.tanh(z / 2) * self.derivatives(z, y)[1])
 
     def pulls(self, z: Array, y: Array) -> tuple[Array, Array]:
         return y * expit(-z), (1 - y) * expit(z)
@@ -177,6 +187,9 @@ class Poisson(Family):
         mean = np.exp(z)
         return mean - y, mean
 
+    def third(self, z: Array, y: Array) -> Array:
+        return np.asarray(np.exp(z))
+
     def loss(self, z: Array, y: Array) -> Array:
         return 2 * np.where(y > 0, y * _exp_excess(z - _log_or_zero(y)), np.exp(z))
 
@@ -192,6 +205,9 @@ class Gamma(Family):
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         ratio = y * np.exp(-z)
         return 1 - ratio, ratio
+
+    def third(self, z: Array, y: Array) -> Array:
+        return np.asarray(-y * np.exp(-z))
 
     def loss(self, z: Array, y: Array) -> Array:
         return 2 * _exp_excess(np.log(y) - z)
@@ -217,6 +233,10 @@ class Tweedie(Family):
         falling, rising = y * np.exp(-fall * z), np.exp(rise * z)
         return rising - falling, fall * falling + rise * rising
 
+    def third(self, z: Array, y: Array) -> Array:
+        fall, rise = self.power - 1, 2 - self.power
+        return np.asarray(rise**2 * np.exp(rise * z) - fall**2 * y * np.exp(-fall * z))
+
     def loss(self, z: Array, y: Array) -> Array:
         fall, rise = self.power - 1, 2 - self.power
         gap = z - _log_or_zero(y)
@@ -235,6 +255,9 @@ class NegativeBinomial(Family):
         odds = z - np.log(self.size)
         share, rest = expit(odds), expit(-odds)
         return self.size * share - y * rest, (y + self.size) * share * rest
+
+    def third(self, z: Array, y: Array) -> Array:
+        return np.asarray(-np.tanh((z - np.log(self.size)) / 2) * self.derivatives(z, y)[1])
 
     def loss(self, z: Array, y: Array) -> Array:
         odds, best = z - np.log(self.size), _log_or_zero(y) - np.log(self.size)

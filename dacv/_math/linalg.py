@@ -119,3 +119,8 @@ def leading_eigenvalues(matrix: Array, count: int) -> Array:
             basis = orthonormalize(matrix @ basis)
         matrix = basis.T @ matrix @ basis
     return np.asarray(np.maximum(np.linalg.eigvalsh(matrix)[: -count - 1 : -1], 0))
+
+
+def outer_entries(left: Array, right: Array, whole: bool) -> Array:
+    """left @ right.T, or only its diagonal."""
+    return np.asarray(left @ right.T if whole else np.vecdot(left, right))

@@ -15,6 +15,7 @@ from dacv._results.scoring.predicting import predict
 from dacv._results.storage.writing import RESULT_KINDS, write_result
 from dacv._results.values import exports
 from dacv._results.values.coefficients import coefficient_frame
+from dacv._results.values.effects import effect_frame, term_frame
 from dacv._results.values.result import ResultValues
 from dacv._storage.arrays import strict_json
 from dacv._storage.locations import Location
@@ -43,6 +44,8 @@ class Result(ResultValues):
     null_risk : float or None
         The risk, under the same validation, of a model with only the intercept and the offset.
         None if it is infinite, or if the result was stored without it.
+    covariates_risk : float or None
+        Likewise of a model with only the unpenalised columns beside those. None if it has none.
     audit : Audit or None
         What exact refits of a random sample found.
     n_uncertified : int
@@ -53,7 +56,8 @@ class Result(ResultValues):
         The model, on the scale of X as it was given.
     family, lam, positive
         The model's family and penalty, and the label that a logistic model counts as 1.
-        After ``per_target=True``, ``lam`` has one value for each response.
+        After ``per_target=True``, ``lam`` has one value for each response. With ``blocks`` or a
+        formula it is a dict, by the names of the penalties.
     classes : numpy.ndarray or None
         A multinomial model's labels, in the order of its columns and of the codes in ``y``.
     target_risks : numpy.ndarray or None
@@ -169,6 +173,47 @@ class Result(ResultValues):
         """
         return coefficient_frame(self)
 
+    def terms(self) -> Any:
+        """Tabulate the terms of a formula, or the blocks.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by term. ``columns`` counts its features, ``penalties`` is a dict of its own
+            entries of ``lam``, and ``effective_df`` is its effective number of parameters. On a
+            sketch that is an estimate, within about a quarter of its square root.
+
+        Raises
+        ------
+        InputError
+            If the model was fitted without ``formula`` or ``blocks``.
+        """
+        return term_frame(self)
+
+    def effect(self, term: Any) -> Any:
+        """Tabulate what one term adds to the linear predictor.
+
+        Parameters
+        ----------
+        term : str or label
+            As :meth:`terms` names it, such as "s(age)" or "re(postcode)", or as the formula has it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each level, and for each of up to 100 values along a column of numbers. The
+            first columns hold those, under their own names, and then any class or response.
+            ``effect`` is zero at a base level, and averages zero over a smooth of one column.
+            ``weight`` is that of the rows there, times any exposure. For a slope by level, a
+            product of numbers, a ridge and a block, ``effect`` is the coefficient.
+
+        Raises
+        ------
+        InputError
+            If the model has no such term.
+        """
+        return effect_frame(self, term)
+
     def predict(
         self,
         X: Any,
@@ -186,6 +231,8 @@ class Result(ResultValues):
         X, storage_options, scratch
             As for :func:`loo`. If both X and the model name their columns, names are matched.
             Missing values are treated as they were in the fit; a dropped row is predicted as NaN.
+            Under a formula, a new level gets the mean of the population and a smooth goes on in a
+            straight line, each with a warning. The formula's own offset is taken from X.
         offset, exposure : array-like, str or float, optional
             Values, the name of their column, or one number for every row. Without an exposure,
             each row has one unit.

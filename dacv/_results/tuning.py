@@ -29,7 +29,8 @@ class Tuning(TuningValues):
     Attributes
     ----------
     lams : numpy.ndarray
-        The penalties tried, in rising order.
+        The penalties tried, in rising order. With ``blocks`` or a formula, they are the common
+        multiples of ``lam`` that were tried, among which is 1.
     risks, risk_ses, train_risks, effective_dfs : numpy.ndarray
         The risk, its standard error, the training risk and the sum of the leverages at each.
     sketch_errors : numpy.ndarray
@@ -43,7 +44,8 @@ class Tuning(TuningValues):
         corrected them, with NaN for penalties that were not refitted.
     lam : float
         The penalty of least risk, or of least corrected risk if there are any. After
-        ``per_target=True``, an array with each response's own.
+        ``per_target=True``, an array with each response's own. With ``blocks`` or a formula, a dict
+        by the penalties' names, which :func:`loo` takes back.
     unused_df : float or None
         The most effective parameters that penalties below those searched could add to the model.
         It is 0 if they could not change the model, and None for a given grid.
@@ -52,7 +54,7 @@ class Tuning(TuningValues):
         their mean.
     lam_1se : float
         The greatest penalty whose risk is within one standard error of that at ``lam``. It is one
-        for all responses.
+        for all responses. Where ``lam`` is a dict, so is this, with every penalty raised alike.
     best : Result
         The whole result at ``lam``. Its risk is that of the curve there, or below it if each
         response has its own penalty.
@@ -86,6 +88,35 @@ class Tuning(TuningValues):
             As from :meth:`Result.coefficients`.
         """
         return self.best.coefficients()
+
+    @property
+    def covariates_risk(self) -> float | None:
+        """The risk of a model with only the unpenalised columns, whatever the penalty."""
+        return self.best.covariates_risk
+
+    def terms(self) -> Any:
+        """Tabulate the terms of the best result.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As from :meth:`Result.terms`.
+        """
+        return self.best.terms()
+
+    def effect(self, term: Any) -> Any:
+        """Tabulate what one term of the best result adds to the linear predictor.
+
+        Parameters
+        ----------
+        term
+            As for :meth:`Result.effect`.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return self.best.effect(term)
 
     def predict(
         self,
@@ -187,7 +218,8 @@ class Tuning(TuningValues):
         if self.target_risks is not None:
             dataset["target_risk"] = ("lam", "target"), self.target_risks
             dataset["target"] = self.best._predicted.labels
-        return dataset.assign_attrs(best_lam=self.lam, lam_1se=self.lam_1se)
+        best_lam = self._common_lam if self.best._terms else self.lam
+        return dataset.assign_attrs(best_lam=best_lam, lam_1se=self._common_1se)
 
     def save(
         self,

@@ -25,10 +25,12 @@ from dacv._session.diagnosis import (
     check_refits,
     diagnose,
 )
+from dacv._session.doubts import doubts_about_terms
 from dacv._session.duplicates import check_duplicates
 from dacv._session.null import null_risk
 from dacv._session.request import GivenFit
 from dacv._session.session import Session
+from dacv._session.terms import fitted_terms
 
 
 def assemble(
@@ -68,7 +70,12 @@ def assemble(
     coef, intercept = (
         (given.coef, given.intercept) if given else session.workspace.coefficients(evaluation.fit)
     )
-    lam, responses = problem.lam if lams is None else lams.tolist(), session.responses
+    terms, responses = fitted_terms(session, evaluation), session.responses
+    lam: Any = problem.lam if lams is None else lams.tolist()
+    if terms and session.lams is not None:
+        lam = dict(zip(map(str, terms.penalties), (lam * session.lams).tolist(), strict=True))
+        if session.request.is_path:
+            session.notes.add(*doubts_about_terms(session, evaluation, terms))
     record = Record(
         family=problem.family.name,
         lam=lam,
@@ -98,6 +105,7 @@ def assemble(
             "missing": session.data.missing,
             **session.gaps.report,
             **session.data.prior_use,
+            **({"columns_like_codes": session.codes} if session.codes else {}),
             "coef_given": given is not None,
             **({"started_from_earlier_fit": True} if is_warm else {}),
             "has_offset": not {"offset", "exposure"}.isdisjoint(session.data.per_row),
@@ -126,6 +134,8 @@ def assemble(
         feature_scales=session.survey.spread,
         refit_rows=evaluation.estimator.refits.rows,
         audit=audit,
+        terms=terms,
+        penalty_factors=None if model.formula else session.penalties.factors,
     )
 
 

@@ -78,6 +78,7 @@ class Covariates:
             coordinates=coordinates,
             magnitude=whole.magnitude[is_free],
             gram_error=0.0,
+            pattern=None,
             joins_classes=route.has_classes,
         )
         size = Size(whole.n_rows, len(self.names), None, route.size.outputs)

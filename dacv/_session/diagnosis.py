@@ -35,7 +35,7 @@ def check_convergence(
             "leave coef out."
         )
         return ConvergenceWarning(
-            f"coef is not the optimum for lam={problem.lam:g}: a typical predictor is about "
+            f"coef is not the optimum for {problem.lam_in_words}: a typical predictor is about "
             f"{error:.2g} from it. The bounds allow for that, and the estimates do not. {remedy}"
         )
     if evaluation.fit.converged:
@@ -43,7 +43,7 @@ def check_convergence(
     remedy = "Raise max_iter or lam, or use standardize=True."
     if problem.lam == 0:
         remedy = "With separable classes or all-zero counts there is no optimum: use lam > 0."
-    return ConvergenceWarning(f"The fit at lam={problem.lam:g} did not converge. {remedy}")
+    return ConvergenceWarning(f"The fit at {problem.lam_in_words} did not converge. {remedy}")
 
 
 def check_against_null(evaluation: Evaluation, null_risk: float | None) -> DacvWarning | None:
@@ -84,8 +84,8 @@ def check_folds(evaluation: Evaluation) -> ConvergenceWarning | None:
             "nothing: a column may be constant in it, or its classes separable. Use lam > 0."
         )
     return ConvergenceWarning(
-        f"At lam={problem.lam:g} the refits of some training sets are not shown to have converged, "
-        "so the risk may not be exact. Raise lam or max_iter, or use standardize=True."
+        f"At {problem.lam_in_words} the refits of some training sets are not shown to have "
+        "converged, so the risk may not be exact. Raise lam or max_iter, or use standardize=True."
     )
 
 
@@ -102,9 +102,9 @@ def check_group_steps(evaluation: Evaluation) -> ConvergenceWarning | None:
         return None
     noun = _noun(evaluation)
     return ConvergenceWarning(
-        f"At lam={evaluation.problem.lam:g} leaving out a {noun} magnifies the fit's own error up "
-        f"to {k:.2g} times, so the estimates may be far off. Drop any columns that single out a "
-        f"{noun}, raise lam, leave coef out, or use folds=."
+        f"At {evaluation.problem.lam_in_words} leaving out a {noun} magnifies the fit's own "
+        f"error up to {k:.2g} times, so the estimates may be far off. Drop any columns that single "
+        f"out a {noun}, raise lam, leave coef out, or use folds=."
     )
 
 
@@ -121,7 +121,7 @@ def diagnose(
             scales = remedy = ""
         lone = ", or a group has a column to itself" if noun == "group" else ""
         yield DacvWarning(
-            f"At lam={problem.lam:g} the Hessian is too ill-conditioned for the estimates to be "
+            f"At {problem.lam_in_words} the Hessian is too ill-conditioned for the estimates to be "
             f"safe from rounding: columns are collinear{scales}, or a row has leverage 1{lone}. "
             f"Raise lam{remedy}."
         )
@@ -150,8 +150,8 @@ def diagnose(
     )
     if unproved and is_classes and risk.training < 2e-3:
         yield DacvWarning(
-            f"The classes are separable at lam={problem.lam:g}, where one Newton step can be far "
-            'from a refit. Check the risk with audit="auto", or raise lam.'
+            f"The classes are separable at {problem.lam_in_words}, where one Newton step can be "
+            'far from a refit. Check the risk with audit="auto", or raise lam.'
         )
     elif unproved and risk.greatest_share > 0.5 and problem.n_rows >= 50:
         yield DacvWarning(

@@ -4,12 +4,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.tuning.choice import Choice
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.stopping import Stop
 from dacv._errors import ConvergenceWarning, DacvWarning
+from dacv._math.linalg import TINY
 from dacv._math.types import Array
+from dacv._results.values.terms import Terms
 from dacv._session.session import Session
+from dacv._session.terms import TunedTerms
+
+#: Tuning a penalty on noise lowers the risk by up to as much as fitting this many parameters does.
+#: docs/performance.md has the measurements.
+_OPTIMISM_EACH = 2.0
+#: Of the standard error: the optimism that draws a warning.
+_NOTABLE = 0.5
+#: A smooth that uses this share of its parameters would use more if it had them.
+_NEARLY_ALL = 0.93
 
 
 def doubts_about_choice(
@@ -34,6 +46,59 @@ def doubts_about_choice(
         yield DacvWarning(
             f"The best lam, {best:g}, is at the edge: it is the smallest tried. Try smaller ones."
         )
+
+
+def doubts_about_multiples(tuned: TunedTerms, choice: Choice) -> Iterator[DacvWarning]:
+    """With one penalty, its multiples are the penalties themselves."""
+    curve, best = tuned.curve, choice.evaluation.problem.lam
+    if tuned.session.penalties.shares.shape[0] < 2:
+        yield from doubts_about_choice(tuned.session, curve, tuned.stop, choice)
+        return
+    points = curve.points
+    is_blocked = tuned.stop is not None and tuned.stop.reason not in ("risen", "flat")
+    if not tuned.is_settled or (best == min(points) and is_blocked):
+        yield ConvergenceWarning(
+            "The search for the penalties did not settle, so others may be better. Use "
+            'standardize="numeric", raise max_iter, or ask for fewer penalties.'
+        )
+    if choice.rivals:
+        yield DacvWarning(
+            "The risk is too uncertain to rule out multiplying all the penalties by "
+            f"{_listed([lam / best for lam in choice.rivals])}. Pass a higher rank, use an exact "
+            "route, or tune with folds=."
+        )
+
+
+def doubts_about_terms(session: Session, best: Evaluation, terms: Terms) -> Iterator[DacvWarning]:
+    """For penalties that were tuned."""
+    assert terms.freedom is not None
+    curvature, problem, count = best.hessian.curvature, best.problem, len(terms.penalties)
+    # What fitting one needless parameter takes from the risk, by the scatter of the residuals.
+    scatter = (
+        curvature.slope_norm**2 / curvature.mass * best.risk.value / max(best.risk.training, TINY)
+    )
+    scored = session.splitting.left_out.n_scored or session.responses.n_weighted
+    optimism = _OPTIMISM_EACH * count * scatter / (2 * problem.family.loss_to_objective * scored)
+    if count > 1 and optimism > _NOTABLE * best.risk.standard_error:
+        yield DacvWarning(
+            f"The {count} penalties were tuned on the same rows that give the risk, so it may be "
+            f"too low by as much as {optimism:.2g}, or {optimism / best.risk.standard_error:.1f} "
+            "standard errors. Score the model on new rows, or use fewer penalties."
+        )
+    copies = problem.width - 1 if problem.family.has_classes else 1
+    for piece in terms.design.pieces if terms.design else []:
+        used = terms.freedom[terms.names.index(piece.term)] / copies
+        # With a coefficient for every value of its column, a smooth can have no more.
+        could_grow = any(
+            n.spline and len(n.grid) > len(n.spline.roughness) + 1
+            for n in piece.numbers
+            if n.grid is not None
+        )
+        if could_grow and used > _NEARLY_ALL * piece.n_columns:
+            yield DacvWarning(
+                f"The smooth {piece.term} uses {used:.1f} of its {piece.n_columns} parameters, so "
+                "k may be what limits it. Double k, and compare the risks."
+            )
 
 
 def doubts_about_targets(

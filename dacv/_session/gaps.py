@@ -38,9 +38,10 @@ class Gaps:
         effects[..., self.filling.marked] += coef[..., width:]
         return np.asarray(effects)
 
-    def for_all_features(self, values: Array) -> Array:
-        """From a value for each of the user's columns. An indicator takes that of its column."""
-        return values if self.filling is None else np.append(values, values[self.filling.marked])
+    @property
+    def marked(self) -> Array:
+        """The columns that were given an indicator, at the end of X."""
+        return np.zeros(0, int) if self.filling is None else self.filling.marked
 
     def blank(self, columns: Table) -> Table:
         return (
@@ -65,7 +66,9 @@ def _pick(wanted: Array, rows: Columns) -> Totals:
 def treat_gaps(reader: Engine, data: Dataset) -> tuple[Gaps, Table]:
     """With the per-row inputs as they then are. From here on, the reader gives X without gaps."""
     raw, width, names = reader.raw_responses(), data.X.shape[1], data.feature_names
-    if data.missing == "error":
+    if data.missing == "error" or (
+        data.formula and data.missing == "indicator"
+    ):  # it fills its own
         return Gaps(width, names), raw
     reader.count_pass("missing values")
     if data.missing == "drop":

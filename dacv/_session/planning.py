@@ -1,6 +1,7 @@
 """What a job will take: the division of its rows, and its route."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,8 @@ from dacv._engine.plan import ROW_STATE_BYTES, Plan, Resources, make_plan
 from dacv._errors import InputError
 from dacv._math.families import Family
 from dacv._math.linalg import EPS
+from dacv._math.types import Array
+from dacv._session.penalties import Penalties
 from dacv._session.request import Method
 from dacv._session.routes import choose_route
 
@@ -28,6 +31,7 @@ def plan_job(
     least_lam: float | None,
     family: Family | None = None,
     has_many_models: bool = False,
+    penalties: Penalties | None = None,
 ) -> tuple[Plan, Route]:
     """Decide from the shape alone, so that a job that cannot fit is refused before it starts."""
     if least_lam == 0 and method.hessian not in ("auto", "full"):
@@ -38,6 +42,7 @@ def plan_job(
     size = Size(
         rows, columns if nonzeros is None else max(min(columns, nonzeros), 1), nonzeros, outputs
     )
+    size = with_penalties(size, penalties or Penalties())
     # Groups keep their rows' values in two orders.
     row_state = (ROW_STATE_BYTES + _OUTPUT_BYTES * (outputs - 1)) * (
         4 if "groups" in data.per_row else 1
@@ -58,6 +63,14 @@ def plan_job(
         # Penalties or refits that cannot share a pass cost more reads than keeping some of X saves.
         found = plan(_MANY_MODELS * reserve)
     return found, route
+
+
+def with_penalties(size: Size, penalties: Penalties, kept: Array | None = None) -> Size:
+    """`kept` says which of the columns that they speak of are in the job."""
+    pattern = penalties.pattern if size.nonzeros is not None else None
+    levels = (pattern if kept is None else pattern.narrowed(kept)).levels if pattern else ()
+    counts = min(len(levels), size.columns), len(penalties.sets() or [None])
+    return replace(size, free=min(penalties.n_free, size.columns), levels=counts[0], sets=counts[1])
 
 
 def is_lopsided(found: Survey, n_rows: int, least_lam: float | None) -> bool:

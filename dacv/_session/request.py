@@ -5,11 +5,15 @@ from typing import Any, Self
 
 import numpy as np
 
+from dacv._data.formulas.formula import Formula
 from dacv._errors import InputError
 from dacv._math.families import Family
 from dacv._math.hashing import checksum
 from dacv._math.types import Array
 from dacv._session.durations import Gap
+
+#: One penalty; or one for each of the terms' by its name; or None for a model that has none.
+Lam = float | dict[str, float] | None
 
 
 @dataclass(frozen=True)
@@ -20,13 +24,21 @@ class Model:
     fit_intercept: bool
     standardize: bool | str
     positive: Any
-    #: As it was given. It is checked once the columns are known.
+    #: As they were given. They are checked once the columns are known.
     penalty_factor: Any = None
+    blocks: Any = None
+    formula: Formula | None = None
+
+    @property
+    def has_terms(self) -> bool:
+        return self.blocks is not None or self.formula is not None
 
     def settings(self) -> dict[str, Any]:
         shapes = {name: value for name, value in asdict(self.family).items() if name != "count"}
         flags = {"fit_intercept": self.fit_intercept, "standardize": self.standardize}
-        return {"family": self.family.name, **shapes, **flags}
+        return {"family": self.family.name, **shapes, **flags} | (
+            {"formula": self.formula.text} if self.formula else {}
+        )
 
 
 @dataclass(frozen=True)
@@ -94,7 +106,7 @@ class Request:
         model: Model,
         method: Method,
         folding: Folding,
-        lam: float,
+        lam: Lam,
         given: GivenFit | None,
     ) -> Self:
         coef = checksum(np.append(given.coef, given.intercept), 0) if given else None
@@ -106,5 +118,8 @@ class Request:
 
     @property
     def least_lam(self) -> float | None:
+        """None where it is not known beforehand."""
+        if self.model.has_terms:
+            return None
         lams = self.penalties["lams"] if self.is_path else [self.penalties["lam"]]
         return min(lams) if lams else None

@@ -7,6 +7,7 @@ from dask.utils import format_bytes
 from dacv._algorithm.hessians.base import NEGLIGIBLE_FLOPS, Route, Size
 from dacv._algorithm.hessians.full import Full
 from dacv._algorithm.hessians.gram import Gram
+from dacv._algorithm.hessians.levels import Levels
 from dacv._algorithm.hessians.multinomial import ByClass, Joint, JointGram
 from dacv._algorithm.hessians.nystrom import Nystrom
 from dacv._algorithm.hessians.sketch import Sketch
@@ -56,7 +57,7 @@ def choose_route(
 
     def cost(route: Route) -> float:
         if route.name == preferred:
-            return 0.0
+            return -1 / route.flops()
         if not route.is_sketched:
             return route.flops()
         typical = route.at_rank(rank or min(_TYPICAL_RANK, 2 * most))
@@ -70,6 +71,8 @@ def choose_route(
     if not size.greatest_rank:  # there is nothing to sketch
         names = ["full"]
     candidates = [build(routes[each]) for each in names]
+    if size.levels and "full" in names and not has_classes:
+        candidates.append(build(Levels))
     if feasible := [route for route in candidates if fits(route)]:
         return min(feasible, key=cost)
 

@@ -28,8 +28,8 @@ from dacv._session.timeline import Timeline
 
 #: So few groups are all refitted. Of more, any that holds over this share of the rows is.
 _FEW_GROUPS = 64
-#: A group of no more rows is never too large for a Newton step, and one of more always is.
-_SMALL_GROUP, _HUGE_GROUP = 32, 2**16
+#: A group of no more rows is never too large for a Newton step.
+_SMALL_GROUP = 32
 
 
 def _keys(raw: Columns) -> Columns:
@@ -202,7 +202,7 @@ class Splitting:
         most = max(
             plan.band_rows, int(plan.operand_memory / 8 / (row_bytes + route.group_row_bytes()))
         )
-        most = n_rows if route.works_on_rows else min(most, _HUGE_GROUP)
+        most = n_rows if route.works_on_rows else min(most, route.largest_group)
         if route.is_sketched or not is_quadratic:  # or else the step is exact
             is_few = self.groups.count <= _FEW_GROUPS
             most = 0 if is_few else min(most, max(n_rows // _FEW_GROUPS, _SMALL_GROUP))

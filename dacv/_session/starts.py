@@ -19,8 +19,9 @@ class EarlierFit:
 
     result: ResultValues
 
-    def fit(self, session: Session, lam: float) -> tuple[Fit, bool]:
+    def fit(self, session: Session) -> tuple[Fit, bool]:
         """With whether the start was used."""
+        lam = session.lam
         start = None if session.checkpoint.load("fit") else self._start(session, lam)
         problem = session.workspace.problem(lam)
         fit = session.run(fit_model(session.job, problem, start, session.checkpoint))

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from dacv._algorithm.hessians.base import Route
-from dacv._algorithm.hessians.gram import RowSpace
+from dacv._algorithm.hessians.gram import RowProducts, RowSpace
+from dacv._algorithm.hessians.levels import Levels
 from dacv._algorithm.model.coordinates import Coordinates
 from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.solvers.fit import Fit
@@ -15,6 +16,7 @@ from dacv._data.sources import MemorySource
 from dacv._engine.engine import Engine
 from dacv._math import blocks
 from dacv._math.types import Array
+from dacv._session.penalties import Penalties
 
 
 @dataclass(frozen=True)
@@ -30,20 +32,38 @@ class Workspace:
     row_space: RowSpace | None
 
     @classmethod
-    def of(cls, reader: Engine, problem: Problem, kept: Array | None, route: Route) -> "Workspace":
-        whole = problem.coordinates
-        problem = (
-            replace(problem.in_float64(), joins_classes=True) if route.joins_classes else problem
-        )
+    def of(
+        cls,
+        reader: Engine,
+        problem: Problem,
+        kept: Array | None,
+        route: Route,
+        penalties: Penalties,
+    ) -> Self:
+        whole, pattern = problem.coordinates, penalties.pattern
+        if route.joins_classes:
+            problem = replace(problem.in_float64(), joins_classes=True)
         if route.works_on_rows:  # its operands have no columns
-            space = RowSpace(reader, problem)
-            return cls(
-                reader.on_driver(MemorySource(space.factor)), space.problem, whole, whole, space
-            )
+            return cls._on_rows(RowSpace(RowProducts(reader, problem, penalties.sets())), whole)
         if kept is not None:
             reader.transform(partial(blocks.take_columns, columns=kept.nonzero()[0]))
-            problem = problem.narrowed(kept)
+            problem, pattern = problem.narrowed(kept), pattern and pattern.narrowed(kept)
+        if isinstance(route, Levels):
+            problem = replace(problem.in_float64(), pattern=pattern)
         return cls(reader, problem, whole, problem.coordinates, None)
+
+    @classmethod
+    def _on_rows(cls, space: RowSpace, whole: Coordinates) -> Self:
+        engine = space.products.engine.on_driver(MemorySource(space.factor))
+        return cls(engine, space.problem, whole, whole, space)
+
+    def weighted(self, weights: Array) -> Self:
+        """With the penalty of each of the user's columns multiplied by its weight."""
+        whole, kept = self.whole.weighted(weights), self.narrowed.kept
+        if self.row_space:
+            return self._on_rows(RowSpace(self.row_space.products, weights), whole)
+        problem = self.unpenalised.weighted(weights if kept is None else weights[kept])
+        return type(self)(self.engine, problem, whole, problem.coordinates, None)
 
     def problem(self, lam: float) -> Problem:
         return replace(self.unpenalised, lam=lam)
@@ -57,7 +77,25 @@ class Workspace:
             self.problem(lam), self.row_space.project(theta) if self.row_space else theta, None
         )
 
+    def carried(self, other: Self, theta: Array) -> Array:
+        """The same model as these parameters of a workspace with other weights."""
+        if self.row_space and other.row_space:
+            return self.row_space.carried(other.row_space, theta)
+        before, after = other.narrowed.factor, self.narrowed.factor
+        return np.append(theta[0], theta[1:] * before / np.where(after > 0, after, 1.0))
+
     def coefficients(self, fit: Fit) -> tuple[Array, Any]:
         return self.narrowed.to_user(
             self.row_space.lift(fit.theta) if self.row_space else fit.theta
         )
+
+    def by_column(self, entries: Array) -> Array:
+        """For each of the user's columns, from the diagonal of a matrix over the working ones.
+
+        On the gram route it takes the whole matrix, and only sums within a set mean anything.
+        """
+        if self.row_space:
+            return self.row_space.by_column(entries)
+        whole = np.zeros(len(self.whole.factor))
+        whole[slice(None) if self.narrowed.kept is None else self.narrowed.kept] = entries
+        return whole

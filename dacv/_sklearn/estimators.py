@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from dacv._api.data import open_data
 from dacv._api.tune import tune
 from dacv._errors import InputError
-from dacv._sklearn.inputs import Labels, in_step, row_weights, with_class_weights
+from dacv._sklearn.inputs import Labels, in_step, row_weights, with_class_weights, without_response
 
 _DOCUMENTATION = """
 
@@ -24,13 +24,16 @@ _DOCUMENTATION = """
         the data.{}
     folds, gap, fit_intercept, standardize, hessian, rank, refit, audit, seed, max_iter
         As for :func:`dacv.loo`.
+    penalty_factor, blocks, formula
+        As for :func:`dacv.loo`. With a formula X is a data frame, and y takes the place of anything
+        to the left of the tilde.
 
     Attributes
     ----------
     coef_, intercept_
         The model at the best penalty, shaped as scikit-learn's own would be.
     lam_ : float
-        The best penalty; with ``per_target``, an array.
+        The best penalty; with ``per_target``, an array; with blocks or a formula, a dict.
     result_ : dacv.Result
         Its cross-validated estimates and bounds.
     tuning_ : dacv.Tuning
@@ -53,6 +56,9 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
     # Earlier pickles lack these.
     folds: int | None = None
     gap: Any = None
+    penalty_factor: Any = None
+    blocks: Any = None
+    formula: str | None = None
 
     def __init__(
         self,
@@ -61,7 +67,10 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
         folds: int | None = None,
         gap: Any = None,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | str = False,
+        penalty_factor: Any = None,
+        blocks: Any = None,
+        formula: str | None = None,
         hessian: str = "auto",
         rank: int | None = None,
         refit: int | str = 0,
@@ -74,6 +83,9 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
         self.gap = gap
         self.fit_intercept = fit_intercept
         self.standardize = standardize
+        self.penalty_factor = penalty_factor
+        self.blocks = blocks
+        self.formula = formula
         self.hessian = hessian
         self.rank = rank
         self.refit = refit
@@ -87,6 +99,9 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def _checked(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
+        if self.formula is not None and not _is_lazy(X):  # it may hold text, which dacv checks
+            validate_data(self, X, skip_check_array=True)
+            return X, y
         if _is_lazy(X):  # scikit-learn's checks would load it; dacv's own run as it streams
             self._check_columns(X, reset=True)
             return X, y
@@ -111,10 +126,13 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
                 )
         names = getattr(self, "feature_names_in_", None)
         per_row = {name: more.pop(name, None) for name in ("groups", "time", "row_id")}
+        if self.formula is not None:
+            names, per_row = None, per_row | without_response(self.formula, X)
         data = open_data(X, y=y, sample_weight=row_weights(sample_weight, y), **per_row)
         data = labels.restore(data, None if names is None else names.tolist())
         options = {name: v for name, v in (self.get_params() | more).items() if v is not None}
         options.pop("class_weight", None)
+        options.pop("formula", None)
         options.setdefault("family", self._family)
         self.tuning_ = path = tune(data, **options)
         self.result_, self.lam_, self.n_iter_ = path.best, path.lam, path.passes
@@ -126,6 +144,8 @@ class _TunedByLOO(BaseEstimator):  # type: ignore[misc]
         if _is_lazy(X):
             self._check_columns(X, reset=False)
             return self.result_.predict(X, linear=True)
+        if self.formula is not None:
+            return self.result_.predict(X, linear=True).compute()
         X = validate_data(self, X, accept_sparse="csr", reset=False)
         return (
             X @ (self.coef_.T if self.result_.coef.ndim == 2 else np.ravel(self.coef_))
@@ -201,7 +221,10 @@ class RidgeLOO(_Regressor):
         folds: int | None = None,
         gap: Any = None,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | str = False,
+        penalty_factor: Any = None,
+        blocks: Any = None,
+        formula: str | None = None,
         hessian: str = "auto",
         rank: int | None = None,
         refit: int | str = 0,
@@ -215,6 +238,9 @@ class RidgeLOO(_Regressor):
             gap=gap,
             fit_intercept=fit_intercept,
             standardize=standardize,
+            penalty_factor=penalty_factor,
+            blocks=blocks,
+            formula=formula,
             hessian=hessian,
             rank=rank,
             refit=refit,
@@ -284,7 +310,10 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
         folds: int | None = None,
         gap: Any = None,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | str = False,
+        penalty_factor: Any = None,
+        blocks: Any = None,
+        formula: str | None = None,
         hessian: str = "auto",
         rank: int | None = None,
         refit: int | str = 0,
@@ -298,6 +327,9 @@ class LogisticRegressionLOO(ClassifierMixin, _TunedByLOO):  # type: ignore[misc]
             gap=gap,
             fit_intercept=fit_intercept,
             standardize=standardize,
+            penalty_factor=penalty_factor,
+            blocks=blocks,
+            formula=formula,
             hessian=hessian,
             rank=rank,
             refit=refit,

@@ -28,6 +28,9 @@ _FROM_THE_MODEL = {
     "intercept",
     "fit_intercept",
     "standardize",
+    "penalty_factor",
+    "blocks",
+    "formula",
     "power",
     "size",
     "positive",
@@ -44,7 +47,8 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
         Fitted to these `X` and `y`, with an L2 penalty or none: a ``LogisticRegression``,
         ``Ridge``, either's ``CV``, ``LinearRegression``, ``PoissonRegressor``, ``GammaRegressor``,
         ``TweedieRegressor``, an estimator of this module, or glum's ``GeneralizedLinearRegressor``
-        or its ``CV``. Or a ``Pipeline`` that ends in one, or a search over any of these.
+        or its ``CV``, whose ``P2`` may be any diagonal. Or a ``Pipeline`` that ends in one, or a
+        search over any of these.
         Class weights multiply the weights, in the risk as in the fit, and "balanced" ones are not
         recomputed for each fold.
     X, y, sample_weight : array-like

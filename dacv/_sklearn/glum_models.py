@@ -1,5 +1,6 @@
 """The objective and the design matrix of a glum model. glum itself is never imported."""
 
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import scipy.sparse as sp
 
 from dacv._data.names import listed
 from dacv._errors import InputError
+from dacv._math.types import Array
 from dacv._sklearn.objective import Objective, cannot, has_l1, tweedie_family
 
 _POWERS = {"NormalDistribution": 0, "PoissonDistribution": 1, "GammaDistribution": 2}
@@ -47,20 +49,24 @@ def _is_identity(factors: Any) -> bool:
     return factors is None or isinstance(factors, str)
 
 
-def _common_factor(model: Any) -> float:
-    """The multiple of the identity that P2 is."""
+def _factors(model: Any) -> Array:
+    """The diagonal of P2, with an entry for each coefficient."""
     if _is_identity(model.P2):
-        return 1.0
+        return np.ones(len(model.coef_))
     P2 = model.P2 if sp.issparse(model.P2) else np.asarray(model.P2, np.float64)
     matrix = sp.csr_array(P2 if P2.ndim == 2 else sp.diags_array(P2))
-    diagonal = matrix.diagonal()
-    if np.ptp(diagonal) or matrix.count_nonzero() > np.count_nonzero(diagonal):
+    diagonal: Array = matrix.diagonal()
+    if matrix.count_nonzero() > np.count_nonzero(diagonal):
+        raise cannot(model, "its P2 is not diagonal. Leave it out, or keep only its diagonal")
+    if len(diagonal) == len(model.coef_):
+        return diagonal
+    # glum gives a categorical column's one entry to all its levels.
+    lengths = [len(list(run)) for _, run in groupby(getattr(model, "term_names_", ()))]
+    if len(lengths) != len(diagonal):
         raise cannot(
-            model,
-            "its P2 penalises the coefficients unequally, and dacv has one penalty for all. Leave "
-            "P2 out; if it is diagonal and positive, divide each column by the root of its entry",
+            model, "its P2 does not match its columns. Give one entry for each coefficient"
         )
-    return float(diagonal[0])
+    return np.repeat(diagonal, lengths)
 
 
 def objective_of(model: Any) -> Objective:
@@ -75,11 +81,11 @@ def objective_of(model: Any) -> Objective:
         if getattr(model, name, None) is not None:
             raise cannot(model, f"its coefficients are constrained by {name}. Fit it without")
     strength = alpha * (1 - l1_ratio)
-    return Objective(
-        _family(model) | {"standardize": bool(model.scale_predictors)},
-        strength and strength * _common_factor(model),
-        is_tuned=is_tuned,
-    )
+    keywords = _family(model) | {"standardize": bool(model.scale_predictors)}
+    factors = _factors(model) if strength else np.ones(1)
+    if np.ptp(factors):
+        return Objective(keywords | {"penalty_factor": factors}, strength, is_tuned=is_tuned)
+    return Objective(keywords, strength * float(factors[0]), is_tuned=is_tuned)
 
 
 def _unpacked(matrix: Any) -> Any:

@@ -10,6 +10,7 @@ from sklearn.utils.class_weight import compute_class_weight
 
 from dacv._api.data import open_data
 from dacv._data.dataset import Dataset
+from dacv._data.formulas.parsing import parse_formula
 from dacv._data.options import Roles
 from dacv._data.tables.dask_frames import is_dask_frame, is_repeatable
 from dacv._data.tables.pandas_labels import index_labels
@@ -95,3 +96,10 @@ def in_step(
     labels = loaded["y"].astype(kind if isinstance(kind, np.dtype) else object)
     rest = {name: values for name, values in more.items() if not is_dask_frame(values)}
     return replace(data, per_row=kept), labels, loaded.get("sample_weight", sample_weight), rest
+
+
+def without_response(formula: str, X: Any) -> dict[str, Any]:
+    """Keywords for `open_data` when y is given as values. Any column of it in X is no feature."""
+    parsed = parse_formula(formula)
+    present = [name for name in parsed.responses if name in getattr(X, "columns", ())]
+    return {"formula": parsed.right_side, "drop": present}

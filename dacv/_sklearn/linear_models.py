@@ -74,8 +74,12 @@ def _tweedie(model: Any) -> Objective:
 def _own(model: Any) -> Objective:
     classes = getattr(model, "classes_", None)
     family = {"family": model.result_.family} if classes is None else _class_family(classes)
-    lam = _one_alpha(model, model.lam_)
-    return Objective(family | {"standardize": model.standardize}, lam, is_tuned=True)
+    if isinstance(model.lam_, dict):
+        raise cannot(
+            model, "it has a penalty for each term. Its result_ is that validation already"
+        )
+    keywords = {"standardize": model.standardize, "penalty_factor": model.penalty_factor}
+    return Objective(family | keywords, _one_alpha(model, model.lam_), is_tuned=True)
 
 
 #: By exact class, since a subclass may minimise anything.

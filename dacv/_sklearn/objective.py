@@ -10,7 +10,7 @@ from dacv._errors import InputError
 class Objective:
     """The penalty is `alpha / 2 * |coef|**2`, on the summed loss or else on the mean."""
 
-    #: Keywords of `dacv.loo`: the family, its shape, and `standardize`.
+    #: Keywords of `dacv.loo`: the family, its shape, `standardize` and any `penalty_factor`.
     model: dict[str, Any]
     alpha: float
     is_on_sum: bool = False

@@ -176,3 +176,16 @@ def test_data_and_results_of_format_2_remember_their_gaps(tmp_path):
         np.testing.assert_allclose(result.predict(tmp_path / "data.zarr"), result.eta)
     again = dacv.loo(tmp_path / "data.zarr", family="gaussian", lam=0.1)
     assert again.risk == pytest.approx(risks["indicator"])
+
+
+def test_results_of_format_5_and_data_of_format_4_remember_their_terms(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-5.tar.gz", tmp_path, filter="data")
+    expected = json.loads((tmp_path / "expected.json").read_text())
+    path, blocks = dacv.load(tmp_path / "tuning.zarr"), dacv.load(tmp_path / "blocks.zarr")
+    assert (path.lam, path.covariates_risk) == (expected["lam"], expected["covariates_risk"])
+    np.testing.assert_allclose(path.effect("s(age)")["effect"], expected["effect"])
+    np.testing.assert_allclose(path.predict(tmp_path / "data.zarr", linear=True), path.best.eta)
+    again = dacv.loo(tmp_path / "data.zarr", family="poisson", lam=path.lam)
+    assert again.risk == pytest.approx(path.best.risk)
+    assert blocks.lam == {1: 0.1, "rest": 0.02}
+    np.testing.assert_allclose(blocks.terms()["effective_df"], expected["freedom"])

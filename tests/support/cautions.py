@@ -18,6 +18,8 @@ SEPARABLE = "The classes are separable"
 OVERFLOW = "The estimated loss of some rows overflows"
 SMALLEST_LAM = ".* best lam, .* it is the smallest tried"
 LARGEST_LAM = "The best lam, .* it is the largest tried"
+MANY_PENALTIES = "The .* penalties were tuned on the same rows"
+SMALL_K = "The smooth .* k may be what limits it"
 COPIES = ".* exact copies"
 LOOKS_LIKE_DATES = "Column .* looks like dates"
 

@@ -44,3 +44,15 @@ class Counted:
     @property
     def passes(self):
         return sum(self.reads) / self.shape[0]
+
+
+def policies(n=2000, seed=0):
+    """Counts of claims that depend on a curve, a factor and one of 80 areas."""
+    import pandas as pd
+
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"age": rng.integers(18, 80, n), "years": rng.uniform(0.5, 3, n)})
+    table = table.assign(fuel=rng.choice(["diesel", "petrol"], n), area=rng.integers(0, 80, n))
+    rate = ((table["age"] - 55) / 30) ** 2 + 0.3 * (table["fuel"] == "diesel")
+    rate += rng.normal(0, 0.4, 80)[table["area"]]
+    return table.assign(claims=rng.poisson(table["years"] * np.exp(rate - 1)))

@@ -9,6 +9,8 @@ import numpy as np
 
 from dacv._algorithm.hessians.curvature import Curvature, measure_curvature
 from dacv._algorithm.model.problem import Problem
+from dacv._algorithm.solvers.linear import solve
+from dacv._algorithm.solvers.preconditioner import Preconditioner
 from dacv._engine.program import Program
 from dacv._math.types import Array, Block, Columns
 
@@ -24,14 +26,15 @@ class FactoredForms(ABC):
 
     @abstractmethod
     def factored(self, X: Block, d2: Array) -> tuple[Columns, Array]:
-        """With U, for which U @ U.T is all that the route knows of X @ inv(H) @ X.T.
+        """With U, for which U @ U.T is all the route knows of a group's X @ inv(H) @ X.T.
 
-        The columns gain `outside` and `lost`: see `group_interval`.
+        X holds groups of one size, and d2 has a row for each. The columns gain `outside` and
+        `lost`: see `group_interval`.
         """
 
-    @abstractmethod
     def residual_products(self, X: Block, U: Array, amounts: Array) -> Array:
-        """S @ S.T @ amounts for each of some groups of one size, S being their residuals."""
+        """S @ S.T @ amounts for each of those groups, S being what a sketch leaves of its rows."""
+        return np.zeros(amounts.shape)
 
 
 #: A flop with a sparse operand takes about this many times as long as one in BLAS.
@@ -40,6 +43,8 @@ SPARSE_SLOWDOWN = 10
 NEGLIGIBLE_FLOPS = 2e10
 #: Past this allowance for rounding, float32 products give way to float64.
 FLOAT32_ALLOWANCE = 0.05
+#: With so many random vectors, k effective parameters are counted to about sqrt(k) / 4.
+_SIGN_PROBES = 32
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,10 @@ class Size:
     outputs: int = 1
     #: How many of the columns have no penalty.
     free: int = 0
+    #: How many are the levels of one factor, which can be eliminated.
+    levels: int = 0
+    #: Into how many sets the columns fall, if only those within a set share their penalty.
+    sets: int = 1
 
     @property
     def greatest_rank(self) -> int:
@@ -115,6 +124,26 @@ class Hessian(ABC):
         in_range = problem.coordinates.precision.suits_float32 and not problem.has_extreme_responses
         return in_range and self.float32_rounding < FLOAT32_ALLOWANCE
 
+    def solve(self, theta: Array, vectors: Array, phase: str) -> Program[Array]:
+        """With the true Hessian at `theta`, for flat columns. An exact route takes one pass."""
+        precondition = Preconditioner(self.problem, self.curvature)
+        solved = yield from solve(self.problem, theta.reshape(-1, 1), precondition, vectors, phase)
+        return solved[0]
+
+    def inverse_entries(self, theta: Array, whole: bool) -> Program[Array]:
+        """The inverse's block after the intercept, or its diagonal, as a mean over any classes.
+
+        A sketch estimates the diagonal from random signs, and knows only sums of it at all well.
+        """
+        problem, has_classes = self.problem, self.problem.family.has_classes
+        shape = problem.n_columns + 1, problem.width, _SIGN_PROBES
+        signs = problem.penalty.penalised(np.random.default_rng(0).choice([-1.0, 1.0], shape))
+        signs -= has_classes * signs.mean(axis=1, keepdims=True)
+        solved = (yield from self.solve(theta, problem.flat(signs), "terms")).reshape(shape)
+        # Against its own squared signs, a column that the data hardly touch comes out exactly.
+        kept = (signs * (signs - problem.alpha * solved))[1:].mean(axis=2).sum(axis=1)
+        return np.asarray((1 - kept / (problem.width - has_classes)) / problem.alpha)
+
     @abstractmethod
     def spectrum(self) -> Array:
         """Leading eigenvalues of B, or estimates of them, in falling order."""
@@ -175,6 +204,10 @@ class Route(ABC):
     grows: ClassVar[bool] = True
     #: Whether it works on the products between rows, and not on X.
     works_on_rows: ClassVar[bool] = False
+    #: Whether its curvature is one dense matrix, which gives least squares at every penalty.
+    is_whole: ClassVar[bool] = False
+    #: The most rows in a group that it takes a step for, whatever the memory.
+    largest_group: ClassVar[int] = 2**16
     has_classes: ClassVar[bool] = False
     #: See `Problem`.
     joins_classes: ClassVar[bool] = False

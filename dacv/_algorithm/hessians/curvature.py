@@ -69,6 +69,31 @@ class Curvature(Saved):
     free: Array | None = None
     free_product: Array | None = None
     free_squares: Array | None = None
+    #: For a problem with a pattern, `product` is the corner of a `Bordered` matrix of the shifted
+    #: rows, neither centred nor scaled, and these are the rest of it.
+    border: Array | None = None
+    level_curvatures: Array | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether `product` is B itself."""
+        return self.basis is None and self.border is None
+
+    def rescaled(self, ratios: Array) -> Self:
+        """Of the same rows, with the penalised working columns multiplied by these ratios.
+
+        Its gradient is left as it was, and a sketch is then only fit to be a preconditioner.
+        """
+        assert not self.is_whole
+        each = ratios[:, None]
+        found = replace(
+            self, mean=self.mean * ratios, gross_diagonal=self.gross_diagonal * ratios**2
+        )
+        if self.basis is None:
+            return found
+        free = None if self.free_product is None else self.free_product * each
+        basis, product = self.basis / each, self.product * each
+        return replace(found, basis=basis, product=product, free_product=free, is_random=True)
 
     @cached_property
     def elimination(self) -> Elimination:
@@ -260,13 +285,12 @@ def measure_training_sets(
 
 def _kernel(problem: Problem, theta: Array, basis: Array | None, exact: bool) -> _Measure:
     coordinates, basis = problem.coordinates, with_free_axes(problem.coordinates, basis)
+    of_rows = problem.pattern.sums if problem.pattern else partial(_whole, coordinates.centre)
     return _Measure(
         problem.family,
         coordinates.precision,
         coordinates.predictors(theta[..., None], np.float64 if exact else None),
-        partial(_whole, coordinates.centre)
-        if basis is None
-        else partial(_on_basis, coordinates.linear(basis)),
+        of_rows if basis is None else partial(_on_basis, coordinates.linear(basis)),
         partial(_jointly, problem) if problem.joins_classes else None,
     )
 
@@ -279,6 +303,16 @@ def _curvature(
     mass = max(float(totals["sums"][-1]), TINY)
     centre = totals["back"][:, -1] / mass if coordinates.has_intercept else coordinates.centre
     mean = (centre - coordinates.centre) * factor
+    if pattern := problem.pattern:
+        matrix, squares = pattern.matrix(totals), np.empty(problem.n_columns)
+        squares[pattern.others], squares[pattern.span] = np.diag(matrix.corner)[1:], matrix.diagonal
+        return Curvature(
+            *(None, matrix.corner, mass, centre, mean, squares * factor**2),
+            is_float32=False,
+            border=blocks.dense(matrix.border),
+            level_curvatures=matrix.diagonal,
+            **_slope(problem, theta, totals),
+        )
     by_class = _by_class(totals, coordinates.precision.dtype) if is_apart else None
     if by_class is not None and basis is None:
         product = by_class.mean(axis=0, dtype=np.float64)[1:, 1:]

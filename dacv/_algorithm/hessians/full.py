@@ -22,13 +22,14 @@ from dacv._algorithm.solvers.preconditioner import ScaledCholesky
 from dacv._engine.program import Program
 from dacv._math import blocks
 from dacv._math.bounds import leave_out
-from dacv._math.linalg import EPS, leading_eigenvalues, squared_spectral_norm
+from dacv._math.linalg import EPS, leading_eigenvalues, outer_entries, squared_spectral_norm
 from dacv._math.types import Array, Block, Columns
 
-_SPECTRUM = 128
+#: How many leading eigenvalues a result reports.
+SPECTRUM = 128
 
 
-def _bracket(q: Array, d2: Array, rounding: float) -> Columns:
+def exact_bracket(q: Array, d2: Array, rounding: float) -> Columns:
     return {
         "p": leave_out(q, d2, EPS),
         "p_lo": leave_out(q / (1 + rounding), d2, EPS),
@@ -47,21 +48,16 @@ class _ExactForms(FactoredForms):
 
     def __call__(self, X: Block, d2: Array) -> Columns:
         q = self.base + blocks.product_norms(X, self.centre, self.root, self.is_triangular)
-        return _bracket(q, d2, self.rounding)
+        return exact_bracket(q, d2, self.rounding)
 
     def factored(self, X: Block, d2: Array) -> tuple[Columns, Array]:
         if blocks.is_sparse(X):
             inside = X @ self.root - self.centre @ self.root
         else:
             inside = (X - self.centre.astype(X.dtype)) @ self.root
-        U, nothing = with_intercept(self.base, inside), np.zeros(len(d2))
-        return _bracket(np.vecdot(U, U), d2, self.rounding) | {
-            "outside": nothing,
-            "lost": nothing,
-        }, U
-
-    def residual_products(self, X: Block, U: Array, amounts: Array) -> Array:
-        return np.zeros(amounts.shape)
+        U, nothing = with_intercept(self.base, inside), np.zeros(d2.size)
+        bracket = exact_bracket(np.vecdot(U, U), d2.ravel(), self.rounding)
+        return bracket | {"outside": nothing, "lost": nothing}, U
 
 
 class _WholeHessian(RowHessian):
@@ -93,6 +89,10 @@ class _WholeHessian(RowHessian):
     def _block_form(self, vectors: Array) -> Array:
         return np.asarray(((self._root.T @ vectors) ** 2).sum(axis=0))
 
+    def inverse_entries(self, theta: Array, whole: bool) -> Program[Array]:
+        yield from ()
+        return outer_entries(self._root, self._root, whole)
+
 
 class CholeskyHessian(_WholeHessian):
     """The Cholesky factor of the whole matrix."""
@@ -107,7 +107,7 @@ class CholeskyHessian(_WholeHessian):
         self._allow_for(top, cholesky.scale**2, inverse_norm, cholesky.jitter)
 
     def spectrum(self) -> Array:
-        return leading_eigenvalues(self.curvature.product, _SPECTRUM)
+        return leading_eigenvalues(self.curvature.product, SPECTRUM)
 
 
 class EigenHessian(_WholeHessian):
@@ -127,7 +127,7 @@ class EigenHessian(_WholeHessian):
         return np.asarray(self.curvature.eigenbasis * np.sqrt(inverses[:, 0]))
 
     def spectrum(self) -> Array:
-        return self._values[: -_SPECTRUM - 1 : -1]
+        return self._values[: -SPECTRUM - 1 : -1]
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ class _PathForms:
 
     def __call__(self, X: Block, d2: Array) -> Columns:
         q = np.vstack([self.rotate(X[rows]) ** 2 @ self.inverses for rows in blocks.tiles(X, 1024)])
-        forms = _bracket(q + self.base, d2[:, None], self.rounding)
+        forms = exact_bracket(q + self.base, d2[:, None], self.rounding)
         return {name: values[:, self.own] for name, values in forms.items()}
 
 
@@ -164,6 +164,7 @@ class Full(Route):
     """For few columns. The only route that needs no penalty."""
 
     name = "full"
+    is_whole = True
 
     def flops(self) -> float:
         return 4 * self.size.entries * self.size.columns + 3 * self.size.columns**3

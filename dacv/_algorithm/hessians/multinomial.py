@@ -11,11 +11,13 @@ from dacv._algorithm.hessians.curvature import Curvature, measure_curvature
 from dacv._algorithm.hessians.full import Full
 from dacv._algorithm.hessians.gram import Gram
 from dacv._algorithm.model.problem import Problem
-from dacv._algorithm.solvers.class_inverses import JointInverse, SeparateInverses, inverse_of
+from dacv._algorithm.solvers.class_inverses import JointInverse, SeparateInverses
+from dacv._algorithm.solvers.preconditioner import inverse_of
 from dacv._engine.program import Program
 from dacv._math.linalg import (
     EPS,
     leading_eigenvalues,
+    outer_entries,
     squared_spectral_norm,
     symmetric,
 )
@@ -55,6 +57,11 @@ class JointHessian(ClassHessian):
     def gradient_bounds(self, gradients: Array) -> Array:
         whitened = self.root.reshape(len(gradients), -1).T @ gradients
         return np.sqrt(inflate((whitened**2).sum(axis=0, keepdims=True), self.rounding))
+
+    def inverse_entries(self, theta: Array, whole: bool) -> Program[Array]:
+        yield from ()
+        root = self.root[1:].reshape(len(self.root) - 1, -1)
+        return outer_entries(root, root, whole) / (self.problem.width - 1)
 
     def row_bound(self) -> tuple[float, float, float]:
         margin = 1 / np.float64(max(1 - self.rounding, 0))

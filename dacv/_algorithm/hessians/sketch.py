@@ -53,8 +53,8 @@ class SketchForms(FactoredForms):
 
     def factored(self, X: Block, d2: Array) -> tuple[Columns, Array]:
         inside = self.whitened.in_own_precision(X)
-        columns, outside, cancellation = self._bracket(X, inside, d2)
-        lost = np.sqrt(np.zeros(len(d2)) + cancellation / self.alpha)
+        columns, outside, cancellation = self._bracket(X, inside, d2.ravel())
+        lost = np.sqrt(np.zeros(d2.size) + cancellation / self.alpha)
         return columns | {"outside": outside, "lost": lost}, with_intercept(self.base, inside)
 
     def residual_products(self, X: Block, U: Array, amounts: Array) -> Array:

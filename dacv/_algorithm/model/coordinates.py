@@ -140,6 +140,10 @@ class Coordinates:
     def centred_at(self, centre: Array) -> Self:
         return replace(self, centre=centre)
 
+    def weighted(self, weights: Array) -> Self:
+        """In which a plain ridge is a penalty with these weights on the present columns."""
+        return replace(self, factor=self.factor / np.sqrt(weights))
+
     def in_precision(self, dtype: Any) -> Self:
         return replace(self, precision=replace(self.precision, dtype=np.dtype(dtype)))
 

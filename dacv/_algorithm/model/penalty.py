@@ -65,7 +65,7 @@ class Ridge:
 
     def free_rows(self, theta: Array) -> Array:
         each = len(theta) // self.n_coordinates
-        return np.add.outer(each * self.free, np.arange(each)).ravel()
+        return np.ravel(np.add.outer(each * self.free, np.arange(each)))
 
     def penalised(self, theta: Array) -> Array:
         """A copy with zeros in the free coordinates."""

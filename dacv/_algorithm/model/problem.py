@@ -9,6 +9,7 @@ import numpy as np
 from dacv._algorithm.model.coordinates import Coordinates
 from dacv._algorithm.model.penalty import Ridge
 from dacv._algorithm.model.survey import Survey
+from dacv._math.bordered import Pattern
 from dacv._math.families import Family
 from dacv._math.linalg import column_dots
 from dacv._math.outputs import per_row
@@ -38,6 +39,10 @@ class Problem:
     gram_error: float = 0.0
     #: Whether a curvature holds the terms between classes, and not only each one's own.
     joins_classes: bool = False
+    #: If given, a curvature is a bordered matrix of these columns.
+    pattern: Pattern | None = None
+    #: Whether the columns' scales hold a penalty for each term, of which `lam` is a multiple.
+    is_by_term: bool = False
 
     @classmethod
     def of(cls, family: Family, found: Survey, n_rows: int, y: Moments, offset: Moments) -> Self:
@@ -118,6 +123,20 @@ class Problem:
         return replace(
             self, coordinates=coordinates, magnitude=self.magnitude[kept], energies=energies
         )
+
+    def weighted(self, weights: Array) -> Self:
+        """With each column's penalty multiplied by its weight."""
+        return replace(
+            self,
+            coordinates=self.coordinates.weighted(weights),
+            magnitude=self.magnitude / np.sqrt(weights),
+            energies=self.energies / weights,
+            is_by_term=True,
+        )
+
+    @property
+    def lam_in_words(self) -> str:
+        return "these penalties" if self.is_by_term else f"lam={self.lam:g}"
 
     @property
     def penalty(self) -> Ridge:

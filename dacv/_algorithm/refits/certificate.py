@@ -82,7 +82,7 @@ def row_norms(coordinates: Coordinates, X: Block) -> Array:
 
 def _lacks_a_column(problem: Problem, curvature: Curvature) -> bool:
     """The factorisation takes such a column to be empty, but the rows left out may not be."""
-    if curvature.basis is not None:
+    if not curvature.is_whole:
         return False
     is_flat = np.diag(curvature.product) + problem.alpha <= 0
     is_flat[problem.coordinates.free] = False  # their elimination speaks for those

@@ -9,7 +9,7 @@ from dacv._algorithm.hessians.curvature import Curvature, measure_curvature, mea
 from dacv._algorithm.job import Job
 from dacv._algorithm.model.split import Split
 from dacv._algorithm.refits.certificate import Radius, TrainingSets
-from dacv._algorithm.refits.sets import EXACTLY, Aim, Refitted, radii, refit_without
+from dacv._algorithm.refits.sets import EXACTLY, Aim, Refitted, Sequel, radii, refit_without
 from dacv._algorithm.refits.solve import MOST_AT_ONCE, batches
 from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.steps.estimates import leverage_totals, risk_totals
@@ -47,7 +47,13 @@ def _affords_own_hessians(job: Job, fit: Fit, count: int) -> int:
 
 
 def refit_split(
-    job: Job, fit: Fit, split: Split, aim: Aim, checkpoint: Checkpoint, phase: str
+    job: Job,
+    fit: Fit,
+    split: Split,
+    aim: Aim,
+    checkpoint: Checkpoint,
+    phase: str,
+    then: Sequel | None = None,
 ) -> Program[Refitted]:
     """For sets of any size, of which nothing is known beforehand."""
     route, problem, theta, count = job.route, fit.problem, fit.theta, len(split.ids)
@@ -69,7 +75,9 @@ def refit_split(
         )
 
     runs = batches(job, problem, count, own or MOST_AT_ONCE)
-    return (yield from refit_without(job, fit, split, runs, training_sets, aim, checkpoint, phase))
+    return (
+        yield from refit_without(job, fit, split, runs, training_sets, aim, checkpoint, phase, then)
+    )
 
 
 def refit_folds(

@@ -48,6 +48,8 @@ class Aim:
 
 
 EXACTLY = Aim(TOLERANCE / 10, TOLERANCE)
+#: Work for each batch of finished refits, given their flat parameters.
+Sequel = Callable[[Split, Array, TrainingSets], Program[None]]
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,7 @@ def refit_without(
     aim: Aim,
     checkpoint: Checkpoint,
     phase: str,
+    then: Sequel | None = None,
 ) -> Program[Refitted]:
     """Start each batch of refits from the whole fit."""
     problem, theta = fit.problem, fit.theta
@@ -130,6 +133,8 @@ def refit_without(
         sets = (yield from training_sets(batch)) if number else sets
         solver = _Solver(problem, theta, split.only(batch), sets, widest, aim, phase)
         table, radius = yield from solver.solve(table, job.max_iter, checkpoint.within(str(number)))
+        if then:
+            yield from then(solver.split, solver.theta, sets)
         radii.append(radius)
         converged.append(solver.error <= max(aim.estimated, CONVERGED))
     return Refitted(table, split, Radius.joined(radii), np.concatenate(converged), solver.unit)

@@ -38,6 +38,7 @@ class JointInverse:
         typical = np.diag(matrix).reshape(width, count).min(axis=1)
         matrix.reshape(width, count, width, count)[at, :, at] += typical[:, None, None] / count
         self.upper, self.scale, self.jitter = scaled_cholesky(matrix, np.diag(matrix).copy(), 2e-13)
+        self.is_singular = self.jitter > 0
 
     def __call__(self, vectors: Array) -> Array:
         scale, flat = self.scale[:, None], _centred(vectors).reshape(len(self.scale), -1)
@@ -48,7 +49,7 @@ class JointInverse:
 class SeparateInverses:
     """Each class has its own matrix on a shared basis, and one curvature for what is outside."""
 
-    is_exact, jitter = False, 0.0
+    is_exact = is_singular = False
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
         grams, basis = curvature.by_class, curvature.basis
@@ -86,13 +87,3 @@ class SeparateInverses:
         edge = self.edge[:, None]
         rest = vectors[1:] / edge + np.tensordot(basis, solved[1:] - inside[1:] / edge, 1)
         return _centred(np.concatenate([solved[:1], rest]))
-
-
-def inverse_of(problem: Problem, curvature: Curvature) -> JointInverse | SeparateInverses:
-    key, known = (problem.alpha, problem.is_float32), curvature.last_inverse
-    if key not in known:
-        known.clear()
-        kind = SeparateInverses if curvature.joint is None else JointInverse
-        known[key] = kind(problem, curvature)
-    inverse: JointInverse | SeparateInverses = known[key]
-    return inverse

@@ -33,6 +33,8 @@ class Fit:
     converged: bool = True
     #: Whether float32 had to give way to float64.
     widened: bool = False
+    #: See `Convergence`. It says how well `curvature` stands for the one at `theta`.
+    drift: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,15 @@ class Start:
     theta: Array
     curvature: Curvature
     widened: bool = False
+
+    def rescaled(self, problem: Problem) -> Self:
+        """The same model, in a problem that weighs the penalties of its columns differently."""
+        before, after = self.problem.coordinates.factor, problem.coordinates.factor
+        ratios = np.append(1.0, np.divide(after, before, out=np.ones(len(after)), where=before > 0))
+        theta, curvature = self.theta / ratios, self.curvature.rescaled(ratios[1:])
+        slope = (self.curvature.gradient - self.problem.penalty.gradient(self.theta)) * ratios
+        curvature = replace(curvature, gradient=slope + problem.penalty.gradient(theta))
+        return type(self)(problem, theta, curvature, self.widened)
 
 
 def start_at(route: Route, problem: Problem, theta: Array | None = None) -> Program[Start]:
@@ -60,9 +71,12 @@ def start_at(route: Route, problem: Problem, theta: Array | None = None) -> Prog
 
 
 def fit_model(
-    job: Job, problem: Problem, start: Start | None, checkpoint: Checkpoint
+    job: Job, problem: Problem, start: Start | None, checkpoint: Checkpoint, is_brief: bool = False
 ) -> Program[Fit]:
-    """Minimise the objective, from a neighbouring fit if there is one."""
+    """Minimise the objective, from a neighbouring fit if there is one.
+
+    A brief fit stops as soon as it has converged, without the digits that bounds would need.
+    """
     saved = checkpoint.load("fit")
     if saved and len(saved["descent.theta"]) == (problem.n_columns + 1) * problem.width:
         fitter = _Fitter.from_arrays(job.route, problem, saved)
@@ -78,6 +92,7 @@ def fit_model(
     limit = job.max_iter if problem.alpha > 0 else min(job.max_iter, _UNPENALISED_STEPS)
     while not fitter.state.finished:
         yield from fitter.step(limit)
+        fitter.state.finished |= is_brief and fitter.state.has_converged
         if fitter.state.finished or checkpoint.is_due():
             checkpoint.save("fit", fitter.to_arrays())
     theta, converged = problem.shaped(fitter.descent.theta)[..., 0], fitter.state.has_converged
@@ -86,7 +101,9 @@ def fit_model(
         job.route.is_sketched and _float32_sees_penalty(problem, fitter.curvature)
     ):
         problem = fitter.problem
-    return Fit(problem, theta, fitter.curvature, converged, fitter.state.widened)
+    return Fit(
+        problem, theta, fitter.curvature, converged, fitter.state.widened, fitter.state.drift
+    )
 
 
 def _float32_sees_penalty(problem: Problem, curvature: Curvature | None) -> bool:

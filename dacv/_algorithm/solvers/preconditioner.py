@@ -7,7 +7,8 @@ import scipy.linalg
 
 from dacv._algorithm.hessians.curvature import Curvature
 from dacv._algorithm.model.problem import Problem
-from dacv._algorithm.solvers.class_inverses import inverse_of
+from dacv._algorithm.solvers.bordered_inverse import BorderedInverse
+from dacv._algorithm.solvers.class_inverses import JointInverse, SeparateInverses
 from dacv._math.linalg import TINY, scaled_cholesky, symmetric
 from dacv._math.types import Array
 
@@ -81,18 +82,29 @@ class LowRankInverse:
         return np.asarray(self._scale * (self._outside * scaled + inside))
 
 
+#: These take the intercept along with the other coordinates.
+WholeInverse = BorderedInverse | JointInverse | SeparateInverses
+
+
+def inverse_of(problem: Problem, curvature: Curvature) -> WholeInverse:
+    key, known = (problem.alpha, problem.is_float32), curvature.last_inverse
+    if key not in known:
+        known.clear()
+        of_classes = SeparateInverses if curvature.joint is None else JointInverse
+        known[key] = (BorderedInverse if problem.pattern else of_classes)(problem, curvature)
+    inverse: WholeInverse = known[key]
+    return inverse
+
+
 class Preconditioner:
     """Applies an approximate inverse Hessian to flat parameter vectors, one to a column."""
 
     def __init__(self, problem: Problem, curvature: Curvature) -> None:
         self._curvature, self._problem = curvature, problem
         self._inner: Callable[[Array], Array]
-        if problem.family.has_classes:
-            self._inner = classes = inverse_of(problem, curvature)
-            self.is_exact, self.is_singular = (
-                classes.is_exact,
-                classes.is_exact and classes.jitter > 0,
-            )
+        if problem.family.has_classes or problem.pattern:
+            self._inner = whole = inverse_of(problem, curvature)
+            self.is_exact, self.is_singular = whole.is_exact, whole.is_singular
             self.freedom, self.condition = float(problem.n_columns * problem.width), np.inf
         elif curvature.basis is None:
             self._inner = cholesky = ScaledCholesky(problem, curvature)
@@ -109,6 +121,8 @@ class Preconditioner:
         if problem.family.has_classes:
             return problem.flat(self._inner(problem.shaped(vectors)))
         wide = vectors.reshape(problem.n_columns + 1, -1)
+        if problem.pattern:
+            return self._inner(wide).reshape(vectors.shape)
         solved = np.empty_like(wide)
         solved[1:] = curvature.elimination.solve(self._inner, curvature.without_intercept(wide))
         solved[0] = wide[0] / curvature.mass - curvature.mean @ solved[1:]

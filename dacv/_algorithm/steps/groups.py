@@ -53,7 +53,7 @@ class _GroupForms:
         return columns
 
     def _steps(self, X: Block, d1: Array, d2: Array) -> Columns:
-        columns, U = self.forms.factored(X, d2.ravel())
+        columns, U = self.forms.factored(X, d2)
         stack = U.reshape(*d2.shape, -1)
         form, each = (
             GroupForms(stack, np.sqrt(d2)[..., None] * stack),

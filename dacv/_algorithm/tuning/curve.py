@@ -26,7 +26,11 @@ _MOST_KEPT = 4
 class Curve:
     """Only the few best evaluations are kept whole, so memory does not grow with the grid."""
 
-    def __init__(self, job: Job, problem: Problem, checkpoint: Checkpoint) -> None:
+    def __init__(
+        self, job: Job, problem: Problem, checkpoint: Checkpoint, theta: Array | None = None
+    ) -> None:
+        """`theta` is a better start for the fits than the null model."""
+        self._theta = theta
         self.job, self.problem, self._checkpoint = job, problem, checkpoint
         self.points: dict[float, Point] = {}
         self.ridge: RidgePath | None = None
@@ -39,8 +43,8 @@ class Curve:
     def begin(self, likely: list[float]) -> Program[None]:
         """Do the work that all penalties share. `likely` are those that may be asked for."""
         route, problem = self.job.route, self.problem
-        if problem.family.nu:
-            self.start = yield from start_at(route, problem)
+        if problem.family.nu or not (route.is_sketched or route.is_whole):
+            self.start = yield from start_at(route, problem, self._theta)
         elif route.is_sketched:  # one sketch serves every penalty, once it is a good one
             rough = yield from start_at(route, problem)
             curvature = yield from route.measure(problem, rough.theta, rough.curvature)

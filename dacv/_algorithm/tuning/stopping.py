@@ -97,7 +97,7 @@ class Lookout:
                 return None
             if len(directions.curvatures) < _FEW_DIRECTIONS * curve.problem.n_rows:
                 return Stop(reason, unused)
-        is_dear = curve.job.route.is_sketched and is_past_columns and (has_risen or is_level)
+        is_dear = not curve.job.route.is_whole and is_past_columns and (has_risen or is_level)
         return Stop(reason, unused) if is_dear or not unused else None
 
     def unused_df(self) -> Program[float]:
@@ -179,11 +179,11 @@ class Lookout:
             return  # those of least squares are the same at every fit
         is_wide = problem.n_columns >= _FEW_DIRECTIONS * problem.n_rows
         must_go_on = is_wide and start.problem.alpha > self._least_column  # whatever they show
-        is_sketch = start.curvature.basis is not None
+        is_sketch = not start.curvature.is_whole
         if is_sketch and (must_go_on or not self._affords_whole_hessian()):
             return
         if is_sketch or start.curvature.is_float32:
-            precise = replace(start.problem.in_float64(), joins_classes=False)
+            precise = replace(start.problem.in_float64(), joins_classes=False, pattern=None)
             whole = measure_curvature(
                 precise, start.theta, None, "hessian", exact=True, pooled=True
             )

@@ -69,8 +69,8 @@ def batch(
     listed, summary = read_jobs(jobs, storage_options)
     with ClusterOptions(**options).on_demand() as runner:
         rows = [_attempt(job, overwrite, runner) for job in listed]
-    # A penalty for each response does not fit in a cell.
-    flat = [{k: v for k, v in row.items() if not getattr(v, "ndim", 0)} for row in rows]
+    # A penalty for each response, or for each term, does not fit in a cell.
+    flat = [{k: v for k, v in row.items() if k != "lam" or isinstance(v, float)} for row in rows]
     with new_text_file(summary, overwrite=True) as file:
         write_csv(file, [_COLUMNS, *([row.get(name) for name in _COLUMNS] for row in flat)])
 

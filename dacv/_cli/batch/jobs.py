@@ -22,7 +22,7 @@ logger = logging.getLogger("dacv")
 #: A file system allows a name 255 bytes, of which this leaves enough for every ending.
 _NAME_BYTES = 220
 _ALIASES = {"out": "output", "target": "y", "weight": "sample_weight", "layer": "matrix"}
-_PATHS = ("data", "output", "baseline", "coef", "scratch")
+_PATHS = ("data", "output", "baseline", "coef", "scratch", "penalty_factor", "blocks")
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from dacv._storage.paths import for_people
 logger = logging.getLogger("dacv")
 
 _CHANGE_MARKS = ("size", "mtime", "created", "ETag", "etag", "LastModified", "updated")
-_MAY_BE_FILES = ("data", "coef", "row_id", *PER_ROW_INPUTS)
+_MAY_BE_FILES = ("data", "coef", "penalty_factor", "blocks", "row_id", *PER_ROW_INPUTS)
 _WITHOUT_EFFECT = ("storage_options", "overwrite", "scratch", "warm_start")
 
 

@@ -58,6 +58,7 @@ def stream_of(data: Dataset, hire: Hire) -> Stream:
         data.scratch,
         workers,
         runs,
+        data.formula,
     )
 
 

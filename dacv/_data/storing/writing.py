@@ -25,7 +25,9 @@ from dacv._storage.locations import Location
 from dacv._storage.output import NewStore
 from dacv._storage.staging import Staging
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+#: Data without a formula needs no more, and so stays open to earlier releases.
+_PLAIN_VERSION = 3
 
 
 def write_stream(
@@ -169,4 +171,6 @@ def _seal(group: zarr.Group, stream: Stream, template: Template) -> None:
     }
     if ROW_ID in template.arrays:
         attributes[ROW_ID] = {"name": stream.row_id_name, "is_index": stream.is_indexed}
-    seal(group, "data", FORMAT_VERSION, attributes)
+    if stream.formula:
+        attributes["formula"] = stream.formula
+    seal(group, "data", FORMAT_VERSION if stream.formula else _PLAIN_VERSION, attributes)

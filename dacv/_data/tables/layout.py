@@ -9,6 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dacv._data.batches import Batch
+from dacv._data.formulas.formula import Term
+from dacv._data.formulas.resolving import unknown_column
 from dacv._data.names import listed, match_name, plain
 from dacv._data.options import (
     HOLDOUT_INPUTS,
@@ -81,6 +83,11 @@ class Parts:
         if model := options.model:
             names, needed = _as_in_model(names, model)
             encoded = {i for i, name in enumerate(names) if name in model.encoded}
+            encoded |= {
+                i
+                for i, c in enumerate(columns)
+                if names[i] in model.factors and c.kind.is_encodable
+            }
             if needed.intersection(names):
                 unused |= {i for i, name in enumerate(names) if name not in needed}
             unused |= {i for i in (*holdouts, *asked) if names[i] not in needed}
@@ -88,6 +95,12 @@ class Parts:
             encoded = {position(name, "one_hot") for name in options.one_hot_columns}
             unused |= (holdouts - encoded) | set(asked)
             encoded |= {i for i, c in enumerate(columns) if options.one_hot and c.is_encodable}
+            if formula := options.formula:
+                used, left_out = (
+                    _in_terms(each, names) for each in (formula.columns, formula.left_out)
+                )
+                unused |= left_out if formula.takes_the_rest else set(range(len(names)))
+                unused -= used - dropped
         numeric = [i for i in range(len(names)) if i not in unused and i not in encoded]
         parts = cls(names, roles, numeric, sorted(encoded - unused), targets, ids, bool(asked))
         parts._check(description, columns, options)
@@ -150,6 +163,19 @@ class Parts:
             raise InputError(f"{description} has no columns left for X. Check the options.")
 
 
+def _in_terms(terms: dict[str, Term], names: list[str]) -> set[int]:
+    """The positions of a formula's columns. An entry such as x[3] is in a column of lists."""
+    found = set()
+    for column, term in terms.items():
+        name = match_name(column, names) or match_name(column.rpartition("[")[0], names)
+        if not name:
+            raise unknown_column(term, column, names)
+        if names.count(name) > 1:
+            raise term.refusal(f"several columns are called {name!r}. Rename them.")
+        found.add(names.index(name))
+    return found
+
+
 def _own_index(columns: list[Column], dropped: set[int]) -> list[int]:
     """Not unless every piece has it. Dask's unnamed index starts again in each file."""
     levels = [i for i, column in enumerate(columns) if column.is_index and i not in dropped]
@@ -180,6 +206,7 @@ def stacked_responses(columns: list[Cells]) -> Array:
 def holdouts_among(names: list[str], options: ReadOptions) -> dict[str, str]:
     """The role of each column that is groups, time or row names and nothing else, by its name."""
     others = [v for k, v in options.per_row.items() if k not in LABEL_INPUTS and isinstance(v, str)]
+    others += options.formula.columns if options.formula else []
     taken = {
         match_name(name, names) for name in (*others, *options.targets, *options.one_hot_columns)
     }

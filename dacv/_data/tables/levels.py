@@ -14,7 +14,7 @@ from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array
 
 MAX_LEVELS = 100_000
-_MISSING, _MIDNIGHT = "(missing)", " 00:00:00"
+MISSING_LEVEL, _MIDNIGHT = "(missing)", " 00:00:00"
 _AMOUNT = r"[-+−(]?\s*\d[\d.,'’ ]*\s*[km]?\)?"
 _CURRENCY = r"([a-z]{0,3}[$€£¥₹₩₽₺₪]|usd|eur|gbp|chf|jpy|cny|inr|cad|aud|sek|nok|dkk|pln|kr\.?|zł)"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -38,10 +38,10 @@ _DISGUISES = [
 ]
 
 
-def _level(value: Any) -> str:
+def level_name(value: Any) -> str:
     """One spelling for a category, whatever its spaces, letter case or numeric type."""
     if is_missing(value):
-        return _MISSING
+        return MISSING_LEVEL
     text = plain(str(value))
     return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdecimal() else text
 
@@ -53,12 +53,14 @@ class Levels:
     column: str
     #: Those of a fitted model, if these rows are to be predicted.
     fitted: frozenset[str] | None = None
+    #: Whether it is meant to have many levels, as the factor of a random effect is.
+    may_be_many: bool = False
     names: list[str] = field(default_factory=list)
     _spellings: dict[str, set[str]] = field(default_factory=dict)
     _codes: dict[str, int] = field(default_factory=dict)
 
     def _name(self, value: Any) -> str:
-        level = _level(value)
+        level = level_name(value)
         if self.fitted is None or level in self.fitted:
             return level
         # The model's own table may have stored the same value as another type.
@@ -118,7 +120,7 @@ class Levels:
             )
 
     def _disguise(self, n_rows: int) -> tuple[str, str, str] | None:
-        names = [name for name in self.names if name != _MISSING]
+        names = [name for name in self.names if name != MISSING_LEVEL]
         some = names[:: max(1, len(names) // 200)]
         for pattern, looks, remedy in _DISGUISES:
             matches = [name for name in some if re.fullmatch(pattern, name)]
@@ -127,6 +129,7 @@ class Levels:
         measured = [name for name in some if re.fullmatch(r"[-+]?\d*[.,]\d+(e[-+]?\d+)?", name)]
         if len(names) > 20 and len(measured) > len(some) / 2:
             return "measurements", measured[0], "Store it as numbers"
-        if len(names) > max(n_rows / 2, 20) or len(names) >= max(0.9 * n_rows, 10):
+        is_many = len(names) > max(n_rows / 2, 20) or len(names) >= max(0.9 * n_rows, 10)
+        if is_many and not self.may_be_many:
             return "an identifier", names[0], "Merge its values into fewer"
         return None

@@ -10,7 +10,7 @@ import numpy as np
 from dacv._data.batches import Batch, Run, Stream, add_new
 from dacv._data.dataset import Dataset
 from dacv._data.forms import Form, Typed
-from dacv._data.names import listed
+from dacv._data.names import listed, plain
 from dacv._data.options import HOLDOUT_INPUTS, ROW_ID, ReadOptions
 from dacv._data.row_ids import joined_ids
 from dacv._data.sources import MemorySource
@@ -49,8 +49,14 @@ def plan_table(table: Table, options: ReadOptions, n_rows: int | None = None) ->
                 "(--one-hot); if not, store them as plain numbers."
             )
         )
+    terms = options.formula.terms if options.formula else ()
+    random = {plain(name) for term in terms for name in term.factors}
     levels = {
-        i: Levels(parts.names[i], model.levels_of(parts.names[i]) if model else None)
+        i: Levels(
+            parts.names[i],
+            model.levels_of(parts.names[i]) if model else None,
+            plain(parts.names[i]) in random,
+        )
         for i in parts.encoded
     }
     counted = _learn_levels(table, levels, [columns[i] for i in levels]) if levels else 0

@@ -24,7 +24,9 @@ def text(path: TuningValues, warnings: list[str]) -> str:
 def _range(path: TuningValues) -> list[str]:
     """What the curve leaves unsaid, such as why the search went no lower."""
     why = _WHY_IT_STOPPED.get(path._stopped or "")
-    notes = [f"The search stopped at lam={path.lams[0]:.3g}, because {why}."] if why else []
+    notes = (
+        [f"The search stopped at {path._axis}={path.lams[0]:.3g}, because {why}."] if why else []
+    )
     if path.unused_df:
         notes[0] += (
             " Smaller penalties were not searched. They could add up to "
@@ -37,6 +39,8 @@ def _range(path: TuningValues) -> list[str]:
             "The Newton step is biased here, so the choice is by risks that refits have corrected."
         )
     notes += _cost_of_simpler_model(path)
+    if path.best._terms:
+        notes.append("The curve is for common multiples of the penalties that were chosen.")
     if np.ndim(path.lam):
         notes.append("The curve is for a penalty that all responses share. The result is not.")
     return notes
@@ -46,7 +50,7 @@ def _cost_of_simpler_model(path: TuningValues) -> list[str]:
     """The one-standard-error rule goes by the error of a risk, and not by that of a difference."""
     if path.difference_ses is None:
         return []
-    best, at = np.searchsorted(path.lams, [path._common_lam, path.lam_1se])
+    best, at = np.searchsorted(path.lams, [path._common_lam, path._common_1se])
     risks = path.risks
     if path.corrected_risks is not None:
         risks = np.where(np.isnan(path.corrected_risks), risks, path.corrected_risks)
@@ -64,12 +68,12 @@ def _cost_of_simpler_model(path: TuningValues) -> list[str]:
 
 
 def _table(path: TuningValues) -> Cells:
-    marks = (("best", path._common_lam), ("1 s.e. rule", path.lam_1se))
+    marks = (("best", path._common_lam), ("1 s.e. rule", path._common_1se))
     left_out = path.best._left_out
     risk_heading = "risk" if left_out.kind == "rows" else f"{left_out.adjective} risk"
     corrected = () if path.corrected_risks is None else path.corrected_risks
     columns = {
-        "lam": [f"{lam:.3g}" for lam in path.lams],
+        path._axis: [f"{lam:.3g}" for lam in path.lams],
         risk_heading: [number(risk) for risk in path.risks],
         "corrected": ["" if np.isnan(risk) else number(risk) for risk in corrected],
         "std. error": list(map(rough, path.risk_ses)),
@@ -88,7 +92,9 @@ def _table(path: TuningValues) -> Cells:
 def html(path: TuningValues) -> str:
     shared = "shared " * np.ndim(path.lam)
     title = f"The best of {len(path.lams)} {shared}penalties is {path._common_lam:.3g}"
-    title += f"; by the one-standard-error rule, {path.lam_1se:.3g}"
+    title += f"; by the one-standard-error rule, {path._common_1se:.3g}"
+    if path.best._terms:
+        title = "The risk along common multiples of the penalties"
     return summary.html(path.best) + markup.folded(
         title, markup.table(_table(path)) + "".join(map(markup.paragraph, _range(path)))
     )

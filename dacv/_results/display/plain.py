@@ -29,6 +29,8 @@ def percent(share: float) -> str:
 
 
 def penalty(lam: Any) -> str:
+    if isinstance(lam, dict):
+        return "by term" if lam else "none"
     if not np.ndim(lam):
         return f"{lam:.4g}"
     return f"each response's own, from {lam.min():.3g} to {lam.max():.3g}"
@@ -54,12 +56,13 @@ def aligned(table: Cells) -> str:
     return "\n".join(f"  {line}".rstrip() for line in lines)
 
 
-def as_text(title: str, rows: list[tuple[str, str]], paragraphs: list[str]) -> str:
+def as_text(title: str, rows: list[tuple[str, str]], paragraphs: list[str], *tables: str) -> str:
     width = max(len(label) for label, _ in rows)
     table = "\n".join(f"  {label:<{width}}  {printable(value)}" for label, value in rows)
     return "\n\n".join(
         [
             f"{title}\n{table}",
+            *tables,
             *(
                 textwrap.fill(printable(p), 88, break_on_hyphens=False, break_long_words=False)
                 for p in paragraphs

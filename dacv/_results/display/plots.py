@@ -70,6 +70,8 @@ def spectrum(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     if np.ndim(result.lam):
         ax.axhspan(result.lam.min(), result.lam.max(), color=GREY, alpha=0.15, lw=0)
         ax.axhline(np.median(result.lam), color=GREY, ls="--", label="lam: median and range")
+    elif result._terms:  # each column is scaled by its own penalty
+        ax.axhline(1, color=GREY, ls="--", label="the penalties")
     elif result.lam:
         ax.axhline(result.lam, color=GREY, ls="--", label=f"lam, {result.lam:.2g}")
     if result.hessian in ("sketch", "nystrom"):

@@ -43,7 +43,8 @@ def tuning(path: TuningValues, ax: Any = None) -> Any:
     if not isinstance(path, TuningValues):
         raise InputError("A tuning curve needs the result of dacv.tune.")
     best = path.best
-    ax = prepared(ax, "Tuning", "penalty (lam)", best._family.loss_name)
+    along = "multiple of the chosen penalties" if best._terms else "penalty (lam)"
+    ax = prepared(ax, "Tuning", along, best._family.loss_name)
     # A single block of time has risks, and no standard errors.
     shown = np.isfinite(path.risks + (path.risk_ses if np.isfinite(path.risk_ses).any() else 0))
     lams, risks, errors = path.lams[shown], path.risks[shown], path.risk_ses[shown]
@@ -69,7 +70,9 @@ def tuning(path: TuningValues, ax: Any = None) -> Any:
         sizes, heights = 10 + 120 * counts / counts.max(), np.full(len(own), 0.04)
         ax.scatter(own, heights, sizes, ORANGE, alpha=0.6, label="each response's best", **at_edge)
     ax.axvline(path._common_lam, color=ORANGE, label=f"best, {rough(path._common_lam)}")
-    ax.axvline(path.lam_1se, color=ORANGE, ls=":", label=f"1 s.e. rule, {rough(path.lam_1se)}")
+    ax.axvline(
+        path._common_1se, color=ORANGE, ls=":", label=f"1 s.e. rule, {rough(path._common_1se)}"
+    )
     ax.set_ylim(low, high)
     return with_legend(ax)
 

@@ -7,6 +7,7 @@ from dacv._data.names import listed
 from dacv._results.display import markup, trust
 from dacv._results.display.plain import (
     Cells,
+    aligned,
     as_text,
     cells,
     number,
@@ -14,14 +15,17 @@ from dacv._results.display.plain import (
     percent,
     printable,
     rough,
+    shortened,
     span,
 )
 from dacv._results.scoring.listings import names_of_rows
+from dacv._results.values.effects import term_columns
 from dacv._results.values.predicted import TwoClasses, figures
 from dacv._results.values.result import ResultValues
 
 Facts = list[tuple[str, str]]
 
+_MOST_TERMS = 40
 _ROLES = {"exposure": "exposure", "offset": "offset", "sample_weight": "weights"}
 
 
@@ -48,7 +52,30 @@ def findings(result: ResultValues) -> Facts:
         if known.source and best not in (None, percent(share)):
             value += f"; by the {known.source} risk, {best}"
         rows.append(("explained", value))
-    return [*rows, ("training risk", number(result.train_risk))]
+    return [*rows, *_beyond_covariates(result), ("training risk", number(result.train_risk))]
+
+
+def _beyond_covariates(result: ResultValues) -> Facts:
+    alone = result.covariates_risk
+    if not alone or result.lam == {}:
+        return []
+    share = 1 - result.known_risk / alone
+    gain = f"remove {percent(share)} of that" if share > 0 else "add nothing to that"
+    return [("unpenalised only", f"{number(alone)}; the penalised columns {gain}")]
+
+
+def term_table(result: ResultValues) -> Cells:
+    """With a line for each penalty."""
+    found, table = term_columns(result), [["term", "columns", "eff. parameters", "penalty", "lam"]]
+    for name, count, lams, freedom in list(zip(*found.values(), strict=True))[:_MOST_TERMS]:
+        first = [shortened(printable(name), 48), f"{count:,}", f"{max(freedom, 0):,.1f}"]
+        for penalty_name, lam in lams.items() or [("none", None)]:
+            own = shortened(printable(penalty_name), 48)
+            table.append([*first, own, "" if lam is None else f"{lam:.3g}"])
+            first = ["", "", ""]
+    if (more := len(found["term"]) - _MOST_TERMS) > 0:
+        table.append([f"and {more:,} more", "", "", "", ""])
+    return table
 
 
 def null_model(result: ResultValues) -> str:
@@ -61,6 +88,7 @@ def subject(result: ResultValues, with_single_rows: bool = False) -> Facts:
     """What was predicted, and what was left out. Of single rows, the headline says all."""
     roles, left_out, settings = result._roles, result._left_out, result.settings
     rows = [("response", repr(roles["target"]))] if isinstance(roles.get("target"), str) else []
+    rows += [("formula", " ".join(settings["formula"].split()))] if "formula" in settings else []
     rows += result._predicted.facts()
     for role, label in _ROLES.items():
         if roles.get(role) or (role in roles and role != "sample_weight"):
@@ -93,8 +121,16 @@ def workings(result: ResultValues) -> Facts:
 
 
 def caveats(result: ResultValues) -> list[str]:
-    """What had seen these rows before dacv was given the model."""
+    """Columns that may be misread, and what had seen these rows before dacv was given the model."""
     notes = []
+    if codes := result.settings.get("columns_like_codes"):
+        remedy = f"one_hot={codes[0]!r} (--one-hot-column)"
+        if result._design:
+            remedy = f"(1|{codes[0]}) or C({codes[0]})"
+        notes.append(
+            f"The whole numbers in {listed(codes, 5)} look like codes, and were fitted as amounts, "
+            f"with one slope. If they are categories, use {remedy}."
+        )
     if steps := result.settings.get("earlier_steps"):
         notes.append(
             f"The pipeline's earlier steps ({', '.join(dict.fromkeys(steps))}) were fitted to all "
@@ -150,13 +186,15 @@ def _statements(result: ResultValues) -> Facts:
 
 def text(result: ResultValues, warnings: list[str]) -> str:
     notes = [trust.verdict(result), *caveats(result), *(f"Warning: {each}" for each in warnings)]
-    return as_text(headline(result), facts(result), notes)
+    tables = [aligned(term_table(result))] if result._terms else []
+    return as_text(headline(result), facts(result), notes, *tables)
 
 
 def html(result: ResultValues) -> str:
     return markup.card(
         headline(result),
         markup.fact_table(facts(result)),
+        markup.table(term_table(result)) if result._terms else "",
         markup.verdict(trust.verdict(result)),
         *map(markup.paragraph, caveats(result)),
         markup.warnings(result.warnings),

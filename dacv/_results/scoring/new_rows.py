@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dacv._data.dataset import Dataset
+from dacv._data.formulas.parsing import parse_formula
 from dacv._data.names import listed
 from dacv._data.options import ReadOptions
 from dacv._data.sources import Source
@@ -21,9 +22,14 @@ _REMEMBERED = ("target", "row_id", *_NEUTRAL)
 
 
 def for_predicting(result: ResultValues, options: ReadOptions) -> ReadOptions:
-    """A prediction may be wanted for any exposure, so the fit's column is not taken unasked."""
-    name = result._roles.get("row_id")
-    return replace(options, model=result._columns, remembered={"row_id": name} if name else {})
+    """A prediction may be wanted for any exposure, so the fit's column is not taken unasked.
+
+    An offset that a formula names is part of the model, and is taken.
+    """
+    remembered = {"row_id": name} if (name := result._roles.get("row_id")) else {}
+    offsets = parse_formula(result._design.formula).offsets if result._design else {}
+    per_row = dict.fromkeys(offsets) | options.per_row
+    return replace(options, per_row=per_row, model=result._columns, remembered=remembered | offsets)
 
 
 def for_scoring(result: ResultValues, options: ReadOptions) -> ReadOptions:

@@ -15,6 +15,7 @@ from dacv._data.dataset import Dataset
 from dacv._data.missing import lacks_value, split_gaps
 from dacv._data.names import listed
 from dacv._data.responses import read_offsets, read_responses
+from dacv._data.selections import Features
 from dacv._data.sources import Source
 from dacv._engine.backend import LocalBackend
 from dacv._engine.engine import current_backend, reader_table
@@ -26,6 +27,7 @@ from dacv._math import blocks
 from dacv._math.families import Family
 from dacv._math.outputs import per_row
 from dacv._math.types import Array, Block, Columns
+from dacv._results.scoring.designs import DesignProduct, novelties
 from dacv._results.scoring.new_rows import OFFSETS, doubts_about
 from dacv._results.values.result import ResultValues
 
@@ -44,12 +46,18 @@ class Predictor:
     missing_effects: Array | None
     intercept: float | Array
     feature_names: list[str] | None
+    #: Under a formula, it stands in for the product with `coef`.
+    of_design: DesignProduct | None = None
 
     @classmethod
     def of(cls, result: ResultValues, data: Dataset) -> "Predictor":
-        used, places = _align(result, data)
         effects, names = result._missing_effects, data.feature_names
-        if effects is None and "drop" in (result.settings.get("missing"), data.missing):
+        drops_rows = "drop" in (result.settings.get("missing"), data.missing)
+        if result._design:
+            nothing = np.full((1, 1), np.nan) if drops_rows else None
+            return cls(None, np.zeros(0), nothing, result.intercept, names, _designed(result, data))
+        used, places = _align(result, data)
+        if effects is None and drops_rows:
             effects = np.full((*result._family.outputs, result._n_inputs), np.nan)
         return cls(
             used,
@@ -72,6 +80,12 @@ class Predictor:
         return z if np.ndim(self.intercept) else z[:, 0]
 
     def _product(self, X: Block, first_row: int) -> Array:
+        if self.of_design:
+            if not np.isfinite(product := self.of_design(X)).all():
+                check_finite(
+                    X, first_row, self.feature_names, allow_gaps=self.of_design.allows_missing
+                )
+            return product
         product, effects = blocks.times(X, self.coef), self.missing_effects
         if np.isfinite(product).all():
             return product
@@ -109,6 +123,20 @@ class _Predictions:
 
 #: Converted files must last as long as a graph that reads them.
 _SCRATCH: weakref.WeakKeyDictionary[_Predictions, object] = weakref.WeakKeyDictionary()
+
+
+def _designed(result: ResultValues, data: Dataset) -> DesignProduct:
+    """After one pass over the table, which checks its values and warns of any that are new."""
+    design, features = result._design, Features(data.X.shape[1], data.feature_names, data.encoded)
+    assert design is not None
+    allows_missing = result.settings["missing"] != "error" or data.missing == "drop"
+    product = DesignProduct.of(design, features, np.atleast_2d(result.coef).T, allows_missing)
+    backend, plan = current_backend(), plan_predictions(result, data)
+    parts = reader_table(backend, data.X, plan.parts, plan.band_rows)
+    found = parts.reduce("formula", product.survey, Table.of(backend, spans(plan.parts)))
+    for warning in novelties(design, features, found):
+        warn(warning)
+    return product
 
 
 def _align(result: ResultValues, data: Dataset) -> tuple[Array | None, Array]:

@@ -90,7 +90,7 @@ def record_run(
         risk=result.risk,
         risk_se=result.risk_se,
         null_risk=result.null_risk,
-        lam=None if np.ndim(result.lam) else result.lam,
+        lam=None if np.ndim(result.lam) or result._terms else result.lam,
         passes=result.passes,
         missed_gate=missed_gate,
         measure=_measure(result),

@@ -13,6 +13,7 @@ from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues, is_held_in_memory
 from dacv._results.values.record import EXTRA_PER_ROW, PER_OUTPUT, PER_ROW, Record, from_json_number
 from dacv._results.values.result import ResultValues
+from dacv._results.values.terms import Terms
 from dacv._results.values.tuning import CURVE, EXTRAS, TuningValues, unrecorded_errors
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import KIND
@@ -82,6 +83,8 @@ def _read_result(group: Any) -> ResultValues:
         audit=audit,
         missing_effects=_optional(group, "missing_effects"),
         feature_scales=_optional(group, "feature_scale"),
+        terms=Terms.from_bytes(_whole(group, "terms")) if isinstance(record.lam, dict) else None,
+        penalty_factors=_optional(group, "penalty_factor"),
     )
 
 

@@ -18,7 +18,9 @@ from dacv._storage.chunks import ColumnChunks
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import STAGED, NewStore, Output
 
-FORMAT_VERSIONS = {"result": 4, "tuning": 4}
+FORMAT_VERSIONS = {"result": 5, "tuning": 5}
+#: A model without terms needs no more, and so stays open to earlier releases.
+_PLAIN_VERSION = 4
 #: What a new result may replace, if asked to.
 RESULT_KINDS = ("result", "tuning")
 
@@ -58,6 +60,10 @@ def write_rows(
         put(store.staging, chunks, index, chunks.contents(part))
 
 
+def _version(kind: str, result: ResultValues) -> int:
+    return FORMAT_VERSIONS[kind] if result._terms else _PLAIN_VERSION
+
+
 def _write_result(store: NewStore, result: ResultValues) -> None:
     group, rows, across = store.group, result._rows, result._predicted.across
     write_rows(store, rows, (*PER_ROW, *rows.extras), across)
@@ -70,6 +76,10 @@ def _write_result(store: NewStore, result: ResultValues) -> None:
         write_array(group, "feature_scale", result._feature_scales, "feature")
     if result.feature_names is not None:
         write_array(group, "feature", result.feature_names, "feature")
+    if result._penalty_factors is not None:
+        write_array(group, "penalty_factor", result._penalty_factors, "feature")
+    if result._terms:
+        write_array(group, "terms", result._terms.to_bytes(), "byte")
     attributes = asdict(result._record)
     if result._is_indexed:
         attributes["coordinates"] = "row_id"  # as xarray marks them
@@ -80,7 +90,7 @@ def _write_result(store: NewStore, result: ResultValues) -> None:
         write_array(group, "audit_rows", audit.rows, "audited")
         write_array(group, "audit_eta", audit.eta, "audited", *across)
         attributes["audit"] = {"risk": audit.risk, "interval": audit.interval}
-    seal(group, "result", FORMAT_VERSIONS["result"], attributes)
+    seal(group, "result", _version("result", result), attributes)
 
 
 def _write_curve(group: zarr.Group, tuning: TuningValues) -> None:
@@ -89,7 +99,7 @@ def _write_curve(group: zarr.Group, tuning: TuningValues) -> None:
     for name in EXTRAS:
         if (values := getattr(tuning, name)) is not None:
             write_array(group, name, values, *("lams", "target")[: values.ndim])
-    lam = None if np.ndim(tuning.lam) else tuning.lam
-    attributes = {"lam": lam, "lam_1se": tuning.lam_1se, "stopped": tuning._stopped}
+    lam = None if np.ndim(tuning.lam) else tuning._common_lam
+    attributes = {"lam": lam, "lam_1se": tuning._common_1se, "stopped": tuning._stopped}
     attributes["unused_df"] = tuning.unused_df
-    seal(group, "tuning", FORMAT_VERSIONS["tuning"], attributes)
+    seal(group, "tuning", _version("tuning", tuning.best), attributes)

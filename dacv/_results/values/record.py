@@ -27,8 +27,8 @@ class Record:
     """Adding a field needs a default, so that stored results still open."""
 
     family: str
-    #: A list if each response has its own.
-    lam: float | list[float]
+    #: A list if each response has its own, and a dict if each term has.
+    lam: float | list[float] | dict[str, float]
     risk: float
     risk_se: float
     risk_bounds: tuple[float, float]
@@ -65,6 +65,7 @@ class Record:
     #: standard error of that measurement.
     correction: float | None = None
     correction_error: float | None = None
+    #: Of the model with only the unpenalised columns, if there are any.
     covariates_risk: float | None = None
 
     @classmethod

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dacv._data.formulas.design import Design
 from dacv._data.options import ModelColumns
 from dacv._math.types import Array
 from dacv._results.values.audit import Audit
@@ -12,6 +13,7 @@ from dacv._results.values.known import KnownRisk
 from dacv._results.values.left_out import LeftOut
 from dacv._results.values.predicted import Predicted
 from dacv._results.values.record import PER_ROW, Record
+from dacv._results.values.terms import Terms
 
 
 def _unlisted(value: Any) -> Any:
@@ -24,6 +26,8 @@ class ResultValues:
     # Earlier pickles lack these.
     _missing_effects: Array | None = None
     _feature_scales: Array | None = None
+    _terms: Terms | None = None
+    _penalty_factors: Array | None = None
     null_risk: float | None = None
     covariates_risk: float | None = None
     classes: Any = None
@@ -41,13 +45,18 @@ class ResultValues:
         audit: Audit | None,
         missing_effects: Array | None = None,
         feature_scales: Array | None = None,
+        terms: Terms | None = None,
+        penalty_factors: Array | None = None,
     ) -> None:
+        self._terms, self._penalty_factors = terms, penalty_factors
         self._missing_effects, self._feature_scales = missing_effects, feature_scales
         self.null_risk, self.covariates_risk = record.null_risk, record.covariates_risk
         self._record, self._rows, self.spectrum = record, rows, spectrum
         self._family = record.make_family()
         self.coef, self.feature_names = coef, feature_names
         self.intercept, self.lam = _unlisted(record.intercept), _unlisted(record.lam)
+        if terms:  # JSON has made text of any labels that were numbers
+            self.lam = {name: self.lam[str(name)] for name in terms.penalties}
         self.classes, self.target_risks = _unlisted(record.classes), _unlisted(record.target_risks)
         self.family, self.positive = record.family, record.positive
         self.risk, self.risk_se, self.train_risk = record.risk, record.risk_se, record.train_risk
@@ -173,12 +182,13 @@ class ResultValues:
         return self.n_features if self._missing_effects is None else self._missing_effects.shape[-1]
 
     @property
+    def _design(self) -> Design | None:
+        return self._terms.design if self._terms else None
+
+    @property
     def _columns(self) -> ModelColumns | None:
+        bears_gaps = self.settings.get("missing", "error") != "error"
+        if self._design:
+            return self._design.inputs(bears_gaps)
         names = self.feature_names and self.feature_names[: self._n_inputs]
-        return (
-            ModelColumns(
-                names, self.settings["one_hot"], self.settings.get("missing", "error") != "error"
-            )
-            if names
-            else None
-        )
+        return ModelColumns(names, self.settings["one_hot"], bears_gaps) if names else None

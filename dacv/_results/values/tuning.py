@@ -43,8 +43,9 @@ class TuningValues:
         self.lams, self.risks, self.risk_ses = lams, risks, risk_ses
         self.train_risks, self.effective_dfs = train_risks, effective_dfs
         self.best, self.lam, self.passes = best, best.lam, best.passes
-        at = int(np.searchsorted(lams, self._common_lam))
-        self.lam_1se = float(lams[risks <= risks[at] + risk_ses[at]].max())
+        self.lam_1se: Any = self._common_1se
+        if best._terms:
+            self.lam_1se = {name: lam * self._common_1se for name, lam in self.lam.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier pickles lack some of the attributes."""
@@ -54,5 +55,18 @@ class TuningValues:
 
     @property
     def _common_lam(self) -> float:
-        """The best single penalty, even if each response has its own."""
+        """The best point of the curve, even if each response or each term has its own penalty."""
+        if self.best._terms:
+            return 1.0
         return float(self.lams[np.nanargmin(self.risks)] if np.ndim(self.lam) else self.lam)
+
+    @property
+    def _common_1se(self) -> float:
+        """The last point of the curve that is within a standard error of the best."""
+        at = int(np.searchsorted(self.lams, self._common_lam))
+        is_near = self.risks <= self.risks[at] + self.risk_ses[at]
+        return float(self.lams[is_near].max(initial=self.lams[at]))
+
+    @property
+    def _axis(self) -> str:
+        return "multiple" if self.best._terms else "lam"

@@ -40,9 +40,10 @@ def _calibration_and_tuning(outcome: ResultValues | TuningValues) -> str:
     calibration = figure(partial(plots.calibration, result), caption)
     if not isinstance(outcome, TuningValues):
         return section("Predicted against observed", grid(calibration))
+    are_many = np.ndim(outcome.lam) or result._terms
     caption = (
         "Too small a penalty overfits, and too large a one underfits. "
-        f"{'Penalties were' if np.ndim(outcome.lam) else 'The penalty was'} chosen to make the "
+        f"{'Penalties were' if are_many else 'The penalty was'} chosen to make the "
         "risk small, so the risk is a little optimistic."
     )
     tuning = figure(partial(risk_plots.tuning, outcome), caption)

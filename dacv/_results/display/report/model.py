@@ -1,11 +1,13 @@
 """The report's account of the coefficients."""
 
+from functools import partial
+
 import numpy as np
 
 from dacv._math.types import Array, Columns
-from dacv._results.display import markup
+from dacv._results.display import effect_plots, markup, summary
 from dacv._results.display.plain import cells, shortened
-from dacv._results.display.report.parts import part, section
+from dacv._results.display.report.parts import figure, grid, part, section
 from dacv._results.values.coefficients import coefficient_columns
 from dacv._results.values.predicted import figures
 from dacv._results.values.result import ResultValues
@@ -56,7 +58,23 @@ def _markers(result: ResultValues, features: Array, sizes: Array) -> str:
     return part(f"What raises each {noun}", markup.table(cells(table)))
 
 
+def _terms(result: ResultValues) -> str:
+    """Each term's curve or levels, since the coefficients of a smooth's basis mean nothing."""
+    names, scale = effect_plots.leading_terms(result), "the prediction"
+    if result.family != "gaussian":
+        is_odds = result.family in ("logistic", "multinomial")
+        scale = f"the logarithm of the {'odds' if is_odds else 'mean'}"
+    note = (
+        f"The plots show what each term adds to {scale}, with the other columns held fixed. Grey "
+        "bars show where the rows lie. They show association, not cause."
+    )
+    plots = (figure(partial(effect_plots.effect, result, name), "", (5, 3.4)) for name in names)
+    return part("The terms", markup.table(summary.term_table(result)), note) + grid(*plots)
+
+
 def coefficients(result: ResultValues) -> str:
+    if result._design:
+        return section("What drives the predictions", _terms(result))
     columns = coefficient_columns(result)
     is_scaled = not np.isnan(columns["standardized"]).any()
     sizes = columns["standardized" if is_scaled else "coef"]
@@ -64,4 +82,5 @@ def coefficients(result: ResultValues) -> str:
         "What drives the predictions",
         _largest(result, columns, sizes, is_scaled),
         _markers(result, columns["feature"], sizes),
+        part("The blocks", markup.table(summary.term_table(result))) if result._terms else "",
     )

@@ -61,7 +61,7 @@ def _figures(result: ResultValues) -> str:
         change += " The exact change is proved to lie within each grey line."
     spectrum = (
         "Directions above the dashed line are learnt from the data, and the rest are shrunk away."
-        if np.any(result.lam)
+        if result._terms or np.any(result.lam)
         else "With no penalty, every direction is learnt from the data."
     )
     captions = {plots.influence: influence, plots.predictions: change, plots.spectrum: spectrum}

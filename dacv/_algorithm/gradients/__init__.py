@@ -1,0 +1,1 @@
+"""The risk's gradient with respect to the penalty of every column."""
