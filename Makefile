@@ -46,6 +46,7 @@ bench: $(VENV)/.all
 	$(BIN)/python -m pip install --quiet "pip>=25.1"
 	$(BIN)/python -m pip install --quiet --group bench
 	$(BIN)/python -m benchmarks.speed $(DATA) $(BENCH_FLAGS)
+	$(if $(BENCH_FLAGS),,$(BIN)/python -m benchmarks.terms $(DATA))
 
 clean:
 	rm -rf $(VENV) $(FLOORS_VENV) $(NEWEST_VENV) build dist

@@ -59,15 +59,15 @@ def import_on_workers() -> None:
     dacv.loo(np.arange(64.0)[:, None], np.arange(64), family="gaussian", lam=1)
 
 
-def _peak() -> int:
+def peak_memory() -> int:
     """On Linux. getrusage would also count the parent's memory at the fork."""
     return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
-def _state(dask_worker: object) -> tuple[int, int, float]:
+def worker_state(dask_worker: object) -> tuple[int, int, float]:
     """A worker's process id, its peak memory, and the bytes that it has spilled."""
     written = dask_worker.data.cumulative_metrics.get(("disk-write", "bytes"), 0)
-    return os.getpid(), _peak(), written
+    return os.getpid(), peak_memory(), written
 
 
 @contextmanager
@@ -76,7 +76,7 @@ def killing_a_worker(client: Client, clock: PassClock, last_states: list) -> Ite
     run, timers = Engine._pass, []
 
     def kill() -> None:
-        last_states.append(min(client.run(_state).values()))
+        last_states.append(min(client.run(worker_state).values()))
         os.kill(last_states[0][0], signal.SIGKILL)
 
     def trapped(engine: Engine, scans: list) -> list:
@@ -109,7 +109,7 @@ def job(path: Path, workers: int, memory: str, kill: bool, model: dict) -> dict[
     with cluster.on_demand(), cluster.connected():
         client = Client.current()
         import_on_workers()
-        before, started = client.run(_state), time.perf_counter()
+        before, started = client.run(worker_state), time.perf_counter()
         with (
             PassClock() as clock,
             killing_a_worker(client, clock, states) if kill else nullcontext(),
@@ -117,7 +117,7 @@ def job(path: Path, workers: int, memory: str, kill: bool, model: dict) -> dict[
         ):
             warnings.simplefilter("always")
             result = dacv.loo(path, overwrite=True, **options)
-        seconds, after = time.perf_counter() - started, client.run(_state)
+        seconds, after = time.perf_counter() - started, client.run(worker_state)
     states += after.values()
     return {
         "rows": result.n_rows,
@@ -127,7 +127,7 @@ def job(path: Path, workers: int, memory: str, kill: bool, model: dict) -> dict[
         "seconds": seconds,
         "phases": clock.seconds,
         "worker": max(peak for _, peak, _ in states),
-        "driver": _peak(),
+        "driver": peak_memory(),
         "spilled": sum(written for *_, written in states),
         "restarts": len({s[0] for s in before.values()} - {s[0] for s in after.values()}),
         "graph": np.max(graphs, axis=0).tolist(),

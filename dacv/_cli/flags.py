@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import click
 
 F = TypeVar("F", bound=Callable[..., Any])
+_NUMERIC = "--standardize=numeric"
 
 
 def group(*options: Callable[[F], F]) -> Callable[[F], F]:
@@ -80,9 +81,11 @@ class ModelCommand(click.Command):
             is_value = word == "numeric" and words[-1:] == ["--standardize"]
             if is_value and not Path(word).exists():
                 word = f"{words.pop()}={word}"
-            words.append("--standardize-numeric" if word == "--standardize=numeric" else word)
-        rest = super().parse_args(ctx, words)
-        if ctx.params.pop("standardize_numeric", False):
+            words.append(word)
+        rest = super().parse_args(
+            ctx, [w.removesuffix("=numeric") if w == _NUMERIC else w for w in words]
+        )
+        if _NUMERIC in words:
             ctx.params["standardize"] = "numeric"
         return rest
 
@@ -186,7 +189,6 @@ model = group(
         is_flag=True,
         help="Penalise on the scale of unit variance. --standardize=numeric spares 0/1 columns.",
     ),
-    click.option("--standardize-numeric", is_flag=True, hidden=True),
     click.option(
         "--penalty-factor",
         metavar="NAME=NUMBER|JSON|FILE",

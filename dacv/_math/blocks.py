@@ -18,6 +18,8 @@ from dacv._math.types import Array, Block
 _TILE_ELEMENTS = 2**18  # a widened copy stays in cache, and threads seldom wait for the GIL
 _SHARED_CACHE_ELEMENTS = 2**22
 _FEW_COLUMNS = 4
+#: BLAS multiplies the dense columns of a sparse block this large, if they hold this share of it.
+_LEAST_HEAD_ENTRIES, _HEAD_SHARE = 2**16, 0.8
 _SMALL_PRODUCT, _SLAB = 2**18, 1000
 
 
@@ -79,13 +81,37 @@ def few_columns(X: Block, columns: Array) -> Block:
     return few.toarray() if 4 * few.nnz > few.shape[0] * few.shape[1] else few
 
 
+def even_rows(X: Block) -> tuple[Array, Array] | None:
+    """A sparse block's values and their columns with a row for each, if all are equally long."""
+    length, odd = divmod(X.nnz, max(X.shape[0], 1))
+    if odd or not length or (np.diff(X.indptr) != length).any():
+        return None
+    return X.data.reshape(-1, length), X.indices.reshape(-1, length)
+
+
 def dense_head(X: Block, width: int) -> Array | None:
     """A view of a sparse block's first columns, if they are full and all rows are equally long."""
-    height, length = X.shape[0], X.nnz // max(X.shape[0], 1)
-    if not 0 < width <= length or (np.diff(X.indptr) != length).any():
+    if (rows := even_rows(X)) is None or not 0 < width <= rows[0].shape[1]:
         return None
-    is_full = (X.indices[width - 1 :: length] == width - 1).all()
-    return X.data.reshape(height, length)[:, :width] if is_full else None
+    return rows[0][:, :width] if (rows[1][:, width - 1] == width - 1).all() else None
+
+
+def tail_after(X: Block, width: int) -> Block:
+    """The other columns of a block that has a `dense_head` of this width."""
+    values, places = (each.reshape(X.shape[0], -1)[:, width:] for each in (X.data, X.indices))
+    starts = np.arange(len(values) + 1, dtype=places.dtype) * places.shape[1]
+    arrays = values.ravel(), places.ravel() - width, starts
+    return sp.csr_array(arrays, shape=(len(values), X.shape[1] - width))
+
+
+def _mostly_dense(X: Block) -> tuple[Array, Block] | None:
+    """The head and the tail of a sparse block, as of a formula, whose head holds most values."""
+    if X.nnz < _LEAST_HEAD_ENTRIES or (rows := even_rows(X)) is None:
+        return None
+    places = rows[1][:: max(len(rows[1]) // 16, 1)]
+    width = np.count_nonzero((places == np.arange(places.shape[1])).all(axis=0))
+    head = dense_head(X, width) if width >= _HEAD_SHARE * places.shape[1] else None
+    return None if head is None else (head, tail_after(X, width))
 
 
 def minus(X: Block, row: Array) -> Block:
@@ -158,6 +184,9 @@ def _times_in_slabs(X: Array, M: Array) -> Array:
 
 def times(X: Block, M: Array) -> Array:
     """X @ M, for a matrix M."""
+    if is_sparse(X) and (parts := _mostly_dense(X)):
+        (head, tail), width = parts, parts[0].shape[1]
+        return np.asarray(head @ M[:width] + tail @ M[width:])
     if is_sparse(X) and M.shape[1] < _FEW_COLUMNS:
         return np.array([X @ column for column in M.T]).T
     if is_sparse(X):
@@ -177,6 +206,8 @@ def times(X: Block, M: Array) -> Array:
 
 def transpose_times(X: Block, V: Array) -> Array:
     """X.T @ V, for a matrix V."""
+    if is_sparse(X) and (parts := _mostly_dense(X)):
+        return np.vstack([(V.T @ parts[0]).T, parts[1].T @ V])
     if is_sparse(X):
         return np.asarray(X.T @ V)
     if V.shape[1] > _FEW_COLUMNS and X.dtype == V.dtype:
@@ -215,8 +246,11 @@ def weighted_gram(X: Block, weight: Array, centre: Array) -> Array:
     total = np.zeros((X.shape[1], X.shape[1]))
     for rows in tiles(X, 2048):
         tile = X[rows].toarray() if is_sparse(X) else X[rows]
-        tile = tile - centre.astype(X.dtype)
-        tile *= root[rows].astype(X.dtype)
+        if centre.any():
+            tile = tile - centre.astype(X.dtype)
+            tile *= root[rows].astype(X.dtype)
+        else:
+            tile = tile * root[rows].astype(X.dtype)
         total += tile.T @ tile  # NumPy sees the symmetry and halves the work
     return total
 

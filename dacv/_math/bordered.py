@@ -84,10 +84,7 @@ class Pattern:
             return np.zeros((height, 0)), X
         if (head := blocks.dense_head(X, width)) is None:
             return X[:, :width], X[:, width:]
-        values, places = (each.reshape(height, -1)[:, width:] for each in (X.data, X.indices))
-        starts = np.arange(height + 1, dtype=places.dtype) * places.shape[1]
-        arrays = values.ravel(), places.ravel() - width, starts
-        return head, sp.csr_array(arrays, shape=(height, total - width))
+        return head, blocks.tail_after(X, width)
 
     def sums(self, X: Block, weight: Array, first: Array | None = None) -> Totals:
         """The weighted outer products of the rows, in pieces that add up over bands.
@@ -100,11 +97,15 @@ class Pattern:
         if tail is None:
             totals["head"] = blocks.weighted_gram(head, weight, np.zeros(self.n_head))
             return totals | {"lead": blocks.transpose_times(head, lead[:, None])[:, 0]}
-        root = np.sqrt(weight)
-        tail_lead, tail = lead @ tail, blocks.with_data(tail, tail.data * _by_entry(tail, root))
-        totals["lead"], head = np.append(lead @ head, tail_lead), head * root[:, None]
-        totals |= {"head": blocks.dense(head.T @ head), "tail": tail.T @ tail}
-        return totals | {"cross": blocks.dense(tail.T @ head)}
+        weighted = blocks.with_data(tail, tail.data * _by_entry(tail, weight)).T
+        totals |= {"lead": np.append(lead @ head, lead @ tail), "tail": weighted @ tail}
+        if not self.n_head:
+            return totals | {"head": np.zeros((0, 0)), "cross": np.zeros((tail.shape[1], 0))}
+        # SciPy would copy a view of the head, so it is given the whole of each row's values.
+        is_view = blocks.is_sparse(X) and not blocks.is_sparse(head)
+        cross = weighted @ (X.data.reshape(len(weight), -1) if is_view else head)
+        totals["head"] = blocks.weighted_gram(head, weight, np.zeros(self.n_head))
+        return totals | {"cross": blocks.dense(cross)[:, : self.n_head]}
 
     def matrix(self, sums: Totals) -> Bordered:
         first, rest = self.n_head, self.others[self.n_head :] - self.n_head
@@ -159,7 +160,7 @@ class Forms:
     def __call__(self, X: Block) -> Array:
         (head, tail), first = self.pattern.split(X), self.pattern.n_head + 1
         forms = np.zeros(X.shape[0]) if tail is None else self._within(tail)
-        for rows in blocks.tiles(np.broadcast_to(0, (len(forms), first)), 1024):
+        for rows in blocks.tiles(np.broadcast_to(0, (len(forms), 4 * first)), 1024):
             product = head[rows] @ self.by_head[1:first]
             product += self.by_head[0]
             if tail is not None:

@@ -139,6 +139,8 @@ class _Fitter:
             widened=start.widened and problem.lam <= start.problem.lam,
         )
         descent = Descent.at(problem.flat(start.theta), problem.flat(gradient))
+        if problem.is_by_term and state.builds > 1:  # the step will be short, as the start is near
+            descent.last_move[:] = 0.0
         return cls(route, problem, descent, start.curvature, state)
 
     @classmethod

@@ -91,6 +91,7 @@ class Parts:
             if needed.intersection(names):
                 unused |= {i for i, name in enumerate(names) if name not in needed}
             unused |= {i for i in (*holdouts, *asked) if names[i] not in needed}
+            unused -= {i for i in roles.values() if names[i] in needed} - dropped
         else:
             encoded = {position(name, "one_hot") for name in options.one_hot_columns}
             unused |= (holdouts - encoded) | set(asked)
