@@ -41,7 +41,7 @@ def files_in(fs: Any, folder: str) -> list[str]:
 
 def copy_files(fs: Any, source: str, target: str, names: Sequence[str]) -> None:
     """Copy some of `files_in(fs, source)` to the same places in another folder."""
-    _each(fs, lambda name: fs.cp_file(source + name, target + name), names)
+    for_each(fs, lambda name: fs.cp_file(source + name, target + name), names)
 
 
 def move_file(fs: Any, source: str, target: str) -> None:
@@ -78,7 +78,7 @@ def remove_folder(fs: Any, folder: str) -> None:
         if hasattr(fs, "call_s3"):
             _remove_from_s3(fs, files)
         else:
-            _each(fs, lambda file: remove_file(fs, file), files)
+            for_each(fs, lambda file: remove_file(fs, file), files)
         entries = _entries(fs, folder)
         if left := [folder + name for name in _files(entries)]:
             raise _not_deleted(len(left), len(files), left[0], "the storage gave no reason")
@@ -116,7 +116,7 @@ def _remove_from_s3(fs: Any, files: Sequence[str]) -> None:
         return fs.call_s3("delete_objects", Bucket=bucket, Delete=request, **fs.req_kw)
 
     # S3 throttles a prefix beyond a few thousand deletions a second.
-    answers = _each(fs, remove, range(0, len(keys), _KEYS_PER_DELETE), at_once=3)
+    answers = for_each(fs, remove, range(0, len(keys), _KEYS_PER_DELETE), at_once=3)
     if errors := [error for answer in answers for error in answer.get("Errors", [])]:
         example = f"{bucket}/{errors[0].get('Key')}"
         raise _not_deleted(len(errors), len(files), example, errors[0].get("Code"))
@@ -126,7 +126,7 @@ def _not_deleted(count: int, total: int, example: str, cause: str) -> OSError:
     return OSError(f"{count:,} of {total:,} files were not deleted, such as {example}: {cause}")
 
 
-def _each(
+def for_each(
     fs: Any, action: Callable[[Any], Any], items: Sequence[Any], at_once: int = _CONCURRENT_REQUESTS
 ) -> list[Any]:
     if not fs.async_impl:  # it may have one connection, which threads cannot share

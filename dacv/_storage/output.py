@@ -14,6 +14,8 @@ from types import TracebackType
 from typing import Self
 
 import zarr
+from zarr.core.buffer import Buffer
+from zarr.storage import MemoryStore
 
 from dacv._errors import InputError, RunError
 from dacv._storage.exact import copy_files, files_in, remove_file, remove_folder
@@ -58,6 +60,18 @@ class NewStore:
 
     group: zarr.Group
     staging: Staging
+
+    @classmethod
+    @contextmanager
+    def within(cls, staging: Staging) -> Iterator[Self]:
+        """What goes through the group is held in memory, and written if the block ends well.
+
+        That is the metadata and the small arrays. On the storage itself, Zarr would make about
+        ten requests in turn for each array. Rows go straight to the staging folder.
+        """
+        held: dict[str, Buffer] = {}
+        yield cls(zarr.create_group(MemoryStore(held), zarr_format=3), staging)
+        staging.put_all({f"{STAGED}/{key}": value.to_bytes() for key, value in held.items()})
 
 
 class Output:
@@ -192,8 +206,8 @@ class Output:
             self._lock.confirm()
             self._remove_attempts()
             staging = Staging.create(self.work / "attempt-")
-            store = (staging.folder / STAGED).store(read_only=False)
-            yield NewStore(zarr.create_group(store, zarr_format=3), staging)
+            with NewStore.within(staging) as store:
+                yield store
             staging.close()
             self._check_existing()
             self.put("complete", staging.folder.url.rpartition("/")[2].encode())

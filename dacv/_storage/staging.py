@@ -1,13 +1,13 @@
 """A folder in which one attempt builds an output, and into which workers may write."""
 
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Self
 
-from dacv._storage.exact import files_in, move_file, remove_file, remove_folder
+from dacv._storage.exact import files_in, for_each, move_file, remove_file, remove_folder
 from dacv._storage.locations import Location
 
 _MARK = "open"
@@ -53,6 +53,11 @@ class Staging:
         else:
             with self.new_file(name) as file:
                 file.write(content)
+
+    def put_all(self, files: Mapping[str, bytes]) -> None:
+        """Make room for these files and write them, many at once if the storage allows it."""
+        self.make_room(files)
+        for_each(self.folder.filesystem()[0], lambda name: self.put(name, files[name]), list(files))
 
     @contextmanager
     def new_file(self, name: str) -> Iterator[IO[bytes]]:
