@@ -2,6 +2,7 @@
 
 import gc
 import os
+import threading
 from pathlib import Path
 
 import dask
@@ -83,13 +84,15 @@ def client(cluster):
 @pytest.fixture(scope="session")
 def s3_options():
     """The storage options of moto's S3 server, on loopback."""
-    from moto.server import ThreadedMotoServer
+    from moto.server import create_backend_app
+    from werkzeug.serving import make_server
 
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    yield {"key": "testing-key", "secret": SECRET, "endpoint_url": endpoint}
-    server.stop()
+    # moto's own server lists all its services from the disk to route each request.
+    with make_server("127.0.0.1", 0, create_backend_app("s3"), threaded=True) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        endpoint = f"http://127.0.0.1:{server.port}"
+        yield {"key": "testing-key", "secret": SECRET, "endpoint_url": endpoint}
+        server.shutdown()
 
 
 @pytest.fixture
