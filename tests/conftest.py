@@ -6,7 +6,6 @@ import os
 import platform
 import threading
 from pathlib import Path
-from unittest import mock
 
 import dask
 import pytest
@@ -36,17 +35,19 @@ ENVIRONMENT = {
     "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
     "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    # Freed blocks are kept, as `dacv run` has its workers do, or each array faults its pages in.
+    "MALLOC_TRIM_THRESHOLD_": str(2**25),
+    "MALLOC_MMAP_THRESHOLD_": str(2**23),
 }
 
-#: By default glibc returns large freed blocks at once, and each new array faults its pages in.
-#: For each setting, its number in `mallopt` and its bytes.
-ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": (-1, 2**28), "MALLOC_MMAP_THRESHOLD_": (-3, 2**25)}
+#: Those two thresholds for this process, which is running already, by their numbers in `mallopt`.
+ALLOCATOR = {-1: 2**28, -3: 2**25}
 
 
 def pytest_configure():
     gc.disable()  # collecting the tests makes little garbage and many objects to search
     if platform.libc_ver()[0] == "glibc":
-        for number, size in ALLOCATOR.values():
+        for number, size in ALLOCATOR.items():
             ctypes.CDLL(None).mallopt(number, size)
     os.environ.update(ENVIRONMENT)
     dask.config.update(dask.config.config, dask.config.collect_env(ENVIRONMENT))
@@ -79,12 +80,7 @@ def cluster():
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    allocator = {name: str(size) for name, (_, size) in ALLOCATOR.items()}
-    with (
-        # A nanny leaves its workers' variables in this process, for every later child to inherit.
-        mock.patch.dict(os.environ, allocator),
-        dask.config.set({"distributed.worker.memory.monitor-interval": "10s"}),
-    ):
+    with dask.config.set({"distributed.worker.memory.monitor-interval": "10s"}):
         local = LocalCluster(
             n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard": False}, **options
         )
