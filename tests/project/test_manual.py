@@ -39,7 +39,7 @@ def run_python(*arguments, folder):
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "DacvWarning" not in done.stderr
-    return done.stdout
+    return done
 
 
 @pytest.mark.parametrize(
@@ -74,13 +74,15 @@ def test_the_tutorial_prints_what_it_shows_on_real_data(real_data, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        (["demo.py"], "sketch, rank"),
+        (["demo.py", "7"], "sketch, rank"),
         (["bigger_than_memory.py", "0.05"], "AUC"),
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",
 )
 def test_an_example_with_a_cluster_runs(command, expected, tmp_path):
-    assert expected in run_python(ROOT / "examples" / command[0], *command[1:], folder=tmp_path)
+    done = run_python(ROOT / "examples" / command[0], *command[1:], folder=tmp_path)
+    assert expected in done.stdout
+    assert "Dashboard:" in done.stdout + done.stderr
 
 
 @pytest.mark.slow
