@@ -3,6 +3,7 @@
 import itertools
 import os
 import pickle
+import uuid
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 
 from dask.base import annotate, get_annotations
 from dask.task_spec import DataNode
+from dask.tokenize import normalize_token
 from distributed import Client, Future, get_worker, span, wait
 from distributed.comm.core import CommClosedError
 
@@ -54,6 +56,16 @@ def _is_restricted() -> bool:
 
 def _same(value: T) -> T:
     return value
+
+
+class _Fresh(dict[Any, Any]):
+    """A graph that is like no other. To name it, Dask would pickle every operand thrice."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+normalize_token.register(_Fresh, lambda _: uuid.uuid4().hex)
 
 
 class ClusterBackend(Backend):
@@ -131,7 +143,8 @@ class ClusterBackend(Backend):
         self._connection.refuse_to_block_the_loop()
         placed = annotate(workers=wished.__getitem__, allow_other_workers=True)
         with span(f"dacv {phase}"), nullcontext() if _is_restricted() else placed:
-            futures = self._client.get(graph, keep + [fetch] * (fetch is not None), sync=False)
+            keys = keep + [fetch] * (fetch is not None)
+            futures = self._client.get(_Fresh(graph), keys, sync=False)
         value = None if fetch is None else self._connection.call(self._client.gather, futures.pop())
         if futures:
             holders = self._connection.call(partial(_holders, self._client), futures)
