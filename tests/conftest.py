@@ -45,7 +45,6 @@ ALLOCATOR = {-1: 2**28, -3: 2**25}
 
 
 def pytest_configure():
-    gc.disable()  # collecting the tests makes little garbage and many objects to search
     if platform.libc_ver()[0] == "glibc":
         for number, size in ALLOCATOR.items():
             ctypes.CDLL(None).mallopt(number, size)
@@ -53,9 +52,14 @@ def pytest_configure():
     dask.config.update(dask.config.config, dask.config.collect_env(ENVIRONMENT))
 
 
-def pytest_collection_finish():
-    gc.freeze()  # or every full collection walks all that the tests have imported
-    gc.enable()
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    gc.disable()  # importing makes many objects and little garbage
+    try:
+        return (yield)
+    finally:
+        gc.freeze()  # or every full collection walks all that the tests have imported
+        gc.enable()
 
 
 def pytest_itemcollected(item):
