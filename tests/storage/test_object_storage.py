@@ -8,7 +8,9 @@ import fsspec
 import pytest
 
 import dacv
+from dacv._engine import delivery
 from dacv._engine.progress import Progress
+from dacv._results.storage import writing
 from dacv._storage import exact
 from dacv._storage.locations import redact
 from tests.support import SECRET
@@ -58,7 +60,8 @@ def job(bucket, options):
 
 
 def test_workers_read_it_and_write_it(client, job, s3, bucket, options, monkeypatch):
-    monkeypatch.setattr("dacv._engine.delivery.put", lambda *_: pytest.fail("the driver wrote"))
+    for module in (delivery, writing):
+        monkeypatch.setattr(module, "put", lambda *_: pytest.fail("the driver wrote"))
     dacv.loo(**job)
     with pytest.raises(dacv.InputError, match="already exists"):
         dacv.loo(**job)
