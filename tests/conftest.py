@@ -1,7 +1,10 @@
 """Fixtures, and the rule for what `make test-quick` leaves out."""
 
+import ctypes
 import gc
 import os
+import platform
+import threading
 from pathlib import Path
 
 import dask
@@ -32,16 +35,31 @@ ENVIRONMENT = {
     "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
     "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    # Freed blocks are kept, as `dacv run` has its workers do, or each array faults its pages in.
+    "MALLOC_TRIM_THRESHOLD_": str(2**25),
+    "MALLOC_MMAP_THRESHOLD_": str(2**23),
 }
+
+#: Those two thresholds for this process, which is running already, by their numbers in `mallopt`.
+ALLOCATOR = {-1: 2**28, -3: 2**25}
 
 
 def pytest_configure():
+    if platform.libc_ver()[0] == "glibc":
+        for number, size in ALLOCATOR.items():
+            ctypes.CDLL(None).mallopt(number, size)
     os.environ.update(ENVIRONMENT)
     dask.config.update(dask.config.config, dask.config.collect_env(ENVIRONMENT))
 
 
-def pytest_collection_finish():
-    gc.freeze()  # or every full collection walks all that the tests have imported
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    gc.disable()  # importing makes many objects and little garbage
+    try:
+        return (yield)
+    finally:
+        gc.freeze()  # or every full collection walks all that the tests have imported
+        gc.enable()
 
 
 def pytest_itemcollected(item):
@@ -83,13 +101,15 @@ def client(cluster):
 @pytest.fixture(scope="session")
 def s3_options():
     """The storage options of moto's S3 server, on loopback."""
-    from moto.server import ThreadedMotoServer
+    from moto.server import create_backend_app
+    from werkzeug.serving import make_server
 
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    yield {"key": "testing-key", "secret": SECRET, "endpoint_url": endpoint}
-    server.stop()
+    # moto's own server lists all its services from the disk to route each request.
+    with make_server("127.0.0.1", 0, create_backend_app("s3"), threaded=True) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        endpoint = f"http://127.0.0.1:{server.port}"
+        yield {"key": "testing-key", "secret": SECRET, "endpoint_url": endpoint}
+        server.shutdown()
 
 
 @pytest.fixture
