@@ -1,9 +1,9 @@
-"""From policies and their claims to a rating table, and the claims to expect from each policy.
+"""A motor tariff: from policies and their claims to rating factors and expected claims.
 
     python claims.py policies.csv renewals.csv
 
-Both have the columns `policy` and `years`, and the first has `claims`. Every other column is a
-rating factor. Without arguments it simulates them. It writes rating.csv and expected.csv.
+The tables have the columns of the Belgian portfolio beMTPL97, from the R package CASdatasets.
+Without arguments it simulates them. It writes rating.csv, effects.png and expected.csv.
 """
 
 import sys
@@ -13,43 +13,59 @@ import pandas as pd
 
 import dacv
 
+# The driver's age, the bonus-malus level and the car's power are curves. Cover and fuel have few
+# levels and plenty of data, so they need no penalty. Postcodes are shrunk towards the average, and
+# the thinner ones further.
+MODEL = "nclaims ~ s(ageph) + s(bm) + s(power) + coverage + fuel + (1|postcode) + offset(log(expo))"
+
 
 def simulate(path: str, first: int, count: int) -> None:
-    """Claims are 1.6 times as frequent in the city as in the country, and fall with age."""
-    rng = np.random.default_rng(first)
-    table = pd.DataFrame({"policy": [f"{first + i:07}" for i in range(count)]})
-    table["age"] = rng.integers(18, 80, count)
-    table["area"] = rng.choice(["city", "town", "country"], count)
-    table["years"] = rng.uniform(0.1, 1, count).round(2)
-    rate = np.exp(-0.02 * table["age"]) * table["area"].map(
-        {"city": 1.6, "town": 1.2, "country": 1}
-    )
-    table.assign(claims=rng.poisson(rate * table["years"])).to_csv(path, index=False)
+    """Young drivers claim twice as often as those of 55, and diesel cars a fifth more."""
+    rng, postcodes = np.random.default_rng(first), np.random.default_rng(0)
+    table = pd.DataFrame({"id": np.arange(first, first + count)})
+    table["ageph"] = rng.integers(18, 90, count)
+    table["bm"] = rng.integers(0, 23, count)
+    table["power"] = rng.integers(30, 150, count)
+    table["coverage"] = rng.choice(["TPL", "TPL+", "TPL++"], count)
+    table["fuel"] = rng.choice(["diesel", "gasoline"], count)
+    table["postcode"] = 1000 + 10 * rng.choice(200, count, p=postcodes.dirichlet(np.full(200, 4)))
+    table["expo"] = rng.uniform(0.2, 1, count).round(2)
+    rate = 0.1 * 2 ** (((table["ageph"] - 55) / 37) ** 2) * 1.05 ** table["bm"]
+    rate *= np.where(table["fuel"] == "diesel", 1.2, 1)
+    rate *= postcodes.lognormal(0, 0.25, 200)[(table["postcode"] - 1000) // 10]
+    table.assign(nclaims=rng.poisson(rate * table["expo"])).to_csv(path, index=False)
+
+
+def rating_table(model: dacv.Tuning) -> pd.DataFrame:
+    """A policy's rate is the base rate times the ratio of each of its values."""
+    tables = []
+    for term in model.terms().index:
+        effect = model.effect(term)
+        own = {"term": term, "value": effect.iloc[:, 0], "ratio": np.exp(effect["effect"])}
+        tables.append(pd.DataFrame(own | {"policy_years": effect["weight"]}))
+    return pd.concat(tables, ignore_index=True)
 
 
 def price(policies: str, renewals: str) -> None:
-    """Text is one-hot encoded, and the exposure scales each policy's expected claims."""
-    columns = {"row_id": "policy", "exposure": "years", "one_hot": True}
-    path = dacv.tune(policies, "claims", family="poisson", standardize=True, **columns)
-    print(path.best, end="\n\n")
+    model = dacv.tune(policies, formula=MODEL, family="poisson", row_id="id", audit="auto")
+    print(model.best, end="\n\n")
 
-    # Every level has a ratio, so a rate is the base times the ratios of all a policy's factors.
-    rating = path.best.coefficients()
-    rating.to_csv("rating.csv")
-    print(f"Base rate: {np.exp(path.intercept):.4f} claims a year")
-    print(rating.sort_values("standardized", key=abs, ascending=False).head(8).round(3))
+    print("Is the postcode worth having? Model b does without it.")
+    simpler = MODEL.replace(" + (1|postcode)", "")
+    print(dacv.compare(model, dacv.tune(policies, formula=simpler, family="poisson", row_id="id")))
 
-    print("\nThe policies that the model explains least:")
-    print(path.best.to_pandas().nlargest(3, "loss")[["y", "prediction_loo"]].round(3))
+    rating_table(model).to_csv("rating.csv", index=False)
+    dacv.plot.effects(model)[0].figure.savefig("effects.png")
+    print(f"\nThe base rate is {np.exp(model.intercept):.4f} claims a year.")
 
-    expected = pd.read_csv(renewals, usecols=["policy"], dtype=str)
-    expected["claims"] = path.predict(renewals, exposure="years").compute()
+    expected = pd.read_csv(renewals, usecols=["id"])
+    expected["claims"] = model.predict(renewals).compute()
     expected.to_csv("expected.csv", index=False)
-    print(f"\nExpect {expected['claims'].sum():,.0f} claims from {len(expected):,} renewals.")
+    print(f"Expect {expected['claims'].sum():,.0f} claims from {len(expected):,} renewals.")
 
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:
-        simulate("simulated-policies.csv", 1, 8000)
-        simulate("simulated-renewals.csv", 8001, 2000)
+        simulate("simulated-policies.csv", 1, 30_000)
+        simulate("simulated-renewals.csv", 30_001, 5000)
     price(*sys.argv[1:] or ["simulated-policies.csv", "simulated-renewals.csv"])

@@ -27,7 +27,7 @@ exposure = "years"
 row_id = "policy"
 family = "poisson"
 one_hot = true
-standardize = true
+standardize = "numeric"
 lam = 0.001
 warm_start = true
 """

@@ -21,20 +21,36 @@ def run(tmp_path, monkeypatch):
     return lambda name: runpy.run_path(ROOT / "examples" / name, run_name="__main__")
 
 
-def test_claims_become_a_rating_table_and_predictions(run):
+def test_claims_become_a_rating_table_and_predictions(run, capsys):
     run("claims.py")
-    ratio = pd.read_csv("rating.csv", index_col="feature").ratio
-    assert ratio["area=city"] / ratio["area=country"] == pytest.approx(1.6, rel=0.1)
-    assert np.log(ratio["age"]) == pytest.approx(-0.02, rel=0.1)
+    assert "Model a is better" in capsys.readouterr().out
+    ratio = pd.read_csv("rating.csv", index_col=["term", "value"]).ratio
+    assert ratio["fuel"]["diesel"] / ratio["fuel"]["gasoline"] == pytest.approx(1.2, rel=0.05)
+    assert ratio["s(ageph)"]["18.0"] / ratio["s(ageph)"]["55.0"] == pytest.approx(2, rel=0.15)
 
     renewals, expected = (
-        pd.read_csv(name, dtype={"policy": str}, index_col="policy")
-        for name in ("simulated-renewals.csv", "expected.csv")
+        pd.read_csv(name, index_col="id") for name in ("simulated-renewals.csv", "expected.csv")
     )
-    by_hand = renewals.years * ratio["age"] ** renewals.age * ("area=" + renewals.area).map(ratio)
+    by_hand = renewals.expo * renewals.fuel.map(ratio["fuel"])
+    by_hand *= renewals.coverage.str.lower().map(ratio["coverage"])
+    for term in ("s(ageph)", "s(bm)", "s(power)", "re(postcode)"):
+        column = renewals[term.partition("(")[2][:-1]]
+        by_hand *= np.interp(column, ratio[term].index.astype(float), ratio[term])
     base = (expected.claims / by_hand).to_numpy()
-    np.testing.assert_allclose(base, base[0], equal_nan=False)
-    assert expected.claims.sum() == pytest.approx(renewals.claims.sum(), rel=0.1)
+    np.testing.assert_allclose(base, base[0], rtol=1e-3, equal_nan=False)
+    assert expected.claims.sum() == pytest.approx(renewals.nclaims.sum(), rel=0.1)
+
+
+def test_covariates_keep_their_effects_among_genotypes(run, capsys):
+    run("genotypes.py")
+    lines = dict(
+        line.split()[:: len(line.split()) - 1]
+        for line in capsys.readouterr().out.splitlines()
+        if len(line.split()) > 1
+    )
+    assert float(lines["male"]) == pytest.approx(0.8, abs=0.15)
+    assert float(lines["age"]) == pytest.approx(0.06, abs=0.015)
+    assert float(lines["chr1"]) > 3 * max(float(lines[f"chr{n}"]) for n in (2, 3, 4))
 
 
 def test_mislabelled_cells_are_marked_in_obs(run, capsys):
