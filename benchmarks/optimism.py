@@ -14,7 +14,14 @@ from benchmarks.fooling import problems
 from benchmarks.fooling.trials import one_thread
 from benchmarks.harness import print_table
 
-_FRESH = 40_000
+_FRESH = 20_000
+#: The family, the rows, and the columns under each penalty.
+_SHAPES = (
+    ("gaussian", 3000, 3),
+    ("gaussian", 300, 3),
+    ("gaussian", 300, 20),
+    ("logistic", 1000, 3),
+)
 
 
 def trial(family: str, rows: int, penalties: int, width: int, seed: int) -> tuple[float, bool]:
@@ -54,8 +61,7 @@ if __name__ == "__main__":
         print_table(
             [
                 cell(family, rows, penalties, width, seeds)
-                for family, width in (("gaussian", 1), ("gaussian", 5), ("logistic", 3))
-                for rows in (300, 3000)
+                for family, rows, width in _SHAPES
                 for penalties in (2, 10, 50)
             ]
         )

@@ -52,15 +52,17 @@ def _real(value: Any) -> float:
     )
 
 
-def check_lam(lam: Any) -> float:
+def check_lam(lam: Any, name: str = "lam") -> float:
     value = _real(lam)
     if not 0 <= value < math.inf:
         raise InputError(
-            f"lam must be one finite number, zero or positive, not {lam!r}. "
+            f"{name} must be one finite number, zero or positive, not {lam!r}. "
             "To choose it from the data, use dacv.tune."
         )
     if value and not 1e-100 <= value <= 1e100:
-        raise InputError(f"lam must be 0, or between 1e-100 and 1e100, not {value:g}. Rescale X.")
+        raise InputError(
+            f"{name} must be 0, or between 1e-100 and 1e100, not {value:g}. Rescale X."
+        )
     return value
 
 
@@ -118,7 +120,9 @@ def with_terms(model: Model, penalty_factor: Any, blocks: Any, data: Dataset) ->
 
 def check_penalties(lam: Any, model: Model) -> Lam:
     if model.has_terms and (lam is None or isinstance(lam, Mapping)):
-        return None if lam is None else {str(name): check_lam(v) for name, v in lam.items()}
+        return (
+            None if lam is None else {str(k): check_lam(v, f"lam[{k!r}]") for k, v in lam.items()}
+        )
     if isinstance(lam, Mapping):
         raise InputError(
             "lam is a dict of penalties, which needs the blocks= or formula= that it names."

@@ -13,13 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 from threadpoolctl import threadpool_info
 
+from dacv._math import heads
 from dacv._math.types import Array, Block
 
 _TILE_ELEMENTS = 2**18  # a widened copy stays in cache, and threads seldom wait for the GIL
 _SHARED_CACHE_ELEMENTS = 2**22
 _FEW_COLUMNS = 4
-#: BLAS multiplies the dense columns of a sparse block this large, if they hold this share of it.
-_LEAST_HEAD_ENTRIES, _HEAD_SHARE = 2**16, 0.8
 _SMALL_PRODUCT, _SLAB = 2**18, 1000
 
 
@@ -68,50 +67,17 @@ def take_columns(X: Block, columns: Array) -> Block:
     indices = place[X.indices]
     if (indices < 0).any():
         return X[:, columns]
-    return sp.csr_array((X.data, indices, X.indptr), shape=(X.shape[0], len(columns)))
+    return type(X)((X.data, indices, X.indptr), shape=(X.shape[0], len(columns)))
 
 
 def few_columns(X: Block, columns: Array) -> Block:
     """These sorted columns, dense unless they are mostly empty."""
     if not is_sparse(X):
         return X.take(columns, axis=1)
-    if (head := dense_head(X, int(columns[-1]) + 1)) is not None:
+    if (head := heads.dense_head(X, int(columns[-1]) + 1)) is not None:
         return head.take(columns, axis=1)
     few = X[:, columns]
     return few.toarray() if 4 * few.nnz > few.shape[0] * few.shape[1] else few
-
-
-def even_rows(X: Block) -> tuple[Array, Array] | None:
-    """A sparse block's values and their columns with a row for each, if all are equally long."""
-    length, odd = divmod(X.nnz, max(X.shape[0], 1))
-    if odd or not length or (np.diff(X.indptr) != length).any():
-        return None
-    return X.data.reshape(-1, length), X.indices.reshape(-1, length)
-
-
-def dense_head(X: Block, width: int) -> Array | None:
-    """A view of a sparse block's first columns, if they are full and all rows are equally long."""
-    if (rows := even_rows(X)) is None or not 0 < width <= rows[0].shape[1]:
-        return None
-    return rows[0][:, :width] if (rows[1][:, width - 1] == width - 1).all() else None
-
-
-def tail_after(X: Block, width: int) -> Block:
-    """The other columns of a block that has a `dense_head` of this width."""
-    values, places = (each.reshape(X.shape[0], -1)[:, width:] for each in (X.data, X.indices))
-    starts = np.arange(len(values) + 1, dtype=places.dtype) * places.shape[1]
-    arrays = values.ravel(), places.ravel() - width, starts
-    return sp.csr_array(arrays, shape=(len(values), X.shape[1] - width))
-
-
-def _mostly_dense(X: Block) -> tuple[Array, Block] | None:
-    """The head and the tail of a sparse block, as of a formula, whose head holds most values."""
-    if X.nnz < _LEAST_HEAD_ENTRIES or (rows := even_rows(X)) is None:
-        return None
-    places = rows[1][:: max(len(rows[1]) // 16, 1)]
-    width = np.count_nonzero((places == np.arange(places.shape[1])).all(axis=0))
-    head = dense_head(X, width) if width >= _HEAD_SHARE * places.shape[1] else None
-    return None if head is None else (head, tail_after(X, width))
 
 
 def minus(X: Block, row: Array) -> Block:
@@ -184,7 +150,7 @@ def _times_in_slabs(X: Array, M: Array) -> Array:
 
 def times(X: Block, M: Array) -> Array:
     """X @ M, for a matrix M."""
-    if is_sparse(X) and (parts := _mostly_dense(X)):
+    if is_sparse(X) and (parts := heads.mostly_dense(X)):
         (head, tail), width = parts, parts[0].shape[1]
         return np.asarray(head @ M[:width] + tail @ M[width:])
     if is_sparse(X) and M.shape[1] < _FEW_COLUMNS:
@@ -206,7 +172,7 @@ def times(X: Block, M: Array) -> Array:
 
 def transpose_times(X: Block, V: Array) -> Array:
     """X.T @ V, for a matrix V."""
-    if is_sparse(X) and (parts := _mostly_dense(X)):
+    if is_sparse(X) and (parts := heads.mostly_dense(X)):
         return np.vstack([(V.T @ parts[0]).T, parts[1].T @ V])
     if is_sparse(X):
         return np.asarray(X.T @ V)

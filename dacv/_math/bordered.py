@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from dacv._math import blocks
+from dacv._math import blocks, heads
 from dacv._math.types import Array, Block, Totals
 
 #: A border with under this share of nonzero entries is quicker to multiply as a sparse matrix.
@@ -82,9 +82,7 @@ class Pattern:
             return X[:, :width], sp.csr_array(X[:, width:])
         if not width:
             return np.zeros((height, 0)), X
-        if (head := blocks.dense_head(X, width)) is None:
-            return X[:, :width], X[:, width:]
-        return head, blocks.tail_after(X, width)
+        return heads.split(X, width) or (X[:, :width], X[:, width:])
 
     def sums(self, X: Block, weight: Array, first: Array | None = None) -> Totals:
         """The weighted outer products of the rows, in pieces that add up over bands.

@@ -191,7 +191,12 @@ class Poisson(Family):
         return np.asarray(np.exp(z))
 
     def loss(self, z: Array, y: Array) -> Array:
-        return 2 * np.where(y > 0, y * _exp_excess(z - _log_or_zero(y)), np.exp(z))
+        z, y = np.broadcast_arrays(z, y)
+        # Counts are often mostly zeros, whose loss needs no logarithm.
+        losses, at = np.asarray(np.exp(z)), y > 0
+        counts = y[at]
+        losses[at] = counts * _exp_excess(z[at] - np.log(counts))
+        return 2 * losses
 
 
 @dataclass(frozen=True)

@@ -70,12 +70,13 @@ def assemble(
     coef, intercept = (
         (given.coef, given.intercept) if given else session.workspace.coefficients(evaluation.fit)
     )
-    terms, responses = fitted_terms(session, evaluation), session.responses
+    terms, responses = session.penalties.terms, session.responses
     lam: Any = problem.lam if lams is None else lams.tolist()
     if terms and session.lams is not None:
+        terms, kept = fitted_terms(session, evaluation)
         lam = dict(zip(map(str, terms.penalties), (lam * session.lams).tolist(), strict=True))
         if session.request.is_path:
-            session.notes.add(*doubts_about_terms(session, evaluation, terms))
+            session.notes.add(*doubts_about_terms(session, evaluation, terms, kept))
     record = Record(
         family=problem.family.name,
         lam=lam,

@@ -35,7 +35,7 @@ from dacv._data.sources import as_numbers
 from dacv._data.tables.levels import level_name
 from dacv._engine.engine import Engine
 from dacv._engine.tasks import cut
-from dacv._errors import InputError
+from dacv._errors import DacvWarning, InputError
 from dacv._math.totals import Maximum, add_up
 from dacv._math.types import Array, Block, Columns, Totals
 
@@ -47,6 +47,10 @@ _SAMPLED_VALUES = 8192
 _GRID = 100, 25
 #: Sparse columns that a ridge copies stay sparse if there are more than this.
 _FEW_COPIES = 64
+#: A column with more fractions than this holds amounts, and no levels.
+_FEW_FRACTIONS = 20
+#: A smooth's column has stray values if its range is this many times that of nearly all the rest.
+_STRAY = 1000
 
 
 @dataclass(frozen=True)
@@ -138,6 +142,7 @@ class _Builder:
             is_sparse,
         )
         self._factor = cache(self._levels)
+        self.warnings: list[DacvWarning] = []
 
     def _levels(self, column: str) -> Factor:
         keys, (_, is_encoded) = (
@@ -186,6 +191,16 @@ class _Builder:
                 f"{f'k={size}' if size else 'a smooth'}. {remedy}, or use the factor "
                 f"C({variable.column})."
             )
+        low, high = values[(few := 1 + len(values) // 100)], values[-1 - few]
+        if np.ptp(values) > _STRAY * (high - low) > 0:
+            far = values[0] if low - values[0] > values[-1] - high else values[-1]
+            self.warnings.append(
+                DacvWarning(
+                    f"In {term.name}, {variable} reaches {far:g}, while nearly all its values lie "
+                    f"from {low:g} to {high:g}. The smooth may miss their shape. If that value "
+                    "stands for a missing one, leave it empty; otherwise take a logarithm."
+                )
+            )
         spline = Spline.over(values, int(size or min(_SIZES[term.kind], len(values))), period)
         return replace(number, spline=spline, has_constant=term.kind == "te")
 
@@ -194,6 +209,13 @@ class _Builder:
         term, factors = recipe.term, tuple(self._factor(each.column) for each in recipe.factors)
         if math.prod(len(factor.levels) for factor in factors) * _GRID[1] ** 2 >= 2**62:
             raise term.refusal("the factors have too many combinations of levels. Use fewer.")
+        for factor in factors if term.factors else ():
+            amounts = np.array([] if factor.is_encoded else list(map(as_number, factor.levels)))
+            if np.count_nonzero(amounts[np.isfinite(amounts)] % 1) > _FEW_FRACTIONS:
+                raise term.refusal(
+                    f"{factor.column!r} holds amounts, and each would be a level of its own. Round "
+                    "them into a few levels, or use te() or ti() for a surface."
+                )
         numbers = tuple(self._number(recipe, margin) for margin in range(len(recipe.numbers)))
         is_sparse = self._is_sparse and len(recipe.copied) > _FEW_COPIES
         return Piece(term.name, term.kind, numbers, factors, *_ONE_CELL, recipe.copied, is_sparse)
@@ -249,7 +271,7 @@ def _finished(recipe: Recipe | None, piece: Piece, index: int, found: Totals) ->
 
 def learn_design(
     reader: Engine, formula: Formula, features: Features, has_intercept: bool
-) -> Design:
+) -> tuple[Design, list[DacvWarning]]:
     data, recipes = reader.data, resolve(formula, features, has_intercept)
     if data.missing == "indicator":  # each column then has a value of its own to be filled with
         apart = ([Recipe(r.term, (Variable(name),)) for name in r.copied] or [r] for r in recipes)
@@ -280,4 +302,6 @@ def learn_design(
         for index, piece in enumerate(pieces)
     ]
     terms = list(dict.fromkeys(piece.term for piece in pieces))
-    return Design(formula.text, terms, sorted(pieces, key=lambda piece: piece.storage))
+    return Design(
+        formula.text, terms, sorted(pieces, key=lambda piece: piece.storage)
+    ), builder.warnings

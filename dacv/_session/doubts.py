@@ -8,6 +8,7 @@ from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.tuning.choice import Choice
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.stopping import Stop
+from dacv._data.formulas.design import Piece
 from dacv._errors import ConvergenceWarning, DacvWarning
 from dacv._math.linalg import TINY
 from dacv._math.types import Array
@@ -15,13 +16,13 @@ from dacv._results.values.terms import Terms
 from dacv._session.session import Session
 from dacv._session.terms import TunedTerms
 
-#: Tuning a penalty on noise lowers the risk by up to as much as fitting this many parameters does.
+#: Tuning a penalty on noise lowers the risk about as much as fitting this many parameters does.
 #: docs/performance.md has the measurements.
 _OPTIMISM_EACH = 2.0
 #: Of the standard error: the optimism that draws a warning.
 _NOTABLE = 0.5
-#: A smooth that uses this share of its parameters would use more if it had them.
-_NEARLY_ALL = 0.93
+#: A smooth that keeps this share of its roughest function would use rougher ones if it had them.
+_MOSTLY_KEPT = 0.55
 
 
 def doubts_about_choice(
@@ -37,7 +38,11 @@ def doubts_about_choice(
             f"The error from {source} is too large to rule out lam={_listed(choice.rivals)} "
             f"against the choice of {best:g}. {remedy}"
         )
-    if len(points) > 1 and best == max(points):
+    if (
+        len(points) > 1
+        and best == max(points)
+        and session.penalties.n_free < session.gaps.n_features
+    ):
         yield DacvWarning(
             f"The best lam, {best:g}, is at the edge: it is the largest tried. Try larger ones; if "
             "they do no better, X predicts little of y."
@@ -69,36 +74,52 @@ def doubts_about_multiples(tuned: TunedTerms, choice: Choice) -> Iterator[DacvWa
         )
 
 
-def doubts_about_terms(session: Session, best: Evaluation, terms: Terms) -> Iterator[DacvWarning]:
-    """For penalties that were tuned."""
-    assert terms.freedom is not None
+def doubts_about_terms(
+    session: Session, best: Evaluation, terms: Terms, kept: Array
+) -> Iterator[DacvWarning]:
+    """For penalties that were tuned. `kept` is the share of each column that they leave."""
     curvature, problem, count = best.hessian.curvature, best.problem, len(terms.penalties)
     # What fitting one needless parameter takes from the risk, by the scatter of the residuals.
     scatter = (
         curvature.slope_norm**2 / curvature.mass * best.risk.value / max(best.risk.training, TINY)
     )
-    scored = session.splitting.left_out.n_scored or session.responses.n_weighted
+    rows = session.responses.n_weighted
+    # With few rows to spare the risk is erratic, and the more penalties, the more they exploit it.
+    spare = max(1 - best.risk.degrees_of_freedom / rows, 2 / max(count, 2))
+    scored = spare * (session.splitting.left_out.n_scored or rows)
     optimism = _OPTIMISM_EACH * count * scatter / (2 * problem.family.loss_to_objective * scored)
     if count > 1 and optimism > _NOTABLE * best.risk.standard_error:
         yield DacvWarning(
-            f"The {count} penalties were tuned on the same rows that give the risk, so it may be "
-            f"too low by as much as {optimism:.2g}, or {optimism / best.risk.standard_error:.1f} "
-            "standard errors. Score the model on new rows, or use fewer penalties."
+            f"The {count} penalties were tuned on the same rows that give the risk. On pure noise "
+            f"that makes it too low by roughly {optimism:.2g}, or "
+            f"{optimism / best.risk.standard_error:.1f} standard errors. Score the model on new "
+            "rows, or use fewer penalties."
         )
-    copies = problem.width - 1 if problem.family.has_classes else 1
-    for piece in terms.design.pieces if terms.design else []:
-        used = terms.freedom[terms.names.index(piece.term)] / copies
-        # With a coefficient for every value of its column, a smooth can have no more.
-        could_grow = any(
-            n.spline and len(n.grid) > len(n.spline.roughness) + 1
-            for n in piece.numbers
-            if n.grid is not None
-        )
-        if could_grow and used > _NEARLY_ALL * piece.n_columns:
+    design = terms.design
+    for piece, span in zip(design.pieces, design.spans, strict=True) if design else ():
+        if limited := _limited_by_k(piece, kept[span]):
             yield DacvWarning(
-                f"The smooth {piece.term} uses {used:.1f} of its {piece.n_columns} parameters, so "
-                "k may be what limits it. Double k, and compare the risks."
+                f"The smooth {piece.term} uses even its roughest shape along "
+                f"{' and '.join(limited)}, so k may be what limits it. Double k, and compare the "
+                "risks."
             )
+
+
+def _limited_by_k(piece: Piece, kept: Array) -> list[str]:
+    """The columns along which a smooth's roughest function is hardly held back."""
+    if not piece.numbers or not all(number.spline for number in piece.numbers):
+        return []
+    by_function = np.append([1.0] * (piece.kind == "te"), kept.reshape(piece.n_cells, -1).mean(0))
+    by_function = by_function.reshape([number.width for number in piece.numbers])
+    return [
+        number.label
+        for margin, number in enumerate(piece.numbers)
+        # With a coefficient for every value of its column, a smooth can have no more.
+        if number.spline
+        and number.grid is not None
+        and len(number.grid) > len(number.spline.roughness) + 1
+        and by_function.take(-1, margin).flat[0] > _MOSTLY_KEPT
+    ]
 
 
 def doubts_about_targets(

@@ -156,9 +156,10 @@ def _designed(
         return data, None, 0
     features = Features(data.X.shape[1], data.feature_names, data.encoded)
     reader = Engine(data, backend, make_plan(data.X, backend.resources(), lazily=True), progress)
-    design = learn_design(reader, formula, features, request.model.fit_intercept)
+    design, warnings = learn_design(reader, formula, features, request.model.fit_intercept)
     X, names = Expanded.of(design, features, data.X), design.feature_names()
-    return replace(data, X=X, feature_names=names, encoded=[]), design, reader.passes
+    data = replace(data, X=X, feature_names=names, encoded=[], warnings=data.warnings + warnings)
+    return data, design, reader.passes
 
 
 def _identity(

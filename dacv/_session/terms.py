@@ -15,8 +15,9 @@ from dacv._math.types import Array
 from dacv._results.values.terms import Terms
 from dacv._session.session import Session
 
-#: The search starts where each term could explain this share of the variance of a residual.
-_FIRST_SHARE = 0.1
+#: The search starts where each term could explain this share of the variance of a residual, and
+#: all of them together no more than the second. Nearer to interpolation it finds false minima.
+_FIRST_SHARE, _FIRST_TOTAL = 0.1, 0.5
 #: The factors by which the start is raised in turn, while the risk there cannot be relied on.
 _SAFER = (1.0, 1e2, 1e4, 1e8)
 #: A step is too small to take if it gains under this share of a standard error, and on an exact
@@ -118,7 +119,8 @@ def tune_terms(session: Session, grid: list[float] | None) -> TunedTerms:
         return TunedTerms(*found, is_settled=True)
     _check_one_predictor(session, count)
     energies = session.penalties.shares @ session.survey.energies
-    lams = np.where(energies > 0, energies, 1.0) / (_FIRST_SHARE * session.responses.n_weighted)
+    share = min(_FIRST_SHARE, _FIRST_TOTAL / count)
+    lams = np.where(energies > 0, energies, 1.0) / (share * session.responses.n_weighted)
     # Columns in the user's own units can hide a second minimum, which only a full search finds.
     is_open = terms.design is None or any(p.kind == "ridge" for p in terms.design.pieces)
     grid = sorted({*grid, 1.0}) if grid else None if is_open else _MULTIPLES
@@ -138,13 +140,13 @@ def tune_terms(session: Session, grid: list[float] | None) -> TunedTerms:
     return TunedTerms(staged, curve, stop, is_settled)
 
 
-def fitted_terms(session: Session, evaluation: Evaluation) -> Terms | None:
-    """With their effective parameters."""
-    if (terms := session.penalties.terms) is None:
-        return None
+def fitted_terms(session: Session, evaluation: Evaluation) -> tuple[Terms, Array]:
+    """With their effective parameters; and the share of each column that the penalty leaves."""
+    terms = session.penalties.terms
+    assert terms is not None
     problem, space, whole = evaluation.problem, session.workspace, session.job.route.works_on_rows
     inverse = session.run(evaluation.hessian.inverse_entries(evaluation.fit.theta, whole))
     kept = space.by_column((np.eye(len(inverse)) if whole else 1) - problem.alpha * inverse)
     kept[space.whole.free] = 1.0
     copies = problem.width - 1 if problem.family.has_classes else 1
-    return replace(terms, freedom=copies * np.bincount(terms.term_of, kept, len(terms.names)))
+    return replace(terms, freedom=copies * np.bincount(terms.term_of, kept, len(terms.names))), kept

@@ -57,7 +57,7 @@ BAD = [
     ({"approx": "newton"}, "approx must be one of"),
     ({"rank": 0}, "rank must be"),
     ({"seed": -1}, "seed must be"),
-    ({"standardize": "no"}, "True or False"),
+    ({"standardize": "no"}, 'True, False or "numeric"'),
     ({"coef": np.ones(12)}, "without intercept"),
     ({"intercept": 1.0}, "without coef"),
     ({"coef": np.ones(13), "intercept": 0}, "12 columns"),

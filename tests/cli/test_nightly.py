@@ -22,7 +22,7 @@ _spec.loader.exec_module(example)
 
 OLD, NEW = example.policies(0, 2000), example.policies(1, 500)
 FLAGS = ["--y", "claims", "--exposure", "years", "--row-id", "policy", "--one-hot"]
-MODEL = ["--family", "poisson", "--standardize", "--audit", 0]
+MODEL = ["--family", "poisson", "--standardize=numeric", "--audit", 0]
 
 
 def written(path, *tables):

@@ -149,8 +149,51 @@ def test_smooths_find_the_truth_on_fresh_rows(text, truth):
 
 def test_a_smooth_that_k_limits_draws_a_warning():
     frame = table().assign(y=lambda t: np.sin(2 * t["x"]) + t["z"] / 100)
-    with pytest.warns(dacv.DacvWarning, match=r"s\(x\) uses .* of its 6 parameters, so k may be"):
+    with pytest.warns(dacv.DacvWarning, match=r"s\(x\) uses even its roughest shape along x, so k"):
         dacv.tune(frame, formula="y ~ s(x, k=7)", family="gaussian")
+
+
+def test_each_margin_of_a_surface_can_be_limited_by_k():
+    frame = table(2000)
+    frame["y"] = np.sin(2 * frame["x"]) * frame["z"] + np.random.default_rng(0).normal(0, 0.3, 2000)
+    with pytest.warns(dacv.DacvWarning, match="roughest shape along x, so k"):
+        dacv.tune(frame, formula="y ~ te(x, z)", family="gaussian")
+
+
+def test_a_stray_value_under_a_smooth_is_named():
+    frame = table()
+    frame.loc[0, "x"] = 999999
+    with pytest.warns(dacv.DacvWarning, match=r"In s\(x\), x reaches 999999"):
+        fit(frame)
+
+
+@pytest.mark.parametrize("text", ["y ~ f:b", "y ~ b:z", "y ~ b - 1"])
+def test_a_boolean_is_a_factor(text, tmp_path):
+    frame = table().assign(b=lambda frame: frame["e"] == "yes")
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    expected = fit(frame, text.replace("b", "e"), None).risk
+    for source in (frame, frame[["y", "b", *(c for c in "fz" if c in text)]], tmp_path / "t.csv"):
+        result = fit(source, text, None)
+        assert result.risk == pytest.approx(expected)
+        assert_allclose(result.predict(frame).compute(), result.eta.compute())
+
+
+def test_categories_keep_their_order_and_a_gap_is_never_the_base():
+    frame = table()
+    frame["f"] = pd.Categorical(frame["f"].where(frame.index > 9), ["c", "a", "b"])
+    effect = fit(frame, "y ~ f", None, missing="indicator").effect("f")
+    assert (effect["f"].tolist(), effect["effect"][0]) == (["c", "a", "b", "(missing)"], 0)
+
+
+def test_an_exposure_for_new_rows_leaves_the_formulas_offset_in_place():
+    frame = table().assign(y=lambda frame: np.round(frame["y"].clip(0)), years=1.0)
+    result = fit(frame, "y ~ x + offset(z)", None, family="poisson", exposure="years")
+    assert_allclose(result.predict(frame, exposure=2).compute(), 2 * np.exp(result.eta.compute()))
+    result = fit(frame, "y ~ x + offset(z)", None, family="poisson")
+    with pytest.warns(dacv.DacvWarning, match="both an offset and an exposure"):
+        assert result.score(table(seed=1).assign(y=1), exposure=1).value == pytest.approx(
+            result.score(table(seed=1).assign(y=1)).value
+        )
 
 
 def test_effects_add_up_to_the_predictor_and_a_base_can_be_chosen():

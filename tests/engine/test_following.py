@@ -8,6 +8,7 @@ from collections import Counter
 from contextlib import contextmanager
 
 import dask
+import distributed.client
 import numpy as np
 import pytest
 import zarr
@@ -39,6 +40,13 @@ def store(tmp_path_factory):
 def expected(store):
     with dask.config.set(scheduler="sync"):
         return dacv.loo(store, **OPTIONS)
+
+
+@pytest.fixture(autouse=True)
+def no_client_is_left():
+    """One that a worker in this process opens late would be the default for all later tests."""
+    yield
+    distributed.client._global_clients.clear()
 
 
 @contextmanager

@@ -76,7 +76,7 @@ def test_plots_draw_the_results_own_numbers(path):
 
 @tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize(
-    "plot", [plot for plot in PLOTS if plot.__name__ not in ("tuning", "confusion")]
+    "plot", [plot for plot in PLOTS if plot.__name__ not in ("tuning", "confusion", "effects")]
 )
 @pytest.mark.parametrize("shape", [(30_000, 2), (40, 35)])
 def test_plots_draw_few_marks_and_bear_infinite_bounds(plot, shape):

@@ -62,7 +62,7 @@ def _descend(curve: Curve, lookout: Lookout, top: int) -> Program[Stop]:
         elif stop := (yield from lookout.stop(is_next_free)):
             return stop
         obstacle = obstacle or (None if lams else "limit")
-    return Stop(obstacle, (yield from lookout.unused_df()))
+    return (yield from lookout.stop_at(obstacle))
 
 
 def _wave_width(curve: Curve, lam: float) -> int:

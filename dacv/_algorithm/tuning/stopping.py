@@ -37,6 +37,8 @@ _UNPENALISED = 1e-6
 _FEW_DIRECTIONS = 0.15
 #: A direction is all but free this many decades below its curvature.
 _DECADES_TO_FREE = 3
+#: Residuals and leverages each change by the share that is held back, and the risk squares both.
+_FALL_PER_SHARE = 4
 #: A sketched tuning takes at least the flops of this many sketches of this rank.
 _SKETCHES, _SKETCH_RANK = 4, 256
 
@@ -99,6 +101,16 @@ class Lookout:
                 return Stop(reason, unused)
         is_dear = not curve.job.route.is_whole and is_past_columns and (has_risen or is_level)
         return Stop(reason, unused) if is_dear or not unused else None
+
+    def stop_at(self, obstacle: str) -> Program[Stop]:
+        """Rounding is no obstacle to a curve of least squares that has all but reached its end."""
+        unused, directions = (yield from self.unused_df()), self._directions
+        problem, risks = self._points[0].fit.problem, self._risks()[0]
+        if obstacle == "rounding" and directions is not None and not problem.family.nu:
+            still_to_fall = _FALL_PER_SHARE * directions.held_back(problem.alpha).max(initial=0)
+            if (risks[0] * (1 - still_to_fall) > risks.min(axis=0)).all():
+                return Stop("risen", unused)
+        return Stop(obstacle, unused)
 
     def unused_df(self) -> Program[float]:
         """See `Stop`."""

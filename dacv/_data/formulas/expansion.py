@@ -16,6 +16,7 @@ from dacv._data.selections import Features
 from dacv._data.sources import Source, standard_block
 from dacv._errors import InputError
 from dacv._math import blocks
+from dacv._math.heads import OwnBlock
 from dacv._math.types import Array, Block
 
 #: In place of a row's place among the cells that have columns.
@@ -102,7 +103,7 @@ class Expansion:
         starts = np.arange(height + 1) * length
         starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
         shape = height, width - sum(copy.shape[1] for copy in copies)
-        regular = sp.csr_array((values.ravel(), columns.ravel(), starts), shape=shape)
+        regular = OwnBlock((values.ravel(), columns.ravel(), starts), shape=shape)
         return sp.hstack([regular, *copies], format="csr") if copies else regular
 
 

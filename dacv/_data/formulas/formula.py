@@ -91,6 +91,12 @@ class Formula:
         return {name: term for term in reversed(self.terms) for name in term.columns}
 
     @property
+    def codings(self) -> dict[str, Term]:
+        """The columns for which a factor of two levels is not the same as a 0 and a 1."""
+        terms = (t for t in self.terms if t.variables[1:] or not self.has_intercept)
+        return {name: term for term in terms if term.kind == "plain" for name in term.columns}
+
+    @property
     def left_out(self) -> dict[str, Term]:
         """The columns that are only named to be taken away."""
         named = {name: term for term in self.removed for name in term.columns}

@@ -89,9 +89,12 @@ class _Resolver:
         if term.kind == "plain":
             return [self._plain(term, variables)]
         for each in (each for each in variables if each.function == "C"):
+            factor = f"{each.column} or (1|{each.column})"
+            if term.kind == "re":
+                factor = f"(1|{':'.join([*term.factors, each.column])})"
             raise term.refusal(
-                f"{each.column!r} holds text or categories, and not numbers. For a factor, write "
-                f"{each.column} or (1|{each.column})."
+                f"{each.column!r} holds text, categories or dates, and not numbers. For a factor, "
+                f"write {factor}. Turn dates into numbers, such as days since a start."
             )
         factors = tuple(self._single(term, Variable(name, "C")) for name in term.factors)
         return [Recipe(term, tuple(variables), factors, (False,) * len(factors))]

@@ -91,6 +91,12 @@ class Cells:
         ]
         return values + [None] * (not is_present.all()), places
 
+    def categories(self) -> list[Any]:
+        """In the order that the table gives them, if it has one."""
+        if (known := getattr(plain_array(self.array), "dictionary", None)) is None:
+            return []
+        return [self._tidy(value, known.type) for value in known.to_pylist()]
+
     def labels(self) -> Array:
         """Class labels or numbers, as they were given."""
         array = plain_array(self.array)

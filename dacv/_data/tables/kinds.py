@@ -137,6 +137,10 @@ class Column:
     def is_encodable(self) -> bool:
         return self.kind.is_encodable or (self.kind is Kind.NUMBER and self.was_categorical)
 
+    @property
+    def is_boolean(self) -> bool:
+        return self.kind is Kind.NUMBER and plain(str(self.example())) in ("true", "false")
+
     def meet(self, number: int, piece: Piece, position: int) -> None:
         self.places[number], kind = position, _kind_of(piece, position)
         if kind is Kind.NOTHING:

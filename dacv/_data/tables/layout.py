@@ -102,6 +102,7 @@ class Parts:
                 )
                 unused |= left_out if formula.takes_the_rest else set(range(len(names)))
                 unused -= used - dropped
+                encoded |= {i for i in _in_terms(formula.codings, names) if columns[i].is_boolean}
         numeric = [i for i in range(len(names)) if i not in unused and i not in encoded]
         parts = cls(names, roles, numeric, sorted(encoded - unused), targets, ids, bool(asked))
         parts._check(description, columns, options)

@@ -55,7 +55,10 @@ class Levels:
     fitted: frozenset[str] | None = None
     #: Whether it is meant to have many levels, as the factor of a random effect is.
     may_be_many: bool = False
+    #: Whether the first level is a base, so that categories keep their order and a gap comes last.
+    is_ordered: bool = False
     names: list[str] = field(default_factory=list)
+    _order: list[str] = field(default_factory=list)
     _spellings: dict[str, set[str]] = field(default_factory=dict)
     _codes: dict[str, int] = field(default_factory=dict)
 
@@ -69,7 +72,10 @@ class Levels:
         return next((alias for alias in aliases if alias and alias in self.fitted), level)
 
     def learn(self, cells: Cells) -> None:
-        for value in cells.distinct()[0]:
+        values = cells.distinct()[0]
+        if self.is_ordered and not self._order:
+            self._order = list(map(level_name, cells.categories()))
+        for value in values:
             seen = self._spellings.setdefault(self._name(value), set())
             if isinstance(value, str) and not is_missing(value):
                 seen.add(" ".join(value.split()))
@@ -85,11 +91,16 @@ class Levels:
         return len(self._spellings) + new <= MAX_LEVELS
 
     def absorb(self, other: "Levels") -> None:
+        self._order = self._order or other._order
         for name, seen in other._spellings.items():
             self._spellings.setdefault(name, set()).update(seen)
 
     def finish(self, n_rows: int) -> list[DacvWarning]:
         self.names = sorted(self._spellings)
+        if self.is_ordered:
+            place = {name: at for at, name in enumerate(self._order)} | {MISSING_LEVEL: np.inf}
+            self.names.sort(key=lambda name: place.get(name, len(place)))
+            self._order = []
         self._codes = {name: code for code, name in enumerate(self.names)}
         warnings, self._spellings = list(map(DacvWarning, self._doubts(n_rows))), {}
         return warnings

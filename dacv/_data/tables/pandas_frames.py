@@ -55,7 +55,9 @@ def plain_matrix(frame: Any, options: ReadOptions) -> tuple[Parts, Block] | None
         if all(column.kind is Kind.NUMBER for column in columns):
             raise
         return None  # what was taken for text may be numbers
-    if parts.encoded:
+    if parts.encoded or (
+        options.formula and options.formula.codings and np.dtype(bool) in set(frame.dtypes)
+    ):
         return None
     chosen = frame.iloc[:, parts.numeric]
     if all(getattr(kind, "fill_value", 1) == 0 for kind in chosen.dtypes):

@@ -56,6 +56,7 @@ def plan_table(table: Table, options: ReadOptions, n_rows: int | None = None) ->
             parts.names[i],
             model.levels_of(parts.names[i]) if model else None,
             plain(parts.names[i]) in random,
+            is_ordered=options.formula is not None,
         )
         for i in parts.encoded
     }

@@ -21,14 +21,20 @@ _NEUTRAL = {"offset": 0, "exposure": 1, "sample_weight": 1}
 _REMEMBERED = ("target", "row_id", *_NEUTRAL)
 
 
+def _of_formula(result: ResultValues) -> dict[str, Any]:
+    """Its offsets' columns. Both roles are listed, so that giving one never drops the other."""
+    offsets = parse_formula(result._design.formula).offsets if result._design else {}
+    return dict.fromkeys(OFFSETS) | offsets if offsets else {}
+
+
 def for_predicting(result: ResultValues, options: ReadOptions) -> ReadOptions:
     """A prediction may be wanted for any exposure, so the fit's column is not taken unasked.
 
     An offset that a formula names is part of the model, and is taken.
     """
     remembered = {"row_id": name} if (name := result._roles.get("row_id")) else {}
-    offsets = parse_formula(result._design.formula).offsets if result._design else {}
-    per_row = dict.fromkeys(offsets) | options.per_row
+    offsets = _of_formula(result)
+    per_row = dict.fromkeys(role for role in offsets if offsets[role]) | options.per_row
     return replace(options, per_row=per_row, model=result._columns, remembered=remembered | offsets)
 
 
@@ -38,6 +44,7 @@ def for_scoring(result: ResultValues, options: ReadOptions) -> ReadOptions:
     if any(options.per_row.get(role) is not None for role in OFFSETS if role not in result._roles):
         # The one is given in place of the other, which must not be added as well.
         roles = {role: name for role, name in roles.items() if role not in OFFSETS}
+    roles |= {role: roles.get(role, name) for role, name in _of_formula(result).items()}
     per_row = dict.fromkeys(("y", *_NEUTRAL)) | options.per_row | {"time": False}
     return replace(
         options,
