@@ -16,7 +16,8 @@ _POINTS_EACH = 40
 def _b_spline(knots: Array, coefficients: Array) -> Any:
     from scipy.interpolate import BSpline  # it is slow to import, and most jobs do without it
 
-    return BSpline(knots, coefficients, _DEGREE)
+    # SciPy refuses arrays that are not aligned, as those that reach a worker may be.
+    return BSpline(knots.copy(), coefficients.copy(), _DEGREE)
 
 
 @dataclass(frozen=True)
