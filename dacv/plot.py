@@ -6,7 +6,17 @@ quick and readable however many rows there are.
 
 from dacv._results.display.confusion_plot import confusion
 from dacv._results.display.effect_plots import effects
+from dacv._results.display.path_plot import path
 from dacv._results.display.plots import calibration, influence, predictions, spectrum
 from dacv._results.display.risk_plots import tuning
 
-__all__ = ["calibration", "confusion", "effects", "influence", "predictions", "spectrum", "tuning"]
+__all__ = [
+    "calibration",
+    "confusion",
+    "effects",
+    "influence",
+    "path",
+    "predictions",
+    "spectrum",
+    "tuning",
+]

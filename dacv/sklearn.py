@@ -5,13 +5,14 @@ from dacv._errors import require as _require
 _require("sklearn", "sklearn", "dacv.sklearn")
 
 from dacv._sklearn.estimators import (  # noqa: E402
+    ElasticNetLOO,
     LogisticRegressionLOO,
     PoissonRegressorLOO,
     RidgeLOO,
 )
 from dacv._sklearn.fitted import loo  # noqa: E402
 
-__all__ = ["LogisticRegressionLOO", "PoissonRegressorLOO", "RidgeLOO", "loo"]
+__all__ = ["ElasticNetLOO", "LogisticRegressionLOO", "PoissonRegressorLOO", "RidgeLOO", "loo"]
 
 # Pickles then name this module, which will always be here.
 for _name in __all__:

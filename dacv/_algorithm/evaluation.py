@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -28,6 +28,21 @@ from dacv._math.totals import add_up
 from dacv._math.types import Columns
 
 _ESTIMATES = ("eta_loo", "eta_lower", "eta_upper", "loss")
+
+
+class Validated(Protocol):
+    """What a result needs of a model that has been cross-validated, under any penalty."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def risk(self) -> Risk: ...
+
+    @property
+    def sketch_error(self) -> float: ...
+
+    def by_row(self) -> Table: ...
 
 
 @dataclass(frozen=True)

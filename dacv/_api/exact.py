@@ -6,13 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dacv._algorithm.refits.refitter import refit_chosen
 from dacv._api.options import (
     check_folding,
     check_given_fit,
     check_method,
     check_model,
     check_penalties,
+    with_l1,
     with_terms,
 )
 from dacv._data.options import ReadOptions
@@ -20,7 +20,7 @@ from dacv._engine.reading import open_input
 from dacv._errors import InputError
 from dacv._math.outputs import per_row
 from dacv._math.types import Array
-from dacv._session.diagnosis import check_refits
+from dacv._session import lasso, ridge
 from dacv._session.preparation import open_session
 from dacv._session.request import Request
 
@@ -32,6 +32,7 @@ def exact_loo(
     *,
     family: str,
     lam: float | Mapping[Any, float] | None = None,
+    l1_ratio: float = 0.0,
     fit_intercept: bool = True,
     standardize: bool | Literal["numeric"] = False,
     penalty_factor: Any = None,
@@ -71,7 +72,8 @@ def exact_loo(
 
     The refits share their passes over X, so dozens cost few more passes than one. Each runs until
     its predictor is certified to 2e-7 (for the gaussian family, of the typical residual), and a
-    :class:`ConvergenceWarning` tells of any that could not be certified to 1e-5.
+    :class:`ConvergenceWarning` tells of any that could not be certified to 1e-5. With
+    `l1_ratio` nothing is certified, and each runs until it is optimal over all the columns.
 
     Parameters
     ----------
@@ -81,7 +83,7 @@ def exact_loo(
         The rows to leave out, one at a time: their numbers, or a mask.
     family, lam, fit_intercept, standardize, sample_weight, offset, power, size, positive
         As for :func:`loo`.
-    penalty_factor, blocks, formula
+    l1_ratio, penalty_factor, blocks, formula
         As for :func:`loo`.
     groups, folds, time, gap
         As for :func:`loo`. Each row is then left out with its group, fold or block.
@@ -106,7 +108,7 @@ def exact_loo(
     model = check_model(family, power, size, fit_intercept, standardize, positive)
     method = check_method("ns", hessian, rank, 0, 0, seed, max_iter)
     data = open_input(X, reading)
-    model = with_terms(model, penalty_factor, blocks, data)
+    model = with_l1(with_terms(model, penalty_factor, blocks, data), l1_ratio, method, data)
     penalties = check_penalties(lam, model)
     folding = check_folding(folds, gap, model, method, data)
     given = check_given_fit(coef, intercept, model, data)
@@ -116,9 +118,7 @@ def exact_loo(
     with open_session(data, request, None, needs_steps=False) as session:
         if not len(distinct):
             return np.zeros((0, *session.responses.family.outputs))
-        fit = session.fit(given)
-        refits, unit = session.run(refit_chosen(session.job, fit, distinct, session.checkpoint))
-        session.notes.add(check_refits(refits, unit))
+        refits = (lasso if model.l1_ratio else ridge).refit(session, given, distinct)
         is_dropped = session.gaps.are_dropped(distinct, session.responses.table)
         return np.asarray(np.where(per_row(is_dropped, refits.eta), np.nan, refits.eta)[order])
 

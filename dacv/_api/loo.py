@@ -6,14 +6,13 @@ from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any, Literal
 
-from dacv._algorithm.evaluate import evaluate
-from dacv._algorithm.probes.effort import Effort
 from dacv._api.options import (
     check_folding,
     check_given_fit,
     check_method,
     check_model,
     check_penalties,
+    with_l1,
     with_terms,
 )
 from dacv._data.options import ReadOptions
@@ -22,7 +21,7 @@ from dacv._results.loading import reopened
 from dacv._results.result import Result
 from dacv._results.storage.writing import claim_output, write_result
 from dacv._results.values.result import ResultValues
-from dacv._session.assemble import assemble
+from dacv._session import lasso, ridge
 from dacv._session.preparation import open_session
 from dacv._session.request import Request
 from dacv._session.starts import EarlierFit
@@ -34,6 +33,7 @@ def loo(
     *,
     family: str,
     lam: float | Mapping[Any, float] | None = None,
+    l1_ratio: float = 0.0,
     fit_intercept: bool = True,
     standardize: bool | Literal["numeric"] = False,
     penalty_factor: Any = None,
@@ -77,8 +77,8 @@ def loo(
     """Estimate and bound every row's leave-one-out prediction, from one fit.
 
     The model minimises the weighted mean of the family's negative log-likelihood plus
-    ``lam / 2 * |coef|**2``. The work runs on the current Dask client if there is one, and
-    otherwise on this process's threads.
+    ``lam / 2 * |coef|**2``, or with `l1_ratio` an elastic net. The work runs on the current Dask
+    client if there is one, and otherwise on this process's threads.
 
     Parameters
     ----------
@@ -98,6 +98,10 @@ def loo(
         ``Ridge``'s ``alpha`` is ``lam * W``, and ``PoissonRegressor``'s is ``lam``. With `blocks`
         or a formula, a dict gives each penalty by its name, as :func:`tune` does, and one number
         serves them all. Only a formula without penalties needs none.
+    l1_ratio : float, default 0
+        The penalty is ``lam * (l1_ratio * sum(|coef|) + (1 - l1_ratio) / 2 * sum(coef**2))``: 0 is
+        ridge, and 1 the lasso. Above 0, rows get no bounds, `rank` limits the columns that a step
+        works on, and more than 64 `groups` need `folds`.
     fit_intercept : bool, default True
         Whether the model has an intercept. It is not penalised.
     standardize : bool or "numeric", default False
@@ -212,17 +216,14 @@ def _loo(call: SimpleNamespace, earlier: EarlierFit | None) -> Result:
         check_penalties(call.lam, model)  # before a large table is read
     data = open_input(call.X, reading)
     model = with_terms(model, call.penalty_factor, call.blocks, data)
+    model = with_l1(model, call.l1_ratio, method, data)
     lam = check_penalties(call.lam, model)
     folding = check_folding(call.folds, call.gap, model, method, data)
     given = None if earlier else check_given_fit(call.coef, call.intercept, model, data)
     claim = claim_output(call.output, call.overwrite, call.storage_options)
 
     with open_session(data, Request.at(model, method, folding, lam, given), claim) as session:
-        fit, is_warm = earlier.fit(session) if earlier else (session.fit(given), False)
-        evaluation = session.run(evaluate(session.job, fit, session.checkpoint))
-        evaluation = session.run(Effort().refine(evaluation))
-        verified = session.run(session.verify(evaluation))
-        result = assemble(session, *verified, given, is_warm=is_warm)
+        result: Result = (lasso if model.l1_ratio else ridge).validate(session, given, earlier)
         if claim is None:
             return result
         write_result(claim, result)

@@ -118,6 +118,36 @@ def with_terms(model: Model, penalty_factor: Any, blocks: Any, data: Dataset) ->
     return replace(model, formula=formula, fit_intercept=has_intercept)
 
 
+def with_l1(model: Model, l1_ratio: Any, method: Method, data: Dataset) -> Model:
+    """Refuses what an L1 part cannot go with."""
+    if not 0 <= (ratio := _real(l1_ratio)) <= 1:
+        raise InputError(
+            f"l1_ratio must be from 0, for ridge, to 1, for the lasso, and not {l1_ratio!r}."
+        )
+    if not ratio:
+        return model
+    obstacles = {
+        "the multinomial family. Fit one class against the rest": model.family.has_classes,
+        "several responses. Fit one at a time": data.n_targets,
+        "blocks. Weigh the columns with penalty_factor": model.blocks is not None,
+        "a formula. Pass the columns, with one_hot and penalty_factor": model.formula,
+        'the jackknife, which misses columns that enter or leave. Use approx="ns"': (
+            method.approx != "ns"
+        ),
+        f'hessian="{method.hessian}": it has a route of its own. Leave hessian out': (
+            method.hessian != "auto"
+        ),
+    }
+    for obstacle in filter(obstacles.get, obstacles):
+        raise InputError(f"l1_ratio cannot go with {obstacle}, or leave l1_ratio at 0.")
+    return replace(model, l1_ratio=ratio)
+
+
+def check_l1_penalties(lams: Collection[Any], model: Model) -> None:
+    if model.l1_ratio and not all(lams):
+        raise InputError("With l1_ratio, lam must be above 0. For no penalty, leave l1_ratio at 0.")
+
+
 def check_penalties(lam: Any, model: Model) -> Lam:
     if model.has_terms and (lam is None or isinstance(lam, Mapping)):
         return (
@@ -127,7 +157,8 @@ def check_penalties(lam: Any, model: Model) -> Lam:
         raise InputError(
             "lam is a dict of penalties, which needs the blocks= or formula= that it names."
         )
-    return check_lam(lam)
+    check_l1_penalties([value := check_lam(lam)], model)
+    return value
 
 
 def check_method(

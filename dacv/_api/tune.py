@@ -8,10 +8,12 @@ import numpy as np
 
 from dacv._api.options import (
     check_folding,
+    check_l1_penalties,
     check_lam,
     check_method,
     check_model,
     flag,
+    with_l1,
     with_terms,
 )
 from dacv._data.dataset import Dataset
@@ -21,6 +23,7 @@ from dacv._errors import InputError
 from dacv._results.loading import reopened
 from dacv._results.storage.writing import claim_output, write_tuning
 from dacv._results.tuning import Tuning
+from dacv._session import lasso
 from dacv._session.preparation import open_session
 from dacv._session.request import Method, Model, Request
 from dacv._session.tuning import tuned
@@ -33,6 +36,7 @@ def tune(
     family: str,
     lams: Any = None,
     per_target: bool = False,
+    l1_ratio: float = 0.0,
     fit_intercept: bool = True,
     standardize: bool | Literal["numeric"] = False,
     penalty_factor: Any = None,
@@ -89,6 +93,9 @@ def tune(
         minimum.
     per_target : bool, default False
         Whether each of several responses gets its own penalty. ``lam`` is then an array.
+    l1_ratio
+        As for :func:`loo`. Above 0, the search starts where the first column enters, takes six
+        penalties to a decade, and keeps the coefficients of each.
     fit_intercept, standardize, sample_weight, offset, power, size, positive, approx, hessian
         As for :func:`loo`.
     penalty_factor
@@ -124,13 +131,14 @@ def tune(
     method = check_method(approx, hessian, rank, refit, audit, seed, max_iter)
     grid = _check_grid(lams)
     data = open_input(X, reading)
-    model = with_terms(model, penalty_factor, blocks, data)
+    model = with_l1(with_terms(model, penalty_factor, blocks, data), l1_ratio, method, data)
+    check_l1_penalties(grid or [], model)
     folding = check_folding(folds, gap, model, method, data)
     per_target = _check_per_target(per_target, model, method, data)
     claim = claim_output(output, overwrite, storage_options)
 
     with open_session(data, Request(model, method, folding, {"lams": grid}), claim) as session:
-        tuning = tuned(session, grid, per_target)
+        tuning = lasso.tuned(session, grid) if model.l1_ratio else tuned(session, grid, per_target)
         if claim is not None:
             write_tuning(claim, tuning)
             tuning.best = reopened(tuning.best, claim.location / "best")

@@ -180,6 +180,9 @@ model = group(
     ),
     click.option("--power", type=float, help="The tweedie power, between 1 and 2."),
     click.option("--size", type=float, help="The negative binomial size."),
+    click.option(
+        "--l1-ratio", type=float, help="The L1 share of the penalty: 0 for ridge, 1 for the lasso."
+    ),
     click.option("--positive", metavar="LABEL", help="The class that counts as 1."),
     click.option(
         "--fit-intercept/--no-fit-intercept", default=True, help="An intercept, by default."

@@ -196,7 +196,7 @@ class Poisson(Family):
         losses, at = np.asarray(np.exp(z)), y > 0
         counts = y[at]
         losses[at] = counts * _exp_excess(z[at] - np.log(counts))
-        return 2 * losses
+        return np.asarray(2 * losses)
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,8 @@ class Result(ResultValues):
     n_uncertified : int
         The number of rows whose interval has an infinite end.
     sketch_error : float
-        The estimated error in ``risk`` from sketching; zero on the exact routes.
+        The estimated error in ``risk`` from sketching; zero on the exact routes. With
+        ``l1_ratio``, that from the columns that no step works on.
     coef, intercept : numpy.ndarray, float
         The model, on the scale of X as it was given.
     family, lam, positive
@@ -170,6 +171,7 @@ class Result(ResultValues):
             column (NaN in a result that was stored without it). Except for the gaussian family,
             ``ratio`` is ``exp(coef)``: what one unit multiplies the mean by, or the odds. With
             many classes, the odds of one against another change by the quotient of their ratios.
+            With ``l1_ratio``, only the chosen columns are listed.
         """
         return coefficient_frame(self)
 
@@ -322,6 +324,7 @@ class Result(ResultValues):
         del scalars["response_checksum"]
         scalars["explained"] = self._explained
         scalars |= {"known_risk": self.known_risk, "known_risk_se": self.known_risk_se}
+        scalars |= {"l1_ratio": self.l1_ratio, "n_nonzero": self.n_nonzero}
         scalars["left_out"] = self._left_out.to_dict()
         audit = self.audit
         scalars["audit"] = audit and {

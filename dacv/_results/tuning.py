@@ -55,6 +55,8 @@ class Tuning(TuningValues):
     lam_1se : float
         The greatest penalty whose risk is within one standard error of that at ``lam``. It is one
         for all responses. Where ``lam`` is a dict, so is this, with every penalty raised alike.
+    coefs, intercepts : scipy.sparse.csr_array, numpy.ndarray, or None
+        With ``l1_ratio``, the model at each penalty: a row of coefficients, and its intercept.
     best : Result
         The whole result at ``lam``. Its risk is that of the curve there, or below it if each
         response has its own penalty.
@@ -190,6 +192,8 @@ class Tuning(TuningValues):
         """
         scalars = {name: getattr(self, name) for name in (*CURVE, *_FURTHER)}
         scalars["stopped"] = self._stopped
+        if self.coefs is not None:
+            scalars |= {"n_nonzeros": self.n_nonzeros, "n_nonzero_1se": self.n_nonzero_1se}
         return self.best.to_dict() | dict(strict_json(scalars))
 
     def to_pandas(self) -> Any:
@@ -199,9 +203,10 @@ class Tuning(TuningValues):
         -------
         pandas.DataFrame
             With the columns ``risk``, ``risk_se``, ``train_risk``, ``effective_df`` and
-            ``sketch_error``, indexed by ``lam``.
+            ``sketch_error``, and with ``l1_ratio`` ``n_nonzero``, indexed by ``lam``.
         """
         columns = {name.removesuffix("s"): getattr(self, name) for name in CURVE}
+        columns |= {} if self.coefs is None else {"n_nonzero": self.n_nonzeros}
         return require("pandas", "tables", "to_pandas").DataFrame(columns).set_index("lam")
 
     def to_xarray(self) -> Any:

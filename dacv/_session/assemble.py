@@ -1,11 +1,11 @@
 """From an evaluation to a `Result`."""
 
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from dacv._algorithm.evaluation import Evaluation
+from dacv._algorithm.evaluation import Evaluation, Validated
 from dacv._algorithm.refits.audit import Audited
 from dacv._data.dataset import Dataset
 from dacv._data.sources import Source
@@ -17,6 +17,7 @@ from dacv._results.result import Result
 from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues, is_held_in_memory
 from dacv._results.values.record import PER_ROW, Record
+from dacv._results.values.terms import Terms
 from dacv._session.diagnosis import (
     check_against_null,
     check_convergence,
@@ -33,6 +34,24 @@ from dacv._session.session import Session
 from dacv._session.terms import fitted_terms
 
 
+@dataclass(frozen=True)
+class Fitted:
+    """What a result says of its model, on the scale of X."""
+
+    coef: Array
+    intercept: Any
+    rank: int
+    spectrum: Array
+    refit_rows: Array
+    converged: bool
+    is_given: bool
+    #: Whether the fit started from an earlier one.
+    is_warm: bool
+    #: If it is not the problem's one number.
+    lam: list[float] | dict[str, float] | None = None
+    terms: Terms | None = None
+
+
 def assemble(
     session: Session,
     evaluation: Evaluation,
@@ -42,16 +61,11 @@ def assemble(
     is_warm: bool = False,
     correction: tuple[float, float | None] | None = None,
 ) -> Result:
-    """`correction` is a bias that was measured in the risk, with its standard error."""
+    """Under a ridge penalty, with the warnings that its fit and its steps call for."""
     model, method = session.request.model, session.request.method
-    problem, risk, classes = evaluation.problem, evaluation.risk, session.responses.classes
     session.notes.add(check_refits(evaluation.estimator.refits, evaluation.unit))
-    audit = None
-    if audited:
-        audit = Audit(audited.risk, audited.interval, audited.findings.rows, audited.findings.eta)
-        session.notes.add(
-            check_refits(audited.findings, evaluation.unit) if audited.is_exact else None
-        )
+    if audited and audited.is_exact:
+        session.notes.add(check_refits(audited.findings, evaluation.unit))
     unconverged = check_convergence(
         evaluation, given is not None, "fitted_model" in session.data.prior_use
     )
@@ -60,23 +74,42 @@ def assemble(
     troubles = diagnose(
         evaluation,
         rank_is_free=method.rank is None,
-        audited=bool(audit),
+        audited=bool(audited),
         standardized=bool(model.standardize),
     )
     session.notes.add(unconverged, *troubles)
-    session.notes.add(check_duplicates(session.survey, evaluation, session.job))
-    null = null_risk(session.job, problem)
-    session.notes.add(check_against_null(evaluation, null))
     coef, intercept = (
         (given.coef, given.intercept) if given else session.workspace.coefficients(evaluation.fit)
     )
-    terms, responses = session.penalties.terms, session.responses
-    lam: Any = problem.lam if lams is None else lams.tolist()
+    terms, lam = session.penalties.terms, None if lams is None else lams.tolist()
     if terms and session.lams is not None:
         terms, kept = fitted_terms(session, evaluation)
-        lam = dict(zip(map(str, terms.penalties), (lam * session.lams).tolist(), strict=True))
+        values = (evaluation.problem.lam * session.lams).tolist()
+        lam = dict(zip(map(str, terms.penalties), values, strict=True))
         if session.request.is_path:
             session.notes.add(*doubts_about_terms(session, evaluation, terms, kept))
+    hessian, rows = evaluation.hessian, evaluation.estimator.refits.rows
+    flags = unconverged is None, given is not None, is_warm
+    fitted = Fitted(coef, intercept, hessian.rank, hessian.spectrum(), rows, *flags, lam, terms)
+    return result_of(session, evaluation, fitted, audited, correction)
+
+
+def result_of(
+    session: Session,
+    evaluation: Validated,
+    fitted: Fitted,
+    audited: Audited | None,
+    correction: tuple[float, float | None] | None,
+) -> Result:
+    """`correction` is a bias that was measured in the risk, with its standard error."""
+    model, method, responses = session.request.model, session.request.method, session.responses
+    problem, risk, classes = evaluation.problem, evaluation.risk, responses.classes
+    coef, lam, audit = fitted.coef, problem.lam if fitted.lam is None else fitted.lam, None
+    if audited:
+        audit = Audit(audited.risk, audited.interval, audited.findings.rows, audited.findings.eta)
+    session.notes.add(check_duplicates(session.survey, evaluation, session.job))
+    null = null_risk(session.job, problem)
+    session.notes.add(check_against_null(evaluation, null))
     record = Record(
         family=problem.family.name,
         lam=lam,
@@ -85,15 +118,15 @@ def assemble(
         risk_bounds=risk.bounds,
         train_risk=risk.training,
         hessian=session.job.route.name,
-        rank=evaluation.hessian.rank,
+        rank=fitted.rank,
         passes=session.reader.passes,
-        intercept=np.asarray(intercept).tolist(),
+        intercept=np.asarray(fitted.intercept).tolist(),
         n_rows=problem.n_rows,
         n_features=coef.shape[-1],
         n_uncertified=risk.uncertified,
         sketch_error=float(evaluation.sketch_error),
         effective_df=risk.degrees_of_freedom,
-        converged=unconverged is None,
+        converged=fitted.converged,
         positive=classes and classes.positive,
         negative=classes and classes.negative,
         seed=method.seed,
@@ -107,8 +140,8 @@ def assemble(
             **session.gaps.report,
             **session.data.prior_use,
             **({"columns_like_codes": session.codes} if session.codes else {}),
-            "coef_given": given is not None,
-            **({"started_from_earlier_fit": True} if is_warm else {}),
+            "coef_given": fitted.is_given,
+            **({"started_from_earlier_fit": True} if fitted.is_warm else {}),
             "has_offset": not {"offset", "exposure"}.isdisjoint(session.data.per_row),
         },
         warnings=list(session.notes.texts),
@@ -129,13 +162,13 @@ def assemble(
         record,
         _row_values(session, evaluation),
         coef=coef,
-        spectrum=evaluation.hessian.spectrum() / problem.total_weight,
+        spectrum=fitted.spectrum / problem.total_weight,
         feature_names=session.gaps.feature_names,
         missing_effects=session.gaps.effects(coef),
         feature_scales=session.survey.spread,
-        refit_rows=evaluation.estimator.refits.rows,
+        refit_rows=fitted.refit_rows,
         audit=audit,
-        terms=terms,
+        terms=fitted.terms,
         penalty_factors=None if model.formula else session.penalties.factors,
     )
 
@@ -155,7 +188,7 @@ def _kinds(columns: Columns) -> Totals:
     return {"kinds": [(extra, {name: values.shape[1:] for name, values in columns.items()})]}
 
 
-def _row_values(session: Session, evaluation: Evaluation) -> RowValues:
+def _row_values(session: Session, evaluation: Validated) -> RowValues:
     table, reader = evaluation.by_row(), session.reader
     ranges = spans(reader.plan.parts)
     if session.workspace.engine is not reader:  # the few rows of the gram route, on the driver

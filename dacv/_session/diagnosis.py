@@ -4,16 +4,42 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dacv._algorithm.evaluation import Evaluation
+from dacv._algorithm.evaluation import Evaluation, Validated
+from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.probes.effort import is_accurate
 from dacv._algorithm.solvers.fit import NEAR_OPTIMUM
 from dacv._algorithm.solvers.preconditioner import typical_error
-from dacv._algorithm.steps.estimates import Refits
+from dacv._algorithm.steps.estimates import Refits, Risk
 from dacv._errors import ConvergenceWarning, DacvWarning
 
 _PROMISED_RADIUS = 1e-5
 #: The share of a step by which rounding may change it without a warning.
 _UNSAFE_ROUNDING = 0.1
+
+
+def not_the_optimum(
+    problem: Problem, error: float, is_from_estimator: bool, effect: str
+) -> ConvergenceWarning:
+    remedy = (
+        "Pass the X, y, weights and offset that the estimator was fitted to, or fit it with a "
+        "smaller tol and a greater max_iter."
+        if is_from_estimator
+        else "Check lam (scikit-learn's C is 1 / (lam * N)), standardize and the weights, or "
+        "leave coef out."
+    )
+    return ConvergenceWarning(
+        f"coef is not the optimum for {problem.lam_in_words}: a typical predictor is about "
+        f"{error:.2g} from it. {effect} {remedy}"
+    )
+
+
+def check_overflow(risk: Risk, is_refitted: bool) -> DacvWarning | None:
+    if np.isfinite(risk.value):
+        return None
+    remedy = "Raise lam." if is_refitted else "Refit those rows with refit=, or raise lam."
+    return DacvWarning(
+        f"The estimated loss of some rows overflows, so the risk is infinite. {remedy}"
+    )
 
 
 def check_convergence(
@@ -27,17 +53,8 @@ def check_convergence(
             error = typical_error(problem, curvature) / unit
         if error <= NEAR_OPTIMUM:
             return None
-        remedy = (
-            "Pass the X, y, weights and offset that the estimator was fitted to, or fit it with a "
-            "smaller tol and a greater max_iter."
-            if is_from_estimator
-            else "Check lam (scikit-learn's C is 1 / (lam * N)), standardize and the weights, or "
-            "leave coef out."
-        )
-        return ConvergenceWarning(
-            f"coef is not the optimum for {problem.lam_in_words}: a typical predictor is about "
-            f"{error:.2g} from it. The bounds allow for that, and the estimates do not. {remedy}"
-        )
+        effect = "The bounds allow for that, and the estimates do not."
+        return not_the_optimum(problem, error, is_from_estimator, effect)
     if evaluation.fit.converged:
         return None
     remedy = "Raise max_iter or lam, or use standardize=True."
@@ -46,7 +63,7 @@ def check_convergence(
     return ConvergenceWarning(f"The fit at {problem.lam_in_words} did not converge. {remedy}")
 
 
-def check_against_null(evaluation: Evaluation, null_risk: float | None) -> DacvWarning | None:
+def check_against_null(evaluation: Validated, null_risk: float | None) -> DacvWarning | None:
     risk, problem = evaluation.risk.value, evaluation.problem
     # An infinite risk has its own warning. The slack is for a model that is the null, but rounded.
     if not (null_risk and (1 - 1e-6) * null_risk <= risk < np.inf):
@@ -125,11 +142,8 @@ def diagnose(
             f"safe from rounding: columns are collinear{scales}, or a row has leverage 1{lone}. "
             f"Raise lam{remedy}."
         )
-    if not np.isfinite(risk.value):
-        remedy = "Raise lam." if is_refitted else "Refit those rows with refit=, or raise lam."
-        yield DacvWarning(
-            f"The estimated loss of some rows overflows, so the risk is infinite. {remedy}"
-        )
+    if overflow := check_overflow(risk, is_refitted):
+        yield overflow
         return
 
     # The error of the Nyström route is mostly a bias, which is known. Noise needs a margin.

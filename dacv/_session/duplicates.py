@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import bdtrc
 
-from dacv._algorithm.evaluation import Evaluation
+from dacv._algorithm.evaluation import Validated
 from dacv._algorithm.job import Job
 from dacv._algorithm.model.problem import weighted_derivatives
 from dacv._algorithm.model.repeats import Repeats
@@ -42,7 +42,7 @@ class Copies:
     hidden: float
 
 
-def check_duplicates(found: Survey, evaluation: Evaluation, job: Job) -> DacvWarning | None:
+def check_duplicates(found: Survey, evaluation: Validated, job: Job) -> DacvWarning | None:
     copies = find_copies(found, evaluation, job)
     if copies is None or not copies.hidden > _MATTERS * evaluation.risk.standard_error:
         return None
@@ -54,7 +54,7 @@ def check_duplicates(found: Survey, evaluation: Evaluation, job: Job) -> DacvWar
     )
 
 
-def find_copies(found: Survey, evaluation: Evaluation, job: Job) -> Copies | None:
+def find_copies(found: Survey, evaluation: Validated, job: Job) -> Copies | None:
     """None unless equal rows agree in y more often than chance explains."""
     repeats = found.repeats
     if job.holdout.is_forward:  # what recurs later will recur in use too
@@ -99,7 +99,7 @@ def _pick(wanted: Array, rows: Columns) -> Totals:
     return {"rows": [{name: rows[name][at] for name in names}]}
 
 
-def _sampled_rows(repeats: Repeats, evaluation: Evaluation, job: Job) -> Columns:
+def _sampled_rows(repeats: Repeats, evaluation: Validated, job: Job) -> Columns:
     """In the sample's order, with their results. Rows that have no estimate are dropped."""
     pick = partial(_pick, np.sort(repeats.row))
     rows = concatenate(evaluation.by_row().reduce_rows("collect", pick, job.responses)["rows"])

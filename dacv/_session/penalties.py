@@ -37,14 +37,16 @@ class Penalties:
     scalable: Array | None = None
     #: Where a factor lies that can be eliminated.
     pattern: Pattern | None = None
+    #: Whether they have an L1 part.
+    selects: bool = False
 
     @classmethod
     def of(cls, model: Model, features: Features, design: Design | None) -> Self:
         if design:
             return cls(*_of_design(design))
         factors = column_factors(model.penalty_factor, features, model.fit_intercept)
-        if factors is None and model.blocks is None:
-            return cls()
+        if model.l1_ratio or (factors is None and model.blocks is None):
+            return cls(factors, selects=model.l1_ratio > 0)
         pattern = _largest_category(features, factors)
         if model.blocks is None:
             return cls(factors, pattern=pattern)

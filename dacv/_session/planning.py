@@ -70,7 +70,8 @@ def with_penalties(size: Size, penalties: Penalties, kept: Array | None = None) 
     pattern = penalties.pattern if size.nonzeros is not None else None
     levels = (pattern if kept is None else pattern.narrowed(kept)).levels if pattern else ()
     counts = min(len(levels), size.columns), len(penalties.sets() or [None])
-    return replace(size, free=min(penalties.n_free, size.columns), levels=counts[0], sets=counts[1])
+    free = min(penalties.n_free, size.columns)
+    return replace(size, free=free, levels=counts[0], sets=counts[1], selects=penalties.selects)
 
 
 def is_lopsided(found: Survey, n_rows: int, least_lam: float | None) -> bool:

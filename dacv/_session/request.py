@@ -28,6 +28,7 @@ class Model:
     penalty_factor: Any = None
     blocks: Any = None
     formula: Formula | None = None
+    l1_ratio: float = 0.0
 
     @property
     def has_terms(self) -> bool:
@@ -36,9 +37,10 @@ class Model:
     def settings(self) -> dict[str, Any]:
         shapes = {name: value for name, value in asdict(self.family).items() if name != "count"}
         flags = {"fit_intercept": self.fit_intercept, "standardize": self.standardize}
-        return {"family": self.family.name, **shapes, **flags} | (
-            {"formula": self.formula.text} if self.formula else {}
-        )
+        later = {"formula": self.formula and self.formula.text, "l1_ratio": self.l1_ratio}
+        return {"family": self.family.name, **shapes, **flags} | {
+            k: v for k, v in later.items() if v
+        }
 
 
 @dataclass(frozen=True)

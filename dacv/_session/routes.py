@@ -11,6 +11,7 @@ from dacv._algorithm.hessians.levels import Levels
 from dacv._algorithm.hessians.multinomial import ByClass, Joint, JointGram
 from dacv._algorithm.hessians.nystrom import Nystrom
 from dacv._algorithm.hessians.sketch import Sketch
+from dacv._algorithm.lasso.route import Active
 from dacv._errors import InputError
 
 ROUTES: dict[str, type[Route]] = {route.name: route for route in (Sketch, Nystrom, Full, Gram)}
@@ -41,6 +42,8 @@ def choose_route(
     `sketch_repeats` says how many times over a sketch must do what an exact route does once.
     """
     most = max(size.greatest_rank, 1)
+    if size.selects:  # how many columns it needs, only the fit can tell
+        return Active(size, 0, seed, rank or 0)
 
     def fits(route: Route) -> bool:
         return route.task_bytes() <= task_memory and route.driver_bytes() <= driver_memory

@@ -198,6 +198,12 @@ class Splitting:
         """With a `fold` for each group that a Newton step does not suit."""
         if self.groups is None or self.left_out.kind != "groups":
             return self
+        if not route.largest_group and self.groups.count > _FEW_GROUPS:
+            raise InputError(
+                f"With l1_ratio, every group that is left out takes a refit, and there are "
+                f"{self.groups.count:,}. Add folds= (--folds), such as 10, to leave out whole "
+                f"groups a fold at a time. Up to {_FEW_GROUPS} groups need no folds."
+            )
         plan, (n_rows, row_bytes) = reader.plan, (reader.data.X.shape[0], reader.data.X.row_bytes)
         most = max(
             plan.band_rows, int(plan.operand_memory / 8 / (row_bytes + route.group_row_bytes()))

@@ -27,17 +27,21 @@ class EarlierFit:
         fit = session.run(fit_model(session.job, problem, start, session.checkpoint))
         return fit, start is not None
 
+    def theta(self, session: Session) -> Array | None:
+        """Its parameters in the session's coordinates, if they suit."""
+        found = self._matched(session)
+        return None if found is None else session.workspace.adopt(session.lam, *found).theta
+
     def _start(self, session: Session, lam: float) -> Start | None:
-        if (found := self._matched(session)) is None:
+        if (theta := self.theta(session)) is None:
             return None
-        given = session.workspace.adopt(lam, *found)
-        problem = given.problem
+        problem = session.workspace.problem(lam)
         try:
-            start = session.run(start_at(session.job.route, problem, given.theta))
+            start = session.run(start_at(session.job.route, problem, theta))
         except InputError:  # it overflows
             return None
         # From a point that is worse than the null model, the fit may be slow or not converge.
-        penalty = problem.penalty.value(given.theta) / problem.family.loss_to_objective
+        penalty = problem.penalty.value(theta) / problem.family.loss_to_objective
         null = null_risk(session.job, problem) or 0.0
         return start if start.curvature.loss + penalty < null * problem.total_weight else None
 

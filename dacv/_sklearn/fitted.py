@@ -24,6 +24,7 @@ from dacv._sklearn.pipelines import Unwrapped, unwrap
 _FROM_THE_MODEL = {
     "family",
     "lam",
+    "l1_ratio",
     "coef",
     "intercept",
     "fit_intercept",
@@ -44,11 +45,11 @@ def loo(model: Any, X: Any, y: Any, *, sample_weight: Any = None, **options: Any
     Parameters
     ----------
     model : estimator
-        Fitted to these `X` and `y`, with an L2 penalty or none: a ``LogisticRegression``,
-        ``Ridge``, either's ``CV``, ``LinearRegression``, ``PoissonRegressor``, ``GammaRegressor``,
+        Fitted to these `X` and `y`: a ``LogisticRegression``, ``Ridge``, ``Lasso``, ``ElasticNet``,
+        the ``CV`` of any of those, ``LinearRegression``, ``PoissonRegressor``, ``GammaRegressor``,
         ``TweedieRegressor``, an estimator of this module, or glum's ``GeneralizedLinearRegressor``
-        or its ``CV``, whose ``P2`` may be any diagonal. Or a ``Pipeline`` that ends in one, or a
-        search over any of these.
+        or its ``CV``, whose ``P2`` may be any diagonal, and ``P1`` a multiple of it. Or a
+        ``Pipeline`` that ends in one, or a search over any of these.
         Class weights multiply the weights, in the risk as in the fit, and "balanced" ones are not
         recomputed for each fold.
     X, y, sample_weight : array-like

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from dacv._data.names import listed
 from dacv._errors import InputError
 from dacv._math.types import Array
-from dacv._sklearn.objective import Objective, cannot, has_l1, tweedie_family
+from dacv._sklearn.objective import Objective, cannot, tweedie_family, with_l1
 
 _POWERS = {"NormalDistribution": 0, "PoissonDistribution": 1, "GammaDistribution": 2}
 _LINKS = {"IdentityLink": "identity", "LogLink": "log", "LogitLink": "logit"}
@@ -49,12 +49,12 @@ def _is_identity(factors: Any) -> bool:
     return factors is None or isinstance(factors, str)
 
 
-def _factors(model: Any) -> Array:
-    """The diagonal of P2, with an entry for each coefficient."""
-    if _is_identity(model.P2):
+def _factors(model: Any, name: str) -> Array:
+    """P1 or the diagonal of P2, with an entry for each coefficient."""
+    if _is_identity(given := getattr(model, name)):
         return np.ones(len(model.coef_))
-    P2 = model.P2 if sp.issparse(model.P2) else np.asarray(model.P2, np.float64)
-    matrix = sp.csr_array(P2 if P2.ndim == 2 else sp.diags_array(P2))
+    given = given if sp.issparse(given) else np.asarray(given, np.float64)
+    matrix = sp.csr_array(given if given.ndim == 2 else sp.diags_array(given))
     diagonal: Array = matrix.diagonal()
     if matrix.count_nonzero() > np.count_nonzero(diagonal):
         raise cannot(model, "its P2 is not diagonal. Leave it out, or keep only its diagonal")
@@ -64,7 +64,7 @@ def _factors(model: Any) -> Array:
     lengths = [len(list(run)) for _, run in groupby(getattr(model, "term_names_", ()))]
     if len(lengths) != len(diagonal):
         raise cannot(
-            model, "its P2 does not match its columns. Give one entry for each coefficient"
+            model, f"its {name} does not match its columns. Give one entry for each coefficient"
         )
     return np.repeat(diagonal, lengths)
 
@@ -75,17 +75,25 @@ def objective_of(model: Any) -> Objective:
     else:  # of a path, `coef_` is the last
         alpha = float(model._alphas[-1] if model.alpha_search else model.alpha or 0.0)
         l1_ratio = float(model.l1_ratio)
-    if alpha and l1_ratio and (_is_identity(model.P1) or np.any(model.P1)):
-        raise has_l1(model, "Fit it with l1_ratio=0")
     for name in _CONSTRAINTS:
         if getattr(model, name, None) is not None:
             raise cannot(model, f"its coefficients are constrained by {name}. Fit it without")
-    strength = alpha * (1 - l1_ratio)
     keywords = _family(model) | {"standardize": bool(model.scale_predictors)}
-    factors = _factors(model) if strength else np.ones(1)
-    if np.ptp(factors):
-        return Objective(keywords | {"penalty_factor": factors}, strength, is_tuned=is_tuned)
-    return Objective(keywords, strength * float(factors[0]), is_tuned=is_tuned)
+    of_l1, of_l2 = (
+        alpha * share * _factors(model, name) if alpha * share else np.zeros(1)
+        for name, share in (("P1", l1_ratio), ("P2", 1 - l1_ratio))
+    )
+    strengths = of_l1 + of_l2
+    ratio = of_l1.max() / (strengths.max() or 1.0)
+    if not np.allclose(of_l1, ratio * strengths, rtol=1e-9, atol=0):
+        raise cannot(
+            model, "its P1 and P2 weigh the columns differently. Give both the same values"
+        )
+    keywords = with_l1(keywords, alpha, min(ratio, 1.0))
+    if np.ptp(strengths):
+        scale = alpha * (1.0 if ratio else 1 - l1_ratio)
+        return Objective(keywords | {"penalty_factor": strengths / scale}, scale, is_tuned=is_tuned)
+    return Objective(keywords, float(strengths[0]), is_tuned=is_tuned)
 
 
 def _unpacked(matrix: Any) -> Any:

@@ -6,27 +6,33 @@ from typing import Any
 import numpy as np
 from sklearn import linear_model
 
-from dacv._sklearn.estimators import LogisticRegressionLOO, PoissonRegressorLOO, RidgeLOO
-from dacv._sklearn.objective import Objective, cannot, has_l1, tweedie_family
+from dacv._sklearn.estimators import (
+    ElasticNetLOO,
+    LogisticRegressionLOO,
+    PoissonRegressorLOO,
+    RidgeLOO,
+)
+from dacv._sklearn.objective import Objective, cannot, tweedie_family, with_l1
 
 _GAUSSIAN = {"family": "gaussian"}
 _SUPPORTED = (
-    "a LogisticRegression(CV), Ridge(CV), LinearRegression, PoissonRegressor, GammaRegressor, "
-    "TweedieRegressor or glum model, or a Pipeline or a search that ends in one"
+    "a LogisticRegression(CV), Ridge(CV), Lasso(CV), ElasticNet(CV), LinearRegression, "
+    "PoissonRegressor, GammaRegressor, TweedieRegressor or glum model, or a Pipeline or a search "
+    "that ends in one"
 )
 
 
-def _is_l1(model: Any, ratio: Any) -> bool:
+def _l1_ratio(model: Any, ratio: Any) -> float:
     # scikit-learn 1.8 replaced LogisticRegression's `penalty` with l1_ratio, and an infinite C.
     penalty = getattr(model, "penalty", "deprecated")
-    return penalty == "l1" or (penalty not in ("l2", None) and any(np.ravel(ratio)))
+    return {"l1": 1.0, "l2": 0.0, None: 0.0}.get(penalty, float(np.ravel(ratio)[0] or 0))
 
 
 def _logistic(model: Any, C: float, l1_ratio: Any, is_tuned: bool = False) -> Objective:
     scheme, classes = getattr(model, "multi_class", None), model.classes_
     is_penalised = getattr(model, "penalty", "deprecated") is not None and np.isfinite(C)
-    if is_penalised and _is_l1(model, l1_ratio):
-        raise has_l1(model, "Fit it with a pure L2 penalty")
+    if (ratio := _l1_ratio(model, l1_ratio) * is_penalised) and len(classes) > 2:
+        raise cannot(model, "it has an L1 penalty and many classes. Fit one class against the rest")
     if len(classes) > 2 and (scheme == "ovr" or model.solver == "liblinear"):
         raise cannot(
             model, "it fits each class against the rest. Use the default solver and multi_class"
@@ -36,7 +42,9 @@ def _logistic(model: Any, C: float, l1_ratio: Any, is_tuned: bool = False) -> Ob
     if is_penalised and model.solver == "liblinear" and model.fit_intercept:
         raise cannot(model, "liblinear penalises the intercept. Fit it with another solver")
     alpha = 1 / float(C) if is_penalised else 0.0
-    return Objective(_class_family(classes), alpha, is_on_sum=True, is_tuned=is_tuned)
+    return Objective(
+        with_l1(_class_family(classes), alpha, ratio), alpha, is_on_sum=True, is_tuned=is_tuned
+    )
 
 
 def _class_family(classes: Any) -> dict[str, Any]:
@@ -60,15 +68,36 @@ def _one_alpha(model: Any, alpha: Any) -> float:
     return float(np.max(alpha))
 
 
-def _least_squares(model: Any, alpha: Any, is_tuned: bool = False) -> Objective:
+def _check_unconstrained(model: Any) -> None:
     if getattr(model, "positive", False):
         raise cannot(model, "its coefficients are constrained. Fit it with positive=False")
+
+
+def _on_the_mean(model: Any, family: dict[str, Any], default_ratio: float = 0.0) -> Objective:
+    """Any of these may have an L1 part: scikit-learn 1.10 gave its GLMs an `l1_ratio`."""
+    _check_unconstrained(model)
+    if np.ndim(model.coef_) > 1 and len(model.coef_) > 1:
+        raise cannot(model, "it has an L1 penalty and several targets. Fit one at a time")
+    is_tuned, given = hasattr(model, "alpha_"), getattr(model, "l1_ratio", default_ratio)
+    alpha, ratio = (
+        float(model.alpha_ if is_tuned else model.alpha),
+        getattr(model, "l1_ratio_", given),
+    )
+    return Objective(with_l1(family, alpha, ratio), alpha, is_tuned=is_tuned)
+
+
+def _elastic_net(model: Any) -> Objective:
+    return _on_the_mean(model, _GAUSSIAN, 1.0)
+
+
+def _least_squares(model: Any, alpha: Any, is_tuned: bool = False) -> Objective:
+    _check_unconstrained(model)
     return Objective(_GAUSSIAN, _one_alpha(model, alpha), is_on_sum=True, is_tuned=is_tuned)
 
 
 def _tweedie(model: Any) -> Objective:
     link = model.link if model.link != "auto" else "log" if model.power > 0 else "identity"
-    return Objective(tweedie_family(model, model.power, link), model.alpha)
+    return _on_the_mean(model, tweedie_family(model, model.power, link))
 
 
 def _own(model: Any) -> Objective:
@@ -79,6 +108,7 @@ def _own(model: Any) -> Objective:
             model, "it has a penalty for each term. Its result_ is that validation already"
         )
     keywords = {"standardize": model.standardize, "penalty_factor": model.penalty_factor}
+    keywords["l1_ratio"] = model.result_.l1_ratio
     return Objective(family | keywords, _one_alpha(model, model.lam_), is_tuned=True)
 
 
@@ -89,9 +119,14 @@ _READERS: dict[type, Callable[[Any], Objective]] = {
     linear_model.LinearRegression: lambda model: _least_squares(model, 0.0),
     linear_model.Ridge: lambda model: _least_squares(model, model.alpha),
     linear_model.RidgeCV: lambda model: _least_squares(model, model.alpha_, is_tuned=True),
-    linear_model.PoissonRegressor: lambda model: Objective({"family": "poisson"}, model.alpha),
-    linear_model.GammaRegressor: lambda model: Objective({"family": "gamma"}, model.alpha),
+    linear_model.PoissonRegressor: lambda model: _on_the_mean(model, {"family": "poisson"}),
+    linear_model.GammaRegressor: lambda model: _on_the_mean(model, {"family": "gamma"}),
     linear_model.TweedieRegressor: _tweedie,
+    linear_model.Lasso: _elastic_net,
+    linear_model.LassoCV: _elastic_net,
+    linear_model.ElasticNet: _elastic_net,
+    linear_model.ElasticNetCV: _elastic_net,
+    ElasticNetLOO: _own,
     LogisticRegressionLOO: _own,
     PoissonRegressorLOO: _own,
     RidgeLOO: _own,
@@ -102,7 +137,4 @@ def reader_of(model: Any) -> Callable[[Any], Objective]:
     """What gives the model's objective, once it is known to be fitted."""
     if reader := _READERS.get(type(model)):
         return reader
-    is_lasso = "Lasso" in type(model).__name__ or isinstance(model, linear_model.QuantileRegressor)
-    if is_lasso or _is_l1(model, getattr(model, "l1_ratio", 0)):
-        raise has_l1(model, f"In its place, pass {_SUPPORTED}")
     raise cannot(model, f"pass {_SUPPORTED}")

@@ -8,9 +8,9 @@ from dacv._errors import InputError
 
 @dataclass(frozen=True)
 class Objective:
-    """The penalty is `alpha / 2 * |coef|**2`, on the summed loss or else on the mean."""
+    """The penalty is `alpha` times that of `dacv.loo`, on the summed loss or else on the mean."""
 
-    #: Keywords of `dacv.loo`: the family, its shape, `standardize` and any `penalty_factor`.
+    #: Keywords of `dacv.loo`: the family, its shape, and what else defines the penalty.
     model: dict[str, Any]
     alpha: float
     is_on_sum: bool = False
@@ -26,8 +26,9 @@ def cannot(model: Any, reason: str) -> InputError:
     return InputError(f"dacv cannot represent this {type(model).__name__}: {reason}.")
 
 
-def has_l1(model: Any, remedy: str) -> InputError:
-    return cannot(model, f"it has an L1 penalty, and dacv only L2. {remedy}")
+def with_l1(keywords: dict[str, Any], alpha: float, l1_ratio: Any) -> dict[str, Any]:
+    """Without a penalty, its kind is of no account."""
+    return keywords | ({"l1_ratio": float(l1_ratio)} if alpha and l1_ratio else {})
 
 
 def tweedie_family(model: Any, power: float, link: str) -> dict[str, Any]:

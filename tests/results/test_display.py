@@ -19,7 +19,7 @@ from tests.support.oracle import make_case
 
 HOSTILE = '<img src=x onerror="document.title=1"><script>document.title=1</script>$\\x$'
 CASE = make_case(n=200, d=3)
-PLOTS = [getattr(dacv.plot, name) for name in dacv.plot.__all__]
+PLOTS = [getattr(dacv.plot, name) for name in dacv.plot.__all__ if name != "path"]
 
 
 @pytest.fixture(scope="module")

@@ -258,7 +258,7 @@ def test_glums_scales_and_chosen_penalties_give_its_own_optimum(model):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"l1_ratio": 0.5}, "L1"),
+        ({"l1_ratio": 0.5, "P1": np.array([1.0, 2, 1])}, "P1 and P2"),
         ({"P2": np.eye(3) + 0.1}, "P2"),
         ({"lower_bounds": np.zeros(3)}, "lower_bounds"),
         ({"link": "log"}, "log link"),

@@ -49,7 +49,8 @@ EXPECTED_FAILURES = {
     "The search could not go below",
 )
 @parametrize_with_checks(
-    [kind() for kind in ESTIMATORS.values()], expected_failed_checks=lambda _: EXPECTED_FAILURES
+    [*(kind() for kind in ESTIMATORS.values()), dacv.sklearn.ElasticNetLOO()],
+    expected_failed_checks=lambda _: EXPECTED_FAILURES,
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -139,23 +140,13 @@ def test_a_fitted_ridge_agrees_with_scikit_learns_own_refits():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lm.LogisticRegression(l1_ratio=1, solver="saga"), "L1"),
-        (lm.LogisticRegression(l1_ratio=0.5, solver="saga"), "L1"),
         (lm.LogisticRegression(solver="liblinear"), "penalises the intercept"),
         (lm.Ridge(positive=True), "constrained"),
         (lm.TweedieRegressor(power=0, link="log"), "link"),
-        (lm.Lasso(), "pass a LogisticRegression"),
-        (make_pipeline(StandardScaler(), lm.Lasso()), "Lasso: it has an L1"),
-        (lm.ElasticNet(), "ElasticNet: it has an L1"),
-        (lm.SGDClassifier(penalty="elasticnet"), "L1"),
+        (lm.LassoLars(), "pass a LogisticRegression"),
+        (lm.ElasticNet(positive=True), "constrained"),
         (lm.SGDClassifier(), "SGDClassifier: pass a"),
         (lm.LinearRegression(positive=True), "constrained"),
-        (
-            lm.LogisticRegressionCV(
-                Cs=1, cv=2, l1_ratios=[0.5], penalty="elasticnet", solver="saga"
-            ),
-            "L1",
-        ),
         (lm.LogisticRegressionCV(Cs=2, cv=2, refit=False), "refit=True"),
         (GridSearchCV(lm.Ridge(), {"alpha": [1]}, cv=2, refit=False), "refit=True"),
         (make_pipeline(StandardScaler(), "passthrough"), "last step"),

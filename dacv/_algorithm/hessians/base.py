@@ -61,6 +61,8 @@ class Size:
     levels: int = 0
     #: Into how many sets the columns fall, if only those within a set share their penalty.
     sets: int = 1
+    #: Whether the penalty has an L1 part, so that few of the columns are active.
+    selects: bool = False
 
     @property
     def greatest_rank(self) -> int:

@@ -8,15 +8,14 @@ from dacv._algorithm.evaluate import evaluate
 from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.probes.effort import Effort
 from dacv._algorithm.refits.refitter import Findings, Refitter, refitter_for
-from dacv._algorithm.refits.sample import FIRST_SIZE, Urn, examine_the_rest, total_error
+from dacv._algorithm.refits.sample import FIRST_SIZE, MULTIPLIER, Urn, examine_the_rest, total_error
 from dacv._algorithm.solvers.fit import NEAR_OPTIMUM, Start, fit_model
+from dacv._algorithm.steps.estimates import Risk
 from dacv._engine.program import Program
 from dacv._engine.sampling import Sample
 from dacv._math.linalg import TINY
 from dacv._math.verdicts import is_biased, is_within_error
 
-#: In place of 1.96, because the errors are skewed.
-_MULTIPLIER = 2.4
 #: Of the standard error: the least error from sketching that an audit asks for.
 _LEAST_AIM = 0.06
 _MOST_SIZE = 512
@@ -72,7 +71,7 @@ def _sample(evaluation: Evaluation, size: int | None) -> Program[tuple[Evaluatio
         findings += yield from examine_the_rest(evaluation, sample, findings.rows, exactly)
         refitter = refitter_for(evaluation)
         audited = _correct(refitter, sample, findings, exactly)
-        if size or not (room := _room_for_error(evaluation, audited)):
+        if size or not (room := room_for_error(evaluation.risk, audited)):
             return evaluation, audited
         sketch_error = evaluation.sketch_error if refitter.separates_errors else 0.0
         if sketch_error > _SKETCH_TAKES * room and audited.sampling < 2 * sketch_error:
@@ -107,7 +106,7 @@ def _correct(refitter: Refitter, sample: Sample, findings: Findings, is_exact: b
     if random.any():
         spread = max(spread, refitter.least_spread(len(sample.rows)))
     centre = risk.value + correction
-    half_width = _MULTIPLIER * np.hypot(spread, evaluation.sketch_error if separate.any() else 0.0)
+    half_width = MULTIPLIER * np.hypot(spread, evaluation.sketch_error if separate.any() else 0.0)
     below, above = half_width + slack @ stands_for
     lower, upper = np.clip([centre - below, centre + above], *risk.bounds)
     if not np.isfinite(centre) or np.isnan(lower + upper):
@@ -116,12 +115,12 @@ def _correct(refitter: Refitter, sample: Sample, findings: Findings, is_exact: b
     return Audited(float(np.clip(centre, *interval)), interval, findings, spread, is_exact)
 
 
-def _room_for_error(evaluation: Evaluation, audited: Audited) -> float:
+def room_for_error(risk: Risk, audited: Audited) -> float:
     """The standard error with which the audit would likely settle its verdict; 0 if it has."""
-    value, error, interval = evaluation.risk.value, evaluation.risk.standard_error, audited.interval
+    value, error, interval = risk.value, risk.standard_error, audited.interval
     if is_within_error(value, error, interval) or is_biased(value, error, audited.risk, interval):
         return 0.0
     gap = abs(audited.risk - value)
     return float(
-        np.nan_to_num(max(error - gap, gap - error / 2, error / 4) * _ROOM_MARGIN / _MULTIPLIER)
+        np.nan_to_num(max(error - gap, gap - error / 2, error / 4) * _ROOM_MARGIN / MULTIPLIER)
     )

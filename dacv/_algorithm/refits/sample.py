@@ -10,16 +10,18 @@ from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.probes.rows import block_size
 from dacv._algorithm.refits.refitter import Findings, refitter_for
 from dacv._algorithm.refits.solve import MOST_AT_ONCE, batches, name_of
-from dacv._algorithm.steps.estimates import Estimator
 from dacv._engine.program import Program
 from dacv._engine.sampling import Sample, draw_rows
 from dacv._engine.tables import Table
+from dacv._math.families import Family
 from dacv._math.linalg import HUGE
 from dacv._math.metrics import optimism
 from dacv._math.types import Array, Columns, Totals
-from dacv._math.units import match
+from dacv._math.units import Draws, match
 
 FIRST_SIZE = 16
+#: For an interval, in place of 1.96, because the errors are skewed.
+MULTIPLIER = 2.4
 #: By a row's likely error, which for a Newton step is its optimism times its length; by its
 #: optimism; and uniform.
 _MIXTURE = np.array([0.73, 0.25, 0.02])
@@ -31,21 +33,26 @@ _CLOSE_CALL = 0.4
 
 
 @dataclass(frozen=True)
-class _Chances:
-    estimator: Estimator
+class Chances:
+    """How likely each draw is to be refitted."""
+
+    family: Family
+    draws: Draws
+    #: Sorted rows that have been refitted already.
+    done: Array
     #: How far a typical predictor is from the optimum.
     fit_error: float
     rates: Array | None = None
 
     def parts(self, rows: Columns) -> Array:
-        family, eta, eligible = self.estimator.family, rows["eta_loo"], rows["weight"] > 0
-        eligible[match(self.estimator.refits.rows, rows["row"])[1]] = False
+        family, eta, eligible = self.family, rows["eta_loo"], rows["weight"] > 0
+        eligible[match(self.done, rows["row"])[1]] = False
         rise = optimism(family, rows)
         shifted = [family.loss(eta + side * self.fit_error, rows["y"]) for side in (-1, 1)]
         likely_error = family.nu * rise * family.move(eta - rows["eta"])
         likely_error += rows["weight"] * np.abs(np.maximum(*shifted) - rows["loss"])
         parts = np.fmin([likely_error, rise, np.ones(len(rise))], HUGE)
-        return self.estimator.stepper.draws.pooled(rows, np.where(eligible, parts, 0.0))
+        return self.draws.pooled(rows, np.where(eligible, parts, 0.0))
 
     def tally(self, rows: Columns) -> Totals:
         return {"sums": self.parts(rows).sum(axis=1)}
@@ -60,7 +67,7 @@ class Urn:
     """Every draw follows one evaluation's estimates, so a larger sample holds a smaller one."""
 
     tables: list[Table]
-    chances: _Chances
+    chances: Chances
     seed: int
     #: The error that the risk would have if a step of length 1/nu were wholly wrong.
     likely_error: float
@@ -68,11 +75,18 @@ class Urn:
     @classmethod
     def of(cls, evaluation: Evaluation, fit_error: float) -> Self:
         tables = [refitter_for(evaluation).reference.columns, evaluation.responses]
-        chances = _Chances(evaluation.estimator, fit_error)
-        sums = tables[0].reduce_rows("audit", chances.tally, evaluation.responses)["sums"]
+        estimator, total = evaluation.estimator, evaluation.problem.total_weight
+        chances = Chances(
+            estimator.family, estimator.stepper.draws, estimator.refits.rows, fit_error
+        )
+        return cls.over(tables, chances, total, evaluation.job.seed)
+
+    @classmethod
+    def over(cls, tables: list[Table], chances: Chances, total_weight: float, seed: int) -> Self:
+        """The columns of a result, and the responses."""
+        sums = tables[0].reduce_rows("audit", chances.tally, *tables[1:])["sums"]
         chances = replace(chances, rates=np.where(sums > 0, _MIXTURE / sums, 0.0))
-        likely_error = float(sums[0] / evaluation.problem.total_weight)
-        return cls(tables, chances, evaluation.job.seed + _OTHER_STREAM, likely_error)
+        return cls(tables, chances, seed + _OTHER_STREAM, float(sums[0] / total_weight))
 
     def draw(self, count: int) -> Sample:
         return draw_rows("audit", self.tables, self.chances, count, self.seed)

@@ -12,6 +12,7 @@ _WHY_IT_STOPPED = {
     "unconverged": "the fit there did not converge",
     "rounding": "rounding would hide the risk at smaller ones",
     "limit": "it goes no further",
+    "memory": "there was no room for more active columns",
 }
 #: A difference of this many of its own standard errors is clear.
 _CLEAR = 2.0
@@ -80,19 +81,20 @@ def _table(path: TuningValues) -> Cells:
         "sketch error": [f"{error:.1g}" for error in path.sketch_errors],
         "training risk": [number(risk) for risk in path.train_risks],
         "eff. parameters": [f"{df:,.1f}" for df in path.effective_dfs],
+        "columns": [f"{count:,}" for count in (() if path.n_nonzeros is None else path.n_nonzeros)],
         "": [", ".join(mark for mark, at in marks if at == lam) for lam in path.lams],
     }
     if not (path.sketch_errors > 0).any():
         del columns["sketch error"]
-    if path.corrected_risks is None:
-        del columns["corrected"]
-    return cells(columns)
+    return cells({heading: values for heading, values in columns.items() if values})
 
 
 def html(path: TuningValues) -> str:
     shared = "shared " * np.ndim(path.lam)
     title = f"The best of {len(path.lams)} {shared}penalties is {path._common_lam:.3g}"
     title += f"; by the one-standard-error rule, {path._common_1se:.3g}"
+    if path.n_nonzero_1se is not None:
+        title += f", with {path.n_nonzero_1se:,} columns"
     if path.best._terms:
         title = "The risk along common multiples of the penalties"
     return summary.html(path.best) + markup.folded(

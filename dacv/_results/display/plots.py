@@ -72,7 +72,7 @@ def spectrum(result: ResultValues | TuningValues, ax: Any = None) -> Any:
         ax.axhline(np.median(result.lam), color=GREY, ls="--", label="lam: median and range")
     elif result._terms:  # each column is scaled by its own penalty
         ax.axhline(1, color=GREY, ls="--", label="the penalties")
-    elif result.lam:
+    elif result.lam and not result.l1_ratio:
         ax.axhline(result.lam, color=GREY, ls="--", label=f"lam, {result.lam:.2g}")
     if result.hessian in ("sketch", "nystrom"):
         ax.axvline(result.rank, color=ORANGE, label=f"rank, {result.rank}")

@@ -111,10 +111,15 @@ def subject(result: ResultValues, with_single_rows: bool = False) -> Facts:
 
 def workings(result: ResultValues) -> Facts:
     left_out, rows = result._left_out, []
-    if result.n_uncertified or not left_out.is_exact:
+    if (result.n_uncertified or not left_out.is_exact) and not result.l1_ratio:
         scored = left_out.n_scored or result.n_rows
         rows.append(("uncertified", f"{result.n_uncertified:,} of {scored:,} rows"))
     rows.append(("lam", f"{penalty(result.lam)} ({result.effective_df:,.1f} effective parameters)"))
+    if ratio := result.l1_ratio:
+        kind = "lasso" if ratio == 1 else f"elastic net with l1_ratio {ratio:g}"
+        rows.append(
+            ("penalty", f"{kind}; {result.n_nonzero:,} of {result.n_features:,} columns chosen")
+        )
     if len(result.refit_rows) and not left_out.is_exact:
         rows.append(("refitted", _refitted(result, len(result.refit_rows))))
     return [*rows, ("method", _method(result)), ("passes", str(result.passes))]
@@ -152,6 +157,9 @@ def _method(result: ResultValues) -> str:
     left_out, route = result._left_out, result.hessian
     if left_out.is_exact:
         return f"an exact refit for each {left_out.piece}"
+    if result.l1_ratio:
+        error = f", error in the risk about {result.sketch_error:.1g}" * bool(result.sketch_error)
+        return f"proximal Newton step on {result.rank:,} columns{error}"
     approx = {"ns": "Newton step", "ij": "infinitesimal jackknife"}[result.settings["approx"]]
     if left_out.n_exact:
         approx += f", and exact refits for {left_out.n_exact:,} of the groups"

@@ -8,12 +8,19 @@ from dacv._math.verdicts import is_biased, is_within_error
 from dacv._results.display.plain import number
 from dacv._results.values.result import ResultValues
 
+#: A bias that short refits measured is named if it is this share of a standard error, and this
+#: many of its own.
+_NOTABLE_BIAS, _CLEAR = 0.2, 1.0
+_WITHOUT_AUDIT = "The bounds alone say little", "An L1 penalty has no bounds"
+
 
 def lacks_bounds(result: ResultValues) -> bool:
     """Whether the route proves nothing, whatever its rank."""
     is_sketched = result.hessian in ("sketch", "nystrom") and not result._left_out.is_exact
     is_open = math.isinf(result.risk_bounds[1])
-    return is_sketched and is_open and not result._predicted.has_sketched_bounds
+    return bool(result.l1_ratio) or (
+        is_sketched and is_open and not result._predicted.has_sketched_bounds
+    )
 
 
 def standing(result: ResultValues) -> str:
@@ -21,10 +28,15 @@ def standing(result: ResultValues) -> str:
     # A refit is exact only if it reached its optimum, which its bounds then show.
     if result._left_out.is_exact and is_within_error(risk, 1e-3 * risk, result.risk_bounds):
         return "exact"
+    # With an L1 part there are none, and the optimum is checked over all the columns instead.
+    if result._left_out.is_exact and result.l1_ratio and result.converged:
+        return "exact"
     if is_within_error(risk, error, result.risk_bounds):
         return "certified"
     if audit is None:
-        return "not certified"
+        known = result._known
+        is_off = abs(known.bias) > max(_NOTABLE_BIAS * error, _CLEAR * known.approximation)
+        return "biased" if result.l1_ratio and is_off else "not certified"
     if is_within_error(risk, error, audit.interval):
         return "confirmed by audit"
     return "biased" if is_biased(risk, error, audit.risk, audit.interval) else "uncertain"
@@ -39,6 +51,8 @@ def verdict(result: ResultValues) -> str:
         how = f"Each row was predicted by a model fitted {left_out.training_rows}"
         if known == "exact":
             return f"Exact. {how}, so nothing is approximated."
+        if result.l1_ratio:
+            return f"Not certified. {how}, but some did not converge. Raise max_iter or lam."
         return (
             f"Not certified. {how}, but the bounds do not show that those fits reached their "
             "optima. To narrow them, raise max_iter (--max-iter) or lam."
@@ -59,9 +73,18 @@ def verdict(result: ResultValues) -> str:
         )
     if audit is None and (best := result._known).source:
         return (
-            f"Not certified. Short refits of a sample of {left_out.piece}s put the {exact_risk} at "
+            f"{known.capitalize()}. Short refits of a sample of {left_out.piece}s put the "
+            f"{exact_risk} at "
             f"{number(best.value)}, give or take {best.approximation:.2g}: quote that corrected "
             'risk. Check it against exact refits with audit="auto" (--audit auto).'
+        )
+    if audit is None and result.l1_ratio:
+        why = "The steps are too short to have a bias that matters."
+        if result.family == "gaussian":
+            why = "For least squares each step is exact, unless a column beyond its reach enters."
+        return (
+            f"Not certified. With an L1 penalty there are no bounds. {why} Check the estimate "
+            'against exact refits with audit="auto" (--audit auto).'
         )
     if audit is None and lacks_bounds(result):
         return (
@@ -79,8 +102,8 @@ def verdict(result: ResultValues) -> str:
         )
     if known == "confirmed by audit":
         return (
-            "Confirmed by audit. The bounds alone say little, but exact refits put the "
-            f"{exact_risk} within one standard error of this estimate, with 95% confidence."
+            f"Confirmed by audit. {_WITHOUT_AUDIT[bool(result.l1_ratio)]}, but exact refits put "
+            f"the {exact_risk} within one standard error of this estimate, with 95% confidence."
         )
     if known == "uncertain":
         return (
@@ -103,7 +126,9 @@ def _remedies(result: ResultValues, bias: float = 0.0) -> str:
         remedies.append("fit the model to convergence")
     if result.settings["approx"] == "ij":
         remedies.append("use the Newton step")
-    if lacks_bounds(result) and blames_sketch:
+    if result.l1_ratio:
+        remedies.append("use folds= (--folds), which is exact")
+    elif lacks_bounds(result) and blames_sketch:
         remedies.append('use hessian="full" (--hessian full) if it fits in memory')
     elif result.hessian == "nystrom":
         remedies.append("use the sketch route")

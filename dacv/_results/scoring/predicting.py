@@ -57,6 +57,9 @@ class Predictor:
             nothing = np.full((1, 1), np.nan) if drops_rows else None
             return cls(None, np.zeros(0), nothing, result.intercept, names, _designed(result, data))
         used, places = _align(result, data)
+        if (is_needed := result._needed_inputs) is not None and not drops_rows:
+            used = (np.arange(len(places)) if used is None else used)[is_needed[places]]
+            places = places[is_needed[places]]
         if effects is None and drops_rows:
             effects = np.full((*result._family.outputs, result._n_inputs), np.nan)
         return cls(
@@ -142,8 +145,9 @@ def _designed(result: ResultValues, data: Dataset) -> DesignProduct:
 def _align(result: ResultValues, data: Dataset) -> tuple[Array | None, Array]:
     """Which columns of the data the model uses, and their places among its features."""
     model, given, width = result._columns, data.feature_names, data.X.shape[1]
-    if model and given and (fitted := model.features) != given:
-        position = {name: index for index, name in enumerate(fitted)}
+    every = (result.feature_names or [])[: result._n_inputs]
+    if model and given and every != given:
+        fitted, position = model.features, {name: index for index, name in enumerate(every)}
         # A level of a one-hot column is rightly absent when no new row has it.
         present = set(given)
         absent = (model.column_of(name) for name in fitted if name not in present)
@@ -155,7 +159,7 @@ def _align(result: ResultValues, data: Dataset) -> tuple[Array | None, Array]:
             raise InputError(f"The model has no {longer[0]!r}: its lists were shorter. Check X.")
         if unseen := [n for n in given if n not in position and model.column_of(n) != n]:
             warn(DacvWarning(f"The model never saw {listed(unseen, 5)}, and gives them no effect."))
-        if len(position) < len(fitted) or len(set(given)) < len(given):
+        if len(position) < len(every) or len(set(given)) < len(given):
             raise InputError("Column names repeat, so X must have the model's columns in order.")
         used = np.array([index for index, name in enumerate(given) if name in position], int)
         return used, np.array([position[given[index]] for index in used], int)

@@ -38,7 +38,8 @@ def _changes(earlier: dict[str, Any], job: dict[str, Any]) -> list[str]:
         route = [earlier["route"][0], *job.get("route", [])[1:]]
         earlier = job | earlier | {"refit": job["refit"], "route": route}
         earlier["format_version"] = FORMAT_VERSION
-    return [name for name in job if name not in earlier or earlier[name] != job[name]]
+    changed = [name for name in job if name not in earlier or earlier[name] != job[name]]
+    return changed + ["l1_ratio"] * ("l1_ratio" in earlier and "l1_ratio" not in job)
 
 
 class StoredCheckpoint(Checkpoint):

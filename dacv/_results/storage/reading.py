@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
 import zarr
 
 from dacv._data.arrays.groups import open_zarr
@@ -94,6 +96,10 @@ def _read_tuning(group: Any) -> TuningValues:
     if is_first_format:
         curve["sketch_errors"] = unrecorded_errors(curve["lams"], best)
     curve |= {name: _optional(group, name) for name in EXTRAS}
+    if best.l1_ratio:
+        starts = np.append(0, np.cumsum(_whole(group, "n_nonzeros")))
+        entries = _whole(group, "coef_values"), _whole(group, "coef_features"), starts
+        curve["coefs"] = sp.csr_array(entries, shape=(len(starts) - 1, best.n_features))
     ending = {name: group.attrs.get(name) for name in ("stopped", "unused_df")}
     return TuningValues(**curve, **ending, best=best)
 

@@ -19,7 +19,7 @@ from dacv._storage.locations import Location, is_path
 from dacv._storage.output import STAGED, NewStore, Output
 
 FORMAT_VERSIONS = {"result": 5, "tuning": 5}
-#: A model without terms needs no more, and so stays open to earlier releases.
+#: A ridge without terms needs no more, and so stays open to earlier releases.
 _PLAIN_VERSION = 4
 #: What a new result may replace, if asked to.
 RESULT_KINDS = ("result", "tuning")
@@ -61,7 +61,7 @@ def write_rows(
 
 
 def _version(kind: str, result: ResultValues) -> int:
-    return FORMAT_VERSIONS[kind] if result._terms else _PLAIN_VERSION
+    return FORMAT_VERSIONS[kind] if result._terms or result.l1_ratio else _PLAIN_VERSION
 
 
 def _write_result(store: NewStore, result: ResultValues) -> None:
@@ -99,6 +99,10 @@ def _write_curve(group: zarr.Group, tuning: TuningValues) -> None:
     for name in EXTRAS:
         if (values := getattr(tuning, name)) is not None:
             write_array(group, name, values, *("lams", "target")[: values.ndim])
+    if (coefs := tuning.coefs) is not None:
+        write_array(group, "n_nonzeros", np.diff(coefs.indptr).astype(np.int64), "lams")
+        write_array(group, "coef_features", coefs.indices.astype(np.int64), "nonzero")
+        write_array(group, "coef_values", coefs.data, "nonzero")
     lam = None if np.ndim(tuning.lam) else tuning._common_lam
     attributes = {"lam": lam, "lam_1se": tuning._common_1se, "stopped": tuning._stopped}
     attributes["unused_df"] = tuning.unused_df

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dacv._engine.tasks import cut
 from dacv._errors import require
 from dacv._math.types import Columns
 from dacv._results.values.result import ResultValues
@@ -21,7 +22,7 @@ def coefficient_columns(result: ResultValues) -> Columns:
     if result.family != "gaussian":
         with np.errstate(over="ignore"):
             columns["ratio"] = np.exp(columns["coef"])
-    return columns
+    return cut(columns, np.flatnonzero(result.coef)) if result.l1_ratio else columns
 
 
 def coefficient_frame(result: ResultValues) -> Any:

@@ -1,5 +1,6 @@
 """The values of one cross-validated model."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,11 @@ from dacv._results.values.terms import Terms
 
 def _unlisted(value: Any) -> Any:
     return np.array(value) if isinstance(value, list) else value
+
+
+def _without_entry(column: str) -> str:
+    """A column of lists is read whole."""
+    return re.sub(r"\[\d+\]$", "", column)
 
 
 class ResultValues:
@@ -119,6 +125,16 @@ class ResultValues:
         return self._rows.dask("group") if "group" in self._rows.extras else None
 
     @property
+    def l1_ratio(self) -> float:
+        """The share of the penalty that is L1: 0 for ridge, and 1 for the lasso."""
+        return float(self.settings.get("l1_ratio", 0.0))
+
+    @property
+    def n_nonzero(self) -> int:
+        """The number of columns whose coefficient is not zero."""
+        return int(np.count_nonzero(np.atleast_2d(self.coef).any(axis=0)))
+
+    @property
     def known_risk(self) -> float:
         """The best figure for the exact risk, by which gates and comparisons decide.
 
@@ -191,4 +207,26 @@ class ResultValues:
         if self._design:
             return self._design.inputs(bears_gaps)
         names = self.feature_names and self.feature_names[: self._n_inputs]
-        return ModelColumns(names, self.settings["one_hot"], bears_gaps) if names else None
+        model = ModelColumns(names, self.settings["one_hot"], bears_gaps) if names else None
+        if model and (is_needed := self._needed_inputs) is not None:
+            columns = list(map(model.column_of, model.features))
+            needed = {_without_entry(columns[at]) for at in np.flatnonzero(is_needed)}
+            kept = (
+                name
+                for name, own in zip(names or [], columns, strict=True)
+                if _without_entry(own) in needed
+            )
+            encoded = [name for name in model.encoded if name in needed]
+            return ModelColumns(list(kept), encoded, bears_gaps)
+        return model
+
+    @property
+    def _needed_inputs(self) -> Array | None:
+        """Which inputs a prediction depends on, if an L1 penalty has left only some."""
+        if not self.l1_ratio or self.settings.get("missing") == "drop":  # any gap drops its row
+            return None
+        is_needed = self.coef[: self._n_inputs] != 0
+        if self._missing_effects is not None:
+            is_needed |= self._missing_effects != 0
+        is_needed[0] |= not is_needed.any()  # something must say how many rows there are
+        return np.asarray(is_needed)

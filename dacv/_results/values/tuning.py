@@ -9,7 +9,7 @@ from dacv._results.values.result import ResultValues
 
 CURVE = ("lams", "risks", "risk_ses", "train_risks", "effective_dfs", "sketch_errors")
 #: Arrays along the curve that only some tunings have, by the names under which they are stored.
-EXTRAS = ("target_risks", "corrected_risks", "difference_ses")
+EXTRAS = ("target_risks", "corrected_risks", "difference_ses", "intercepts")
 
 
 def unrecorded_errors(lams: Array, best: ResultValues) -> Array:
@@ -35,7 +35,10 @@ class TuningValues:
         corrected_risks: Array | None = None,
         difference_ses: Array | None = None,
         unused_df: float | None = None,
+        coefs: Any = None,
+        intercepts: Array | None = None,
     ) -> None:
+        self.coefs, self.intercepts = coefs, intercepts
         self.target_risks: Any = target_risks
         self.corrected_risks, self.difference_ses = corrected_risks, difference_ses
         self.unused_df = unused_df
@@ -50,8 +53,19 @@ class TuningValues:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier pickles lack some of the attributes."""
         errors = unrecorded_errors(state["lams"], state["best"])
-        absent = dict.fromkeys((*EXTRAS, "_stopped", "unused_df"))
+        absent = dict.fromkeys((*EXTRAS, "_stopped", "unused_df", "coefs"))
         vars(self).update(absent | {"sketch_errors": errors} | state)
+
+    @property
+    def n_nonzeros(self) -> Array | None:
+        """With ``l1_ratio``, the number of columns in the model at each penalty. Otherwise None."""
+        return None if self.coefs is None else np.diff(self.coefs.indptr).astype(np.int64)
+
+    @property
+    def n_nonzero_1se(self) -> int | None:
+        """With ``l1_ratio``, the number of columns in the model at ``lam_1se``. Otherwise None."""
+        counts = self.n_nonzeros
+        return None if counts is None else int(counts[np.searchsorted(self.lams, self.lam_1se)])
 
     @property
     def _common_lam(self) -> float:

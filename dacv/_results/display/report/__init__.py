@@ -6,7 +6,7 @@ from importlib import resources
 
 import numpy as np
 
-from dacv._results.display import markup, plots, risk_plots, summary
+from dacv._results.display import markup, path_plot, plots, risk_plots, summary
 from dacv._results.display.plain import cells, number, percent
 from dacv._results.display.report import breakdowns, model, opening, rows, technical
 from dacv._results.display.report.parts import LISTED, figure, grid, part, section
@@ -47,6 +47,8 @@ def _calibration_and_tuning(outcome: ResultValues | TuningValues) -> str:
         "risk small, so the risk is a little optimistic."
     )
     tuning = figure(partial(risk_plots.tuning, outcome), caption)
+    if outcome.coefs is not None:
+        tuning += figure(partial(path_plot.path, outcome), "Columns enter as the penalty falls.")
     return section("Predicted against observed, and the penalty", grid(calibration, tuning))
 
 

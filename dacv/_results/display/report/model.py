@@ -13,6 +13,7 @@ from dacv._results.values.predicted import figures
 from dacv._results.values.result import ResultValues
 
 _LARGEST, _MOST_OUTPUTS, _FOR_EACH = 15, 24, 4
+_MOST_CHOSEN = 50
 
 
 def _names(result: ResultValues, features: Array) -> list[str]:
@@ -20,7 +21,9 @@ def _names(result: ResultValues, features: Array) -> list[str]:
 
 
 def _largest(result: ResultValues, columns: Columns, sizes: Array, is_scaled: bool) -> str:
-    order = np.argsort(-np.abs(sizes), kind="stable")[:_LARGEST]
+    order = np.argsort(-np.abs(sizes), kind="stable")[
+        : _MOST_CHOSEN if result.l1_ratio else _LARGEST
+    ]
     table = {"feature": _names(result, columns["feature"][order])}
     for name in result._predicted.across:
         table[name.replace("target", "response")] = list(map(str, columns[name][order]))
@@ -38,8 +41,12 @@ def _largest(result: ResultValues, columns: Columns, sizes: Array, is_scaled: bo
     notes.append("The penalty shrinks them, and they show association, not cause.")
     if result.settings.get("fit_intercept", True) and not result._predicted.across:
         notes.append(f"The intercept is {result.intercept:.4g}.")
-    bars = sizes[order] / (np.abs(sizes).max() or 1)
+    bars = sizes[order] / (np.abs(sizes).max(initial=0) or 1)
     title = "The coefficients" if len(sizes) <= _LARGEST else "The largest coefficients"
+    if result.l1_ratio:
+        title = f"The {len(sizes):,} chosen of {result.n_features:,} columns"
+        title += f": the largest {len(order)}" * (len(order) < len(sizes))
+        notes.append("Of columns that are much alike, the penalty may have chosen any.")
     return part(title, markup.table(cells(table), bars.tolist()), " ".join(notes))
 
 

@@ -65,6 +65,8 @@ def _figures(result: ResultValues) -> str:
         else "With no penalty, every direction is learnt from the data."
     )
     captions = {plots.influence: influence, plots.predictions: change, plots.spectrum: spectrum}
+    if result.l1_ratio:  # its penalty chooses columns, and not directions
+        del captions[plots.spectrum]
     return "".join(figure(partial(plot, result), caption) for plot, caption in captions.items())
 
 
