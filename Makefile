@@ -47,6 +47,7 @@ bench: $(VENV)/.all
 	$(BIN)/python -m pip install --quiet --group bench
 	$(BIN)/python -m benchmarks.speed $(DATA) $(BENCH_FLAGS)
 	$(if $(BENCH_FLAGS),,$(BIN)/python -m benchmarks.terms $(DATA))
+	$(if $(BENCH_FLAGS),,$(BIN)/python -m benchmarks.lasso.speed $(DATA))
 
 clean:
 	rm -rf $(VENV) $(FLOORS_VENV) $(NEWEST_VENV) build dist

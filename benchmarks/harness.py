@@ -1,13 +1,16 @@
 """What the benchmarks share: arguments, measured processes, and Markdown tables."""
 
 import argparse
+import multiprocessing
 import subprocess
 import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -72,3 +75,12 @@ class PassClock:
 
     def __exit__(self, *_: object) -> None:
         Engine._pass = self._pass
+
+
+def within(seconds: float, function: Callable[..., Any], *arguments: object) -> Any:
+    """What the function gives in a process of its own, or None if that takes too long."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(function, arguments).get(seconds)
+        except multiprocessing.TimeoutError:
+            return None

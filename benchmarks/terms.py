@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import dacv
-from benchmarks.harness import parser, print_table
+from benchmarks.harness import parser, print_table, within
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,7 @@ cat(median(seconds))
 """
 #: Each side runs this many times, or until it has taken this many seconds.
 _RUNS, _PATIENCE = 3, 12
+_NOISE = 0.8
 
 
 def timed(job: Callable[[], object]) -> tuple[float, object]:
@@ -95,7 +96,7 @@ def losses(family: str, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return 2 * (y * np.log(np.maximum(y, 1e-300) / mean) - y + mean)
 
 
-def _row(name: str, peer: str, ours: tuple, theirs: tuple) -> dict[str, object]:
+def compared(name: str, peer: str, ours: tuple, theirs: tuple) -> dict[str, object]:
     """Each side is its seconds and its loss on every test row."""
     error = ours[1].std() / np.sqrt(len(ours[1]))
     return {
@@ -135,35 +136,53 @@ def against_r(name: str, data: Path) -> list[dict[str, object]]:
     ours, rows = (seconds, losses(task.family, y, path.predict(test).compute())), []
     for peer, call in task.peers.items():
         seconds, mean = _in_r(task, call, table.assign(is_fitted=is_fitted.astype(int)))
-        rows.append(_row(name, peer, ours, (seconds, losses(task.family, y, mean))))
+        rows.append(compared(name, peer, ours, (seconds, losses(task.family, y, mean))))
     return rows
 
 
-def against_himalaya(draws: int) -> list[dict[str, object]]:
-    """Five blocks of 1,000 columns, which explain from half of the variance to none of it."""
-    from himalaya.ridge import GroupRidgeCV
-
+def _five_blocks() -> tuple[np.ndarray, ...]:
+    """Of 1,000 columns each, which explain from half of the variance to none of it."""
     rng, labels = np.random.default_rng(0), np.repeat(np.arange(5), 1000)
     X = rng.standard_normal((15_000, 5000), np.float32)
-    X += rng.standard_normal((15_000, 50), np.float32) @ rng.normal(0, 0.07, (50, 5000)).astype(
-        "f4"
-    )
-    coef = rng.standard_normal(5000) * np.sqrt(np.array([1, 0.3, 0.05, 0.01, 0])[labels] / 1000)
-    y = (X @ coef + rng.normal(0, 0.8, len(X))).astype(np.float32)
-    (train, test), (known, new) = np.split(X, [10_000]), np.split(y, [10_000])
-    seconds, path = timed(lambda: dacv.tune(train, known, family="gaussian", blocks=labels))
-    ours = seconds, (path.predict(test).compute() - new) ** 2
+    factors = rng.standard_normal((15_000, 50), np.float32)
+    X += factors @ rng.normal(0, 0.07, (50, 5000)).astype(np.float32)
+    variances = np.array([1, 0.3, 0.05, 0.01, 0])[labels] / 1000
+    coef = rng.standard_normal(5000) * np.sqrt(variances)
+    y = (X @ coef + rng.normal(0, _NOISE, len(X))).astype(np.float32)
+    return *np.split(X, [10_000]), *np.split(y, [10_000]), labels, variances
+
+
+def _by_himalaya(draws: int) -> tuple[float, np.ndarray]:
+    from himalaya.ridge import GroupRidgeCV
+
+    train, test, known, new, labels, _ = _five_blocks()
     search = {"n_iter": draws, "alphas": np.logspace(0, 6, 13), "progress_bar": False}
     model = GroupRidgeCV(labels, solver_params=search, fit_intercept=True, cv=5, random_state=0)
-    seconds, _ = timed(lambda: model.fit(train, known))
-    theirs = seconds, (model.predict(test) - new) ** 2
-    return [_row("five blocks", f"himalaya, {draws} draws", ours, theirs)]
+    return timed(lambda: model.fit(train, known))[0], (model.predict(test) - new) ** 2
+
+
+def against_himalaya(draws: int, patience: float) -> list[dict[str, object]]:
+    """And against the penalties that made the data, which no search can expect to beat."""
+    train, test, known, new, labels, variances = _five_blocks()
+    seconds, path = timed(lambda: dacv.tune(train, known, family="gaussian", blocks=labels))
+    ours = seconds, (path.predict(test).compute() - new) ** 2
+    used = train[:, variances > 0].astype(np.float64)
+    gram = used.T @ used + np.diag(_NOISE**2 / variances[variances > 0])
+    best = test[:, variances > 0] @ np.linalg.solve(gram, used.T @ known)
+    rows = [compared("five blocks", "the true penalties", ours, (np.nan, (best - new) ** 2))]
+    theirs = within(patience * seconds, _by_himalaya, draws)
+    peer = f"himalaya, {draws} draws" + ", stopped unfinished" * (theirs is None)
+    return [
+        *rows,
+        compared("five blocks", peer, ours, theirs or (patience * seconds, new * np.nan)),
+    ]
 
 
 if __name__ == "__main__":
     arguments, names = parser(__doc__), [*TASKS, "blocks"]
     arguments.add_argument("--only", nargs="+", choices=names, default=names)
     arguments.add_argument("--draws", type=int, default=5, help="of himalaya's random search")
+    arguments.add_argument("--patience", type=float, default=10, help="for it, in dacv's times")
     given = arguments.parse_args()
     warnings.simplefilter("ignore")
     if not (has_r := shutil.which("Rscript")):
@@ -171,4 +190,6 @@ if __name__ == "__main__":
     rows = [
         row for name in TASKS if name in given.only and has_r for row in against_r(name, given.data)
     ]
-    print_table(rows + (against_himalaya(given.draws) if "blocks" in given.only else []))
+    print_table(
+        rows + (against_himalaya(given.draws, given.patience) if "blocks" in given.only else [])
+    )

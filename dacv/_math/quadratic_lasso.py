@@ -60,10 +60,11 @@ def _least_on_face(
         if not shares[first := int(shares.argmin())] < 1:
             return np.asarray(np.where(is_bound | (signs == 0), here + step, 0.0))
         if first not in known:
-            soon = np.argsort(shares, kind="stable")[: min(np.count_nonzero(shares < 1), _BATCH)]
+            soon = np.argsort(shares, kind="stable")[: np.count_nonzero(shares < 1)]
+            soon = soon[~np.isin(soon, list(known))][:_BATCH]
             axes = np.zeros((len(face), len(soon)), order="F")
             axes[soon, np.arange(len(soon))] = 1.0
-            known = dict(zip(soon.tolist(), matrix.solve(face, axes).T, strict=True))
+            known |= dict(zip(soon.tolist(), matrix.solve(face, axes).T, strict=True))
         # Holding a column changes the inverse by rank one.
         column = known[first] - held[:count, first] @ held[:count]
         pivot, share = max(column[first], 1e-14 * known[first][first]), max(shares[first], 0.0)

@@ -87,7 +87,7 @@ def assemble(
         values = (evaluation.problem.lam * session.lams).tolist()
         lam = dict(zip(map(str, terms.penalties), values, strict=True))
         if session.request.is_path:
-            session.notes.add(*doubts_about_terms(session, evaluation, terms, kept))
+            session.notes.add(*doubts_about_terms(session, evaluation, terms, kept, coef))
     hessian, rows = evaluation.hessian, evaluation.estimator.refits.rows
     flags = unconverged is None, given is not None, is_warm
     fitted = Fitted(coef, intercept, hessian.rank, hessian.spectrum(), rows, *flags, lam, terms)

@@ -23,6 +23,8 @@ _OPTIMISM_EACH = 2.0
 _NOTABLE = 0.5
 #: A smooth that keeps this share of its roughest function would use rougher ones if it had them.
 _MOSTLY_KEPT = 0.55
+#: Of the standard error: what its two roughest must take from the risk for that to matter.
+_MATTERS = 0.25
 
 
 def doubts_about_choice(
@@ -75,7 +77,7 @@ def doubts_about_multiples(tuned: TunedTerms, choice: Choice) -> Iterator[DacvWa
 
 
 def doubts_about_terms(
-    session: Session, best: Evaluation, terms: Terms, kept: Array
+    session: Session, best: Evaluation, terms: Terms, kept: Array, coef: Array
 ) -> Iterator[DacvWarning]:
     """For penalties that were tuned. `kept` is the share of each column that they leave."""
     curvature, problem, count = best.hessian.curvature, best.problem, len(terms.penalties)
@@ -95,9 +97,12 @@ def doubts_about_terms(
             f"{optimism / best.risk.standard_error:.1f} standard errors. Score the model on new "
             "rows, or use fewer penalties."
         )
-    design = terms.design
+    design, squares = terms.design, np.square(np.atleast_2d(coef) * session.survey.spread).mean(0)
+    # About what each column takes from the risk, in standard errors.
+    gains = squares * curvature.mass / (2 * problem.family.loss_to_objective * problem.total_weight)
+    gains /= best.risk.standard_error
     for piece, span in zip(design.pieces, design.spans, strict=True) if design else ():
-        if limited := _limited_by_k(piece, kept[span]):
+        if limited := _limited_by_k(piece, kept[span], gains[span]):
             yield DacvWarning(
                 f"The smooth {piece.term} uses even its roughest shape along "
                 f"{' and '.join(limited)}, so k may be what limits it. Double k, and compare the "
@@ -105,12 +110,13 @@ def doubts_about_terms(
             )
 
 
-def _limited_by_k(piece: Piece, kept: Array) -> list[str]:
-    """The columns along which a smooth's roughest function is hardly held back."""
+def _limited_by_k(piece: Piece, kept: Array, gains: Array) -> list[str]:
+    """The columns along which a smooth's roughest functions are hardly held back, and matter."""
     if not piece.numbers or not all(number.spline for number in piece.numbers):
         return []
-    by_function = np.append([1.0] * (piece.kind == "te"), kept.reshape(piece.n_cells, -1).mean(0))
-    by_function = by_function.reshape([number.width for number in piece.numbers])
+    shape, constant = [number.width for number in piece.numbers], [0.0] * (piece.kind == "te")
+    kept = np.append(constant, kept.reshape(piece.n_cells, -1).mean(axis=0)).reshape(shape)
+    gains = np.append(constant, gains.reshape(piece.n_cells, -1).sum(axis=0)).reshape(shape)
     return [
         number.label
         for margin, number in enumerate(piece.numbers)
@@ -118,7 +124,8 @@ def _limited_by_k(piece: Piece, kept: Array) -> list[str]:
         if number.spline
         and number.grid is not None
         and len(number.grid) > len(number.spline.roughness) + 1
-        and by_function.take(-1, margin).flat[0] > _MOSTLY_KEPT
+        and kept.take(-1, margin).flat[0] > _MOSTLY_KEPT
+        and gains.take([-2, -1], margin).sum() > _MATTERS
     ]
 
 

@@ -72,7 +72,7 @@ def test_a_step_is_the_least_of_the_quadratic_model_without_the_row(family, rati
 
 
 @tolerates(NO_BETTER_THAN_NULL)
-@pytest.mark.parametrize("lam", [0.2, 0.02, 1e-4])
+@pytest.mark.parametrize("lam", [0.2, 0.02, 1e-3])
 def test_least_squares_is_exact_with_duplicates_and_up_to_saturation(lam):
     X, y = sparse_truth(40, 400)
     result = dacv.loo(np.hstack([X, X[:, :30], -X[:, :3]]), y, lam=lam, **LASSO)

@@ -189,3 +189,6 @@ def test_results_of_format_5_and_data_of_format_4_remember_their_terms(tmp_path)
     assert again.risk == pytest.approx(path.best.risk)
     assert blocks.lam == {1: 0.1, "rest": 0.02}
     np.testing.assert_allclose(blocks.terms()["effective_df"], expected["freedom"])
+    lasso = dacv.load(tmp_path / "lasso.zarr")
+    assert (lasso.best.l1_ratio, lasso.n_nonzeros.tolist()) == (1, expected["n_nonzeros"])
+    np.testing.assert_allclose(lasso.coefs.toarray()[lasso.lams == lasso.lam][0], lasso.coef)

@@ -71,3 +71,11 @@ def test_the_second_night_of_a_batch_finds_nothing_new(run, capsys, monkeypatch)
     run("nightly/run.py")
     printed = capsys.readouterr()
     assert (codes, "skipped" in printed.out, "Warning" in printed.err) == ([0, 0], True, False)
+
+
+def test_the_short_list_of_markers_starts_with_the_causes(run, capsys):
+    causes = {f"snp{at}" for at in run("markers.py")["CAUSAL"]}
+    assert "Model a is better" in capsys.readouterr().out
+    markers = pd.read_csv("markers.csv")["feature"]
+    assert set(markers[:6]) == causes
+    assert len(markers) < 20

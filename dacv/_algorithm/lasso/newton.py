@@ -19,7 +19,7 @@ from dacv._math.types import Array, Block, Totals
 
 #: The Hessian is measured again once a typical predictor has moved this far, times nu; or when a
 #: step is over this share of the one before.
-_STALE_DRIFT, _SLOW = 0.15, 0.4
+_STALE_DRIFT, _SLOW = 0.3, 0.4
 #: A Hessian has at least so many inactive columns.
 _LEAST_SPARE = 128
 #: Of a step's gain: a round that adds less ends the step. Least squares has only the one step.

@@ -42,9 +42,11 @@ class _Care:
     #: The rows on which half as many are tried, and the change in standard errors that is allowed.
     n_trials: int
     allowed: float
+    #: A change under this share of the error from sampling rows is allowed as well.
+    hidden: float
 
 
-_ON_THE_CURVE, _IN_A_RESULT = _Care(160, 256, 48, 0.15), _Care(256, 1000, 256, 0.04)
+_ON_THE_CURVE, _IN_A_RESULT = _Care(160, 256, 48, 0.15, 0.5), _Care(256, 1000, 256, 0.04, 0.0)
 
 
 @dataclass(frozen=True)
@@ -205,7 +207,7 @@ class Validator:
         if (
             keepable := shelf.n_keepable(solution.order)
         ) > 2 * n_active + _ON_THE_CURVE.least_inactive:
-            most = min(most, keepable - 2)
+            most = min(most, keepable if keepable == len(solution.order) else keepable - 2)
         return max(min(most, self._fitter.net.n_usable), min(n_active + 1, len(solution.order)))
 
     def _first_width(self, solution: Solution, care: _Care) -> int:
@@ -217,13 +219,15 @@ class Validator:
         """The inactive columns double until the later half of them make no difference."""
         net, n_active = self._fitter.net.at(solution.lam), len(solution.places)
         width, widest = self._first_width(solution, care), self._widest(solution)
+        self._spare = max(0.7 * self._spare, 1.0)  # a need that does not recur is forgotten
         while True:
             working = yield from self._fitter.shelf.holding(solution.order[:width])
             stepping = yield from Stepping.of(net, working, solution, width)
             n_trials = care.n_trials if width < net.n_usable else 0
             size = care.n_rows * (_AMPLE if n_active < _FEW_ACTIVE else 1)
             point = yield from self._sampled(stepping, solution, size, n_trials)
-            if not point.column_error > care.allowed * point.standard_error:
+            allowed = max(care.allowed * point.standard_error, care.hidden * point.sampling_error)
+            if not point.column_error > allowed:
                 return stepping, point
             if width >= widest:  # each further doubling may add more than the last
                 doublings = max(np.log2((net.n_usable - n_active) / (width - n_active)), 1.0)

@@ -61,7 +61,7 @@ class Record:
     #: The per-row inputs of the fit, each with the name of its column, or None if it had none.
     #: They are named as the arguments are, but y is "target".
     roles: dict[str, Any] | None = None
-    #: If `tune` measured it by short refits: how far the exact risk lies above `risk`, and the
+    #: If short refits measured it: how far the exact risk lies above `risk`, and the
     #: standard error of that measurement.
     correction: float | None = None
     correction_error: float | None = None

@@ -138,8 +138,8 @@ class ResultValues:
     def known_risk(self) -> float:
         """The best figure for the exact risk, by which gates and comparisons decide.
 
-        It is the audit's risk if there was an audit, or else ``risk`` with any bias that
-        :func:`tune` measured by short refits, or else ``risk``.
+        It is the audit's risk if there was an audit, or else ``risk`` with any bias that short
+        refits measured, or else ``risk``.
         """
         return self._known.value
 
