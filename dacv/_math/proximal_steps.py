@@ -13,8 +13,12 @@ import scipy.sparse as sp
 
 from dacv._math.types import Array
 
-#: Of the diagonal: without it, duplicate columns give pivots of zero.
-DAMPING = 1e-7
+#: Of the diagonal: without it, duplicate columns give pivots of zero. The second loses more digits,
+#: and is for a model that the first would blur.
+DAMPINGS = 1e-7, 1e-10
+#: Damping blurs the steps if it holds back this many parameters, or pulls with this share of a
+#: threshold.
+_BLURRED_PARAMETERS, _BLURRED_PULL = 0.02, 1e-3
 #: Of its threshold: the least room that an inactive column has, or the copy of an active one would
 #: enter for every row and change nothing.
 _LEAST_ROOM = 1e-4
@@ -38,12 +42,15 @@ class Sweep:
     #: How far each column's value can rise, and fall, before it changes sides.
     above: Array
     below: Array
+    damping: float
 
     @classmethod
-    def of(cls, hessian: Array, active: Array, pull: Array, thresholds: Array) -> Self:
+    def of(
+        cls, hessian: Array, active: Array, pull: Array, thresholds: Array, damping: float
+    ) -> Self:
         """From the active coefficients and every negative gradient. It overwrites `hessian`."""
         count = len(active)
-        np.fill_diagonal(hessian, 1 + DAMPING)
+        np.fill_diagonal(hessian, 1 + damping)
         if count:
             upper = scipy.linalg.cholesky(hessian[:count, :count], check_finite=False)
             root = scipy.linalg.lapack.dtrtri(upper)[0]
@@ -60,7 +67,21 @@ class Sweep:
             ).clip(_TINY)
             for side in (1, -1)
         )
-        return cls(hessian, count, thresholds, np.pad(signs, (0, len(pull) - count)), above, below)
+        return cls(
+            hessian, count, thresholds, np.pad(signs, (0, len(pull) - count)), above, below, damping
+        )
+
+    @property
+    def blurs_directions(self) -> bool:
+        """Whether the active columns are all but collinear. Exact copies do no harm."""
+        held = -self.damping * self.matrix[: self.n_active, : self.n_active]
+        return bool(np.trace(held) - np.vdot(held, held) > _BLURRED_PARAMETERS)
+
+    @property
+    def blurs_thresholds(self) -> bool:
+        """Whether the penalty is too slight beside the damping, for a row whose leverage is 1."""
+        sizes = np.minimum(self.above, self.below)[self.signs != 0]
+        return bool((self.damping * sizes > _BLURRED_PULL * self.thresholds[self.signs != 0]).any())
 
     def only_first(self, count: int) -> Self:
         """In which no later column may enter."""
@@ -170,7 +191,9 @@ class _Walk:
         column = self.sweep.matrix.take(index[:, None] * len(self.sweep.matrix) + self.near)
         weights = self.updates[own[0], :count, first] / self.pivots[:, :count]
         column -= (weights[:, None] @ self.updates[:, :count])[:, 0]
-        pivot = side * np.maximum(side * (column[own] - 2 * self.entered[own]), DAMPING / 10)
+        pivot = side * np.maximum(
+            side * (column[own] - 2 * self.entered[own]), self.sweep.damping / 10
+        )
         column[own] = pivot - side
         if count == self.pivots.shape[1]:
             self.updates = np.hstack([self.updates, np.empty(self.updates.shape)])

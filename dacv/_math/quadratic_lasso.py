@@ -6,7 +6,7 @@ import scipy.linalg
 from dacv._math.types import Array
 
 #: Of the diagonal: what is added so that duplicate columns have a factor. It only damps the steps.
-_DAMPING = 1e-9
+_DAMPING = 1e-11
 #: A gradient must pass its threshold by this share for its column to enter.
 SLACK = 1e-9
 #: So many columns may enter in one round, or half as many as are active.

@@ -33,6 +33,9 @@ from dacv._session.starts import EarlierFit
 #: Of the standard error: an error from the columns that no step works on that draws a warning.
 _NOTABLE = 0.25
 _MORE_MEMORY = "Raise the memory limit, or run fewer threads on each worker."
+_AGAINST_ROUNDING = (
+    "Drop columns that nearly repeat others, centre any with large means, or use folds=."
+)
 
 
 @contextmanager
@@ -131,6 +134,11 @@ def _result(
 def _doubts(outcome: Outcome) -> Iterator[DacvWarning | None]:
     risk = outcome.risk
     yield check_overflow(risk, is_refitted=bool(outcome.job.holdout.n_refits))
+    if outcome.point.is_blurred:
+        yield DacvWarning(
+            f"At {outcome.problem.lam_in_words} rounding may make the steps far too short, and the "
+            f"risk too low. Raise lam. {_AGAINST_ROUNDING}"
+        )
     if outcome.sketch_error > _NOTABLE * risk.standard_error:
         remedy = "Raise rank." if outcome.job.route.most_rank else _MORE_MEMORY
         yield DacvWarning(
@@ -208,6 +216,17 @@ def _doubts_about_choice(path: Path, stop: Stop | None, best: float) -> Iterator
     if len(entries) > 1 and best == max(entries) and has_columns:
         yield DacvWarning(
             f"The best lam, {best:g}, is at the edge: it is the largest tried. Try larger ones."
+        )
+    blurred = [lam for lam, entry in entries.items() if entry.point.is_blurred and lam != best]
+    if blurred or (stop and stop.reason == "rounding"):
+        yield DacvWarning(
+            f"Rounding hides the risk below lam={min(entries.keys() - blurred):g}, so "
+            f"no such penalty could be chosen, though one may be better. {_AGAINST_ROUNDING}"
+        )
+    if path.has_shut_out:
+        yield DacvWarning(
+            "Some columns would help, but are in such small units that no penalty lets them in. "
+            'Use standardize="numeric".'
         )
     if failed := [lam for lam, entry in entries.items() if not entry.converged and lam != best]:
         yield ConvergenceWarning(

@@ -42,6 +42,7 @@ def assert_no_grid_does_better(X, y, **settings):
         ("multinomial", {}),
     ],
 )
+@pytest.mark.slow
 def test_the_search_goes_past_a_rise_to_columns_in_small_units(family, settings):
     X, y = hidden_signal("logistic" if family == "multinomial" else family)
     assert_no_grid_does_better(X, y, family=family, **settings)
@@ -58,6 +59,7 @@ def test_the_search_does_not_trust_a_forecast_where_leverages_are_large_and_unev
     assert path.lam < 10
 
 
+@pytest.mark.slow
 def test_a_sketch_too_wide_for_a_forecast_goes_on_to_its_smallest_column():
     X, y = hidden_signal("gaussian", rows=200, large=20, small=2, ratio=1e3)
     junk = 1e-3 * np.random.default_rng(1).standard_normal((200, 3000))

@@ -184,6 +184,7 @@ def test_the_summary_leads_with_what_is_known():
 @tolerates(NO_BETTER_THAN_NULL)
 @pytest.mark.parametrize("hessian", ["full", "sketch"])
 @pytest.mark.parametrize("family", ["logistic", "poisson"])
+@pytest.mark.slow
 def test_the_default_audit_of_larger_data_is_short_and_its_refits_are_good_enough(family, hessian):
     case = make_case(family, n=2500, d=450, rank=200, noise=0.2, lam=0.003, extras=True)
     plain = dacv.loo(case.X, case.y, hessian=hessian, **case.kwargs)

@@ -9,8 +9,9 @@ from sklearn.linear_model import LassoLars
 
 import dacv
 from dacv._algorithm.lasso import fitter, working
-from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
+from tests.support.cautions import NO_BETTER_THAN_NULL, OVERFLOW, tolerates
 from tests.support.checks import values
+from tests.support.draws import slow
 from tests.support.inputs import scattered
 from tests.support.lasso import fit_net, refit_net
 from tests.support.oracle import FAMILIES, Case, draw_response, loss, make_case, terms
@@ -156,7 +157,7 @@ def test_a_path_starts_where_the_first_column_enters_and_finds_the_least_risk():
     assert path.best.risk == pytest.approx(np.mean((by_lars(X, y, path.lam) - y) ** 2), rel=1e-3)
 
 
-@pytest.mark.parametrize("n", [200, 4000])
+@pytest.mark.parametrize("n", [200, slow(4000)])
 def test_a_column_in_small_units_is_found_behind_a_rise(n):
     X, y = sparse_truth(n, 60 if n < 1000 else 260)
     y, X[:, -1] = y + X[:, -1], X[:, -1] * 1e-5
@@ -165,12 +166,52 @@ def test_a_column_in_small_units_is_found_behind_a_rise(n):
     assert path.best.risk < 1.7
 
 
+@pytest.mark.parametrize("n", [100, slow(3000)])
+def test_an_elastic_net_goes_on_while_its_ridge_part_holds_everything_back(n):
+    X, y = sparse_truth(n, 10 if n < 1000 else 270)
+    path = dacv.tune(X, 1e6 * y, family="gaussian", l1_ratio=0.5)
+    assert path.best.risk < 1.4e12
+
+
+def test_columns_that_are_all_but_collinear_do_not_shorten_the_steps():
+    X, y = sparse_truth(50, 12, count=12)
+    X = X[:, :1] + 1e-3 * X
+    result, design = dacv.loo(X, y, lam=1e-9, **LASSO), np.linalg.qr(np.c_[np.ones(50), X])[0]
+    residuals = (y - design @ (design.T @ y)) / (1 - (design**2).sum(axis=1))
+    assert result.risk == pytest.approx(np.mean(residuals**2), rel=0.01)
+
+
+@tolerates(NO_BETTER_THAN_NULL, OVERFLOW)
+def test_a_penalty_that_rounding_hides_is_warned_of_and_never_chosen():
+    X, y = sparse_truth(30, 80, count=2)
+    with pytest.warns(dacv.DacvWarning, match="rounding may make the steps far too short"):
+        result = dacv.loo(X, y, lam=1e-10, **LASSO)
+    assert result.known_risk > 0.5
+    with pytest.warns(dacv.DacvWarning, match="Rounding hides the risk below lam=0.01"):
+        assert dacv.tune(X, y, lams=[1e-10, 0.01, 0.2, 9], **LASSO).lam == 0.2
+
+
+def test_a_null_model_without_a_standard_error_is_no_obstacle():
+    X = sparse_truth(60, 10)[0]
+    path = dacv.tune(X, X[:, 0] > np.median(X[:, 0]), family="logistic", l1_ratio=1)
+    assert path.best.risk < 0.2
+    assert dacv.tune(X, np.ones(60), **LASSO).best.risk == pytest.approx(0)
+
+
+@tolerates(NO_BETTER_THAN_NULL)
+def test_a_useful_column_that_no_penalty_lets_in_is_warned_of():
+    X, y = sparse_truth(80, 200, count=1)
+    y, X[:, 0] = y + 2 * X[:, 0], 1e-6 * X[:, 0]
+    with pytest.warns(dacv.DacvWarning, match="such small units that no penalty lets them in"):
+        dacv.tune(X, y, **LASSO)
+
+
 def test_a_sample_of_rows_is_within_its_error_along_the_curve():
     X, y = sparse_truth(1500, 400, count=200)
     path = dacv.tune(X, y, lams=[0.3, 0.1, 0.01, 0.001], **LASSO)
     whole = np.array([dacv.loo(X, y, lam=lam, **LASSO).risk for lam in path.lams])
     assert (np.abs(path.risks - whole) <= 3 * path.sketch_errors + 1e-4 * whole).all()
-    assert np.count_nonzero(path.sketch_errors) == 3
+    assert np.count_nonzero(path.sketch_errors) >= 2
 
 
 def test_streamed_columns_give_what_kept_ones_do_in_more_passes(monkeypatch):

@@ -75,6 +75,7 @@ def test_the_path_is_drawn_with_its_largest_columns_named(path):
         dacv.plot.path(path.best)
 
 
+@pytest.mark.slow
 def test_the_commands_and_a_batch_with_a_warm_start(path, tmp_path):
     TABLE.to_csv(table := tmp_path / "t.csv", index=False)
     flags, out = ["--family", "gaussian", "--one-hot", "--l1-ratio", 1], tmp_path / "m.zarr"
@@ -95,6 +96,7 @@ def test_the_commands_and_a_batch_with_a_warm_start(path, tmp_path):
     assert_allclose(stored.coef, dacv.loo(TABLE, lam=0.1, **MODEL).coef, atol=1e-8)
 
 
+@pytest.mark.slow
 @tolerates(NO_BETTER_THAN_NULL)
 def test_a_report_of_a_model_without_columns(tmp_path):
     dacv.loo(TABLE, lam=100, output=tmp_path / "m.zarr", **MODEL)

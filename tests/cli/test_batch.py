@@ -81,6 +81,7 @@ def test_a_result_that_the_batch_did_not_write_is_kept(folder):
         ('max-risk = 0.9\nbaseline = "results/plain.zarr"', 0, "done", ""),
     ],
 )
+@pytest.mark.slow
 def test_a_job_that_fails_stops_no_other(folder, lines, code, status, message):
     found, rows = batch(folder, f'{JOBS}\n[[job]]\n{lines}\n[[job]]\nname = "last"')
     assert (found, [row["status"] for row in rows]) == (code, ["done", "done", status, "done"])

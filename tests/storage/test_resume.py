@@ -64,6 +64,7 @@ def test_a_job_stopped_at_any_pass_continues_to_the_same_result(tmp_path, change
 
 
 @pytest.mark.parametrize("kind", ["groups", "a large group", "folds", "future"])
+@pytest.mark.slow
 def test_a_job_with_groups_or_folds_continues(tmp_path, kind):
     options = OPTIONS | LEFT_OUT[kind]
     whole, passes = dacv.loo(**options), []

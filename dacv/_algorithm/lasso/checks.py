@@ -133,7 +133,7 @@ class Checker:
         """Measured as closely as is cheap; or None if the steps are too short to have any."""
         urn, unit, count = self.urn, self.outcome.risk.standard_error, FIRST_SIZE
         is_doubtful = self.outcome.is_cramped or urn.likely_error > _WORTH_MEASURING * unit
-        if not (is_doubtful and np.isfinite(unit)):
+        if not (is_doubtful and 0 < unit < np.inf):
             return None
         problem, n_active = self.outcome.problem, len(self.outcome.solution.places)
         flops = n_active**3 + problem.n_rows * n_active * min(n_active, 100)

@@ -54,7 +54,7 @@ def _leader(path: Path) -> Program[Outcome]:
         ):
             break
         other = yield from path.outcome(path.best_lam)
-        outcome = min(outcome, other, key=lambda each: (not each.converged, each.point.height))
+        outcome = min(outcome, other, key=lambda each: path.entries[each.solution.lam].standing)
     return outcome
 
 
@@ -74,7 +74,7 @@ def choose(
     )
     for other in beyond[: _MOST_CONTENDERS - 1]:
         gap = path.entries[other].point.height - path.entries[lam].point.height
-        if not (path.entries[other].converged and abs(bias.value) / 2 > gap + REGRET * unit / 2):
+        if not (path.entries[other].is_sound and abs(bias.value) / 2 > gap + REGRET * unit / 2):
             continue
         rival = checker_of((yield from path.outcome(other)))
         own = yield from rival.measure(sample)

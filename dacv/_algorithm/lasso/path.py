@@ -18,6 +18,10 @@ from dacv._math import blocks
 from dacv._math.types import Array, Totals
 
 _PER_DECADE = 6
+#: A model that lacks fewer effective parameters than this has no freedom left.
+_NO_FREEDOM = 0.5
+#: Columns are in different units if their scales are this many times apart.
+_OTHER_UNITS = 100
 #: In those steps: the widest gap beside the best penalty if the curve is level there, and if not.
 _WIDEST_GAPS = 1.2, 0.6
 #: Of the standard error: a rise that is beyond doubt at two penalties running, and at one.
@@ -53,8 +57,12 @@ class Entry:
         return all(solution.converged for solution in self.solutions)
 
     @property
+    def is_sound(self) -> bool:
+        return self.converged and not self.point.is_blurred
+
+    @property
     def standing(self) -> tuple[bool, float]:
-        return not self.converged, self.point.height
+        return not self.is_sound, self.point.height
 
 
 def _scores(model: AtModel, columns: Array, band: Band) -> Totals:
@@ -75,6 +83,8 @@ class Path:
         self.entries: dict[float, Entry] = {}
         #: If memory ended the path: at which penalty, and how many columns it had room for.
         self.overflow: TooManyColumns | None = None
+        #: Whether the model was saturated before a useful column in small units could enter.
+        self.has_shut_out = False
         self._null: Solution
         self._promised = np.inf
         self._promised_from: float | None = None
@@ -106,9 +116,12 @@ class Path:
             lams = [rounded(top * 10 ** (-each / _PER_DECADE)) for each in numbers]
             number = numbers[len((yield from self._add(lams))) - 1]
             reason = "memory" if self.overflow else (yield from self._reason_to_stop())
+        scales = fitter.net.scales[fitter.net.scales > 0]
+        if self._is_saturated() and scales.max() > _OTHER_UNITS * scales.min():
+            self.has_shut_out = yield from self._has_more_below()
         yield from self._fill_in()
         unused = min(problem.n_rows, fitter.net.n_usable) - self._lowest.point.degrees_of_freedom
-        return Stop(reason, unused if unused >= 0.5 and not self._is_saturated() else 0.0)
+        return Stop(reason, unused if unused >= _NO_FREEDOM and not self._is_saturated() else 0.0)
 
     def outcome(self, lam: float) -> Program[Outcome]:
         """On every row, and from an exact fit. It takes the place of the rough point."""
@@ -169,10 +182,9 @@ class Path:
     def _has_turned(self) -> str | None:
         """Whether the risk has risen or gone flat, to judge by the curve alone."""
         lams, best = sorted(self.entries), self.entries[self.best_lam].point
-        points, unit = (
-            [self.entries[lam].point for lam in lams],
-            min(best.standard_error, best.risk),
-        )
+        points = [self.entries[lam].point for lam in lams]
+        # A null model of two equal classes has no standard error at all.
+        unit = min(best.standard_error or points[0].standard_error, best.risk)
         rises = [
             p.height - best.risk - np.hypot(p.sampling_error, best.sampling_error) for p in points
         ]
@@ -190,28 +202,37 @@ class Path:
         """A curve that has turned says nothing of columns in small units, which enter later."""
         lam, net, turn = min(self.entries), self.fitter.net, self._has_turned()
         problem, first = net.problem, self.entries[max(self.entries)].point
-        if not self._lowest.converged:
-            if turn and len(self.entries) > 1:  # it was only a look beyond the turn
+        if not (last := self._lowest).is_sound:
+            if len(self.entries) > 1 and (turn or last.converged):
                 del self.entries[lam]
-            return turn or "unconverged"
+                turn = self._has_turned()
+            return turn or ("rounding" if last.converged else "unconverged")
         least = _NO_DOUBT / problem.n_rows if problem.family.name == "logistic" else _NOISELESS
         if not self._null.entry or self._lowest.point.risk <= least * first.risk:
             return "flat"
         if self._is_saturated() and (turn or self.best_lam > lam):
             return turn or "flat"
         smallest = np.min(net.scales / net.weights, initial=np.inf, where=net.scales > 0)
-        if lam * net.ratio < _FLOOR * smallest * math.sqrt(first.training / problem.n_rows):
+        noise, typical = math.sqrt(first.training / problem.n_rows), np.array([problem.y.mean])
+        curvature = problem.family.derivatives(problem.family.link(typical), typical)[1].item()
+        slight_ridge = (
+            lam * (1 - net.ratio) <= _FLOOR * curvature * net.scales[net.scales > 0].min() ** 2
+        )
+        if lam * net.ratio < _FLOOR * smallest * noise and slight_ridge:
             return turn or "flat"
         if not turn or lam > self._promised:
             return None
         if problem.n_rows * min(problem.n_rows, net.n_usable) ** 2 < _CHEAP_FLOPS:
-            is_whole = len(self._lowest.solutions[0].places) >= net.n_usable
+            is_whole = last.point.degrees_of_freedom > net.n_usable - _NO_FREEDOM
             return (
                 turn if (is_whole and turn == "flat") or (is_whole and self._is_level()) else None
             )
+        return None if (yield from self._has_more_below()) else turn
+
+    def _has_more_below(self) -> Program[bool]:
         if self._promised_from != self.best_lam:
             self._promised_from, self._promised = self.best_lam, (yield from self._promise())
-        return None if lam > self._promised else turn
+        return min(self.entries) > self._promised
 
     def _is_level(self) -> bool:
         last, before = (self.entries[lam].point for lam in sorted(self.entries)[:2])
@@ -232,11 +253,14 @@ class Path:
         noise, curvature = np.pad(about_centre * factor**2, ((1, 0), (0, 0))).T
         gains = pull**2 / curvature / (2 * problem.family.loss_to_objective * problem.total_weight)
         is_real = pull**2 > (2 * math.log(len(pull)) + _BEYOND_CHANCE) * noise
-        is_real &= (noise > 0) & (net.entries(pull) < min(self.entries))
-        is_real[whole.places] = False
+        # Either part of the penalty can hold a column back.
+        by_ridge = curvature / (problem.total_weight * (1 - net.ratio))
+        free_below = np.fmin(net.entries(pull), by_ridge)
+        free_below[whole.places] = by_ridge[whole.places]
+        is_real &= (noise > 0) & (net.weights > 0) & (free_below < min(self.entries))
         if not gains[is_real].sum() > GAIN * entry.point.standard_error:
             return np.inf
-        return float(np.median(net.entries(pull)[is_real & (gains >= gains[is_real].mean())]) / 10)
+        return float(np.median(free_below[is_real & (gains >= gains[is_real].mean())]) / 10)
 
     def _fill_in(self) -> Program[None]:
         """Halve the gaps beside the best penalty, while the curve bends there."""

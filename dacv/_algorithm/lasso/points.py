@@ -67,6 +67,8 @@ class Point(Saved):
     chances: Array
     weights: Array
     totals: Array
+    #: See `Stepping`.
+    is_blurred: bool = False
 
     @property
     def error(self) -> float:
@@ -101,7 +103,7 @@ class Outcome:
     risk: Risk
     #: The Hessian's data term on the columns of the steps.
     known: Known
-    #: Whether memory or `rank` left the steps so few columns that only refits can judge them.
+    #: Whether the steps had so few columns, or so much rounding, that only refits can judge them.
     is_cramped: bool
     refits: Refits = field(default_factory=Refits)
 
@@ -160,7 +162,7 @@ class Validator:
         if solutions[1:]:
             return (yield from self.outcome(solutions)).point
         stepping, point = yield from self._wide_enough(solutions[0], _ON_THE_CURVE)
-        excess = point.sampling_error / (_CONTENDER_ERROR * point.standard_error)
+        excess = point.sampling_error / (_CONTENDER_ERROR * point.standard_error or np.inf)
         if best and excess > 1 and -point.error < best.risk - point.risk < point.standard_error:
             size = min(len(point.units) * excess**2, _MOST_SIZE)
             sharper = yield from self._sampled(stepping, solutions[0], size, 0)
@@ -188,7 +190,7 @@ class Validator:
         converged = all(solution.converged for solution in solutions)
         n_active, allowed = len(whole.places), _IN_A_RESULT.allowed * risk.standard_error
         usual = min(n_active + max(n_active, _ON_THE_CURVE.least_inactive), net.n_usable)
-        is_cramped = point.width < usual or point.column_error > allowed
+        is_cramped = point.width < usual or point.column_error > allowed or point.is_blurred
         found = point, columns, risk, stepping.known, bool(is_cramped)
         return Outcome(job, net.problem, whole, converged, *found)
 
@@ -258,4 +260,5 @@ class Validator:
             float(np.nan_to_num(abs(change) / total, nan=0.0, posinf=np.inf)),
             len(stepping.known.places),
             *(drawn[name] for name in ("unit", "chance", "weight", "total")),
+            is_blurred=stepping.is_blurred,
         )

@@ -17,7 +17,7 @@ from dacv._engine.tasks import concatenate
 from dacv._math import blocks
 from dacv._math.bounds import product
 from dacv._math.hashing import row_uniforms
-from dacv._math.proximal_steps import DAMPING, Sweep
+from dacv._math.proximal_steps import DAMPINGS, Sweep
 from dacv._math.types import Array, Block, Columns, Totals
 
 #: A sample is drawn by the squared residual, by its size, and by weight, in these shares.
@@ -137,6 +137,8 @@ class Stepping:
     #: The Hessian's data term, from which refits can start.
     known: Known
     degrees_of_freedom: float
+    #: Whether rounding may have made the steps far too short.
+    is_blurred: bool
     tally: Totals
 
     @classmethod
@@ -156,13 +158,18 @@ class Stepping:
         gram, ridge = found["gram"], net.ridge[places]
         size = np.sqrt(np.diag(gram) + ridge)
         size[~(size > 0)] = 1.0
-        hessian = np.divide(gram, size, order="C")
-        hessian /= size[:, None]
         active, thresholds = (theta[at] * size)[:n_active], net.thresholds[places] / size
-        sweep = Sweep.of(hessian, active, here.pull[at] / size, thresholds)
-        held_back = -np.diag(sweep.matrix)[:n_active] @ (DAMPING + ridge / size**2)[:n_active]
-        rows = _Rows(model, selection.times(1 / size), sweep)
-        return cls(working, rows, Known(places, gram), float(n_active - held_back), tally)
+        for damping in DAMPINGS:
+            hessian = np.divide(gram, size, order="C")
+            hessian /= size[:, None]
+            sweep = Sweep.of(hessian, active, here.pull[at] / size, thresholds, damping)
+            if not (sweep.blurs_directions or sweep.blurs_thresholds):
+                break
+        held_back = -np.diag(sweep.matrix)[:n_active] @ (damping + ridge / size**2)[:n_active]
+        rows, freedom = _Rows(model, selection.times(1 / size), sweep), float(n_active - held_back)
+        is_crowded = 2 * freedom > net.problem.n_rows
+        is_blurred = sweep.blurs_directions or (is_crowded and sweep.blurs_thresholds)
+        return cls(working, rows, Known(places, gram), freedom, is_blurred, tally)
 
     def sample(self, size: float, n_trials: float, seed: int) -> Program[tuple[Columns, float]]:
         """About so many rows; and how much the later half of the inactive columns adds to the loss.
