@@ -37,14 +37,15 @@ def judged(name: str, X: Any, y: np.ndarray, options: dict[str, Any]) -> list[di
         eta = dacv.exact_loo(X, y, np.arange(len(y)), **model)
         losses = result._family.loss(eta, result.y.compute())
         exact = np.average(losses, weights=result.sample_weight.compute())
+        unit = max(result.risk_se, 1e-9 * exact)  # if all rows lose alike, it is only rounding
         rows.append(
             {
                 "data": f"{name}, {X.shape[0]} × {X.shape[1]}",
                 "multiple": multiple,
                 "columns": result.n_nonzero,
                 "exact": float(f"{exact:.4g}"),
-                "risk's gap": round((result.risk - exact) / result.risk_se, 3),
-                "known risk's gap": round((result.known_risk - exact) / result.risk_se, 3),
+                "risk's gap": round((result.risk - exact) / unit, 3),
+                "known risk's gap": round((result.known_risk - exact) / unit, 3),
                 "says": standing(result),
             }
         )

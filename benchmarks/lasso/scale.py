@@ -54,7 +54,7 @@ def run(path: Path, memory: str, kill_at: int) -> dict[str, object]:
         warnings.simplefilter("always")
         import_on_workers()
         Progress.start_pass, started = trapped, time.perf_counter()
-        found = dacv.tune(path, family="gaussian", l1_ratio=1, lams=np.geomspace(0.013, 0.2, 30))
+        found = dacv.tune(path, family="gaussian", l1_ratio=1, lams=np.geomspace(0.0155, 0.2, 30))
         states = [*Client.current().run(worker_state).values(), *killed]
     return {
         "rows": found.best.n_rows,

@@ -23,7 +23,7 @@ from dacv._math.types import Array, Totals
 #: and where each new set costs a read of it.
 _SET_SIZE, _STREAMED_SET_SIZE = (3, 1000), (12, 6000)
 #: A set is unlikely to serve a further penalty once this share of it is active.
-_FULL_SHARE = 1 / 3
+_FULL_SHARE = 0.6
 #: A penalty is given up as unconverged after so many sets.
 _MOST_ROUNDS = 40
 #: On the way down to a single penalty, each is about this many times the next.
@@ -100,7 +100,7 @@ class Fitter:
         times, more = _SET_SIZE if self.job.plan.keeps_x else _STREAMED_SET_SIZE
         n_active, orders = max(len(s.places) for s in starts), [s.order for s in starts]
         wanted = _first_of_each(orders, times * n_active + more)
-        self.shelf.wishes = np.concatenate([*first, wanted])
+        self.shelf.wishes = _first_of_each([*first, wanted], max(map(len, [*first, wanted])))
         core = min(len(wanted) // len(orders), self.shelf.n_keepable(orders[0])) // 2
         return _first_of_each(orders, max(core, n_active + max(n_active // 4, 16)))
 

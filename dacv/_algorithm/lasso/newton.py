@@ -22,6 +22,8 @@ from dacv._math.types import Array, Block, Totals
 _STALE_DRIFT, _SLOW = 0.3, 0.4
 #: A Hessian has at least so many inactive columns.
 _LEAST_SPARE = 128
+#: Of the columns that there is room for. With no others to enter, steps would be far too short.
+_ACTIVE_SHARE = 2 / 3
 #: Of a step's gain: a round that adds less ends the step. Least squares has only the one step.
 _ENOUGH, _ENOUGH_IF_QUADRATIC = 0.05, 1e-8
 #: An objective may rise by this share through rounding.
@@ -185,8 +187,9 @@ class Newton:
         is_in = (theta != 0) | (net.weights[places] == 0)
         order, n_active = net.nearness(places, theta, pull), int(is_in.sum())
         n_eager = int((~is_in & (np.abs(pull) > net.thresholds[places] * (1 + SLACK))).sum())
-        if n_active + bool(n_eager) > self._most:
-            raise TooManyColumns(net.problem.lam, self._most)
+        most_active = self._most if net.n_usable <= self._most else int(_ACTIVE_SHARE * self._most)
+        if n_active + bool(n_eager) > most_active:
+            raise TooManyColumns(net.problem.lam, most_active)
         n_eager = min(n_eager, max(_LEAST_SPARE, n_active // 2), self._most - n_active)
         needed, known = places[order[: n_active + n_eager]], self._known
         if known and self._drift <= _STALE_DRIFT and np.isin(needed, known.places).all():

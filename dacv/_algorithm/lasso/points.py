@@ -29,6 +29,8 @@ from dacv._math.units import match
 _MOST_SIZE = 4096
 #: With so few active columns a step is quick, and the first sample is this many times larger.
 _FEW_ACTIVE, _AMPLE = 150, 4
+#: Steps make do with the columns that can be kept, if those are this many times the active ones.
+_AMPLE_ROOM = 1.5
 #: Of the standard error: the error from sampling that a contender may have.
 _CONTENDER_ERROR = 0.3
 
@@ -206,9 +208,7 @@ class Validator:
         shelf, n_active = self._fitter.shelf, len(solution.places)
         most = min(shelf.most, self._job.route.most_rank or shelf.most, len(solution.order))
         # A few more columns are not worth a read of X for every scan.
-        if (
-            keepable := shelf.n_keepable(solution.order)
-        ) > 2 * n_active + _ON_THE_CURVE.least_inactive:
+        if (keepable := shelf.n_keepable(solution.order)) > _AMPLE_ROOM * n_active + _FEW_ACTIVE:
             most = min(most, keepable if keepable == len(solution.order) else keepable - 2)
         return max(min(most, self._fitter.net.n_usable), min(n_active + 1, len(solution.order)))
 
@@ -221,6 +221,9 @@ class Validator:
         """The inactive columns double until the later half of them make no difference."""
         net, n_active = self._fitter.net.at(solution.lam), len(solution.places)
         width, widest = self._first_width(solution, care), self._widest(solution)
+        held = self._fitter.shelf.n_held(solution.order[:width])
+        if care is _ON_THE_CURVE and 2 * held > n_active + width:  # the rest are not worth a pass
+            width = held
         self._spare = max(0.7 * self._spare, 1.0)  # a need that does not recur is forgotten
         while True:
             working = yield from self._fitter.shelf.holding(solution.order[:width])

@@ -20,9 +20,9 @@ from dacv._math.types import Array, Block, Columns, Totals
 T = TypeVar("T")
 
 #: Of a thread's room for operands: the shares for the kept columns, and for one band of them.
-_KEPT_SHARE, _BAND_SHARE = 0.35, 0.05
+_KEPT_SHARE, _BAND_SHARE = 0.55, 0.05
 #: How many matrices over the columns a task holds at once, and the driver.
-_TASK_COPIES, _DRIVER_COPIES = 6, 8
+_TASK_COPIES, _DRIVER_COPIES = 5, 8
 #: More columns than this take too long to factor, whatever the memory.
 _MOST_COLUMNS = 16_384
 _MOST_BAND_VALUES = 2**24
@@ -141,6 +141,12 @@ class Shelf:
         """How many of these coordinates could be kept, from the first."""
         assert self._bytes is not None
         return int(np.cumsum(self._bytes[order]).searchsorted(self._room, "right"))
+
+    def n_held(self, order: Array) -> int:
+        """How many of these coordinates are kept at present, from the first."""
+        if not (self._held and self._held.kept):
+            return 0
+        return int(np.append(np.isin(order, self._held.places), False).argmin())
 
     def holding(self, needed: Array) -> Program[WorkingSet]:
         """A set with these coordinates. A new one takes a pass, and grants what wishes it can."""
