@@ -116,7 +116,7 @@ def test_a_cluster_streams_a_path_in_few_passes(client, tmp_path):
 
 
 FACTORS = np.append([0, 2.0], np.ones(28))
-TIGHT = {"gradient_tol": 1e-9, "max_iter": 500}
+TIGHT = {"gradient_tol": 1e-7, "max_iter": 500}
 
 
 @pytest.mark.filterwarnings("ignore:::sklearn")

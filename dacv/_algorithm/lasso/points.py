@@ -262,6 +262,9 @@ class Validator:
             float(np.sqrt(stands_for * (stands_for - 1) @ rises**2) / total),
             float(np.nan_to_num(abs(change) / total, nan=0.0, posinf=np.inf)),
             len(stepping.known.places),
-            *(drawn[name] for name in ("unit", "chance", "weight", "total")),
+            drawn["unit"],
+            drawn["chance"],
+            drawn["weight"],
+            drawn["total"],
             is_blurred=stepping.is_blurred,
         )

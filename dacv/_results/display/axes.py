@@ -5,6 +5,7 @@ from typing import Any
 from dacv._errors import require
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9670f", "#8a8f98"
+_SHORT_RANGE = 100
 
 
 def prepared(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
@@ -17,6 +18,16 @@ def prepared(ax: Any, title: str, xlabel: str, ylabel: str) -> Any:
     ax.ticklabel_format(useOffset=False)
     ax.locator_params(axis="x", nbins=6)
     return ax
+
+
+def along_penalties(ax: Any, least: float, greatest: float) -> None:
+    """A logarithmic axis. Over a short one, Matplotlib's own labels would overlap."""
+    ax.set_xscale("log")
+    if greatest < _SHORT_RANGE * least:
+        ticker = require("matplotlib.ticker", "plot", "Plotting")
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def with_legend(ax: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dacv._errors import InputError
-from dacv._results.display.axes import GREY, ORANGE, prepared, with_legend
+from dacv._results.display.axes import GREY, ORANGE, along_penalties, prepared, with_legend
 from dacv._results.display.plain import printable, shortened
 from dacv._results.values.tuning import TuningValues
 
@@ -46,5 +46,5 @@ def path(path: TuningValues, ax: Any = None) -> Any:
         ax.plot(path.lams, effects[:, at], color=colour, label=label)
     ax.axvline(best.lam, color=ORANGE, label=f"best, {best.n_nonzero:,} columns")
     ax.axvline(path.lam_1se, color=ORANGE, ls=":", label=f"1 s.e. rule, {path.n_nonzero_1se:,}")
-    ax.set_xscale("log")
+    along_penalties(ax, path.lams[0], path.lams[-1])
     return with_legend(ax)

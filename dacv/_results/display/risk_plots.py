@@ -7,7 +7,7 @@ import numpy as np
 
 from dacv._errors import InputError
 from dacv._math.types import Array
-from dacv._results.display.axes import BLUE, GREY, ORANGE, prepared, with_legend
+from dacv._results.display.axes import BLUE, GREY, ORANGE, along_penalties, prepared, with_legend
 from dacv._results.display.plain import rough
 from dacv._results.scoring.breakdown import risk_by_fold
 from dacv._results.storage.history import Run
@@ -51,7 +51,7 @@ def tuning(path: TuningValues, ax: Any = None) -> Any:
     low, high = _valley(risks, errors) if shown.any() else (0, 1)
     ax.fill_between(lams, risks - errors, risks + errors, color=BLUE, alpha=0.15, lw=0)
     if path.lams[0] > 0:
-        ax.set_xscale("log")
+        along_penalties(ax, path.lams[0], path.lams[-1])
     else:
         ax.set_xscale("symlog", linthresh=path.lams[1] if len(path.lams) > 1 else 1)
     ax.plot(lams, risks, "o-", color=BLUE, ms=4, label=f"{best._left_out.adjective} ± 1 s.e.")
