@@ -4,7 +4,7 @@ docs/method.md has the algebra. Each column has one value that is free to move: 
 while it is active, and otherwise its gradient. It changes sides when that value meets a limit.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -23,7 +23,7 @@ _BLURRED_PARAMETERS, _BLURRED_PULL = 0.02, 1e-3
 #: enter for every row and change nothing.
 _LEAST_ROOM = 1e-4
 #: A row is first followed among so many of the columns, and then among this many times more.
-_FIRST_WIDTH, _WIDER = 32, 3
+_FIRST_WIDTH, _WIDER = 40, 2
 #: In choosing that width, a step is taken to be at most this many times its first-order length.
 _LIKELY_GROWTH = 5.0
 _VALUES_AT_ONCE = 2**15
@@ -83,25 +83,26 @@ class Sweep:
         sizes = np.minimum(self.above, self.below)[self.signs != 0]
         return bool((self.damping * sizes > _BLURRED_PULL * self.thresholds[self.signs != 0]).any())
 
-    def only_first(self, count: int) -> Self:
-        """In which no later column may enter."""
-        is_shut = np.arange(len(self.above)) >= count
-        above, below = (np.where(is_shut, np.inf, each) for each in (self.above, self.below))
-        return replace(self, above=above, below=below)
-
-    def _used(self, changes: Array) -> Array:
+    def _used(self, changes: Array, reach: Array) -> Array:
         """The share of its room that each change takes."""
-        return np.asarray(np.maximum(changes * (1 / self.above), changes * (-1 / self.below)))
+        used: Array = np.maximum(changes * (1 / self.above), changes * (-1 / self.below))
+        for limit in np.unique(reach[reach < len(self.above)]):
+            used[reach == limit, limit:] = 0.0
+        return used
 
-    def moves(self, rates: Array, q: Array, d1: Array, d2: Array) -> Array:
+    def moves(
+        self, rates: Array, q: Array, d1: Array, d2: Array, reach: Array | None = None
+    ) -> Array:
         """How far each row's predictor moves when the row is left out.
 
         For a unit force on the row, `rates` has the change of every column's value, and `q` that of
-        the predictor. A move is infinite if the model has no least without the row.
+        the predictor. A move is infinite if the model has no least without the row. Only a row's
+        first `reach` columns may enter.
         """
+        reach = np.full(len(q), len(self.above)) if reach is None else reach
         sides, force, rest = np.sign(d1), np.abs(d1), 1 - d2 * q
         rates, moves = rates * sides[:, None], np.where(rest > 0, force * q / rest, np.inf)
-        used = self._used(rates)
+        used = self._used(rates, reach)
         is_open = (force > 0) & ~(used.max(axis=1) * force < rest)
         used *= (force / np.maximum(rest, 1 / _LIKELY_GROWTH))[:, None]
         width, total = _FIRST_WIDTH, len(self.above)
@@ -113,6 +114,7 @@ class Sweep:
                 own = rows[first : first + height]
                 near = np.argpartition(used[own], total - width, axis=1)[:, total - width :]
                 walk = _Walk(self, near, rates[own[:, None], near], q[own], force[own], d2[own])
+                walk.shut(near >= reach[own, None])
                 moves[own], forces, shifts = walk.finish()
                 if width == total:
                     is_open[own] = False
@@ -120,7 +122,7 @@ class Sweep:
                 # The end of the walk is the answer if it leaves every other column within its room.
                 row, at = shifts.nonzero()
                 shifted = sp.csr_array((shifts[row, at], (row, near[row, at])), (len(own), total))
-                found = self._used(shifted @ self.matrix + forces[:, None] * rates[own])
+                found = self._used(shifted @ self.matrix + forces[:, None] * rates[own], reach[own])
                 is_lost = ~np.isfinite(moves[own])
                 used[own[~is_lost]] = found[~is_lost]
                 np.put_along_axis(found, near, 0.0, axis=1)
@@ -151,6 +153,10 @@ class _Walk:
         self.entered = np.zeros(near.shape)
         #: The matrix is never updated. Each change leaves a vector and its pivot.
         self.updates, self.pivots = np.empty((len(q), 8, near.shape[1])), np.empty((len(q), 8))
+
+    def shut(self, columns: Array) -> None:
+        """These may not enter."""
+        self.above[columns] = self.below[columns] = np.inf
 
     def finish(self) -> tuple[Array, Array, Array]:
         """The moves, the forces, and how each column that changed sides shifts all the values."""

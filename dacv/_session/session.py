@@ -94,6 +94,8 @@ class Session:
     def _run(self, program: Program[T]) -> T:
         route, problem = self.job.route, self.workspace.unpenalised
         width = problem.n_columns - len(problem.pattern.levels if problem.pattern else ())
+        # The lasso alternates between NumPy's BLAS and SciPy's, whose idle threads would fight.
+        width *= not route.size.selects
         with blas_for(
             route.size.outputs
             * (2 * width * max(route.rank, 64) ** 2 if route.is_sketched else 2 * width**3)

@@ -9,6 +9,7 @@ from sklearn.linear_model import LassoLars
 
 import dacv
 from dacv._algorithm.lasso import fitter, working
+from dacv._math.sparse_gram import weighted_gram
 from tests.support.cautions import NO_BETTER_THAN_NULL, OVERFLOW, tolerates
 from tests.support.checks import values
 from tests.support.draws import slow
@@ -82,6 +83,17 @@ def test_least_squares_is_exact_with_duplicates_and_up_to_saturation(lam):
     assert result.effective_df == pytest.approx(rank, abs=0.05)
     assert result.leverage.sum().compute() == pytest.approx(rank, abs=0.05)
     assert (result.risk_bounds[1], result.n_uncertified) == (np.inf, 40)
+
+
+def test_sparse_products_with_some_full_columns_are_the_dense_ones():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 90)) * (
+        rng.random((200, 90)) < rng.choice([0.01] * 9 + [0.5], 90)
+    )
+    weight, centre = rng.random(200), rng.random(90)
+    found = weighted_gram(sp.csr_array(X), weight, centre)
+    assert_allclose(found, (X - centre).T * weight @ (X - centre), atol=1e-12)
+    assert found.flags.c_contiguous
 
 
 def test_a_word_that_is_active_through_one_row_leaves_with_it():

@@ -14,6 +14,7 @@ from dacv._math import blocks
 from dacv._math.bounds import product
 from dacv._math.families import Family
 from dacv._math.quadratic_lasso import SLACK, Quadratic, least
+from dacv._math.sparse_gram import weighted_gram
 from dacv._math.totals import Maximum
 from dacv._math.types import Array, Block, Totals
 
@@ -102,8 +103,7 @@ class Gram:
     def __call__(self, band: Band) -> Totals:
         d2 = self.model.derivatives(self.model.precision.shifted(band.X), band)[2]
         X, d2 = (band.X, d2) if d2.all() else (band.X[np.flatnonzero(d2)], d2[d2 != 0])
-        gram = blocks.weighted_gram(self.selection.scaled(X), d2, self.selection.shift)
-        return {"gram": gram if gram.flags.c_contiguous else gram.T}  # it is read by rows
+        return {"gram": weighted_gram(self.selection.scaled(X), d2, self.selection.shift)}
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ class _Care:
     hidden: float
 
 
-_ON_THE_CURVE, _IN_A_RESULT = _Care(160, 256, 48, 0.15, 0.5), _Care(256, 1000, 256, 0.04, 0.0)
+_ON_THE_CURVE, _IN_A_RESULT = _Care(160, 256, 48, 0.15, 0.5), _Care(256, 1000, 256, 0.08, 0.0)
 
 
 @dataclass(frozen=True)

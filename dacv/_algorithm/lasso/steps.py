@@ -71,7 +71,7 @@ class _Sample(_Rows):
     rates: Array
     seed: int
     #: The steps are taken again on fewer columns, for rows that are drawn at these lower rates.
-    narrower: Sweep
+    trial_width: int
     trial_rates: Array
 
     def __call__(self, band: Band) -> Totals:
@@ -83,10 +83,14 @@ class _Sample(_Rows):
         z, y, weight, d1, d2 = (v[at] for v in (values[:, 0], band.y, band.weight, d1, d2))
         (moves, fewer), is_tried = np.zeros((2, len(at))), luck[at] <= trial[at]
         for rows, rates, q in self.tiles(band.X[at]):
-            moves[rows], own = self.sweep.moves(rates, q, d1[rows], d2[rows]), is_tried[rows]
-            if own.any():
-                slopes = d1[rows][own], d2[rows][own]
-                fewer[rows][own] = self.narrower.moves(rates[own], q[own], *slopes)
+            # The second steps go along with the first, since a batch costs little more than a row.
+            own, count = np.flatnonzero(is_tried[rows]), len(q)
+            both = np.append(np.arange(count), own)
+            reach = np.repeat([rates.shape[1], self.trial_width], [count, len(own)])
+            found_moves = self.sweep.moves(
+                rates[both], q[both], d1[rows][both], d2[rows][both], reach
+            )
+            moves[rows], fewer[rows][own] = found_moves[:count], found_moves[count:]
         loss = family.loss(z + moves, y)
         changes = (weight * (loss - family.loss(z + fewer, y)))[is_tried] / trial[at][is_tried]
         found = {"unit": band.row[at], "chance": chance[at], "weight": weight}
@@ -182,9 +186,9 @@ class Stepping:
             self.working.job.route.size.rows,
         )
         rates = np.divide(_MIXTURE, sums, out=np.zeros(len(sums)), where=sums > 0)
-        narrower = sweep.only_first((sweep.n_active + len(sweep.matrix)) // 2)
+        half = (sweep.n_active + len(sweep.matrix)) // 2
         own, trial = (rates * (1e100 if n >= n_rows else n) for n in (size, min(n_trials, size)))
-        kernel = _Sample(self.rows.model, self.rows.selection, sweep, own, seed, narrower, trial)
+        kernel = _Sample(self.rows.model, self.rows.selection, sweep, own, seed, half, trial)
         found = yield from self.working.run(scan("steps", kernel))
         return concatenate(found["drawn"]), found["change"]
 
