@@ -49,7 +49,7 @@ seconds = time.perf_counter() - started
 np.append(seconds, test @ state.betas[-1].toarray()[0] + state.intercepts[-1]).tofile("found")
 """
 #: dask-ml is stopped when it has taken this many times as long as dacv.
-_PATIENCE = 25
+_PATIENCE = 20
 
 
 def _losses(family: str, y: np.ndarray, eta: np.ndarray) -> np.ndarray:

@@ -93,6 +93,38 @@ class Point(Saved):
 
 
 @dataclass(frozen=True)
+class Entry:
+    """One penalty: the fit to all the rows, those of any folds, and the risk."""
+
+    solutions: list[Solution]
+    point: Point
+
+    @property
+    def converged(self) -> bool:
+        return all(solution.converged for solution in self.solutions)
+
+    @property
+    def is_sound(self) -> bool:
+        return self.converged and not self.point.is_blurred
+
+    @property
+    def standing(self) -> tuple[bool, float]:
+        return not self.is_sound, self.point.height
+
+
+class Entries(dict[float, Entry]):
+    """A curve, by its penalties."""
+
+    @property
+    def best_lam(self) -> float:
+        return min(self, key=lambda lam: (*self[lam].standing, -lam))
+
+    @property
+    def lowest(self) -> Entry:
+        return self[min(self)]
+
+
+@dataclass(frozen=True)
 class Outcome:
     """One model, cross-validated on every row."""
 
