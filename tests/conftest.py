@@ -4,6 +4,7 @@ import ctypes
 import gc
 import os
 import platform
+import sys
 import threading
 from pathlib import Path
 
@@ -65,6 +66,21 @@ def pytest_collection():
 def pytest_itemcollected(item):
     if SLOW_FIXTURES.intersection(item.fixturenames):
         item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True)
+def no_default_client_is_left():
+    """A worker in this process opens a client of its own, which can outlive its cluster.
+
+    It would stay the default of later tests, and put back a stale scheduler when it is collected.
+    """
+    with dask.config.set(scheduler=dask.config.get("scheduler", None)):
+        yield
+        clients = getattr(sys.modules.get("distributed.client"), "_global_clients", {})
+        for left in list(clients.values()):
+            left._set_as_default = False
+            vars(left).pop("_set_config", None)
+        clients.clear()
 
 
 @pytest.fixture(scope="session")

@@ -8,7 +8,6 @@ from collections import Counter
 from contextlib import contextmanager
 
 import dask
-import distributed.client
 import numpy as np
 import pytest
 import zarr
@@ -42,20 +41,11 @@ def expected(store):
         return dacv.loo(store, **OPTIONS)
 
 
-@pytest.fixture(autouse=True)
-def no_client_is_left():
-    """One that a worker in this process opens late would be the default for all later tests."""
-    yield
-    distributed.client._global_clients.clear()
-
-
 @contextmanager
 def workers_in_process(count, **options):
     """Quick to start, and they see what a test has patched."""
     options = LOOPBACK | {"threads_per_worker": 1, "memory_limit": 0, "protocol": "tcp"} | options
     with (
-        # A client that a task opens would leave its setting behind, as it is the last to close.
-        dask.config.set(scheduler=None),
         LocalCluster(n_workers=count, processes=False, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
         client.as_current(),
