@@ -86,7 +86,7 @@ def validate(session: Session, given: GivenFit | None, earlier: EarlierFit | Non
         whole, is_warm = session.run(_optimum(session, fitter, guess))
         solutions = [whole]
         if folds := folds_of(session.job):
-            trainings = [Training(folds.only(slice(k, k + 1)), whole) for k in folds.ids]
+            trainings = [Training(fold, whole) for fold in folds.singly()]
             solutions += session.run(fitter.solve(trainings, whole.lam, EXACTLY))
         outcome = session.run(Validator(fitter).outcome(solutions))
         method = session.request.method

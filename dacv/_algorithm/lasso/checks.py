@@ -67,7 +67,7 @@ def refit_chosen(fitter: Fitter, whole: Solution, rows: Array) -> Program[Refits
     ids = np.unique(keys[keys >= 0])
     for first in range(0, len(ids), _AT_ONCE):
         split = Split(holdout.key, ids[first : first + _AT_ONCE], holdout.is_forward)
-        trainings = [Training(split.only(slice(k, k + 1)), whole) for k in range(len(split.ids))]
+        trainings = [Training(one, whole) for one in split.singly()]
         done += yield from refit(fitter, trainings, split, rows[np.isin(keys, split.ids)], EXACTLY)
     unscored = rows[keys < 0]
     return done + Refits(unscored, np.full(len(unscored), np.nan), np.zeros(len(unscored)))
@@ -183,7 +183,7 @@ class Checker:
         d2 = weighted_derivatives(outcome.problem.family, own["eta"], own["y"], own["weight"])[1]
         x = working.coordinates.rows_as_columns(X)[working.places.searchsorted(known.places)]
         trainings = [
-            Training(split.only(slice(k, k + 1)), whole, replace(known, less=less))
-            for k, less in enumerate((x * np.sqrt(d2)).T.copy())
+            Training(one, whole, replace(known, less=less))
+            for one, less in zip(split.singly(), (x * np.sqrt(d2)).T.copy(), strict=True)
         ]
         return (yield from refit(fitter, trainings, split, rows, self._aim))

@@ -84,7 +84,7 @@ class Path:
 
     def _trainings(self, starts: list[Solution]) -> list[Training]:
         folds = folds_of(self.fitter.job)
-        splits = [folds.only(slice(k, k + 1)) for k in range(len(folds.ids))] if folds else []
+        splits = folds.singly() if folds else []
         starts = starts if len(starts) > 1 else starts * (len(splits) + 1)
         return list(map(Training, [None, *splits], starts))
 

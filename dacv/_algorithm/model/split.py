@@ -59,6 +59,10 @@ class Split:
         absent = None if self.absent is None else self.absent[:, refits]
         return replace(self, ids=self.ids[refits], absent=absent)
 
+    def singly(self) -> list[Self]:
+        """A split for each of the refits."""
+        return [self.only(slice(at, at + 1)) for at in range(len(self.ids))]
+
     def without_absent(self, z: Array) -> Array:
         """Predictors of rows, classes and refits, in which an absent class has no chance."""
         return z if self.absent is None else z - _NO_CHANCE * self.absent
