@@ -4,25 +4,20 @@ import os
 from dataclasses import asdict
 from typing import Any
 
-from dacv._data.options import ReadOptions
 from dacv._math.types import Array
 from dacv._results.display import summary, trust
-from dacv._results.scoring.held_out import score
+from dacv._results.model_tables import ModelTables
+from dacv._results.predicting import Predicting
 from dacv._results.scoring.listings import suspect_rows, top_rows, with_ids
 from dacv._results.scoring.metrics import Metric, MetricName, measure
-from dacv._results.scoring.new_rows import for_predicting, for_scoring, open_new_rows
-from dacv._results.scoring.predicting import predict
 from dacv._results.storage.writing import RESULT_KINDS, write_result
 from dacv._results.values import exports
-from dacv._results.values.coefficients import coefficient_frame
-from dacv._results.values.effects import effect_frame, term_frame
-from dacv._results.values.result import ResultValues
 from dacv._storage.arrays import strict_json
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
 
 
-class Result(ResultValues):
+class Result(ModelTables, Predicting):
     """Cross-validated estimates and bounds for one model.
 
     Made by :func:`loo`, :func:`tune` and :func:`load`, not by calling the class. Per-row values
@@ -159,143 +154,6 @@ class Result(ResultValues):
             If y does not hold the labels of classes.
         """
         return suspect_rows(self, count)
-
-    def coefficients(self) -> Any:
-        """Tabulate the model that was fitted to all the rows, apart from its ``intercept``.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by feature, and then by any class or response. ``coef`` is on the scale of X
-            as it was given, and ``standardized`` is for one weighted standard deviation of the
-            column (NaN in a result that was stored without it). Except for the gaussian family,
-            ``ratio`` is ``exp(coef)``: what one unit multiplies the mean by, or the odds. With
-            many classes, the odds of one against another change by the quotient of their ratios.
-            With ``l1_ratio``, only the chosen columns are listed.
-        """
-        return coefficient_frame(self)
-
-    def terms(self) -> Any:
-        """Tabulate the terms of a formula, or the blocks.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by term. ``columns`` counts its features, ``penalties`` is a dict of its own
-            entries of ``lam``, and ``effective_df`` is its effective number of parameters. On a
-            sketch that is an estimate, within about a quarter of its square root.
-
-        Raises
-        ------
-        InputError
-            If the model was fitted without ``formula`` or ``blocks``.
-        """
-        return term_frame(self)
-
-    def effect(self, term: Any) -> Any:
-        """Tabulate what one term adds to the linear predictor.
-
-        Parameters
-        ----------
-        term : str or label
-            As :meth:`terms` names it, such as "s(age)" or "re(postcode)", or as the formula has it.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each level, and for each of up to 100 values along a column of numbers. The
-            first columns hold those, under their own names, and then any class or response.
-            ``effect`` is zero at a base level, and averages zero over a smooth of one column.
-            ``weight`` is that of the rows there, times any exposure. For a slope by level, a
-            product of numbers, a ridge and a block, ``effect`` is the coefficient.
-
-        Raises
-        ------
-        InputError
-            If the model has no such term.
-        """
-        return effect_frame(self, term)
-
-    def predict(
-        self,
-        X: Any,
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-        linear: bool = False,
-        storage_options: dict[str, Any] | None = None,
-        scratch: str | os.PathLike[str] | None = None,
-    ) -> Any:
-        """Predict new rows with the model that was fitted to all the rows.
-
-        Parameters
-        ----------
-        X, storage_options, scratch
-            As for :func:`loo`. If both X and the model name their columns, names are matched.
-            Missing values are treated as they were in the fit; a dropped row is predicted as NaN.
-            Under a formula, a new level gets the mean of the population and a smooth goes on in a
-            straight line, each with a warning. The formula's own offset is taken from X.
-        offset, exposure : array-like, str or float, optional
-            Values, the name of their column, or one number for every row. Without an exposure,
-            each row has one unit.
-        linear : bool, default False
-            Whether to give the linear predictor in place of the mean.
-
-        Returns
-        -------
-        dask.array.Array
-            It streams X when it is computed. It has a column for each class of a multinomial
-            model, or for each of several responses.
-        """
-        per_row = {"offset": offset} | ({} if exposure is None else {"exposure": exposure})
-        options = ReadOptions(per_row, False, storage_options=storage_options, scratch=scratch)
-        return predict(self, open_new_rows(X, for_predicting(self, options)), linear)
-
-    def score(
-        self,
-        X: Any,
-        y: Any = None,
-        *,
-        metric: MetricName = "loss",
-        sample_weight: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        groups: Any = None,
-        storage_options: dict[str, Any] | None = None,
-        scratch: str | os.PathLike[str] | None = None,
-    ) -> Metric:
-        """Measure the model that was fitted to all the rows on new ones, in one pass over them.
-
-        Parameters
-        ----------
-        X, storage_options, scratch
-            As for :meth:`predict`. Rows that are dropped for a missing value are not scored.
-        y, sample_weight, offset, exposure : array-like or str, optional
-            Values, or the name of their column. By default, the columns that the fit used.
-            An offset or an exposure may be one number for every row.
-        metric : str or callable, default "loss"
-            As for :meth:`metric`. The loss is what ``risk`` estimates.
-        groups : array-like or str, optional
-            Each group is then one draw for the standard error.
-
-        Returns
-        -------
-        Metric
-            Without bounds, as nothing is approximated.
-
-        Raises
-        ------
-        InputError
-            If X lacks the response or a feature, or y has a class that the model does not know.
-
-        Warns
-        -----
-        DacvWarning
-            If the model seems to have been fitted to these rows, going by their ids, their path
-            or their loss. Some of the fitted rows, without ids, cannot be told from new ones.
-        """
-        options = for_scoring(self, ReadOptions.of(locals()))
-        return score(self, open_new_rows(X, options), metric).metric
 
     def summary(self) -> str:
         """Describe the result, and how far it can be trusted.
