@@ -25,10 +25,16 @@ class Family(ABC):
     has_classes: ClassVar[bool] = False
     #: Whether `pulls` are exponentials of z, so that the null model has a closed form.
     pulls_are_exponential: ClassVar[bool] = False
+    #: The least and the greatest that y can be.
+    limits: ClassVar[tuple[float, float]] = (0.0, np.inf)
 
     @property
     def nu(self) -> float:
         return 1.0
+
+    @property
+    def has_log_link(self) -> bool:
+        return self.limits == (0.0, np.inf) and not self.has_classes
 
     @property
     def loss_to_objective(self) -> float:
@@ -85,6 +91,10 @@ class Family(ABC):
     def mean(self, z: Array) -> Array:
         return np.asarray(np.exp(z))
 
+    def variance(self, z: Array) -> Array:
+        """Of y in a row of unit weight, before any dispersion."""
+        raise NotImplementedError
+
     def link(self, mean: Array) -> Array:
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(mean))
@@ -113,6 +123,7 @@ class Gaussian(Family):
     name = "gaussian"
     loss_name = "squared error"
     support = "finite"
+    limits = (-np.inf, np.inf)
 
     @property
     def nu(self) -> float:
@@ -133,6 +144,9 @@ class Gaussian(Family):
     def mean(self, z: Array) -> Array:
         return z
 
+    def variance(self, z: Array) -> Array:
+        return np.ones_like(z)
+
     def link(self, mean: Array) -> Array:
         return mean
 
@@ -147,6 +161,7 @@ class Logistic(Family):
     name = "logistic"
     loss_name = "log loss"
     _loss_to_objective = 1.0
+    limits = (0.0, 1.0)
 
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         # Through the lesser probability, so that a confident row keeps its relative precision.
@@ -172,6 +187,9 @@ class Logistic(Family):
     def mean(self, z: Array) -> Array:
         return np.asarray(expit(z))
 
+    def variance(self, z: Array) -> Array:
+        return np.asarray(expit(z) * expit(-z))
+
     def link(self, mean: Array) -> Array:
         return np.asarray(logit(mean))
 
@@ -188,6 +206,9 @@ class Poisson(Family):
         return mean - y, mean
 
     def third(self, z: Array, y: Array) -> Array:
+        return np.asarray(np.exp(z))
+
+    def variance(self, z: Array) -> Array:
         return np.asarray(np.exp(z))
 
     def loss(self, z: Array, y: Array) -> Array:
@@ -213,6 +234,9 @@ class Gamma(Family):
 
     def third(self, z: Array, y: Array) -> Array:
         return np.asarray(-y * np.exp(-z))
+
+    def variance(self, z: Array) -> Array:
+        return np.asarray(np.exp(2 * z))
 
     def loss(self, z: Array, y: Array) -> Array:
         return 2 * _exp_excess(np.log(y) - z)
@@ -242,6 +266,9 @@ class Tweedie(Family):
         fall, rise = self.power - 1, 2 - self.power
         return np.asarray(rise**2 * np.exp(rise * z) - fall**2 * y * np.exp(-fall * z))
 
+    def variance(self, z: Array) -> Array:
+        return np.asarray(np.exp(self.power * z))
+
     def loss(self, z: Array, y: Array) -> Array:
         fall, rise = self.power - 1, 2 - self.power
         gap = z - _log_or_zero(y)
@@ -263,6 +290,10 @@ class NegativeBinomial(Family):
 
     def third(self, z: Array, y: Array) -> Array:
         return np.asarray(-np.tanh((z - np.log(self.size)) / 2) * self.derivatives(z, y)[1])
+
+    def variance(self, z: Array) -> Array:
+        mean = np.exp(z)
+        return np.asarray(mean + mean**2 / self.size)
 
     def loss(self, z: Array, y: Array) -> Array:
         odds, best = z - np.log(self.size), _log_or_zero(y) - np.log(self.size)

@@ -16,6 +16,7 @@ from dacv._math.types import Array, Columns, Totals
 from dacv._results.result import Result
 from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues, is_held_in_memory
+from dacv._results.values.misses import dispersion_of, quantiles_of
 from dacv._results.values.record import PER_ROW, Record
 from dacv._results.values.terms import Terms
 from dacv._session.diagnosis import (
@@ -110,6 +111,7 @@ def result_of(
     session.notes.add(check_duplicates(session.survey, evaluation, session.job))
     null = null_risk(session.job, problem)
     session.notes.add(check_against_null(evaluation, null))
+    rows, has_labels = _row_values(session, evaluation), bool(classes or responses.labels)
     record = Record(
         family=problem.family.name,
         lam=lam,
@@ -157,10 +159,11 @@ def result_of(
         roles=_roles(session.data),
         correction=correction and float(correction[0]),
         correction_error=correction and correction[1],
+        dispersion=None if has_labels else dispersion_of(rows, problem.family),
     )
     return Result(
         record,
-        _row_values(session, evaluation),
+        rows,
         coef=coef,
         spectrum=fitted.spectrum / problem.total_weight,
         feature_names=session.gaps.feature_names,
@@ -170,6 +173,8 @@ def result_of(
         audit=audit,
         terms=fitted.terms,
         penalty_factors=None if model.formula else session.penalties.factors,
+        # The model must outlive the cluster.
+        quantiles=quantiles_of(rows, problem.family, has_labels) if rows.on_workers else None,
     )
 
 
@@ -194,6 +199,7 @@ def _row_values(session: Session, evaluation: Validated) -> RowValues:
     if session.workspace.engine is not reader:  # the few rows of the gram route, on the driver
         whole = concatenate(table.gather("collect"))
         table = Table.of(reader.backend, [cut(whole, slice(*rows)) for rows in ranges])
+    table = session.responses.with_exposure(table)
     table = session.splitting.with_columns(session.gaps.blank(table), session.gaps.dropped)
     if (names := session.data.row_id) is not None:
         cuts = Table.of(reader.backend, [names.cut(*rows) for rows in ranges])

@@ -10,6 +10,7 @@ from dacv._data.dataset import Dataset
 from dacv._data.labels import Classes, ManyClasses, shown, survey_labels
 from dacv._data.missing import lacks_value
 from dacv._data.responses import encode_responses, summarize_responses
+from dacv._data.sources import as_numbers
 from dacv._engine.tables import Table
 from dacv._engine.tasks import cut
 from dacv._errors import DacvWarning, InputError
@@ -45,6 +46,18 @@ class Responses:
     labels: list[Any] | None
     #: The names of several responses, if they have any.
     targets: list[str] | None
+    #: The inputs as they were given, if the model is of a rate.
+    exposed: Table | None
+
+    def with_exposure(self, columns: Table) -> Table:
+        """A result's values, with the amount that each row's rate was multiplied by."""
+        return columns.map("collect", _with_exposure, self.exposed) if self.exposed else columns
+
+
+def _with_exposure(columns: Columns, raw: Columns) -> Columns:
+    name = "exposure" if "exposure" in raw else "offset"
+    values = as_numbers(raw[name], name, raw["row"][0], None).astype(np.float64)
+    return columns | {"exposure": values if name == "exposure" else np.exp(values)}
 
 
 def prepare_responses(raw: Table, model: Model, notes: Notes, data: Dataset) -> Responses:
@@ -77,6 +90,7 @@ def prepare_responses(raw: Table, model: Model, notes: Notes, data: Dataset) -> 
         family,
         many.labels if many else None,
         targets,
+        raw if family.has_log_link and data.per_row.keys() & {"offset", "exposure"} else None,
     )
 
 

@@ -36,7 +36,7 @@ def test_xarray_opens_it_and_its_metadata_is_strict_json(tmp_path):
     stored = xr.open_zarr(tmp_path / "r.zarr")
     np.testing.assert_array_equal(stored.eta_upper, result.eta_upper)
     assert stored.coef.dims == ("feature",)
-    assert (stored.attrs["format_version"], stored.attrs["settings"]["lam"]) == (4, 0.01)
+    assert (stored.attrs["format_version"], stored.attrs["settings"]["lam"]) == (6, 0.01)
     json.loads((tmp_path / "r.zarr/zarr.json").read_text(), parse_constant=pytest.fail)
 
 
@@ -86,6 +86,6 @@ def test_a_damaged_result_is_refused(tmp_path, lost):
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
     run(tmp_path / "r.zarr")
     root = tmp_path / "r.zarr/zarr.json"
-    root.write_text(root.read_text().replace('"format_version": 4', '"format_version": 99'))
+    root.write_text(root.read_text().replace('"format_version": 6', '"format_version": 99'))
     with pytest.raises(dacv.InputError, match="Upgrade"):
         dacv.load(tmp_path / "r.zarr")

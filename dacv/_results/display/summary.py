@@ -26,6 +26,9 @@ from dacv._results.values.result import ResultValues
 Facts = list[tuple[str, str]]
 
 _MOST_TERMS = 40
+_WITHOUT_OWN_VARIANCE = ("gaussian", "gamma", "tweedie")
+#: Above this dispersion, a family's own 90% intervals cover under 80%.
+_OVERDISPERSED = 1.65
 _ROLES = {"exposure": "exposure", "offset": "offset", "sample_weight": "weights"}
 
 
@@ -52,7 +55,23 @@ def findings(result: ResultValues) -> Facts:
         if known.source and best not in (None, percent(share)):
             value += f"; by the {known.source} risk, {best}"
         rows.append(("explained", value))
-    return [*rows, *_beyond_covariates(result), ("training risk", number(result.train_risk))]
+    rows += [*_beyond_covariates(result), ("training risk", number(result.train_risk))]
+    return [*rows, *_dispersion(result)]
+
+
+def _dispersion(result: ResultValues) -> Facts:
+    """That of least squares is its risk again."""
+    dispersion = result._record.dispersion
+    if not isinstance(dispersion, float) or result.family == "gaussian":
+        return []
+    meaning = "1 if the family's own variance is right"
+    if result.family in _WITHOUT_OWN_VARIANCE:
+        meaning = f"the variance over mean**{result.settings.get('power', 2):g}"
+    rows = [("dispersion", f"{dispersion:,.3g} ({meaning})")]
+    if "size" in result.settings:
+        source = "estimated" if result.settings.get("size_estimated") else "given"
+        rows.append(("size", f"{result.settings['size']:.3g} ({source})"))
+    return rows
 
 
 def _beyond_covariates(result: ResultValues) -> Facts:
@@ -126,7 +145,7 @@ def workings(result: ResultValues) -> Facts:
 
 
 def caveats(result: ResultValues) -> list[str]:
-    """Columns that may be misread, and what had seen these rows before dacv was given the model."""
+    """What may be misread, and what had seen these rows before dacv was given the model."""
     notes = []
     if codes := result.settings.get("columns_like_codes"):
         remedy = f"one_hot={codes[0]!r} (--one-hot-column)"
@@ -135,6 +154,14 @@ def caveats(result: ResultValues) -> list[str]:
         notes.append(
             f"The whole numbers in {listed(codes, 5)} look like codes, and were fitted as amounts, "
             f"with one slope. If they are categories, use {remedy}."
+        )
+    dispersion = result._record.dispersion
+    if result.family == "poisson" and isinstance(dispersion, float) and dispersion > _OVERDISPERSED:
+        notes.append(
+            f"The response is overdispersed: it varies {dispersion:,.3g} times as much as Poisson "
+            "counts would, so Poisson intervals would be too narrow. predict_interval and the "
+            'standard errors allow for this. For counts, family="negative_binomial" with '
+            'size="auto" models it.'
         )
     if steps := result.settings.get("earlier_steps"):
         notes.append(

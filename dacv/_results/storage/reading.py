@@ -1,5 +1,6 @@
 """Opening stored results."""
 
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import zarr
 from dacv._data.arrays.groups import open_zarr
 from dacv._data.arrays.zarr_arrays import ZarrSource
 from dacv._errors import InputError
+from dacv._math.quantiles import Quantiles
 from dacv._results.storage.writing import FORMAT_VERSIONS
 from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues, is_held_in_memory
@@ -65,6 +67,10 @@ def _optional(group: zarr.Group, name: str) -> Any:
     return _whole(group, name) if name in group else None
 
 
+def _json(group: zarr.Group, name: str) -> Any:
+    return json.loads(_whole(group, name).tobytes())
+
+
 def _read_result(group: Any) -> ResultValues:
     lists = {key: _whole(group, name).tolist() for key, name in PER_OUTPUT.items() if name in group}
     record = Record.from_json(dict(group.attrs) | lists)
@@ -85,8 +91,9 @@ def _read_result(group: Any) -> ResultValues:
         audit=audit,
         missing_effects=_optional(group, "missing_effects"),
         feature_scales=_optional(group, "feature_scale"),
-        terms=Terms.from_bytes(_whole(group, "terms")) if isinstance(record.lam, dict) else None,
+        terms=Terms.from_json(_json(group, "terms")) if isinstance(record.lam, dict) else None,
         penalty_factors=_optional(group, "penalty_factor"),
+        quantiles=Quantiles.from_json(_json(group, "quantiles")) if "quantiles" in group else None,
     )
 
 

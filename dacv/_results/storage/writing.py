@@ -1,5 +1,6 @@
 """The stored form of results. docs/result-format.md is its specification."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -18,9 +19,7 @@ from dacv._storage.chunks import ColumnChunks
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import STAGED, NewStore, Output
 
-FORMAT_VERSIONS = {"result": 5, "tuning": 5}
-#: A ridge without terms needs no more, and so stays open to earlier releases.
-_PLAIN_VERSION = 4
+FORMAT_VERSIONS = {"result": 6, "tuning": 6}
 #: What a new result may replace, if asked to.
 RESULT_KINDS = ("result", "tuning")
 
@@ -60,8 +59,9 @@ def write_rows(
         put(store.staging, chunks, index, chunks.contents(part))
 
 
-def _version(kind: str, result: ResultValues) -> int:
-    return FORMAT_VERSIONS[kind] if result._terms or result.l1_ratio else _PLAIN_VERSION
+def _write_json(group: zarr.Group, name: str, plain: Any) -> None:
+    """As an array of bytes, since it can be too long to be an attribute."""
+    write_array(group, name, np.frombuffer(json.dumps(plain).encode(), np.uint8), f"{name}_byte")
 
 
 def _write_result(store: NewStore, result: ResultValues) -> None:
@@ -79,7 +79,8 @@ def _write_result(store: NewStore, result: ResultValues) -> None:
     if result._penalty_factors is not None:
         write_array(group, "penalty_factor", result._penalty_factors, "feature")
     if result._terms:
-        write_array(group, "terms", result._terms.to_bytes(), "byte")
+        _write_json(group, "terms", result._terms.to_json())
+    _write_json(group, "quantiles", result._quantiles.to_json())
     attributes = asdict(result._record)
     if result._is_indexed:
         attributes["coordinates"] = "row_id"  # as xarray marks them
@@ -90,7 +91,7 @@ def _write_result(store: NewStore, result: ResultValues) -> None:
         write_array(group, "audit_rows", audit.rows, "audited")
         write_array(group, "audit_eta", audit.eta, "audited", *across)
         attributes["audit"] = {"risk": audit.risk, "interval": audit.interval}
-    seal(group, "result", _version("result", result), attributes)
+    seal(group, "result", FORMAT_VERSIONS["result"], attributes)
 
 
 def _write_curve(group: zarr.Group, tuning: TuningValues) -> None:
@@ -106,4 +107,4 @@ def _write_curve(group: zarr.Group, tuning: TuningValues) -> None:
     lam = None if np.ndim(tuning.lam) else tuning._common_lam
     attributes = {"lam": lam, "lam_1se": tuning._common_1se, "stopped": tuning._stopped}
     attributes["unused_df"] = tuning.unused_df
-    seal(group, "tuning", _version("tuning", tuning.best), attributes)
+    seal(group, "tuning", FORMAT_VERSIONS["tuning"], attributes)

@@ -2,7 +2,7 @@
 
 import math
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -16,6 +16,8 @@ from dask.task_spec import Task
 from dacv._data.sources import Source
 from dacv._engine.recut import Recut
 from dacv._engine.tables import Table
+from dacv._engine.tasks import over_runs
+from dacv._math.totals import add_up
 from dacv._math.types import Array, Columns, Totals
 from dacv._results.values.record import EXTRA_PER_ROW, PER_ROW
 from dacv._storage.arrays import CHUNK_ROWS, rows_per_chunk
@@ -74,6 +76,21 @@ class _TableColumn(Source):
 
 def _cut(name: str, start: int, stop: int, part: Columns, span: tuple[int, int]) -> Totals:
     return {"values": [part[name][max(start - span[0], 0) : stop - span[0]]]}
+
+
+def _estimated(part: Columns) -> Columns:
+    """Empty if no row has an estimate."""
+    is_dropped = np.isnan(part["y"].reshape(len(part["y"]), -1)[:, 0])
+    if (known := ~is_dropped & (part.get("fold", 0) >= 0)).all():
+        return part
+    return {name: values[known] for name, values in part.items() if known.any()}
+
+
+def _over_estimated(
+    function: Callable[[Columns], Totals], names: list[str], part: Columns, span: tuple[int, int]
+) -> Totals:
+    rows = _estimated({name: part[name] for name in names} | {"row": np.arange(*span)})
+    return over_runs(function, rows) if rows else {}
 
 
 class RowValues:
@@ -187,13 +204,18 @@ class RowValues:
 
         `names` must include `y`, and are by default PER_ROW.
         """
-        wanted = [*(names or PER_ROW), *({"fold", "unit"} & self._columns.keys())]
-        for part in self.parts(*dict.fromkeys(wanted)):
-            is_dropped = np.isnan(part["y"].reshape(len(part["y"]), -1)[:, 0])
-            if (known := ~is_dropped & (part.get("fold", 0) >= 0)).all():
-                yield part
-            elif known.any():
-                yield {name: values[known] for name, values in part.items()}
+        yield from filter(None, map(_estimated, self.parts(*self._with_places(names))))
+
+    def _with_places(self, names: tuple[str, ...]) -> list[str]:
+        return [*dict.fromkeys([*(names or PER_ROW), *({"fold", "unit"} & self._columns.keys())])]
+
+    def reduce_estimated(self, function: Callable[[Columns], Totals], *names: str) -> Totals:
+        """The sum of `function` over `estimated_parts`, on the workers if the rows are there."""
+        if self._table is None:
+            return add_up(map(function, self.estimated_parts(*names)))
+        table, spans = self._table
+        kernel = partial(_over_estimated, function, self._with_places(names))
+        return table.reduce("collect", kernel, Table.of(table.backend, spans))
 
     def parts(self, *names: str) -> Iterator[Columns]:
         """Runs of rows on the driver, one at a time, each with its `row` numbers.

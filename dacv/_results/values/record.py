@@ -10,7 +10,7 @@ from dacv._results.values.left_out import LeftOut
 
 PER_ROW = ("eta", "eta_loo", "eta_lower", "eta_upper", "leverage", "loss", "y", "sample_weight")
 #: Only where they apply. `unit` numbers the draw that a row belongs to, if draws are not rows.
-EXTRA_PER_ROW = ("fold", "unit", "group", "row_id")
+EXTRA_PER_ROW = ("fold", "unit", "group", "row_id", "exposure")
 
 #: Fields that are stored as arrays when they are lists, which can be long.
 PER_OUTPUT = {
@@ -19,6 +19,7 @@ PER_OUTPUT = {
     "intercept": "intercept",
     "lam": "lam",
     "target_risks": "target_risks",
+    "dispersion": "dispersion",
 }
 
 
@@ -67,6 +68,13 @@ class Record:
     correction_error: float | None = None
     #: Of the model with only the unpenalised columns, if there are any.
     covariates_risk: float | None = None
+    #: None for classes, and in a result that was stored without it.
+    dispersion: float | list[float] | None = None
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether y holds classes, and not amounts or proportions."""
+        return self.classes is not None or self.positive is not None
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:

@@ -7,11 +7,13 @@ import numpy as np
 
 from dacv._data.formulas.design import Design
 from dacv._data.options import ModelColumns
+from dacv._math.quantiles import Quantiles
 from dacv._math.types import Array
 from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues
 from dacv._results.values.known import KnownRisk
 from dacv._results.values.left_out import LeftOut
+from dacv._results.values.misses import dispersion_of, quantiles_of
 from dacv._results.values.predicted import Predicted
 from dacv._results.values.record import PER_ROW, Record
 from dacv._results.values.terms import Terms
@@ -34,6 +36,7 @@ class ResultValues:
     _feature_scales: Array | None = None
     _terms: Terms | None = None
     _penalty_factors: Array | None = None
+    _known_quantiles: Quantiles | None = None
     null_risk: float | None = None
     covariates_risk: float | None = None
     classes: Any = None
@@ -53,7 +56,9 @@ class ResultValues:
         feature_scales: Array | None = None,
         terms: Terms | None = None,
         penalty_factors: Array | None = None,
+        quantiles: Quantiles | None = None,
     ) -> None:
+        self._known_quantiles = quantiles
         self._terms, self._penalty_factors = terms, penalty_factors
         self._missing_effects, self._feature_scales = missing_effects, feature_scales
         self.null_risk, self.covariates_risk = record.null_risk, record.covariates_risk
@@ -147,6 +152,21 @@ class ResultValues:
     def known_risk_se(self) -> float:
         """Its whole standard error: ``risk_se`` with that of the refits, or else of the sketch."""
         return self._known.error
+
+    @property
+    def dispersion(self) -> Any:
+        """The mean square of the left-out Pearson residuals. None for labelled classes."""
+        record = self._record
+        if record.dispersion is None and not record.has_labels:
+            return _unlisted(dispersion_of(self._rows, self._family))
+        return _unlisted(record.dispersion)
+
+    @property
+    def _quantiles(self) -> Quantiles:
+        """Found when they are first needed, from rows that are on the driver or in a store."""
+        if self._known_quantiles is None:
+            self._known_quantiles = quantiles_of(self._rows, self._family, self._record.has_labels)
+        return self._known_quantiles
 
     @property
     def _known(self) -> KnownRisk:

@@ -1,6 +1,5 @@
 """The terms of a model with a formula or blocks."""
 
-import json
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -29,15 +28,13 @@ class Terms:
             name for name, owner in zip(self.penalties, self.owners, strict=True) if owner == term
         ]
 
-    def to_bytes(self) -> Array:
-        """As JSON. With its levels it can be too long to be an attribute."""
+    def to_json(self) -> dict[str, Any]:
         assert self.freedom is not None
         plain = vars(self) | {"term_of": self.term_of.tolist(), "freedom": self.freedom.tolist()}
-        plain["design"] = self.design and self.design.to_json()
-        return np.frombuffer(json.dumps(plain).encode(), np.uint8)
+        return plain | {"design": self.design and self.design.to_json()}
 
     @classmethod
-    def from_bytes(cls, content: Array) -> Self:
-        stored = json.loads(content.tobytes())
-        stored |= {name: np.array(stored[name]) for name in ("term_of", "freedom")}
-        return cls(**stored | {"design": stored["design"] and Design.from_json(stored["design"])})
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        stored = stored | {name: np.array(stored[name]) for name in ("term_of", "freedom")}
+        stored["design"] = stored["design"] and Design.from_json(stored["design"])
+        return cls(**stored)

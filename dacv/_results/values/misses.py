@@ -1,0 +1,43 @@
+"""How far the left-out predictions missed, gathered over the parts of a result's rows."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dacv._math.families import Family
+from dacv._math.hashing import row_uniforms
+from dacv._math.quantiles import Quantiles, residuals
+from dacv._math.totals import Top
+from dacv._math.types import Columns, Totals
+from dacv._results.values.columns import RowValues
+
+_NEEDED = ("eta_loo", "y", "sample_weight")
+#: The quantiles come from a sample of so many rows, which moves no band's coverage by more than
+#: about 0.2%. Many predictors in a row make it smaller.
+_MOST_ROWS, _LEAST_ROWS, _MOST_VALUES = 2**18, 2**13, 2**22
+_STREAM = 2**42  # of random numbers, apart from those of any draw
+
+
+def _squares(family: Family, rows: Columns) -> Totals:
+    misses = residuals(family, *(rows[name] for name in _NEEDED))[rows["sample_weight"] > 0]
+    with np.errstate(over="ignore"):
+        return {"squares": np.einsum("n...,n...->...", misses, misses), "rows": len(misses)}
+
+
+def dispersion_of(rows: RowValues, family: Family) -> Any:
+    """The mean square of the left-out Pearson residuals: a float, or a list for many responses."""
+    totals = rows.reduce_estimated(partial(_squares, family), *_NEEDED)
+    return np.asarray(totals["squares"] / totals["rows"]).tolist()
+
+
+def _draw(size: int, rows: Columns) -> Totals:
+    keys = np.where(rows["sample_weight"] > 0, row_uniforms(rows["row"], _STREAM), -np.inf)
+    return {"sample": Top.of(size, keys, rows["row"], **{name: rows[name] for name in _NEEDED})}
+
+
+def quantiles_of(rows: RowValues, family: Family, are_classes: bool) -> Quantiles:
+    size = min(max(_MOST_VALUES // rows.width, _LEAST_ROWS), _MOST_ROWS)
+    sample = rows.reduce_estimated(partial(_draw, size), *_NEEDED)["sample"].fields
+    z, y, weight = (sample[name] for name in _NEEDED)
+    return Quantiles.of(family, z, y, weight, are_classes)
