@@ -106,6 +106,11 @@ def exact_loo(
     """
     reading = ReadOptions.of(locals(), requires_y=True)
     model = check_model(family, power, size, fit_intercept, standardize, positive)
+    if model.estimates_size:
+        raise InputError(
+            'exact_loo needs the size as a number. dacv.loo estimates it with size="auto", and '
+            'gives it as result.settings["size"].'
+        )
     method = check_method("ns", hessian, rank, 0, 0, seed, max_iter)
     data = open_input(X, reading)
     model = with_l1(with_terms(model, penalty_factor, blocks, data), l1_ratio, method, data)

@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Iterable, Mapping
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ from dacv._api.options import (
     check_method,
     check_model,
     check_penalties,
+    check_standard_errors,
     with_l1,
     with_terms,
 )
@@ -24,6 +26,7 @@ from dacv._results.values.result import ResultValues
 from dacv._session import lasso, ridge
 from dacv._session.preparation import open_session
 from dacv._session.request import Request
+from dacv._session.size import with_any_size
 from dacv._session.starts import EarlierFit
 
 
@@ -47,10 +50,11 @@ def loo(
     time: Any = None,
     gap: Any = 0,
     power: float | None = None,
-    size: float | None = None,
+    size: float | Literal["auto"] | None = None,
     positive: Any = None,
     coef: Any = None,
     intercept: Any = None,
+    standard_errors: Any = None,
     approx: Literal["ns", "ij"] = "ns",
     hessian: str = "auto",
     rank: int | None = None,
@@ -134,8 +138,9 @@ def loo(
         times, or a duration such as "7D".
     power : float, optional
         The tweedie family's power, between 1 and 2.
-    size : float, optional
-        The negative binomial's size: its variance is ``mean + mean**2 / size``.
+    size : float or "auto", optional
+        The negative binomial's size: its variance is ``mean + mean**2 / size``. "auto" finds the
+        size that makes y likeliest under the left-out predictions, which takes about three fits.
     positive : label, optional
         The class that a logistic model counts as 1, against all the others. By default the
         greater of two.
@@ -144,6 +149,11 @@ def loo(
         or responses, a row for each.
     intercept : float or array-like, optional
         The intercept that goes with `coef`.
+    standard_errors : bool or list, optional
+        Whether :meth:`Result.coefficients` and :meth:`Result.effect` have standard errors, or the
+        columns or terms that have. By default a formula's do, apart from any term that is too
+        large. They follow what is left out, and allow for overdispersion and for the penalty. On
+        a sketch each column takes a solve, so list them. There are none with `l1_ratio`.
     approx : {"ns", "ij"}, default "ns"
         The Newton step, or the cruder infinitesimal jackknife.
     hessian : {"auto", "sketch", "nystrom", "full", "gram"}, default "auto"
@@ -220,10 +230,13 @@ def _loo(call: SimpleNamespace, earlier: EarlierFit | None) -> Result:
     lam = check_penalties(call.lam, model)
     folding = check_folding(call.folds, call.gap, model, method, data)
     given = None if earlier else check_given_fit(call.coef, call.intercept, model, data)
+    errors = check_standard_errors(call.standard_errors, model)
+    request = Request.at(model, method, folding, lam, given, errors)
     claim = claim_output(call.output, call.overwrite, call.storage_options)
 
-    with open_session(data, Request.at(model, method, folding, lam, given), claim) as session:
-        result: Result = (lasso if model.l1_ratio else ridge).validate(session, given, earlier)
+    with open_session(data, request, claim) as session:
+        validate = (lasso if model.l1_ratio else ridge).validate
+        result: Result = with_any_size(session, partial(validate, given=given, earlier=earlier))
         if claim is None:
             return result
         write_result(claim, result)

@@ -87,10 +87,12 @@ def check_model(
             f"The tweedie family needs power= (--power) strictly between 1 and 2, not "
             f"{power!r}. Powers 0, 1 and 2 are the gaussian, poisson and gamma families."
         )
-    if "size" in needed and not 0 < _real(size) < math.inf:
+    if estimates_size := isinstance(size, str) and size == "auto":
+        shapes["size"] = 1.0  # until the first fit
+    if "size" in needed and not 0 < _real(shapes["size"]) < math.inf:
         raise InputError(
             f"The negative_binomial family needs a positive size= (--size), not {size!r}. "
-            "The variance is mean + mean**2 / size."
+            'The variance is mean + mean**2 / size. To estimate it, pass size="auto".'
         )
     if positive is not None and name != "logistic":
         raise InputError("positive names a class, so it needs the logistic family.")
@@ -99,6 +101,7 @@ def check_model(
         flag("fit_intercept", fit_intercept),
         _check_standardize(standardize),
         positive,
+        estimates_size=estimates_size,
     )
 
 
@@ -141,6 +144,27 @@ def with_l1(model: Model, l1_ratio: Any, method: Method, data: Dataset) -> Model
     for obstacle in filter(obstacles.get, obstacles):
         raise InputError(f"l1_ratio cannot go with {obstacle}, or leave l1_ratio at 0.")
     return replace(model, l1_ratio=ratio)
+
+
+def check_standard_errors(asked: Any, model: Model) -> bool | list[Any] | None:
+    if asked is None:
+        return None
+    if isinstance(asked, bool | np.bool_):
+        asked = bool(asked)
+    elif isinstance(asked, Mapping) or not np.iterable(asked):
+        raise InputError(
+            f"standard_errors must be True, False or a list of columns, and not {asked!r}."
+        )
+    else:
+        asked = ([asked] if isinstance(asked, str) else list(asked)) or False
+    if asked and model.l1_ratio:
+        raise InputError(
+            "There are no standard errors after the lasso or the elastic net. The same rows chose "
+            "the columns, so errors that take that choice as given would be far too small. Use "
+            "ridge, or fit the chosen columns to other rows."
+        )
+    checked: bool | list[Any] = asked
+    return checked
 
 
 def check_l1_penalties(lams: Collection[Any], model: Model) -> None:
@@ -207,6 +231,8 @@ def check_given_fit(coef: Any, intercept: Any, model: Model, data: Dataset) -> G
         if intercept is not None:
             raise InputError("intercept was given without coef. Pass both, or neither.")
         return None
+    if model.estimates_size:
+        raise InputError('size="auto" refits the model. With coef, give the size that it had.')
     if intercept is None and model.fit_intercept:
         raise InputError(
             "coef was given without intercept. Pass the fitted intercept, or "

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ from dacv._api.options import (
     check_lam,
     check_method,
     check_model,
+    check_standard_errors,
     flag,
     with_l1,
     with_terms,
@@ -25,7 +27,8 @@ from dacv._results.storage.writing import claim_output, write_tuning
 from dacv._results.tuning import Tuning
 from dacv._session import lasso
 from dacv._session.preparation import open_session
-from dacv._session.request import Method, Model, Request
+from dacv._session.request import Request
+from dacv._session.size import with_any_size
 from dacv._session.tuning import tuned
 
 
@@ -50,8 +53,9 @@ def tune(
     time: Any = None,
     gap: Any = 0,
     power: float | None = None,
-    size: float | None = None,
+    size: float | Literal["auto"] | None = None,
     positive: Any = None,
+    standard_errors: Any = None,
     approx: Literal["ns", "ij"] = "ns",
     hessian: str = "auto",
     rank: int | None = None,
@@ -98,7 +102,7 @@ def tune(
         penalties to a decade, and keeps the coefficients of each.
     fit_intercept, standardize, sample_weight, offset, power, size, positive, approx, hessian
         As for :func:`loo`.
-    penalty_factor
+    penalty_factor, standard_errors
         As for :func:`loo`.
     blocks, formula
         As for :func:`loo`. All their penalties are tuned together, by the gradient of the risk.
@@ -134,23 +138,33 @@ def tune(
     model = with_l1(with_terms(model, penalty_factor, blocks, data), l1_ratio, method, data)
     check_l1_penalties(grid or [], model)
     folding = check_folding(folds, gap, model, method, data)
-    per_target = _check_per_target(per_target, model, method, data)
+    request = Request(
+        model, method, folding, {"lams": grid}, check_standard_errors(standard_errors, model)
+    )
+    per_target = _check_per_target(per_target, request, data)
     claim = claim_output(output, overwrite, storage_options)
 
-    with open_session(data, Request(model, method, folding, {"lams": grid}), claim) as session:
-        tuning = lasso.tuned(session, grid) if model.l1_ratio else tuned(session, grid, per_target)
+    with open_session(data, request, claim) as session:
+        search = lasso.tuned if model.l1_ratio else partial(tuned, per_target=per_target)
+        tuning = with_any_size(session, partial(search, grid=grid))
         if claim is not None:
             write_tuning(claim, tuning)
             tuning.best = reopened(tuning.best, claim.location / "best")
         return tuning
 
 
-def _check_per_target(per_target: Any, model: Model, method: Method, data: Dataset) -> bool:
+def _check_per_target(per_target: Any, request: Request, data: Dataset) -> bool:
+    model, method = request.model, request.method
     if not flag("per_target", per_target) or not data.n_targets:
         return False
     if model.has_terms:
         raise InputError(
             "per_target cannot go with blocks or a formula. Fit one response at a time."
+        )
+    if request.standard_errors:
+        raise InputError(
+            "standard_errors are for one penalty, and per_target gives many. Fit one response at "
+            "a time, or leave per_target out."
         )
     if method.refit not in (0, "auto") or method.audit not in (0, "auto"):
         raise InputError(

@@ -100,6 +100,8 @@ def evaluate(options: dict[str, Any], runner: Runner, earlier: Any = None) -> An
     from dacv._results.values.columns import rows_left_in_store
 
     options = {name: value for name, value in options.items() if value is not None}
+    if columns := options.pop("standard_errors_for", None):
+        options["standard_errors"] = list(columns)
     if "lam" not in options and ("coef" in options or "intercept" in options):
         raise InputError("--coef and --intercept need the --lam at which they were fitted.")
     if options.get("per_target") is False:

@@ -36,11 +36,11 @@ def _count_or_auto(_: click.Context, __: click.Parameter, text: str) -> int | st
     return text if text == "auto" else int(text)
 
 
-def _number_or_duration(_: click.Context, __: click.Parameter, text: str | None) -> Any:
+def _number_or_word(_: click.Context, __: click.Parameter, text: str | None) -> Any:
     try:
         return text if text is None else float(text)
     except ValueError:
-        return text  # the library knows the durations
+        return text  # the library knows the words
 
 
 def _one_or_several(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> Any:
@@ -149,7 +149,7 @@ folds = group(
     click.option(
         "--gap",
         metavar="SPAN",
-        callback=_number_or_duration,
+        callback=_number_or_word,
         help="Before each block: in the unit of --time, or a duration such as 7D.",
     ),
 )
@@ -179,7 +179,12 @@ model = group(
         help="gaussian, logistic, multinomial, poisson, gamma, tweedie or negative_binomial.",
     ),
     click.option("--power", type=float, help="The tweedie power, between 1 and 2."),
-    click.option("--size", type=float, help="The negative binomial size."),
+    click.option(
+        "--size",
+        metavar="NUMBER|auto",
+        callback=_number_or_word,
+        help="The negative binomial size.",
+    ),
     click.option(
         "--l1-ratio", type=float, help="The L1 share of the penalty: 0 for ridge, 1 for the lasso."
     ),
@@ -230,6 +235,17 @@ route = group(
 )
 
 method = group(
+    click.option(
+        "--standard-errors/--no-standard-errors",
+        default=None,
+        help="For every coefficient.  [default: with a formula]",
+    ),
+    click.option(
+        "--standard-errors-for",
+        metavar="NAME",
+        multiple=True,
+        help="Only for this column or term; repeatable.",
+    ),
     click.option("--approx", default="ns", metavar="ns|ij", help="Newton step, or jackknife."),
     route,
     click.option(

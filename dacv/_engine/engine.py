@@ -129,10 +129,16 @@ class Engine:
         backend = LocalBackend()
         plan = make_plan(X, backend.resources(), row_state=self.plan.row_state)
         engine = Engine(Dataset(X, {}), backend, plan, Progress(enabled=False))
-        columns = tasks.concatenate(self.responses.gather("collect"))
-        parts = [{k: v[slice(*rows)] for k, v in columns.items()} for rows in spans(plan.parts)]
-        engine.responses = Table.of(backend, parts)
+        engine.responses = engine.taken_from(self, self.responses)
         return engine
+
+    def taken_from(self, other: "Engine", table: Table) -> Table:
+        """Per-row values in this engine's parts. Those of another pass through the driver."""
+        if other is self:
+            return table
+        whole = tasks.concatenate(table.gather("collect"))
+        parts = [tasks.cut(whole, slice(*rows)) for rows in spans(self.plan.parts)]
+        return Table.of(self.backend, parts)
 
     def run(self, program: Program[T]) -> T:
         """Give a program its passes until it returns."""

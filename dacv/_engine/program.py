@@ -92,11 +92,16 @@ def _narrowed(columns: Array, kernel: Callable[[Band], Totals], band: Band) -> T
 
 def on_columns(columns: Array, program: Program[T]) -> Program[T]:
     """A program that sees only these sorted columns of X."""
+    return with_kernels(partial(_narrowed, columns), program)
+
+
+def with_kernels(wrap: Callable[..., Totals], program: Program[T], **options: Any) -> Program[T]:
+    """A program whose scans have these options, and call `wrap(kernel, band)` for their kernels."""
     answer: Any = None
     try:
         while True:
             scans = program.send(answer)
-            answer = yield [replace(s, kernel=partial(_narrowed, columns, s.kernel)) for s in scans]
+            answer = yield [replace(s, kernel=partial(wrap, s.kernel), **options) for s in scans]
     except StopIteration as finished:
         result: T = finished.value
         return result

@@ -10,8 +10,16 @@ from dacv._results.values.result import ResultValues
 class ModelTables(ResultValues):
     """A part of `Result`."""
 
-    def coefficients(self) -> Any:
+    def coefficients(self, base: Any = None) -> Any:
         """Tabulate the model that was fitted to all the rows, apart from its ``intercept``.
+
+        Parameters
+        ----------
+        base : "heaviest" or dict, optional
+            Makes a rating table, in which one level of a factor has a coefficient of 0 and a ratio
+            of 1, and the other levels are measured from it. "heaviest" takes the level of most
+            weight or exposure in every factor, and a dict gives the level by its column. Every
+            level is then listed, and the intercept that goes with them is ``attrs["intercept"]``.
 
         Returns
         -------
@@ -22,8 +30,18 @@ class ModelTables(ResultValues):
             ``ratio`` is ``exp(coef)``: what one unit multiplies the mean by, or the odds. With
             many classes, the odds of one against another change by the quotient of their ratios.
             With ``l1_ratio``, only the chosen columns are listed.
+
+            With standard errors, ``se`` is that of ``coef``, and ``lower`` and ``upper`` are the
+            ends of its 95% interval. They are NaN for a column that has none. With factors or
+            terms, ``term`` names the one that a feature belongs to, ``level`` is spelled as in the
+            data, and ``weight`` is that of the level's rows, times any exposure.
+
+        Notes
+        -----
+        There are no p-values. A penalty pulls a coefficient towards zero on purpose, and its
+        interval covers on average over such coefficients, which is not what a test needs.
         """
-        return coefficient_frame(self)
+        return coefficient_frame(self, base)
 
     def terms(self) -> Any:
         """Tabulate the terms of a formula, or the blocks.
@@ -57,7 +75,9 @@ class ModelTables(ResultValues):
             first columns hold those, under their own names, and then any class or response.
             ``effect`` is zero at a base level, and averages zero over a smooth of one column.
             ``weight`` is that of the rows there, times any exposure. For a slope by level, a
-            product of numbers, a ridge and a block, ``effect`` is the coefficient.
+            product of numbers, a ridge and a block, ``effect`` is the coefficient. With standard
+            errors, ``se`` is that of each effect, and ``lower`` and ``upper`` are the ends of its
+            95% interval.
 
         Raises
         ------

@@ -11,7 +11,8 @@ from dacv._data.dataset import Dataset
 from dacv._data.sources import Source
 from dacv._engine.plan import spans
 from dacv._engine.tables import Table
-from dacv._engine.tasks import concatenate, cut
+from dacv._engine.tasks import concatenate
+from dacv._math.covariance import Covariance
 from dacv._math.types import Array, Columns, Totals
 from dacv._results.result import Result
 from dacv._results.values.audit import Audit
@@ -32,6 +33,7 @@ from dacv._session.duplicates import check_duplicates
 from dacv._session.null import null_risk
 from dacv._session.request import GivenFit
 from dacv._session.session import Session
+from dacv._session.standard_errors import covariance_of
 from dacv._session.terms import fitted_terms
 
 
@@ -51,6 +53,7 @@ class Fitted:
     #: If it is not the problem's one number.
     lam: list[float] | dict[str, float] | None = None
     terms: Terms | None = None
+    covariance: Covariance | None = None
 
 
 def assemble(
@@ -91,7 +94,8 @@ def assemble(
             session.notes.add(*doubts_about_terms(session, evaluation, terms, kept, coef))
     hessian, rows = evaluation.hessian, evaluation.estimator.refits.rows
     flags = unconverged is None, given is not None, is_warm
-    fitted = Fitted(coef, intercept, hessian.rank, hessian.spectrum(), rows, *flags, lam, terms)
+    described = lam, terms, covariance_of(session, evaluation)
+    fitted = Fitted(coef, intercept, hessian.rank, hessian.spectrum(), rows, *flags, *described)
     return result_of(session, evaluation, fitted, audited, correction)
 
 
@@ -111,7 +115,7 @@ def result_of(
     session.notes.add(check_duplicates(session.survey, evaluation, session.job))
     null = null_risk(session.job, problem)
     session.notes.add(check_against_null(evaluation, null))
-    rows, has_labels = _row_values(session, evaluation), bool(classes or responses.labels)
+    rows, has_labels = _row_values(session, evaluation), responses.has_labels
     record = Record(
         family=problem.family.name,
         lam=lam,
@@ -172,6 +176,8 @@ def result_of(
         refit_rows=fitted.refit_rows,
         audit=audit,
         terms=fitted.terms,
+        covariance=fitted.covariance,
+        levels=session.levels,
         penalty_factors=None if model.formula else session.penalties.factors,
         # The model must outlive the cluster.
         quantiles=quantiles_of(rows, problem.family, has_labels) if rows.on_workers else None,
@@ -194,11 +200,8 @@ def _kinds(columns: Columns) -> Totals:
 
 
 def _row_values(session: Session, evaluation: Validated) -> RowValues:
-    table, reader = evaluation.by_row(), session.reader
-    ranges = spans(reader.plan.parts)
-    if session.workspace.engine is not reader:  # the few rows of the gram route, on the driver
-        whole = concatenate(table.gather("collect"))
-        table = Table.of(reader.backend, [cut(whole, slice(*rows)) for rows in ranges])
+    reader, ranges = session.reader, spans(session.reader.plan.parts)
+    table = reader.taken_from(session.workspace.engine, evaluation.by_row())
     table = session.responses.with_exposure(table)
     table = session.splitting.with_columns(session.gaps.blank(table), session.gaps.dropped)
     if (names := session.data.row_id) is not None:

@@ -24,9 +24,11 @@ from dacv._engine.program import together
 from dacv._engine.progress import Progress
 from dacv._results.storage.checkpoints import StoredCheckpoint
 from dacv._results.values.columns import is_held_in_memory
+from dacv._results.values.levels import Levels
 from dacv._session.codes import columns_like_codes
 from dacv._session.designing import learn_design
 from dacv._session.gaps import treat_gaps
+from dacv._session.levels import level_weights
 from dacv._session.notes import Notes
 from dacv._session.penalties import Penalties
 from dacv._session.planning import is_lopsided, plan_job, route_for, with_penalties
@@ -95,8 +97,9 @@ def _prepare(
         wants_checksum=output is not None,
         feature_names=gaps.feature_names,
     )
-    found, codes = reader.run(
-        together([first_pass, columns_like_codes(features, design, data.X.shape[0])])
+    suspects = columns_like_codes(features, design, data.X.shape[0])
+    found, codes, weights = reader.run(
+        together([first_pass, suspects, level_weights(features, raw)])
     )
     family = responses.family
     problem = Problem.of(family, found, data.X.shape[0], responses.y, responses.offset)
@@ -144,7 +147,9 @@ def _prepare(
         found,
         penalties,
         codes,
+        Levels(weights),
     )
+    _ = session.errors_wanted  # a list that is wrong must not wait for the fit to be refused
     return session if lams is None else session.at(lams)
 
 

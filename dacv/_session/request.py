@@ -29,6 +29,8 @@ class Model:
     blocks: Any = None
     formula: Formula | None = None
     l1_ratio: float = 0.0
+    #: Whether the negative binomial's size is found from the data.
+    estimates_size: bool = False
 
     @property
     def has_terms(self) -> bool:
@@ -38,6 +40,7 @@ class Model:
         shapes = {name: value for name, value in asdict(self.family).items() if name != "count"}
         flags = {"fit_intercept": self.fit_intercept, "standardize": self.standardize}
         later = {"formula": self.formula and self.formula.text, "l1_ratio": self.l1_ratio}
+        later["size_estimated"] = self.estimates_size
         return {"family": self.family.name, **shapes, **flags} | {
             k: v for k, v in later.items() if v
         }
@@ -101,6 +104,8 @@ class Request:
     folding: Folding
     #: `lam` and a checksum of any given `coef`; or `lams`, which is None for a search.
     penalties: dict[str, Any]
+    #: True, False or a list of columns; or None for the default. No fit depends on it.
+    standard_errors: bool | list[Any] | None = False
 
     @classmethod
     def at(
@@ -110,9 +115,10 @@ class Request:
         folding: Folding,
         lam: Lam,
         given: GivenFit | None,
+        standard_errors: bool | list[Any] | None = False,
     ) -> Self:
         coef = checksum(np.append(given.coef, given.intercept), 0) if given else None
-        return cls(model, method, folding, {"lam": lam, "coef": coef})
+        return cls(model, method, folding, {"lam": lam, "coef": coef}, standard_errors)
 
     @property
     def is_path(self) -> bool:

@@ -49,6 +49,10 @@ class Responses:
     #: The inputs as they were given, if the model is of a rate.
     exposed: Table | None
 
+    @property
+    def has_labels(self) -> bool:
+        return bool(self.classes or self.labels)
+
     def with_exposure(self, columns: Table) -> Table:
         """A result's values, with the amount that each row's rate was multiplied by."""
         return columns.map("collect", _with_exposure, self.exposed) if self.exposed else columns

@@ -12,13 +12,17 @@ from dacv._algorithm.refits.audit import Audited
 from dacv._algorithm.refits.verify import verify
 from dacv._algorithm.solvers.fit import Fit, fit_model
 from dacv._data.dataset import Dataset
+from dacv._data.formulas.design import Design
 from dacv._data.selections import Features
 from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.engine import Engine
 from dacv._engine.program import Program, together
 from dacv._engine.tasks import blas_for
+from dacv._math.families import NegativeBinomial
 from dacv._math.hashing import checksum
 from dacv._math.types import Array
+from dacv._results.values.levels import Levels
+from dacv._session.bundles import wanted_columns
 from dacv._session.covariates import Covariates
 from dacv._session.gaps import Gaps
 from dacv._session.notes import Notes
@@ -53,6 +57,7 @@ class Session:
     penalties: Penalties
     #: The columns of whole numbers that look like codes.
     codes: list[str]
+    levels: Levels
     #: The terms' penalties that the workspace holds, of which a problem's `lam` is a multiple.
     lams: Array | None = None
     #: Holds the risk of the unpenalised columns alone, once it has been found.
@@ -75,6 +80,35 @@ class Session:
         """Of the problem, in a call at one penalty."""
         return 1.0 if self.penalties.terms else float(self.request.penalties["lam"])
 
+    def with_size(self, size: float) -> Self:
+        """For a negative binomial of another size, with warnings that are held back."""
+        family = NegativeBinomial(size)
+        return replace(
+            self,
+            request=replace(self.request, model=replace(self.request.model, family=family)),
+            responses=replace(self.responses, family=family),
+            workspace=self.workspace.with_family(family),
+            checkpoint=self.checkpoint.within(f"size-{size:g}"),
+            notes=self.notes.held_back(),
+            _covariates=[],
+        )
+
+    @property
+    def features(self) -> Features:
+        """The model's columns, with any indicators of missing values."""
+        return Features(self.gaps.n_features, self.gaps.feature_names, self.data.encoded)
+
+    @property
+    def design(self) -> Design | None:
+        return self.penalties.terms.design if self.penalties.terms else None
+
+    @property
+    def errors_wanted(self) -> Array | None:
+        """A mask of the columns that get standard errors, as a formula's do by default."""
+        if (asked := self.request.standard_errors) is None:
+            return np.ones(self.gaps.n_features, bool) if self.design else None
+        return wanted_columns(asked, self.features, self.penalties.terms, self.job.route)
+
     @property
     def covariates_risk(self) -> float | None:
         return self._covariates[0] if self._covariates else None
@@ -84,8 +118,8 @@ class Session:
         free = self.survey.coordinates.free
         if self._covariates or not len(free):
             return self._run(program)
-        names = Features(self.gaps.n_features, self.gaps.feature_names, [])
-        alone = Covariates(self.job, self.workspace.unpenalised, list(map(names.name_of, free)))
+        names = list(map(self.features.name_of, free))
+        alone = Covariates(self.job, self.workspace.unpenalised, names)
         both = together([alone.risk(self.checkpoint.within("covariates")), program])
         risk, result = self._run(both)
         self._covariates.append(risk)

@@ -84,6 +84,7 @@ class Splitting:
     labelled: Table | None = None
     groups: Membership | None = None
     n_refits: int = 0
+    timeline: Timeline | None = None
 
     @classmethod
     def of(cls, reader: Engine, raw: Table, responses: Responses, request: Request) -> Self:
@@ -124,7 +125,7 @@ class Splitting:
             gap=request.folding.gap_as_given,
             starts=list(map(str, texts.tolist())),
         )
-        return self._with(left_out, blocks, "unit", "fold", "since")
+        return replace(self._with(left_out, blocks, "unit", "fold", "since"), timeline=timeline)
 
     def _by_group(self, raw: Table, starts: Array, request: Request) -> Self:
         groups = Membership.of(self.table, raw.map("groups", _keys), starts)
@@ -144,7 +145,7 @@ class Splitting:
         return replace(found, labelled=raw, groups=groups)
 
     def _in_folds(self, count: int, seed: int, responses: Responses, starts: Array) -> Self:
-        by_class, groups = bool(responses.classes or responses.labels), self.groups
+        by_class, groups = responses.has_labels, self.groups
         most, noun = (groups.weighted, "groups") if groups else (responses.n_weighted, "rows")
         if count > most:
             raise InputError(

@@ -38,6 +38,10 @@ def _blocks(starts: Array, cuts: Array, times: Columns) -> Columns:
     return {"fold": fold, "unit": fold, "since": cuts.searchsorted(times["time"], "right")}
 
 
+def _runs(starts: Array, times: Columns) -> Columns:
+    return {"unit": starts.searchsorted(_ticks(times["time"]), "right")}
+
+
 class Timeline:
     """The times of the rows that have weight. `times` has each row's `time`."""
 
@@ -82,6 +86,12 @@ class Timeline:
             )
         starts = np.array(ticks[1:], np.int64)
         return (_flip(starts) if self.dtype.kind == "f" else starts).view(self.dtype)
+
+    def runs(self, most: int) -> tuple[Table, int]:
+        """Each row's `unit`, which numbers runs of time of about equal rows; and their count."""
+        (count,) = self._up_to([self._last]).tolist()
+        starts = np.unique(self._at([count * k // most for k in range(most)]))[1:]
+        return self._times.map("time", partial(_runs, starts)), len(starts) + 1
 
     def blocks(self, starts: Array, gap: Any) -> Table:
         """Each row's `fold`, `unit` and `since`. A block trains on what is over `gap` before it."""

@@ -15,6 +15,7 @@ from dacv._algorithm.solvers.fit import Fit
 from dacv._data.sources import MemorySource
 from dacv._engine.engine import Engine
 from dacv._math import blocks
+from dacv._math.families import Family
 from dacv._math.types import Array
 from dacv._session.penalties import Penalties
 
@@ -64,6 +65,10 @@ class Workspace:
             return self._on_rows(RowSpace(self.row_space.products, weights), whole)
         problem = self.unpenalised.weighted(weights if kept is None else weights[kept])
         return type(self)(self.engine, problem, whole, problem.coordinates, None)
+
+    def with_family(self, family: Family) -> Self:
+        space = self.row_space and self.row_space.with_family(family)
+        return replace(self, unpenalised=replace(self.unpenalised, family=family), row_space=space)
 
     def problem(self, lam: float) -> Problem:
         return replace(self.unpenalised, lam=lam)

@@ -6,6 +6,7 @@ All the work is then done on that factor, on the driver, and X is read only to m
 the solution back into coefficients.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations_with_replacement
@@ -20,6 +21,7 @@ from dacv._algorithm.model.problem import Problem
 from dacv._engine.engine import Engine
 from dacv._engine.program import Band, scan
 from dacv._math import blocks
+from dacv._math.families import Family
 from dacv._math.hashing import checksum
 from dacv._math.linalg import EPS, TINY
 from dacv._math.types import Array, Totals
@@ -69,8 +71,9 @@ def _inner_products(
     return {"blocks": [(pair, products)]}
 
 
-def _predict(precision: Precision, predictor: Linear, band: Band) -> Totals:
-    return {"z": [predictor(precision.shifted(band.X))]}
+def _predict(precision: Precision, used: Array, predictor: Linear, band: Band) -> Totals:
+    X = precision.shifted(band.X)
+    return {"z": [predictor(X if len(used) == X.shape[1] else blocks.take_columns(X, used))]}
 
 
 def _combine_rows(precision: Precision, amounts: Array, band: Band) -> Totals:
@@ -85,7 +88,9 @@ def _penalised(problem: Problem) -> Coordinates:
 def _times(engine: Engine, coordinates: Coordinates, directions: Array) -> Array:
     """The products of every working row with these. One pass."""
     predictor = coordinates.linear(directions, dtype=np.float64)
-    kernel = partial(_predict, coordinates.precision, predictor)
+    used = np.flatnonzero(np.append(True, predictor.matrix[1:].any(axis=1)))
+    predictor = replace(predictor, matrix=predictor.matrix[used])
+    kernel = partial(_predict, coordinates.precision, used, predictor)
     return np.concatenate(engine.run(scan("gram", kernel))["z"])
 
 
@@ -149,6 +154,13 @@ class RowSpace:
             magnitude=np.abs(self.factor).max(axis=0),
             gram_error=float(dropped + 16 * EPS * size),
         )
+
+    def with_family(self, family: Family) -> "RowSpace":
+        other = copy(self)
+        other.products = copy(self.products)
+        for each in (other, other.products):
+            each.problem = replace(each.problem, family=family)
+        return other
 
     @property
     def basis_checksum(self) -> int:

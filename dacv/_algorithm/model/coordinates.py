@@ -168,6 +168,18 @@ class Coordinates:
         whole[..., self.kept] = coef
         return whole, intercept.tolist()
 
+    def readers(self, places: Array) -> Array:
+        """(D + 1)×M vectors whose products with working parameters are some of the user's.
+
+        Place 0 is the intercept, and the user's columns follow. They must have been kept.
+        """
+        own = places if self.kept is None else np.append(0, np.cumsum(self.kept))[places]
+        vectors, origin = np.zeros((len(self.factor) + 1, len(places))), self.precision.origin
+        vectors[own, np.arange(len(own))] = np.append(1.0, self.factor)[own]
+        centre = self.centre if origin is None else self.centre + origin
+        vectors[1:, places == 0] = -(centre * self.factor)[:, None]
+        return vectors
+
     def from_user(self, coef: Array, intercept: Any) -> Array:
         origin = self.precision.origin
         centre = self.centre if origin is None else self.centre + origin

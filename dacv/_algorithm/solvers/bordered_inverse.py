@@ -5,6 +5,7 @@ columns. Centring would fill in the diagonal block, so the matrices here are for
 are not centred. That changes only the intercept.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -61,9 +62,12 @@ class BorderedInverse:
         self.is_singular = bool(jitter or is_empty.any())
 
     def __call__(self, vectors: Array) -> Array:
+        return self._centred(self._solve, vectors)
+
+    def _centred(self, times: Callable[[Array], Array], vectors: Array) -> Array:
         uncentred = vectors.copy()
         uncentred[1:] += np.outer(self._shift, vectors[0])
-        solved = self._solve(uncentred)
+        solved = times(uncentred)
         solved[0] += self._shift @ solved[1:]
         return solved
 
@@ -114,6 +118,19 @@ class BorderedInverse:
         own, spread = outside @ inverse / self.own[:, None], slopes @ corner
         diagonal = middle.diagonal / self.own**2 + _row_dots(spread - 2 * own, slopes)
         return Bordered(corner, own - spread, diagonal)
+
+    def sandwich_times(self, sums: Bordered, vectors: Array) -> Array:
+        """The whole of that matrix times some vectors, if A has nothing between two levels."""
+        middle = sums.scaled(*self._factors)
+
+        def times(uncentred: Array) -> Array:
+            solved = self._solve(uncentred)
+            rest, own = solved[self.rest], solved[self.levels].copy()
+            solved[self.rest] = middle.corner @ rest + middle.border.T @ own
+            solved[self.levels] = middle.border @ rest + middle.diagonal[:, None] * own
+            return self._solve(solved)
+
+        return self._centred(times, vectors)
 
     def for_x(self, matrix: Bordered) -> Bordered:
         """A matrix that gives rows of X the forms that this one gives working rows."""

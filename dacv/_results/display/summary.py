@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from dacv._data.names import listed
 from dacv._results.display import markup, trust
 from dacv._results.display.plain import (
@@ -139,9 +141,22 @@ def workings(result: ResultValues) -> Facts:
         rows.append(
             ("penalty", f"{kind}; {result.n_nonzero:,} of {result.n_features:,} columns chosen")
         )
+    rows += _standard_errors(result)
     if len(result.refit_rows) and not left_out.is_exact:
         rows.append(("refitted", _refitted(result, len(result.refit_rows))))
     return [*rows, ("method", _method(result)), ("passes", str(result.passes))]
+
+
+def _standard_errors(result: ResultValues) -> Facts:
+    if (covariance := result._covariance) is None:
+        return []
+    count = np.isfinite(covariance.errors(np.arange(result.n_features) + 1)[:, 0]).sum()
+    over, draws = "rows", covariance.draws.min()
+    if result._left_out.kind == "future":
+        over = f"{draws:.0f} runs of time" if draws < math.inf else over
+    elif draws < math.inf:
+        over = f"{result._left_out.n_groups:,} groups"
+    return [("standard errors", f"for {count:,} of {result.n_features:,} columns, over {over}")]
 
 
 def caveats(result: ResultValues) -> list[str]:

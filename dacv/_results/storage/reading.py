@@ -11,10 +11,12 @@ import zarr
 from dacv._data.arrays.groups import open_zarr
 from dacv._data.arrays.zarr_arrays import ZarrSource
 from dacv._errors import InputError
+from dacv._math.covariance import Covariance
 from dacv._math.quantiles import Quantiles
 from dacv._results.storage.writing import FORMAT_VERSIONS
 from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues, is_held_in_memory
+from dacv._results.values.levels import Levels
 from dacv._results.values.record import EXTRA_PER_ROW, PER_OUTPUT, PER_ROW, Record, from_json_number
 from dacv._results.values.result import ResultValues
 from dacv._results.values.terms import Terms
@@ -71,6 +73,10 @@ def _json(group: zarr.Group, name: str) -> Any:
     return json.loads(_whole(group, name).tobytes())
 
 
+def _covariance(group: zarr.Group) -> Covariance:
+    return Covariance(*(_whole(group, f"covariance{part}") for part in ("_pairs", "", "_draws")))
+
+
 def _read_result(group: Any) -> ResultValues:
     lists = {key: _whole(group, name).tolist() for key, name in PER_OUTPUT.items() if name in group}
     record = Record.from_json(dict(group.attrs) | lists)
@@ -94,6 +100,8 @@ def _read_result(group: Any) -> ResultValues:
         terms=Terms.from_json(_json(group, "terms")) if isinstance(record.lam, dict) else None,
         penalty_factors=_optional(group, "penalty_factor"),
         quantiles=Quantiles.from_json(_json(group, "quantiles")) if "quantiles" in group else None,
+        covariance=_covariance(group) if "covariance" in group else None,
+        levels=Levels(**_json(group, "levels")) if "levels" in group else None,
     )
 
 

@@ -81,6 +81,12 @@ def _write_result(store: NewStore, result: ResultValues) -> None:
     if result._terms:
         _write_json(group, "terms", result._terms.to_json())
     _write_json(group, "quantiles", result._quantiles.to_json())
+    if any(vars(result._levels).values()):
+        _write_json(group, "levels", vars(result._levels))
+    if covariance := result._covariance:
+        write_array(group, "covariance_pairs", covariance.pairs, "pair", "side")
+        write_array(group, "covariance", covariance.values, "pair", "output")
+        write_array(group, "covariance_draws", covariance.draws, "pair")
     attributes = asdict(result._record)
     if result._is_indexed:
         attributes["coordinates"] = "row_id"  # as xarray marks them

@@ -1,15 +1,13 @@
 """What each term of a model adds to the predictor, as tables."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dacv._data.formulas.design import Factor, Piece
-from dacv._data.formulas.parsing import parse_formula
 from dacv._data.formulas.variables import as_number
-from dacv._data.names import listed, plain
+from dacv._data.names import listed
 from dacv._errors import InputError, require
 from dacv._math.types import Array, Columns
 from dacv._results.values.result import ResultValues
@@ -54,57 +52,68 @@ class Effect:
     weights: Array
     #: Whether the values are coefficients, which the row's numbers multiply.
     is_slope: bool
+    #: The standard errors of the values, and how many of them lie on each side of a 95% interval.
+    errors: Array | None = None
+    margin: float = np.nan
 
 
-def _find(terms: Terms, wanted: Any) -> int:
-    """By its name, or as a formula would spell it, with or without its options."""
-    spellings = [str(wanted)]
-    with suppress(InputError):
-        written = parse_formula(f"~ {wanted}").terms
-        spellings += [written[0].name, f"C({written[0].name})"] * (len(written) == 1)
-    for simplified in (str, lambda name: plain(str(name)).replace(" ", "")):
-        names = list(map(simplified, terms.names))
-        for spelling in map(simplified, spellings):
-            if spelling in names:
-                return names.index(spelling)
-    raise InputError(f"The model has no term {wanted!r}. Its terms are {listed(terms.names)}.")
-
-
-def _as_in_the_table(factor: Factor, levels: Array) -> Array:
+def _as_in_the_table(result: ResultValues, factor: Factor, levels: Array) -> Array:
     numbers = np.array([np.nan if factor.is_encoded else as_number(level) for level in levels])
     if not np.isfinite(numbers).all():
-        return levels
+        return result._levels.spelled(factor.column, levels)
     return numbers if (numbers % 1).any() else numbers.astype(np.int64)
 
 
-def _of_piece(piece: Piece, coef: Array) -> Effect:
-    by_cell = np.zeros((len(piece.cells), piece.width, coef.shape[1]))
-    by_cell[piece.is_coded] = coef.reshape(piece.n_cells, piece.width, -1)
+def _by_cell(piece: Piece, values: Array) -> Array:
+    """From an entry for each cell that has columns, one for every cell."""
+    every = np.zeros((len(piece.cells), *values.shape[1:]))
+    every[piece.is_coded] = values
+    return every
+
+
+def _of_piece(result: ResultValues, piece: Piece, span: slice) -> Effect:
+    columns = np.arange(span.start, span.stop).reshape(piece.n_cells, piece.width)
     grids = {number.column: number.grid for number in piece.numbers if number.grid is not None}
-    if grids:
-        points = [each.ravel() for each in np.meshgrid(*grids.values(), indexing="ij")]
-        by_cell = piece.product(points, len(points[0])) @ by_cell
+    points = [each.ravel() for each in np.meshgrid(*grids.values(), indexing="ij")]
+    basis = piece.product(points, len(points[0])) if grids else np.eye(piece.width)
+    values = _by_cell(piece, basis @ np.atleast_2d(result.coef).T[columns])
+    errors, margin, shape = None, np.nan, (*piece.weights.shape, -1)
+    if covariance := result._covariance:
+        entries = covariance.entries(columns[:, :, None] + 1, columns[:, None] + 1)
+        variances = np.einsum("pi,cijw,pj->cpw", basis, entries, basis, optimize=True)
+        if np.isfinite(variances).any():
+            errors = _by_cell(piece, np.sqrt(variances.clip(0))).reshape(shape)
+            margin = float(np.nanmax(covariance.margins(columns + 1)))
     levels = zip(piece.factors, piece.levels_of(piece.cells), strict=True)
     return Effect(
         piece.term,
-        {factor.column: _as_in_the_table(factor, own) for factor, own in levels},
+        {factor.column: _as_in_the_table(result, factor, own) for factor, own in levels},
         grids,
-        by_cell.reshape(*piece.weights.shape, -1),
+        values.reshape(shape),
         piece.weights,
-        is_slope=bool(piece.numbers) and not grids,
+        bool(piece.numbers) and not grids,
+        errors,
+        margin,
     )
 
 
 def effect_of(result: ResultValues, wanted: Any) -> Effect:
     terms, coef = terms_of(result), np.atleast_2d(result.coef).T
-    name = terms.names[index := _find(terms, wanted)]
+    if (index := terms.find(wanted)) is None:
+        raise InputError(f"The model has no term {wanted!r}. Its terms are {listed(terms.names)}.")
+    name = terms.names[index]
     if design := terms.design:
         for piece, span in zip(design.pieces, design.spans, strict=True):
             if piece.term == name and piece.kind != "ridge":
-                return _of_piece(piece, coef[span])
+                return _of_piece(result, piece, span)
     own = np.flatnonzero(terms.term_of == index)
     features = np.array(result.feature_names, object)[own] if result.feature_names else own
-    return Effect(str(name), {"feature": features}, {}, coef[own], np.full(len(own), np.nan), True)
+    found = Effect(str(name), {"feature": features}, {}, coef[own], np.full(len(own), np.nan), True)
+    if (covariance := result._covariance) and np.isfinite(
+        errors := covariance.errors(own + 1)
+    ).any():
+        return replace(found, errors=errors, margin=float(np.nanmax(covariance.margins(own + 1))))
+    return found
 
 
 def effect_frame(result: ResultValues, wanted: Any) -> Any:
@@ -116,5 +125,8 @@ def effect_frame(result: ResultValues, wanted: Any) -> Any:
     }
     own = {name: np.array(result._predicted.labels, object)[output] for name in across}
     own |= {"effect": effect.values.ravel(), "weight": effect.weights[(cell, *points)]}
+    if effect.errors is not None:
+        reach = effect.margin * (se := effect.errors.ravel())
+        own |= {"se": se, "lower": own["effect"] - reach, "upper": own["effect"] + reach}
     columns = {name + " (column)" * (name in own): values for name, values in columns.items()}
     return require("pandas", "tables", "effect").DataFrame(columns | own).infer_objects()

@@ -9,7 +9,7 @@ from dacv._math.families import Family
 from dacv._math.hashing import row_uniforms
 from dacv._math.quantiles import Quantiles, residuals
 from dacv._math.totals import Top
-from dacv._math.types import Columns, Totals
+from dacv._math.types import Array, Columns, Totals
 from dacv._results.values.columns import RowValues
 
 _NEEDED = ("eta_loo", "y", "sample_weight")
@@ -36,8 +36,12 @@ def _draw(size: int, rows: Columns) -> Totals:
     return {"sample": Top.of(size, keys, rows["row"], **{name: rows[name] for name in _NEEDED})}
 
 
-def quantiles_of(rows: RowValues, family: Family, are_classes: bool) -> Quantiles:
+def sample_of(rows: RowValues) -> tuple[Array, Array, Array]:
+    """The left-out predictors, y and the weights, of rows that do not depend on the chunking."""
     size = min(max(_MOST_VALUES // rows.width, _LEAST_ROWS), _MOST_ROWS)
     sample = rows.reduce_estimated(partial(_draw, size), *_NEEDED)["sample"].fields
-    z, y, weight = (sample[name] for name in _NEEDED)
-    return Quantiles.of(family, z, y, weight, are_classes)
+    return sample["eta_loo"], sample["y"], sample["sample_weight"]
+
+
+def quantiles_of(rows: RowValues, family: Family, are_classes: bool) -> Quantiles:
+    return Quantiles.of(family, *sample_of(rows), are_classes)

@@ -7,12 +7,14 @@ import numpy as np
 
 from dacv._data.formulas.design import Design
 from dacv._data.options import ModelColumns
+from dacv._math.covariance import Covariance
 from dacv._math.quantiles import Quantiles
 from dacv._math.types import Array
 from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues
 from dacv._results.values.known import KnownRisk
 from dacv._results.values.left_out import LeftOut
+from dacv._results.values.levels import Levels
 from dacv._results.values.misses import dispersion_of, quantiles_of
 from dacv._results.values.predicted import Predicted
 from dacv._results.values.record import PER_ROW, Record
@@ -37,6 +39,8 @@ class ResultValues:
     _terms: Terms | None = None
     _penalty_factors: Array | None = None
     _known_quantiles: Quantiles | None = None
+    _covariance: Covariance | None = None
+    _levels = Levels()
     null_risk: float | None = None
     covariates_risk: float | None = None
     classes: Any = None
@@ -57,8 +61,11 @@ class ResultValues:
         terms: Terms | None = None,
         penalty_factors: Array | None = None,
         quantiles: Quantiles | None = None,
+        covariance: Covariance | None = None,
+        levels: Levels | None = None,
     ) -> None:
-        self._known_quantiles = quantiles
+        self._known_quantiles, self._covariance = quantiles, covariance
+        self._levels = levels or Levels()
         self._terms, self._penalty_factors = terms, penalty_factors
         self._missing_effects, self._feature_scales = missing_effects, feature_scales
         self.null_risk, self.covariates_risk = record.null_risk, record.covariates_risk

@@ -1,11 +1,15 @@
 """The terms of a model with a formula or blocks."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from dacv._data.formulas.design import Design
+from dacv._data.formulas.parsing import parse_formula
+from dacv._data.names import plain
+from dacv._errors import InputError
 from dacv._math.types import Array
 
 
@@ -28,10 +32,23 @@ class Terms:
             name for name, owner in zip(self.penalties, self.owners, strict=True) if owner == term
         ]
 
+    def find(self, wanted: Any) -> int | None:
+        """A term's number: by its name, or as a formula would spell it, with or without options."""
+        spellings = [str(wanted)]
+        with suppress(InputError):
+            written = parse_formula(f"~ {wanted}").terms
+            spellings += [written[0].name, f"C({written[0].name})"] * (len(written) == 1)
+        for simplified in (str, lambda name: plain(str(name)).replace(" ", "")):
+            names = list(map(simplified, self.names))
+            for spelling in map(simplified, spellings):
+                if spelling in names:
+                    return names.index(spelling)
+        return None
+
     def to_json(self) -> dict[str, Any]:
         assert self.freedom is not None
-        plain = vars(self) | {"term_of": self.term_of.tolist(), "freedom": self.freedom.tolist()}
-        return plain | {"design": self.design and self.design.to_json()}
+        values = vars(self) | {"term_of": self.term_of.tolist(), "freedom": self.freedom.tolist()}
+        return values | {"design": self.design and self.design.to_json()}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
