@@ -14,9 +14,10 @@ if _typing.TYPE_CHECKING:
     from dacv._api.compare import Comparison, compare
     from dacv._api.data import convert, open_data
     from dacv._api.exact import exact_loo
+    from dacv._api.load import load
     from dacv._api.loo import loo
     from dacv._api.tune import tune
-    from dacv._results.loading import load
+    from dacv._model.fitted import FittedModel
     from dacv._results.result import Result
     from dacv._results.scoring.metrics import Metric
     from dacv._results.tuning import Tuning
@@ -27,6 +28,7 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "DacvWarning",
+    "FittedModel",
     "InputError",
     "Metric",
     "Result",
@@ -46,13 +48,14 @@ __all__ = [
 _HOMES = {
     "Audit": "_results.values.audit",
     "Comparison": "_api.compare",
+    "FittedModel": "_model.fitted",
     "Metric": "_results.scoring.metrics",
     "Result": "_results.result",
     "Tuning": "_results.tuning",
     "compare": "_api.compare",
     "convert": "_api.data",
     "exact_loo": "_api.exact",
-    "load": "_results.loading",
+    "load": "_api.load",
     "loo": "_api.loo",
     "open_data": "_api.data",
     "tune": "_api.tune",

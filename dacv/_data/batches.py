@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from dacv._data.dataset import Partitions
 from dacv._data.options import Roles
 from dacv._data.workers import Workers
 from dacv._errors import DacvWarning
@@ -69,6 +70,7 @@ class Stream:
     #: The same rows, divided among those workers.
     runs: list[Run] = field(default_factory=list)
     formula: str | None = None
+    partitions: Partitions | None = None
 
     def has_rows(self, count: int) -> bool:
         """Whether it has just so many."""

@@ -11,6 +11,16 @@ from dacv._data.sources import Source
 from dacv._errors import DacvWarning, InputError
 
 
+@dataclass(frozen=True)
+class Partitions:
+    """How the Dask frame that the rows came from is divided."""
+
+    #: The number of rows in each partition, which may be zero.
+    heights: tuple[int, ...]
+    #: Whether evaluating the frame again may give its rows in another order.
+    is_reordered: bool
+
+
 @dataclass(frozen=True, repr=False)
 class Dataset:
     """Data ready to be read in aligned rows; the result of :func:`dacv.open_data`."""
@@ -46,6 +56,7 @@ class Dataset:
     scratch_folder: str | None = None
     #: The text of the formula that makes a model's columns from those of X.
     formula: str | None = None
+    partitions: Partitions | None = None
 
     def __post_init__(self) -> None:
         for source in (self.X, *(v for k, v in self.per_row.items() if k not in LABEL_INPUTS)):
@@ -54,7 +65,7 @@ class Dataset:
         if len(shape) != 2:
             raise InputError(
                 f"X must have rows and columns, but its shape is {shape}. "
-                "For a single feature, pass X.reshape(-1, 1)."
+                "Pass X.reshape(1, -1) if it is one row, or X.reshape(-1, 1) if it is one feature."
             )
         if 0 in shape:
             raise InputError(f"X is empty: its shape is {shape}. Check how it was selected.")

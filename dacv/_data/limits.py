@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from dask.utils import format_bytes
 
 from dacv._errors import InputError
 
@@ -36,6 +35,8 @@ def check_chunks(
         )
     size = math.prod(chunks) * dtype.itemsize
     if size > MAX_CHUNK_BYTES:
+        from dask.utils import format_bytes  # here, so that a saved model works without Dask
+
         raise InputError(
             f"One chunk of {name} takes {format_bytes(size)}, and the limit is "
             f"{format_bytes(MAX_CHUNK_BYTES)}. Store it in smaller chunks."

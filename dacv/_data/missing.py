@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from dacv._data.options import HOLDOUT_INPUTS
 from dacv._data.sources import is_missing
+from dacv._errors import InputError
 from dacv._math import blocks
 from dacv._math.types import Array, Block, Columns, Totals
 
@@ -108,3 +109,30 @@ def blanked(columns: Columns, rows: Columns) -> Columns:
         name: np.where(rows["dropped"].reshape(-1, *[1] * (values.ndim - 1)), np.nan, values)
         for name, values in columns.items()
     } | weight
+
+
+def check_finite(
+    X: Block, first_row: int, feature_names: list[str] | None, allow_gaps: bool = False
+) -> None:
+    values = X.data if blocks.is_sparse(X) else X
+    if (
+        np.isfinite(values).all()
+        or not (bad := np.isinf(values) if allow_gaps else ~np.isfinite(values)).any()
+    ):
+        return
+    first = int(np.argmax(bad))
+    if blocks.is_sparse(X):
+        row, column = int(np.searchsorted(X.indptr, first, "right")) - 1, X.indices[first]
+    else:
+        row, column = divmod(first, X.shape[1])
+    trouble, remedy = "infinite", "Correct the value, or remove the row or the column."
+    if np.isnan(X[row, column]):
+        trouble = "NaN or missing"
+        remedy = (
+            'Fit the model with missing="drop" to leave such rows out, or with missing="indicator" '
+            "to fill in the mean of the column and mark the gap (--missing)."
+        )
+    raise InputError(
+        f"X is {trouble} at row {first_row + row} (counting from 0), column "
+        f"{repr(feature_names[column]) if feature_names else column}. {remedy}"
+    )

@@ -19,7 +19,6 @@ from dacv._data.arrays.id_sources import RowIds, asked_ids
 from dacv._data.arrays.objects import (
     array_source,
     as_container,
-    check_row_labels,
     holdout_source,
     labels_along,
     matrix_source,
@@ -30,13 +29,14 @@ from dacv._data.batches import Stream
 from dacv._data.dataset import Dataset
 from dacv._data.files.formats import detect_file
 from dacv._data.files.listing import Member, members_of
+from dacv._data.libraries import check_row_labels, is_dask_frame
 from dacv._data.named_arrays import from_container, from_group, with_own_labels
 from dacv._data.names import listed, match_name, plain
 from dacv._data.options import HOLDOUT_INPUTS, LABEL_INPUTS, ROLE_OF, ROW_ID, Names, ReadOptions
 from dacv._data.sources import MemorySource, Source
 from dacv._data.spooling import readable, spool
 from dacv._data.storing.streams import stream_of
-from dacv._data.tables.dask_frames import is_dask_frame, with_inputs
+from dacv._data.tables.dask_frames import with_inputs
 from dacv._data.tables.folders import READERS, table_of_files
 from dacv._data.tables.frames import (
     check_one_evaluation,
@@ -63,8 +63,9 @@ def open_dataset(source: Any, options: ReadOptions, hire: Hire = nobody) -> Data
     """Data whose rows can be read in any order."""
     opened, given = open_source(source, options, hire)
     is_open = isinstance(source, Dataset) and isinstance(opened, Dataset)
-    data = opened if is_open else replace(readable(opened, options, hire), formula=opened.formula)
+    data = opened if is_open else readable(opened, options, hire)
     assert isinstance(data, Dataset)
+    data = replace(data, formula=opened.formula, partitions=opened.partitions)
     if isinstance(data.row_id, RowIds) and not is_open:
         data.row_id.scratch = data.scratch
     origin = str(Location.of(source, None)) if is_path(source) else data.origin

@@ -4,6 +4,7 @@ import numbers
 import os
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -65,9 +66,29 @@ class ModelColumns:
     def column_of(self, feature: str) -> str:
         return next((name for name in self.encoded if feature.startswith(f"{name}=")), feature)
 
+    @cached_property
+    def by_column(self) -> dict[str, list[str]]:
+        """The features that come from each column."""
+        found: dict[str, list[str]] = {}
+        for feature in self.features:
+            found.setdefault(self.column_of(feature), []).append(feature)
+        return found
+
+    @cached_property
+    def needed(self) -> frozenset[str]:
+        """The names of the columns that are read, with those of lists."""
+        lists = (name.removesuffix("[0]") for name in self.by_column if name.endswith("[0]"))
+        return frozenset([*self.by_column, *lists])
+
+    @cached_property
+    def _levels(self) -> dict[str, frozenset[str]]:
+        return {
+            name: frozenset(f[len(name) + 1 :] for f in self.features if f.startswith(f"{name}="))
+            for name in self.encoded
+        }
+
     def levels_of(self, column: str) -> frozenset[str]:
-        prefix = f"{column}="
-        return frozenset(f.removeprefix(prefix) for f in self.features if f.startswith(prefix))
+        return self._levels.get(column, frozenset())
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,12 @@ def read_offsets(raw: Columns) -> Array:
     return offset
 
 
+def read_weights(raw: Columns) -> Array:
+    weight = _numbers(raw, "sample_weight", 1.0)
+    _refuse("sample_weight", weight, weight < 0, raw["row"], "zero or positive")
+    return weight
+
+
 def encode_responses(
     family: Family, classes: Classes | ManyClasses | None, targets: list[str] | None, raw: Columns
 ) -> Columns:
@@ -65,9 +71,7 @@ def encode_responses(
     rows = raw["row"]
     y = _numbers(raw, "y", 0.0, targets) if classes is None else classes.encode(raw["y"])
     _refuse("y", y, ~family.supports(y), rows, f"{family.support} for the {family.name} family")
-    weight = _numbers(raw, "sample_weight", 1.0)
-    _refuse("sample_weight", weight, weight < 0, rows, "zero or positive")
-    return {"row": rows, "y": y, "weight": weight, "offset": read_offsets(raw)}
+    return {"row": rows, "y": y, "weight": read_weights(raw), "offset": read_offsets(raw)}
 
 
 def _summarize_y(family: Family, y: Array, weight: Array) -> Totals:

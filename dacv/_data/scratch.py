@@ -14,12 +14,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import dask.config
-
 from dacv._errors import InputError, RunError
 from dacv._storage.exact import remove_folder
-from dacv._storage.locations import Location
-from dacv._storage.output import is_storage_fault
+from dacv._storage.locations import Location, is_storage_fault
 
 logger = logging.getLogger("dacv")
 
@@ -40,6 +37,8 @@ class Scratch:
     def __init__(self, parent: Location | None = None) -> None:
         name = f"dacv-{uuid.uuid4().hex}"
         if parent is None:
+            import dask.config  # here, so that a saved model works without Dask
+
             folder = dask.config.get("temporary-directory", None)
             self.location = Location.of(tempfile.mkdtemp(prefix=name, dir=folder), None)
         else:

@@ -90,6 +90,16 @@ class MemorySource(Source):
         )
 
 
+class ConstantSource(Source):
+    """A column with one number in every row."""
+
+    def __init__(self, value: float, n_rows: int) -> None:
+        self._value, self.shape, self.dtype = value, (n_rows,), np.dtype(np.float64)
+
+    def read(self, start: int, stop: int) -> Array:
+        return np.full(stop - start, self._value)
+
+
 def working_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """float32 stays float32; every other kind of number is exact, or best, in float64."""
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else np.float64)

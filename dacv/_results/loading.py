@@ -1,38 +1,21 @@
 """Stored values, as the public classes."""
 
-import os
 from typing import Any, TypeVar
 
+from dacv._errors import InputError
+from dacv._model.document import is_model_file
+from dacv._model.fitted import read_model
 from dacv._results.result import Result
 from dacv._results.storage.reading import read_stored, result_in
 from dacv._results.tuning import Tuning
 from dacv._results.values.tuning import TuningValues
-from dacv._storage.locations import Location
+from dacv._storage.locations import Location, is_path
 
 _Public = TypeVar("_Public", Result, Tuning)
 
 
-def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Any:
-    """Open what :func:`loo` or :func:`tune` stored.
-
-    Parameters
-    ----------
-    path : str or path-like
-        The Zarr path or URL that was given as ``output``.
-    storage_options : dict, optional
-        Passed to fsspec for a URL.
-
-    Returns
-    -------
-    Result or Tuning
-        Whichever was stored. Large per-row arrays are read when they are used.
-
-    Raises
-    ------
-    InputError
-        If the store is absent, unfinished, damaged, or from a later release.
-    """
-    values = read_stored(Location.of(path, storage_options))
+def read_public(location: Location) -> Result | Tuning:
+    values = read_stored(location)
     if isinstance(values, TuningValues):
         values.best = as_result(values.best)
         return _as_public(Tuning, values)
@@ -41,6 +24,12 @@ def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None
 
 def as_result(value: Any, storage_options: dict[str, Any] | None = None) -> Result:
     """A result, from itself, a tuning, or the path of either."""
+    if is_path(value) and is_model_file(location := Location.of(value, storage_options)):
+        read_model(location)  # for its error, if the file is something else
+        raise InputError(
+            f"{location} is a saved model, which can only predict. Give the Zarr folder of the "
+            "result that it came from."
+        )
     values = result_in(value, storage_options)
     return values if isinstance(values, Result) else _as_public(Result, values)
 

@@ -12,26 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from fsspec.implementations.local import LocalFileSystem
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore
 
 _CONCURRENT_REQUESTS = 32
 _KEYS_PER_DELETE = 1000  # S3's limit
-
-
-class ExactStore(FsspecStore):
-    """Zarr's store for URLs, which would otherwise delete with `rm`."""
-
-    async def delete(self, key: str) -> None:
-        self._check_writable()
-        with suppress(*self.allowed_exceptions):
-            await self.fs._rm_file(f"{self.path}/{key}")
-
-    async def delete_dir(self, prefix: str) -> None:
-        await Store.delete_dir(self, prefix)  # it lists, and deletes each key
-
-    async def clear(self) -> None:
-        await self.delete_dir("")
 
 
 def files_in(fs: Any, folder: str) -> list[str]:

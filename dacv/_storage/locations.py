@@ -4,15 +4,15 @@ import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import fsspec
-import zarr.storage
-from zarr.abc.store import Store
 
 from dacv._errors import InputError
-from dacv._storage.exact import ExactStore
 from dacv._storage.paths import absolute_path, for_people
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 _BUCKETS = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://", "abfss://")
 #: These wrap no other file system, and take `::` and `?` as part of a name.
@@ -35,6 +35,11 @@ def redact(text: str, storage_options: dict[str, Any] | None = None) -> str:
 def _without_query(url: re.Match[str]) -> str:
     is_name = url[1].startswith(_KEY_STORES) and "=" not in url[2]
     return url[0] if is_name else url[1]
+
+
+def is_storage_fault(error: BaseException) -> bool:
+    from_client = type(error).__module__.startswith(("botocore", "aiohttp", "aiobotocore"))
+    return isinstance(error, OSError) or from_client
 
 
 def is_path(value: object) -> bool:
@@ -127,7 +132,11 @@ class Location:
                 f"Cannot read {self} ({self.explain(error)}). Check the path."
             ) from None
 
-    def store(self, *, read_only: bool = True) -> Store:
+    def store(self, *, read_only: bool = True) -> "Store":
+        import zarr.storage  # here, so that a saved model opens without Zarr
+
+        from dacv._storage.exact_store import ExactStore
+
         if self.is_local:
             return zarr.storage.LocalStore(self.url, read_only=read_only)
         path = self.filesystem()[1]  # first, for its clearer errors

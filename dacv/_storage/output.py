@@ -19,7 +19,7 @@ from zarr.storage import MemoryStore
 
 from dacv._errors import InputError, RunError
 from dacv._storage.exact import copy_files, files_in, remove_file, remove_folder
-from dacv._storage.locations import Location
+from dacv._storage.locations import Location, is_storage_fault
 from dacv._storage.lock import FileLock, Lease
 from dacv._storage.staging import CLOSED, Staging
 
@@ -47,11 +47,6 @@ def stored_kind(location: Location) -> str | None:
         TypeError,
     ):
         return None
-
-
-def is_storage_fault(error: BaseException) -> bool:
-    from_client = type(error).__module__.startswith(("botocore", "aiohttp", "aiobotocore"))
-    return isinstance(error, OSError) or from_client
 
 
 @dataclass(frozen=True)

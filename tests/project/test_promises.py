@@ -21,6 +21,7 @@ LAYERS = [
     "_math",
     "_storage",
     "_data",
+    "_model",
     "_engine",
     "_algorithm",
     "_results",

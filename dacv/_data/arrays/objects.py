@@ -17,6 +17,7 @@ from dacv._data.arrays.variables import Variable
 from dacv._data.arrays.zarr_variables import ZarrVariable
 from dacv._data.dataset import Dataset
 from dacv._data.forms import objects
+from dacv._data.libraries import comes_from, is_data_array
 from dacv._data.options import LABEL_INPUTS, ReadOptions
 from dacv._data.sources import MemorySource, Source, in_memory
 from dacv._data.tables.frames import column_source, holdout_column, is_series, is_table, read_frame
@@ -25,13 +26,8 @@ from dacv._errors import DacvWarning, InputError
 from dacv._storage.locations import Location
 
 
-def comes_from(value: Any, package: str) -> bool:
-    """Told by the class's module, so that no optional package is imported to ask."""
-    return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
-
-
 def array_source(values: Any, name: str, warnings: list[DacvWarning]) -> Source:
-    if _is_data_array(values):
+    if is_data_array(values):
         _warn_if_encoded(values, name, warnings)
         source = array_source(values.data, name, warnings)
         source.dimensions = _dimensions(values)
@@ -68,7 +64,7 @@ def array_source(values: Any, name: str, warnings: list[DacvWarning]) -> Source:
 
 def holdout_source(values: Any, role: str, warnings: list[DacvWarning]) -> Source:
     """Like `array_source`, for values that may be dates or tuples, and must not be rounded."""
-    if _is_data_array(values) and is_series(values.data):
+    if is_data_array(values) and is_series(values.data):
         values = values.data
     if is_series(values) or is_table(values):
         return holdout_column(values, role)
@@ -106,7 +102,7 @@ def _labelled(
         matrix = variable.source(*responses)
         return matrix, variable.column_labels(matrix)
     names = None
-    if _is_data_array(values) and values.ndim == 2:
+    if is_data_array(values) and values.ndim == 2:
         values = values.T if needs_turning(_dimensions(values), *responses) else values
         if values.dims[1] in getattr(values, "coords", ()):
             names = [str(label) for label in values.coords[values.dims[1]].values.tolist()]
@@ -130,10 +126,6 @@ def as_container(source: Any) -> Container | None:
     if comes_from(source, "h5py") and is_plain_group(source):
         return Hdf5Container(source, _location(source))
     return None
-
-
-def _is_data_array(value: Any) -> bool:
-    return comes_from(value, "xarray") and hasattr(value, "ndim")
 
 
 def _dimensions(array: Any) -> Dimensions:
@@ -173,31 +165,6 @@ def _warn_if_encoded(array: Any, name: str, warnings: list[DacvWarning]) -> None
                 "and is read without applying that. Unless you have applied it, pass the stored "
                 "array itself, or let xarray decode it first."
             )
-        )
-
-
-def check_row_labels(X: Any, name: str, values: Any) -> None:
-    """Rows are matched by position, so the same labels in another order are a mistake."""
-    along = values.dims[:1] if _is_data_array(values) else ()
-    if along and comes_from(X, "xarray"):  # several responses may lie either way
-        along = (*(each for each in values.dims if each in X.dims), *along)
-
-    def labels(value: Any) -> Any:
-        if comes_from(value, "xarray") and hasattr(value, "indexes"):
-            first = value.dims[:1] if _is_data_array(value) else ()
-            rows = next((each for each in (*along, *first) if each in value.dims), None)
-            return value.indexes.get(rows)
-        if comes_from(value, "anndata"):
-            return getattr(value, "obs_names", None)
-        return getattr(value, "index", None) if comes_from(value, "pandas") else None
-
-    ours, theirs = labels(X), labels(values)
-    if ours is None or theirs is None or len(ours) != len(theirs) or ours.equals(theirs):
-        return
-    if ours.isin(theirs).all():
-        raise InputError(
-            f"{name} has the row labels of X in another order. Reindex it to X, or pass "
-            f"{name}.to_numpy() to match rows by position."
         )
 
 

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from dacv._data.arrays.lazy import Deferred
 from dacv._data.formulas.design import Design, Piece
 from dacv._data.formulas.variables import Coder, Table, cells_of, lookup, places_of
 from dacv._data.selections import Features
@@ -151,6 +150,8 @@ class Expanded(Source):
         return self._expansion(standard_block(self._table.read(start, stop), start))
 
     def cut(self, start: int, stop: int) -> Any:
+        from dacv._data.arrays.lazy import Deferred  # a saved model works without Dask
+
         make = partial(Expanded, self._expansion, self.shape[0], self.nonzeros)
         return Deferred.call(make, [self._table.cut(start, stop)])
 

@@ -45,13 +45,7 @@ class Cells:
             return np.full((len(array), width), np.nan)
         lengths = np.asarray(pc.list_value_length(array).fill_null(width))
         if (lengths != width).any():
-            row = int(np.argmax(lengths != width))
-            raise self._refusal(
-                row,
-                f"a list of {lengths[row]} values",
-                f"where earlier rows have {width}. "
-                "Lists are features only if all are equally long: pad them, or use drop= (--drop).",
-            )
+            raise self._uneven(lengths, width)
         values = _as_numbers(array.flatten()).reshape(-1, width)
         if not array.null_count:
             return values
@@ -147,6 +141,15 @@ class Cells:
                 "decimal mark. Correct it, or use --decimal, --one-hot-column or --drop.",
             )
         return np.asarray(np.array(values, np.float64)[places])
+
+    def _uneven(self, lengths: Array, width: int) -> InputError:
+        row = int(np.argmax(lengths != width))
+        return self._refusal(
+            row,
+            f"a list of {lengths[row]} values",
+            f"where earlier rows have {width}. "
+            "Lists are features only if all are equally long: pad them, or use drop= (--drop).",
+        )
 
     def _refusal(self, row: int, what: str, why: str) -> InputError:
         return InputError(

@@ -15,7 +15,8 @@ from dask.delayed import delayed
 from dacv._data.arrays.id_sources import RowIds
 from dacv._data.arrays.lazy import DaskSource
 from dacv._data.batches import Batch, Stream
-from dacv._data.dataset import Dataset
+from dacv._data.dataset import Dataset, Partitions
+from dacv._data.libraries import is_dask_frame
 from dacv._data.names import match_name
 from dacv._data.options import ROW_ID, Names, ReadOptions
 from dacv._data.row_ids import name_of_levels
@@ -30,6 +31,8 @@ from dacv._data.tables.pieces import HeldPiece, Piece, Table, whole
 from dacv._data.tables.reading import joined, plan_table, read_table
 from dacv._errors import DacvWarning, InputError, require
 
+__all__ = ["is_dask_frame", "is_repeatable", "read_dask_frame", "with_inputs"]
+
 #: Dask's operations that give the same rows in the same order, and run none of the user's code.
 _REPEATABLE = {
     *("FromPandas", "ReadParquet", "ArrowStringConversion", "Projection", "Drop", "ToFrame"),
@@ -39,15 +42,14 @@ _REPEATABLE = {
 _REORDERING = re.compile("Shuffle|RearrangeByColumn|Merge|Join|SortValues|SetIndex")
 
 
-def is_dask_frame(value: Any) -> bool:
-    """Or a Dask series."""
-    return type(value).__module__.startswith("dask") and hasattr(type(value), "expr")
-
-
 def is_repeatable(frame: Any) -> bool:
     return all(
         _REPEATABLE.intersection(c.__name__ for c in type(e).__mro__) for e in frame.expr.walk()
     )
+
+
+def _is_reordered(frame: Any) -> bool:
+    return any(_REORDERING.search(type(e).__name__) for e in frame.expr.walk())
 
 
 def with_inputs(
@@ -66,10 +68,9 @@ def with_inputs(
         for k, v in options.per_row.items()
         if k not in related and not isinstance(v, str | Names | None)
     ]
-    is_reordered = any(_REORDERING.search(type(e).__name__) for e in frame.expr.walk())
     # An array that was made from the frame is another evaluation of it.
     is_lazy = any(map(dask.base.is_dask_collection, map(options.per_row.get, apart)))
-    if apart and (is_reordered or (is_lazy and not is_repeatable(frame))):
+    if apart and (_is_reordered(frame) or (is_lazy and not is_repeatable(frame))):
         warnings.append(
             DacvWarning(
                 "X is a Dask frame that may give its rows in any order, so they may not be in "
@@ -161,10 +162,12 @@ def read_dask_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
     pieces = [delayed(make)(part, number) for number, part in enumerate(frame.to_delayed())]
     if not is_repeatable(frame):
         scratch = Scratch()
-        files = [piece for piece in _evaluate_once(pieces, Path(scratch.name)) if piece]
-        return read_table(
-            Table(DESCRIPTION, files or [pandas_piece(frame._meta)], scratch=scratch), options
-        )
+        written = list(_evaluate_once(pieces, Path(scratch.name)))
+        files = [piece for piece in written if piece]
+        table = Table(DESCRIPTION, files or [pandas_piece(frame._meta)], scratch=scratch)
+        heights = tuple((piece and piece.n_rows) or 0 for piece in written)
+        partitions = Partitions(heights, _is_reordered(frame))
+        return replace(read_table(table, options), partitions=partitions)
 
     named = options.model.encoded if options.model else options.one_hot_columns
     digest = partial(_digest, bool(named), sent)
@@ -200,6 +203,7 @@ def read_dask_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
         layout.feature_names,
         warnings=table.warnings,
         encoded=layout.encoded,
+        partitions=Partitions(tuple(length for length, _ in digests), is_reordered=False),
         **layout.parts.naming,
     )
 
@@ -251,7 +255,7 @@ def _write(piece: HeldPiece, path: Path) -> Piece | None:
     if not len(table):
         return None
     file = spooled(table.schema, table.to_batches(), path, piece.description)
-    file.index = piece.index
+    file.index, file.n_rows = piece.index, len(table)
     return file
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from dacv._data.batches import Stream
 from dacv._data.dataset import Dataset
+from dacv._data.libraries import is_dask_frame
 from dacv._data.names import match_name
 from dacv._data.options import HOLDOUT_INPUTS, ROW_ID, ReadOptions
 from dacv._data.scratch import Scratch
 from dacv._data.sources import MemorySource, Source
 from dacv._data.tables import pandas_frames
 from dacv._data.tables.columnar import ScannedPiece, describe_schema, open_feather, spooled
-from dacv._data.tables.dask_frames import is_dask_frame, read_dask_frame
 from dacv._data.tables.holdout_cells import holdout_values
 from dacv._data.tables.kinds import Column, Kind, columns_of
 from dacv._data.tables.layout import check_responses, holdouts_among, read_cells, stacked_responses
@@ -52,6 +52,12 @@ def is_table(value: Any) -> bool:
     return any(hasattr(type(value), mark) for mark in marks) and not is_series(value)
 
 
+def is_held_table(value: Any) -> bool:
+    """Whether it is a table in this process's memory, and not a query, a stream or a Dask frame."""
+    is_held = type(value).__name__ in ("DataFrame", "Table", "RecordBatch")
+    return (is_held or "pandas" in _package(value)) and not is_dask_frame(value) and is_table(value)
+
+
 def _is_query(value: Any) -> bool:
     return hasattr(type(value), "sink_ipc") or "duckdb" in _package(value)
 
@@ -67,6 +73,8 @@ def check_one_evaluation(X: Any, name: str, values: Any) -> None:
 def read_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
     """X, with the per-row inputs that are named columns."""
     if is_dask_frame(frame):
+        from dacv._data.tables.dask_frames import read_dask_frame  # other frames need no Dask
+
         return read_dask_frame(frame, options)
     if "pandas" not in _package(frame):
         return read_table(_as_table(frame, options), options)

@@ -81,7 +81,7 @@ class Parts:
         unused |= dropped
         unused |= {i for i, column in enumerate(columns) if column.is_index}
         if model := options.model:
-            names, needed = _as_in_model(names, model)
+            names, needed = as_in_model(names, model)
             encoded = {i for i, name in enumerate(names) if name in model.encoded}
             encoded |= {
                 i
@@ -214,7 +214,7 @@ def holdouts_among(names: list[str], options: ReadOptions) -> dict[str, str]:
     }
     holdouts = options.holdout_names
     if options.model:
-        spelled, needed = _as_in_model(names, options.model)
+        spelled, needed = as_in_model(names, options.model)
         taken |= {name for name, own in zip(names, spelled, strict=True) if own in needed}
         holdouts = {}
     # Of a column's two roles the later wins: names can serve as groups, and not as times.
@@ -227,10 +227,9 @@ def holdouts_among(names: list[str], options: ReadOptions) -> dict[str, str]:
     return {name: role for name, role in found.items() if name is not None and name not in taken}
 
 
-def _as_in_model(names: list[str], model: ModelColumns) -> tuple[list[str], set[str]]:
+def as_in_model(names: list[str], model: ModelColumns) -> tuple[list[str], frozenset[str]]:
     """The names as the model spells them, and those of the columns that it needs."""
-    needed = set(map(model.column_of, model.features))
-    needed |= {name.removesuffix("[0]") for name in needed if name.endswith("[0]")}
+    needed = model.needed
     spelling = {plain(name): name for name in needed.difference(names)}
     return [n if n in needed else spelling.get(plain(n), n) for n in names], needed
 
@@ -285,13 +284,16 @@ class Layout:
     def batches(self, piece: Piece, places: list[int]) -> Iterator[Batch]:
         """`places` are the positions in this piece of the columns that are used."""
         for batch in read_cells(piece, places):
-            cells = dict(zip(self.parts.used, batch, strict=True))
-            per_row = {role: self._values(role, cells[i]) for role, i in self.parts.roles.items()}
-            if self.parts.targets:
-                per_row = {"y": stacked_responses([cells[i] for i in self.parts.targets])} | per_row
-            if ids := [cells[i] for i in self.parts.ids]:
-                per_row[ROW_ID] = id_values(ids, self.parts.is_indexed)
-            yield Batch(self._matrix(cells, len(batch[0].array)), per_row)
+            yield self.batch(dict(zip(self.parts.used, batch, strict=True)))
+
+    def batch(self, cells: dict[int, Cells]) -> Batch:
+        """From the cells of the columns that are used, by their positions."""
+        per_row = {role: self._values(role, cells[i]) for role, i in self.parts.roles.items()}
+        if self.parts.targets:
+            per_row = {"y": stacked_responses([cells[i] for i in self.parts.targets])} | per_row
+        if ids := [cells[i] for i in self.parts.ids]:
+            per_row[ROW_ID] = id_values(ids, self.parts.is_indexed)
+        return Batch(self._matrix(cells, len(next(iter(cells.values())).array)), per_row)
 
     def _values(self, role: str, cells: Cells) -> Array:
         if role in HOLDOUT_INPUTS:
@@ -317,13 +319,18 @@ class Layout:
         numbers = self._numbers(cells, height)
         if not self.levels:
             return sp.csr_array(numbers) if self.is_sparse else numbers
-        pieces = [sp.csr_array(numbers)]
-        for i, levels in self.levels.items():
-            arrays = np.ones(height), levels.codes(cells[i]), np.arange(height + 1)
-            pieces.append(sp.csr_array(arrays, shape=(height, len(levels.names))))
-        X = sp.hstack(pieces, format="csr")
-        is_filled = X.shape[1] <= 10 * (numbers.shape[1] + len(self.levels))
-        return X.toarray() if is_filled and not self.is_sparse else X
+        edges = np.cumsum([0, *(len(levels.names) for levels in self.levels.values())])
+        codes = np.column_stack([levels.codes(cells[i]) for i, levels in self.levels.items()])
+        codes += edges[:-1].astype(codes.dtype)
+        n_numbers, width = numbers.shape[1], numbers.shape[1] + edges[-1]
+        if width <= 10 * (n_numbers + len(self.levels)) and not self.is_sparse:
+            X = np.zeros((height, width))
+            X[:, :n_numbers] = numbers + 0.0  # which makes a negative zero plain
+            X[np.arange(height)[:, None], n_numbers + codes] = 1
+            return X
+        arrays = np.ones(codes.size), codes.ravel(), np.arange(height + 1) * len(self.levels)
+        indicators = sp.csr_array(arrays, shape=(height, edges[-1]))
+        return sp.hstack([sp.csr_array(numbers), indicators], format="csr")
 
 
 def _list_length(column: Column) -> int:

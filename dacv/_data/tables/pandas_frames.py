@@ -1,8 +1,6 @@
 """pandas columns as Arrow arrays. Arrow's own conversion refuses much of what frames hold."""
 
-import numbers
 from collections.abc import Hashable
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -13,9 +11,9 @@ from dacv._data.options import ROW_ID, ReadOptions
 from dacv._data.sources import is_missing
 from dacv._data.tables.kinds import Column, Kind
 from dacv._data.tables.layout import Parts, holdouts_among
-from dacv._data.tables.numbers import is_blank
 from dacv._data.tables.pandas_labels import pandas_ids
 from dacv._data.tables.pieces import HeldPiece
+from dacv._data.tables.plain_cells import typed_objects
 from dacv._errors import InputError, require
 from dacv._math.types import Array, Block
 
@@ -170,24 +168,12 @@ def _as_arrow(pa: Any, column: Any) -> Any:
 
 def _mixed(pa: Any, column: Any) -> Any:
     """Objects of several types, or of one that Arrow lacks."""
-    if any(isinstance(v, list | tuple | dict | set | np.ndarray | complex) for v in column):
-        try:
-            return pa.array(
-                [
-                    None if np.ndim(v) == 0 and is_missing(v) else np.asarray(v, float).tolist()
-                    for v in column
-                ],
-                pa.list_(pa.float64()),
-            )
-        except (pa.ArrowException, TypeError, ValueError):
-            return pa.nulls(len(column), pa.struct([("object", pa.null())]))
-    absent = [is_blank(v) if isinstance(v, str) else is_missing(v) for v in column]
-    present = [v for v, is_absent in zip(column, absent, strict=True) if not is_absent]
-    if all(isinstance(v, numbers.Real | Decimal | np.bool_) for v in present):
-        values = np.full(len(column), np.nan)
-        values[~np.array(absent, bool)] = list(map(float, present))
-        return pa.array(values)
-    return _as_text(pa, column)
+    kind, values = typed_objects(list(column))
+    if kind is Kind.VECTOR:
+        return pa.array(values, pa.list_(pa.float64()))
+    if kind is Kind.NESTED:
+        return pa.nulls(len(column), pa.struct([("object", pa.null())]))
+    return pa.array(values) if kind is Kind.NUMBER else _as_text(pa, column)
 
 
 def _as_text(pa: Any, column: Any) -> Any:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from dacv._data.arrays.id_sources import RowIds
 from dacv._data.row_ids import as_ids, name_of_levels, tuple_ids
 from dacv._data.sources import MemorySource, Source
 from dacv._math.types import Array
@@ -47,6 +46,8 @@ class _IndexSource(Source):
 def index_labels(index: Any) -> tuple[Source, str | None] | None:
     """With its name. None for the default index, which only counts the rows."""
     import pandas as pd
+
+    from dacv._data.arrays.id_sources import RowIds  # a saved model works without Dask
 
     name = name_of_levels(list(index.names))
     kind = getattr(index.dtype, "categories", index).inferred_type

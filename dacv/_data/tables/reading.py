@@ -130,15 +130,18 @@ def read_table(table: Table, options: ReadOptions) -> Dataset | Stream:
             **layout.parts.naming,
         )
     whole = joined(list(rows.batches(table.warnings)), table.description)
+    return held_dataset(layout, whole, table.warnings)
+
+
+def held_dataset(layout: Layout, whole: Batch, warnings: list[DacvWarning]) -> Dataset:
     per_row = {role: MemorySource(values) for role, values in whole.per_row.items()}
     if layout.parts.targets:
         per_row["y"].named(layout.parts.target_names)
-    X = MemorySource(whole.X)
     return Dataset(
-        X,
+        MemorySource(whole.X),
         dict(per_row),
         layout.feature_names,
-        warnings=table.warnings,
+        warnings=warnings,
         encoded=layout.encoded,
         **layout.parts.naming,
     )

@@ -21,12 +21,14 @@ from dacv._math.outputs import over_outputs, per_row
 from dacv._math.totals import Average
 from dacv._math.types import Block, Columns, Totals
 from dacv._math.units import average_of_sums
+from dacv._model.new_rows import absence, doubts_about
+from dacv._model.predictor import Predictor
 from dacv._results.scoring.draws import merged, weighted
 from dacv._results.scoring.fitted_rows import doubt_of_novelty, have_ids, without_fitted
 from dacv._results.scoring.known_labels import Coding
 from dacv._results.scoring.metrics import POOLED, Metric, MetricName, measure_rows, resolve
-from dacv._results.scoring.new_rows import absence, doubts_about
-from dacv._results.scoring.predicting import Predictor, plan_predictions
+from dacv._results.scoring.new_rows import parameters_of
+from dacv._results.scoring.predicting import checked_predictor, plan_predictions
 from dacv._results.values.columns import RowValues
 from dacv._results.values.result import ResultValues
 
@@ -105,10 +107,11 @@ def score(
     # The workers add up a named mean. For the rest, per-row values stream past the driver.
     family, is_streamed = result._family, callable(metric) or metric in POOLED
     name = "loss" if is_streamed else resolve(metric, family, False)[0]
-    for warning in doubts_about(result, data):
+    model = parameters_of(result)
+    for warning in doubts_about(model, data):
         warn(warning)
     if "sample_weight" in result._roles.keys() - data.per_row.keys():
-        warn(absence(result, "sample_weight"))
+        warn(absence(model, "sample_weight"))
     if result._left_out.n_groups and "groups" not in data.per_row:
         warn(
             DacvWarning(
@@ -116,9 +119,9 @@ def score(
                 "error may be too small. Name them with groups= (--groups)."
             )
         )
-    predicted = _Predicted(Predictor.of(result, data), Coding.of(result, data))
+    predicted = _Predicted(checked_predictor(model, data), Coding.of(result, data))
 
-    backend, plan = current_backend(), plan_predictions(result, data)
+    backend, plan = current_backend(), plan_predictions(model, data)
     backend.check([source for source in (data.X, *data.per_row.values()) if source.is_stored])
     engine = Engine(data, backend, plan, Progress(enabled=False))
     raw, n_skipped = engine.raw_responses(), 0

@@ -23,11 +23,12 @@ from dacv._engine.recut import Recut
 from dacv._engine.tables import Table
 from dacv._errors import DacvWarning, warn
 from dacv._math.types import Array, Columns, Totals
-from dacv._results.storage.files import WHOLE, inert, staged_file, write_csv
+from dacv._results.storage.files import inert, write_csv
 from dacv._results.storage.writing import write_rows
 from dacv._results.values.columns import RowValues
 from dacv._results.values.predicted import Predicted
 from dacv._storage.arrays import seal, write_list
+from dacv._storage.files import WHOLE, staged_file
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
 from dacv._storage.staging import Staging

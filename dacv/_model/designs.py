@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from dacv._data.dataset import Dataset
 from dacv._data.formulas.design import Design, Piece
 from dacv._data.formulas.expansion import NEW, Expansion
 from dacv._data.formulas.formula import Variable
@@ -16,6 +17,7 @@ from dacv._errors import DacvWarning
 from dacv._math import blocks
 from dacv._math.totals import add_up
 from dacv._math.types import Array, Block, Totals
+from dacv._model.parameters import Parameters
 
 _EXAMPLES = 3
 
@@ -81,8 +83,10 @@ def _rows(count: float) -> str:
     return "1 row has" if count == 1 else f"{count:,.0f} rows have"
 
 
-def novelties(design: Design, features: Features, found: Totals) -> Iterator[DacvWarning]:
+def novelties(model: Parameters, data: Dataset, found: Totals) -> Iterator[DacvWarning]:
     """From the sum of `DesignProduct.survey`."""
+    design, features = model.design, Features(data.X.shape[1], data.feature_names, data.encoded)
+    assert design is not None
     for index, piece in enumerate(design.pieces):
         new, beyond = found[f"counts {index}"]
         if new:

@@ -1,0 +1,106 @@
+"""What is read of new rows for a fitted model, and what they lack of its inputs."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dacv._data.dataset import Dataset
+from dacv._data.names import listed
+from dacv._data.options import ReadOptions
+from dacv._data.sources import ConstantSource
+from dacv._errors import DacvWarning, InputError
+from dacv._model.parameters import Parameters
+
+OFFSETS = ("offset", "exposure")
+#: The inputs that a prediction may depend on, each with what a row has if it is given none.
+NEUTRAL = {"offset": 0, "exposure": 1, "sample_weight": 1}
+
+
+def of_formula(model: Parameters) -> dict[str, Any]:
+    """Its offsets' columns. Both roles are listed, so that giving one never drops the other."""
+    return dict.fromkeys(OFFSETS) | model.formula_offsets if model.formula_offsets else {}
+
+
+def inputs_of(offset: Any, exposure: Any) -> dict[str, Any]:
+    """An exposure is not looked for under a default name, as an offset is."""
+    return {"offset": offset} | ({} if exposure is None else {"exposure": exposure})
+
+
+def options_for(
+    model: Parameters, options: ReadOptions, needs_weights: bool = False
+) -> ReadOptions:
+    """A prediction may be wanted for any exposure, so the fit's column is not taken unasked.
+
+    An offset that a formula names is part of the model, and is taken.
+    """
+    roles = ("row_id", "sample_weight") if needs_weights else ("row_id",)
+    remembered = {role: name for role in roles if (name := model.roles.get(role))}
+    offsets = of_formula(model)
+    per_row = dict.fromkeys(role for role in offsets if offsets[role]) | options.per_row
+    if needs_weights:
+        per_row.setdefault("sample_weight")
+    return replace(options, per_row=per_row, model=model.columns, remembered=remembered | offsets)
+
+
+def open_with_numbers(
+    X: Any, options: ReadOptions, opener: Callable[[Any, ReadOptions], Dataset]
+) -> Dataset:
+    """An offset, an exposure or a weight may be one number for all the rows."""
+    numbers = {
+        role: float(value)
+        for role, value in options.per_row.items()
+        if role in NEUTRAL
+        and isinstance(value, int | float | np.integer | np.floating)
+        and not isinstance(value, bool)
+    }
+    if not numbers:
+        return opener(X, options)
+    data = opener(X, options.without(numbers))
+    constants = {role: ConstantSource(value, data.X.shape[0]) for role, value in numbers.items()}
+    return replace(data, per_row=data.per_row | constants)
+
+
+def doubts_about(model: Parameters, data: Dataset) -> Iterator[DacvWarning]:
+    """Where these rows are not what the model was fitted on."""
+    offsets = [role for role in OFFSETS if role in data.per_row]
+    if offsets and model.family.has_classes:
+        raise InputError(
+            "A multinomial model takes no offset or exposure: a number that is added to every "
+            "class's predictor changes no probability. Leave it out."
+        )
+    yield from data.warnings
+    if steps := model.earlier_steps:
+        yield DacvWarning(
+            f"This model is the last step of a pipeline, and dacv does not apply "
+            f"{listed(steps, 4)}. X must be what pipeline[:-1].transform gives; or use the "
+            "pipeline's own predict."
+        )
+    fitted = [role for role in OFFSETS if role in model.roles]
+    if len(offsets) < len(fitted):
+        yield from (absence(model, role) for role in fitted if role not in offsets)
+    elif model.has_offset and not offsets:  # an earlier result does not say which
+        yield DacvWarning(
+            "The model was fitted with an offset, and these rows have none: it is taken as 0. "
+            "Give it with offset= or exposure= (--offset, --exposure)."
+        )
+    elif offsets and not model.has_offset:
+        yield DacvWarning("The model was fitted without an offset, and these rows have one added.")
+    elif fitted and len(offsets) > len(fitted):
+        yield DacvWarning(
+            f"The model was fitted with only an {fitted[0]}, and these rows have both an offset "
+            "and an exposure, which are added. Leave one out if they say the same."
+        )
+
+
+def absence(model: Parameters, role: str) -> DacvWarning:
+    name, flag = model.roles.get(role), role.replace("_", "-")
+    what = {"offset": "an offset", "exposure": "an offset (log exposure)"}.get(role, "weights")
+    source, remedy = "", f"{role}= (--{flag})"
+    if name:
+        source, remedy = f" from the column {name!r}", f"{role}={name!r} (--{flag})"
+    return DacvWarning(
+        f"The model was fitted with {what}{source}, and these rows have none: each row's "
+        f"{role} is taken as {NEUTRAL[role]}. Give it with {remedy}."
+    )
