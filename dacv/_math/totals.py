@@ -1,6 +1,6 @@
 """Values that combine across blocks with `+`, whatever the blocks' sizes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -29,6 +29,12 @@ def add_up(parts: Iterable[Totals]) -> Totals:
     for part in parts:
         total = accumulate(total, part)
     return total or {}
+
+
+def running_sums(parts: Iterable[Totals]) -> Iterator[Totals]:
+    total: Totals = {}
+    for part in parts:
+        yield (total := add_up([total, part]))
 
 
 @dataclass(frozen=True)

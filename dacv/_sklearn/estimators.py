@@ -93,6 +93,7 @@ class RidgeLOO(_Regressor):
         audit: int | str = 0,
         seed: int = 0,
         max_iter: int = 500,
+        standard_errors: Any = None,
     ) -> None:
         super().__init__(
             lams,
@@ -109,6 +110,7 @@ class RidgeLOO(_Regressor):
             audit=audit,
             seed=seed,
             max_iter=max_iter,
+            standard_errors=standard_errors,
         )
         self.per_target = per_target
         del self.l1_ratio  # it is no parameter of a ridge
@@ -153,6 +155,7 @@ class ElasticNetLOO(_Regressor):
         audit: int | str = 0,
         seed: int = 0,
         max_iter: int = 500,
+        standard_errors: Any = None,
     ) -> None:
         super().__init__(
             lams,
@@ -168,6 +171,7 @@ class ElasticNetLOO(_Regressor):
             audit=audit,
             seed=seed,
             max_iter=max_iter,
+            standard_errors=standard_errors,
         )
         del self.blocks, self.formula  # they cannot go with an L1 part
 
@@ -229,6 +233,7 @@ class LogisticRegressionLOO(ClassifierMixin, TunedByLOO):  # type: ignore[misc]
         audit: int | str = 0,
         seed: int = 0,
         max_iter: int = 500,
+        standard_errors: Any = None,
     ) -> None:
         super().__init__(
             lams,
@@ -246,6 +251,7 @@ class LogisticRegressionLOO(ClassifierMixin, TunedByLOO):  # type: ignore[misc]
             audit=audit,
             seed=seed,
             max_iter=max_iter,
+            standard_errors=standard_errors,
         )
         self.class_weight = class_weight
 

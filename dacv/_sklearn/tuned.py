@@ -20,7 +20,7 @@ DOCUMENTATION = """
         the data.{}
     folds, gap, fit_intercept, standardize, hessian, rank, refit, audit, seed, max_iter
         As for :func:`dacv.loo`.
-    penalty_factor
+    penalty_factor, standard_errors
         As for :func:`dacv.loo`.
 
     Attributes
@@ -62,6 +62,7 @@ class TunedByLOO(BaseEstimator):  # type: ignore[misc]
     blocks: Any = None
     formula: str | None = None
     l1_ratio = 0.0
+    standard_errors: Any = None
 
     def __init__(
         self,
@@ -81,6 +82,7 @@ class TunedByLOO(BaseEstimator):  # type: ignore[misc]
         audit: int | str = 0,
         seed: int = 0,
         max_iter: int = 500,
+        standard_errors: Any = None,
     ) -> None:
         self.lams = lams
         self.l1_ratio = l1_ratio
@@ -97,6 +99,7 @@ class TunedByLOO(BaseEstimator):  # type: ignore[misc]
         self.audit = audit
         self.seed = seed
         self.max_iter = max_iter
+        self.standard_errors = standard_errors
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

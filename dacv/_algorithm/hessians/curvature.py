@@ -24,7 +24,7 @@ from dacv._math.classes import grams_by_class, intercept_curvatures, joint_gram
 from dacv._math.families import Family
 from dacv._math.linalg import EPS, TINY
 from dacv._math.outputs import per_row
-from dacv._math.totals import add_up
+from dacv._math.totals import add_up, running_sums
 from dacv._math.types import Array, Block, Totals
 
 #: The relative error that an eigenvalue plus the penalty may have.
@@ -277,9 +277,13 @@ def measure_training_sets(
     for key, value in (yield from scan(phase, kernel)).items():
         block, name = key.split()
         found.setdefault(int(block), {})[name] = value
+    # Each has the blocks up to its own and, unless it goes forwards, those after it.
+    each = [found.pop(block, {}) for block in range(len(split.ids) + 1)]
+    later = [] if split.is_forward else list(running_sums(reversed(each[1:])))
+    earlier = running_sums(each[:-1] if split.is_forward else [{}, *each[:-2]])
     return [
-        _curvature(problem, theta, basis, add_up(found[b] for b in sorted(found) if members[b]))
-        for members in split.members.T
+        _curvature(problem, theta, basis, add_up([own, later.pop() if later else {}]))
+        for own in earlier
     ]
 
 

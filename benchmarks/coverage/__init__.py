@@ -1,0 +1,1 @@
+"""How often the intervals for coefficients, effects and predictions hold the truth."""
