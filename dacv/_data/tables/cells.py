@@ -77,12 +77,12 @@ class Cells:
             array = array.cast(pa.float32())
         coded = array if pa.types.is_dictionary(array.type) else array.dictionary_encode()
         indices = np.asarray(coded.indices.cast(pa.int64()).fill_null(len(coded.dictionary)))
-        used, places = np.unique(indices, return_inverse=True)
+        is_used = np.bincount(indices) > 0
+        used, places = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[indices]
         is_present = used < len(coded.dictionary)
-        values = [
-            self._tidy(v, coded.dictionary.type)
-            for v in coded.dictionary.take(used[is_present]).to_pylist()
-        ]
+        values, kind = coded.dictionary.take(used[is_present]).to_pylist(), coded.dictionary.type
+        if not pa.types.is_integer(kind):
+            values = [self._tidy(value, kind) for value in values]
         return values + [None] * (not is_present.all()), places
 
     def categories(self) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ _DISGUISES = [
 
 def level_name(value: Any) -> str:
     """One spelling for a category, whatever its spaces, letter case or numeric type."""
+    if type(value) is int:  # codes come in hundreds, and have only one spelling
+        return str(value)
     if is_missing(value):
         return MISSING_LEVEL
     text = plain(str(value))
@@ -70,6 +72,10 @@ class Levels:
         truth = {"true": "1", "false": "0", "1": "true", "0": "false"}
         aliases = level + _MIDNIGHT, level.removesuffix(_MIDNIGHT), truth.get(level)
         return next((alias for alias in aliases if alias and alias in self.fitted), level)
+
+    def copy(self) -> "Levels":
+        """One that can learn more without changing this."""
+        return replace(self, _spellings={k: set(seen) for k, seen in self._spellings.items()})
 
     def learn(self, cells: Cells) -> None:
         values = cells.distinct()[0]

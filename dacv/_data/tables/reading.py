@@ -1,6 +1,5 @@
 """The one way through: any table, to typed columns, to a layout, to batches of X."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -91,7 +90,7 @@ def _learn_levels(table: Table, levels: dict[int, Levels], columns: list[Column]
 
 
 def _learn(known: list[Levels], share: Share) -> tuple[list[Levels], int, list[DacvWarning]]:
-    learners, rows, warnings = copy.deepcopy(known), 0, list[DacvWarning]()
+    learners, rows, warnings = [each.copy() for each in known], 0, list[DacvWarning]()
     for piece, places in share:
         for batch in read_cells(piece, places):
             rows += len(batch[0].array)
