@@ -7,7 +7,8 @@ quick and readable however many rows there are.
 from dacv._results.display.confusion_plot import confusion
 from dacv._results.display.effect_plots import effects
 from dacv._results.display.path_plot import path
-from dacv._results.display.plots import calibration, influence, predictions, spectrum
+from dacv._results.display.plots import influence, predictions, spectrum
+from dacv._results.display.rate_plots import calibration, lift
 from dacv._results.display.risk_plots import tuning
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "confusion",
     "effects",
     "influence",
+    "lift",
     "path",
     "predictions",
     "spectrum",

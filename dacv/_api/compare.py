@@ -158,8 +158,8 @@ def compare(
         rows, groups or folds. X may differ. If both have a ``row_id``, their rows need only
         overlap, in any order. Each model keeps the benefit of any rows that only it had.
     metric : str or callable, optional
-        Any metric of :meth:`Result.metric` but "auc" and "recall". By default the loss, which must
-        then be the same for both.
+        Any metric of :meth:`Result.metric` that is a mean over rows, which "auc", "recall", "gini"
+        and "calibration_error" are not. By default the loss, which must then be the same for both.
     storage_options : dict, optional
         Passed to fsspec for URLs.
 

@@ -98,18 +98,13 @@ def predict(result: str, linear: bool, output: str | None, overwrite: bool, **op
 def report(result: str, output: str | None, overwrite: bool, storage_options: Any) -> None:
     """Write one self-contained HTML page about a stored RESULT."""
     import dacv
-    from dacv._results.display.report import render_report
-    from dacv._results.storage.files import new_text_file
+    from dacv._results.display.report import write_report
     from dacv._results.storage.history import history_of
     from dacv._storage.locations import Location
 
-    if output and output.lower().endswith((".pdf", ".png", ".docx", ".md")):
-        raise click.UsageError("The report is HTML. Name a .html file; a browser can print it.")
     outcome = dacv.load(result, storage_options=storage_options)
-    page = render_report(outcome, history_of(Location.of(result, storage_options)))
     place = Location.of(
         output or result.rstrip("/").removesuffix(".zarr") + ".html", storage_options
     )
-    with new_text_file(place, overwrite) as file:
-        file.write(page)
+    write_report(outcome, place, overwrite, history_of(Location.of(result, storage_options)))
     click.echo(f"Wrote {place}")

@@ -6,9 +6,10 @@ from typing import Any
 
 from dacv._math.types import Array
 from dacv._results.display import summary, trust
+from dacv._results.display.report import write_report
 from dacv._results.model_tables import ModelTables
 from dacv._results.predicting import Predicting
-from dacv._results.scoring.listings import suspect_rows, top_rows, with_ids
+from dacv._results.scoring.listings import suspect_frame, suspect_rows, top_rows, with_ids
 from dacv._results.scoring.metrics import Metric, MetricName, measure
 from dacv._results.storage.writing import RESULT_KINDS, write_result
 from dacv._results.values import exports
@@ -58,6 +59,10 @@ class Result(ModelTables, Predicting):
         A multinomial model's labels, in the order of its columns and of the codes in ``y``.
     target_risks : numpy.ndarray or None
         The risk of each of several responses. ``risk`` is their mean.
+    dispersion : float or None
+        The Pearson dispersion of the left-out residuals: 1 if the family's own variance is right,
+        and the residual variance for the gaussian family. An array for several responses, and
+        None for classes.
     effective_df : float
         The sum of the leverages.
     converged : bool
@@ -80,19 +85,43 @@ class Result(ModelTables, Predicting):
         Parameters
         ----------
         metric : str or callable
-            "squared_error", "absolute_error", "deviance" or "loss"; for a logistic model also
-            "log_loss", "brier", "error_rate", "recall" or "auc". A multinomial model has "loss",
-            "deviance", "log_loss", "brier" (summed over classes), "error_rate", "recall", and
-            "top_5_error" with any number. "recall" gives arrays, with an entry for each class.
+            "squared_error", "absolute_error", "deviance", "loss", "gini" or "calibration_error";
+            for a logistic model also "log_loss", "brier", "error_rate", "recall" or "auc". A
+            multinomial model has "loss", "deviance", "log_loss", "brier" (summed over classes),
+            "error_rate", "recall", "calibration_error", and "top_5_error" with any number.
+            "recall" gives arrays, with an entry for each class.
             Or a function ``f(y, prediction)`` of two arrays that returns one value for each row.
             Rows are averaged with their weights, and several responses equally.
         unimodal : bool, default False
             Promise that the function never falls as a prediction moves away from y. It then gets
-            bounds, as every named metric does, unless a row has several predictors.
+            bounds, unless a row has several predictors. Every named metric has bounds but "gini"
+            and "calibration_error".
 
         Returns
         -------
         Metric
+
+        Notes
+        -----
+        "gini" and "calibration_error" order the rows by their predicted rate, which is the
+        prediction for one unit of exposure. If there is only an offset, and the link is the
+        logarithm, its exponential is the exposure. Otherwise each row has one unit. Weights
+        multiply both y and the exposure.
+
+        The Lorenz curve plots the share of y against the share of the exposure, from the lowest
+        rate up, and crosses tied rows in a straight line. "gini" is twice the area between the
+        diagonal and that curve: 0 for a random order, and higher for a better one. It is not
+        divided by the Gini of a perfect order. For two classes, that is the share of the weight
+        in the negative class, and dividing by it gives ``2 * auc - 1``.
+
+        "calibration_error" cuts the ordered rows into ten bands of equal exposure, and averages
+        the distance between each band's observed and predicted rates. For a multinomial model, it
+        compares the probability of the likeliest class with how often that class is right. Chance
+        alone gives a perfectly calibrated model about 2.5 standard errors.
+
+        Rows that the fitted model gives one rate, such as those of one cell of a rating table,
+        stay tied unless leaving a row out moves it past more rows than half its cell. Otherwise
+        each cell would be sorted by its own outcomes, backwards. "auc" makes no such allowance.
         """
         return measure(self, metric, unimodal)
 
@@ -112,8 +141,9 @@ class Result(ModelTables, Predicting):
         numpy.ndarray
             Structured, most influential first, with the fields ``row``, ``y``, ``prediction``,
             ``prediction_loo``, ``loss``, ``leverage`` and ``influence``. A field has the
-            shape that the attribute of its name has in one row. If ``row_id`` was given, it is
-            one more field.
+            shape that the attribute of its name has in one row. For classes, ``y`` is a code, and
+            two more fields give the row's ``label`` and its left-out ``predicted_label``. If
+            ``row_id`` was given, it is the last field.
         """
         return with_ids(self, top_rows(self, "influence", count))
 
@@ -147,6 +177,7 @@ class Result(ModelTables, Predicting):
         -------
         numpy.ndarray
             Row numbers, the likeliest wrong label first. Rows without weight are not listed.
+            :meth:`suspect_labels` gives their names and labels.
 
         Raises
         ------
@@ -154,6 +185,31 @@ class Result(ModelTables, Predicting):
             If y does not hold the labels of classes.
         """
         return suspect_rows(self, count)
+
+    def suspect_labels(self, count: int = 10) -> Any:
+        """Tabulate the rows for which another class is likelier than their label, when left out.
+
+        They are ranked as by :meth:`label_issues`. A row that is only unusual ranks high too, so
+        look before you relabel.
+
+        Parameters
+        ----------
+        count : int, default 10
+            The most rows to list. There are fewer if fewer have a likelier class.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The most suspect first, with the given ``label``, the ``likelier_label``, and their
+            left-out ``probability`` and ``likelier_probability``. If the rows have names, those
+            are the index, and ``row`` has their numbers. Otherwise the numbers are the index.
+
+        Raises
+        ------
+        InputError
+            If y does not hold the labels of classes.
+        """
+        return suspect_frame(self, count)
 
     def summary(self) -> str:
         """Describe the result, and how far it can be trusted.
@@ -201,6 +257,7 @@ class Result(ModelTables, Predicting):
             With a column for each per-row array, of which one with several values in a row has a
             column for each, such as ``prediction_loo[cat]``. The index is ``row_id`` if that was
             given. Otherwise it is the row number, and names that X had are a ``row_id`` column.
+            For classes, ``label`` and the left-out ``predicted_label`` follow the code in ``y``.
         """
         return exports.as_frame(self)
 
@@ -236,6 +293,28 @@ class Result(ModelTables, Predicting):
         claim = Output(Location.of(output, storage_options), overwrite, RESULT_KINDS)
         with claim:
             write_result(claim, self)
+
+    def report(
+        self,
+        output: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write one self-contained HTML page, for a reader who did not fit the model.
+
+        It is the page of ``dacv report``, and needs Matplotlib.
+
+        Parameters
+        ----------
+        output : str or path-like
+            A path or URL, such as "report.html".
+        overwrite : bool, default False
+            Whether to replace a file that is already there.
+        storage_options : dict, optional
+            Passed to fsspec for a URL.
+        """
+        write_report(self, Location.of(output, storage_options), overwrite)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -6,6 +6,7 @@ from typing import Any
 from dacv._errors import require
 from dacv._math.types import Array
 from dacv._results.display import curve
+from dacv._results.display.report import write_report
 from dacv._results.result import Result
 from dacv._results.scoring.metrics import Metric, MetricName
 from dacv._results.storage.writing import RESULT_KINDS, write_tuning
@@ -243,6 +244,22 @@ class Tuning(TuningValues):
         claim = Output(Location.of(output, storage_options), overwrite, RESULT_KINDS)
         with claim:
             write_tuning(claim, self)
+
+    def report(
+        self,
+        output: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write one self-contained HTML page about the best result and the curve.
+
+        Parameters
+        ----------
+        output, overwrite, storage_options
+            As for :meth:`Result.report`.
+        """
+        write_report(self, Location.of(output, storage_options), overwrite)
 
     def __repr__(self) -> str:
         return self.summary()

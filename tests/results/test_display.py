@@ -94,7 +94,7 @@ def test_a_browser_opens_the_report(path, tmp_path):
         browser.get((tmp_path / "t.html").as_uri())
         ask, text = browser.execute_script, browser.find_element("tag name", "body").text
         assert browser.title.startswith("Leave-one-out log loss")
-        assert ask("return [...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
+        assert ask("return [...document.images].map(image => image.naturalWidth > 0)") == [True] * 7
         assert (
             ask("return document.scripts.length + performance.getEntriesByType('resource').length")
             == 0

@@ -172,3 +172,31 @@ def test_a_users_metric_is_not_taken_for_a_loss(result):
 def test_a_store_is_not_given_the_name_of_another_format(result, tmp_path):
     with pytest.raises(dacv.InputError, match="would be a Zarr store"):
         result.save(tmp_path / "r.parquet")
+
+
+@pytest.mark.parametrize("names", [["no", "yes"], ["cat", "dog", "emu"]])
+def test_listings_and_frames_give_labels_beside_codes(names):
+    rng, names = np.random.default_rng(0), np.array(names, object)
+    codes, ids = np.arange(150) % len(names), [f"p{n}" for n in range(150)]
+    X, swapped = rng.normal(size=(150, 3)) + 7 * np.eye(3)[codes], [3, 70, 140]
+    given = names[codes]
+    given[swapped], X[9, 0] = names[(codes[swapped] + 1) % len(names)], np.nan
+    family = "logistic" if len(names) == 2 else "multinomial"
+    result = dacv.loo(X, given, family=family, lam=0.1, row_id=ids, missing="drop")
+
+    found, frame = result.suspect_labels(10).sort_values("row"), result.to_pandas()
+    assert found.index.tolist() == ["p3", "p70", "p140"]
+    assert found.label.tolist() == given[swapped].tolist()
+    assert found.likelier_label.tolist() == names[codes[swapped]].tolist()
+    chances = np.asarray(result.prediction_loo)[swapped]
+    chances = np.column_stack([1 - chances, chances]) if len(names) == 2 else chances
+    assert_allclose(found.likelier_probability, chances.max(axis=1))
+    assert_allclose(found.probability, np.exp(-frame.loss[found.index]))
+    assert result.suspect_labels(0).empty
+
+    assert frame.loc["p9", ["label", "predicted_label"]].isna().all()
+    assert frame.label.dropna().tolist() == np.delete(given, 9).tolist()
+    assert frame.predicted_label.dropna().tolist() == np.delete(names[codes], 9).tolist()
+    for listing in (result.worst_rows(3), result.influential_rows(3)):
+        assert listing["label"].tolist() == names[listing["y"].astype(int)].tolist()
+        assert listing["predicted_label"].tolist() == names[codes[listing["row"]]].tolist()

@@ -62,7 +62,8 @@ def page(path, runs):
 
 
 def words(page):
-    return " ".join(unescape(re.sub("<[^>]*>", " ", page.partition("<body>")[2])).split())
+    body = page.partition("<body>")[2].replace("<wbr>", "")
+    return " ".join(unescape(re.sub("<[^>]*>", " ", body)).split())
 
 
 def drawn(plot, *arguments):
@@ -136,7 +137,7 @@ def test_the_report_fits_a_phone_and_keeps_names_as_text(page, tmp_path):
         ask = browser.execute_script
         assert ask("return document.documentElement.scrollWidth") == 375
         assert ask("return document.querySelectorAll('td b').length") == 0
-        assert ask("return [...document.images].map(image => image.naturalWidth > 0)") == [True] * 6
+        assert ask("return [...document.images].map(image => image.naturalWidth > 0)") == [True] * 7
 
 
 @pytest.mark.slow
@@ -148,3 +149,56 @@ def test_a_result_of_the_first_release_renders_without_what_it_lacks(tmp_path):
     assert "no ranking of importance" in text
     for name in (*INTERNAL, "baseline", "null", "History"):
         assert not re.search(rf"\b{name}\b", text + old.summary())
+
+
+@pytest.mark.slow
+def test_a_clear_gain_is_not_called_luck(tmp_path):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(4000, 1))
+    result = dacv.loo(x, 0.13 * x[:, 0] + rng.normal(size=4000), family="gaussian", lam=1e-3)
+    assert result.null_risk - result.risk < 2 * result.risk_se
+    result.report(tmp_path / "r.html")
+    assert "model predicts new rows better than" in words((tmp_path / "r.html").read_text("utf-8"))
+    for name, message in (("r.html", "already exists"), ("r.pdf", "is HTML")):
+        with pytest.raises(dacv.InputError, match=message):
+            result.report(tmp_path / name)
+
+
+def test_effects_are_drawn_with_their_intervals(tmp_path):
+    table = CLAIMS.assign(age=CLAIMS[LONG], fuel=np.resize(["gas", "diesel", "electric"], N))
+    formula = "claims ~ s(age, k=5) + fuel"
+    result = dacv.loo(table, formula=formula, family="poisson", exposure="years", lam=1e-3)
+    smooth, levels = dacv.plot.effects(result, ["s(age)", "fuel"], Figure().subplots(2))
+    curve, fuel = result.effect("s(age)"), result.effect("fuel")
+    edge = pd.DataFrame(smooth.collections[0].get_paths()[0].vertices).groupby(0)[1]
+    np.testing.assert_allclose(edge.agg(["min", "max"]), curve[["lower", "upper"]])
+    bars = np.array(levels.collections[0].get_segments())[:, :, 0]
+    np.testing.assert_allclose(bars, fuel[["lower", "upper"]])
+
+    text, gas = words(render_report(result)), result.coefficients().loc["fuel=gas"]
+    assert f"fuel=gas {gas.coef:.4g} {gas.lower:.4g} to {gas.upper:.4g} {gas.ratio:.4g}" in text
+    assert f"Gini index is {result.metric('gini').value:.3f}" in text
+
+
+@pytest.mark.slow
+def test_many_classes_lead_and_their_labels_break_only_between_words(tmp_path):
+    names = np.array([f"balance_not_updated_after_cheque_or_deposit_{n}" for n in range(4)])
+    codes = np.arange(N) % 4
+    vectors = np.random.default_rng(0).normal(size=(N, 20)) + 2 * np.eye(4, 20)[codes]
+    table = pd.DataFrame({"emb": list(vectors), "intent": names[codes]})
+    dacv.tune(table, "intent", family="multinomial").report(tmp_path / "r.html")
+    with chromium() as browser:
+        phone = {"width": 375, "height": 700, "deviceScaleFactor": 1, "mobile": True}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+        browser.get((tmp_path / "r.html").as_uri())
+        assert browser.find_element("tag name", "h2").text == "Classes"
+        assert "emb[" not in browser.find_element("tag name", "body").text
+        # Each word of a label is a node of text, which has a rectangle for each line that it is on.
+        lines = browser.execute_script(
+            """return [...document.querySelectorAll('td.long')].flatMap(cell =>
+                [...cell.childNodes].filter(node => node.data?.endsWith('_')).map(node => {
+                    const range = new Range(); range.selectNode(node);
+                    return range.getClientRects().length}))"""
+        )
+        assert set(lines) == {1}
+        assert browser.execute_script("return document.documentElement.scrollWidth") == 375

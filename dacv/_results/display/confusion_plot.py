@@ -11,13 +11,13 @@ from dacv._results.storage.reading import result_in
 from dacv._results.values.result import ResultValues
 from dacv._results.values.tuning import TuningValues
 
-_MOST_DRAWN, _MOST_NUMBERED = 80, 12
+_MOST_DRAWN, _MOST_NUMBERED, _MOST_LETTERS = 80, 12, 60
 
 
 def figure_size(result: ResultValues) -> tuple[float, float]:
     """In inches, with room for a line of text for each class."""
     labels = result._predicted.labels
-    letters = max(len(shortened(str(label))) for label in labels)
+    letters = max(len(shortened(str(label), _MOST_LETTERS)) for label in labels)
     side = np.interp(len(labels), (2, _MOST_NUMBERED, _MOST_DRAWN), (3.4, 5.2, 9.6)) + letters / 22
     return side + 1.2, side
 
@@ -63,7 +63,7 @@ def confusion(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     ax.set_title(title, loc="left", fontsize=11)
     ax.set(xlabel="likeliest class", ylabel="label")
 
-    names = [shortened(printable(name)) for name in classes.names(drawn)]
+    names = [shortened(printable(name), _MOST_LETTERS) for name in classes.names(drawn)]
     points = 72 * min(ax.get_position().size * ax.figure.get_size_inches()) / count
     style = {"fontsize": min(9, 0.8 * points), "parse_math": False}
     is_crowded = count * max(map(len, names)) > 36

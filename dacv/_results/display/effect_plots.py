@@ -6,7 +6,7 @@ import numpy as np
 
 from dacv._errors import InputError, require
 from dacv._math.types import Array
-from dacv._results.display.axes import BLUE, GREY, prepared
+from dacv._results.display.axes import BLUE, GREY, ORANGE, prepared
 from dacv._results.display.plain import printable, shortened
 from dacv._results.storage.reading import result_in
 from dacv._results.values.effects import Effect, effect_of, terms_of
@@ -16,7 +16,7 @@ from dacv._results.values.tuning import TuningValues
 MOST_TERMS = 24
 #: More levels than this are shown without their names, and more curves without a legend.
 _NAMED_LEVELS, _NAMED_CURVES = 24, 8
-_MOST_MARKS, _MOST_CURVES = 3000, 100
+_MOST_MARKS, _MOST_CURVES, _MOST_BARS = 3000, 100, 30
 
 
 def _text(name: object, most: int = 36) -> str:
@@ -34,14 +34,28 @@ def _heaviest(effect: Effect, count: int) -> Array:
     return np.sort(np.argsort(-weights, kind="stable")[:count])
 
 
+def _reach(effect: Effect) -> Array:
+    """Half the width of each value's 95% interval, or NaN."""
+    errors = np.full(effect.values.shape, np.nan) if effect.errors is None else effect.errors
+    return np.where(np.isfinite(reach := effect.margin * errors), reach, np.nan)
+
+
+def _axis(what: str, has_intervals: Any) -> str:
+    return f"{what}, with 95% interval" if has_intervals else what
+
+
 def _curves(ax: Any, effect: Effect, outputs: list[Any]) -> None:
     ((column, x),), cells = effect.grids.items(), _heaviest(effect, _MOST_CURVES)
-    ax.set(xlabel=_text(column), ylabel="effect")
-    is_single = len(cells) * len(outputs) == 1
+    count, reach = len(cells) * len(outputs), _reach(effect)
+    is_single, has_bands = count == 1, count <= _NAMED_CURVES and np.isfinite(reach).any()
+    ax.set(xlabel=_text(column), ylabel=_axis("effect", has_bands))
     for cell, name in zip(cells, _cell_names(effect, cells), strict=True):
-        for values, output in zip(effect.values[cell].T, outputs, strict=True):
+        for values, half, output in zip(effect.values[cell].T, reach[cell].T, outputs, strict=True):
             label = _text(f" {name} {output}".rstrip(), 24)  # Matplotlib hides a leading underscore
-            ax.plot(x, values, color=BLUE if is_single else None, label=label)
+            (line,) = ax.plot(x, values, color=BLUE if is_single else None, label=label)
+            if has_bands:
+                band = {"color": line.get_color(), "alpha": 0.2, "lw": 0}
+                ax.fill_between(x, values - half, values + half, **band)
     if not is_single and len(ax.lines) <= _NAMED_CURVES:
         ax.legend(fontsize=8, frameon=False)
     weights = effect.weights.sum(axis=0)
@@ -63,11 +77,18 @@ def _surface(ax: Any, effect: Effect, outputs: list[Any]) -> None:
 def _levels(ax: Any, effect: Effect, outputs: list[Any]) -> None:
     count, what = len(effect.values), "coefficient" if effect.is_slope else "effect"
     style = {"color": BLUE} if len(outputs) == 1 else {}
+    reach = _reach(effect)
     if count <= _NAMED_LEVELS:
-        ax.plot(effect.values, np.arange(count), "o", ms=5, **style)
+        has_bars = len(outputs) <= _NAMED_CURVES and np.isfinite(reach).any()
+        # The outputs of a level lie side by side, so that their bars do not hide each other.
+        shifts = (np.arange(len(outputs)) - (len(outputs) - 1) / 2) * 0.6 / len(outputs) * has_bars
+        lines = ax.plot(effect.values, np.arange(count)[:, None] + shifts, "o", ms=5, **style)
+        for line, half in zip(lines, reach.T, strict=True) if has_bars else ():
+            values, heights = line.get_data()
+            ax.hlines(heights, values - half, values + half, color=line.get_color(), lw=1.2)
         names = [_text(name or effect.name, 24) for name in _cell_names(effect, np.arange(count))]
         ax.set_yticks(np.arange(count), names, fontsize=9 if count < 12 else 7)
-        ax.set(xlabel=what, ylim=(count - 0.5, -0.5))
+        ax.set(xlabel=_axis(what, has_bars), ylim=(count - 0.5, -0.5))
         ax.axvline(0, color=GREY, lw=0.8)
         if 1 < len(outputs) <= _NAMED_CURVES:
             ax.legend(ax.lines[: len(outputs)], [_text(f" {o}") for o in outputs], fontsize=8)
@@ -75,6 +96,14 @@ def _levels(ax: Any, effect: Effect, outputs: list[Any]) -> None:
     shown, has_weights = slice(None, None, -(-count // _MOST_MARKS)), effect.weights[0] > 0
     x = effect.weights if has_weights else np.arange(count)
     ax.plot(x[shown], effect.values[shown], ".", ms=3, alpha=0.5, rasterized=True, **style)
+    if len(outputs) == 1 and np.isfinite(reach).any():
+        # Spread over the weights. A bar for every level would hide the points.
+        few = np.argsort(x)[np.linspace(0, count - 1, min(count, _MOST_BARS)).astype(int)]
+        values, half = effect.values[few, 0], reach[few, 0]
+        label = "95% intervals" + f" of {len(few)}" * (len(few) < count)
+        ax.vlines(x[few], values - half, values + half, color=ORANGE, lw=0.7, label=label)
+        ax.plot(x[few], values, ".", ms=4, color=ORANGE)
+        ax.legend(fontsize=8, frameon=False)
     ax.axhline(0, color=GREY, lw=0.8)
     ax.set(xlabel=f"weight of each of {count:,} levels" if has_weights else "column", ylabel=what)
     if has_weights and x.max() > 30 * x.min():
@@ -102,6 +131,10 @@ def effects(result: ResultValues | TuningValues, terms: Any = None, ax: Any = No
 
     A smooth is a curve above the weight of its rows, and a smooth of two columns is a map. A few
     levels are listed by name, and many are drawn against their weights.
+
+    If the result has standard errors, bands and bars are 95% intervals, each for one point and not
+    for the whole curve. Of many levels, 30 get a bar. Maps, and plots of over eight curves, show
+    no intervals: :meth:`dacv.Result.effect` has them all.
 
     Parameters
     ----------

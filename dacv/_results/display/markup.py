@@ -9,11 +9,18 @@ from dacv._results.display.plain import printable
 # Inline styles, because a notebook's page is not ours to restyle.
 _CELL = "padding:.2em 1.1em .2em 0;background:none;text-align:"
 _LABEL = "font-weight:normal;opacity:.7;white-space:nowrap;vertical-align:top"
+_LONG = 20
+_JOINT = re.compile(r"(?<=[^\W_]_)(?=[^\W_])")
 _FIGURE = re.compile(r"(?:[-+0-9.,e%]|inf(?:inity)?|nan| to )*")
 
 
 def escape(text: object) -> str:
     return html.escape(printable(text))
+
+
+def _breakable(text: str) -> str:
+    """A long name may wrap after an underscore, which is where its words end."""
+    return _JOINT.sub("<wbr>", escape(text)) if len(text) > _LONG else escape(text)
 
 
 def paragraph(text: str, style: str = "") -> str:
@@ -41,7 +48,7 @@ def fact_table(rows: Iterable[tuple[str, str]]) -> str:
     body = "".join(
         '<tr style="background:none">'
         f'<th style="{_CELL}left;{_LABEL}">{escape(label)}</th>'
-        f'<td style="{_CELL}left">{escape(value)}</td></tr>'
+        f'<td style="{_CELL}left">{_breakable(value)}</td></tr>'
         for label, value in rows
     )
     return f'<table style="margin:0;border-collapse:collapse">{body}</table>'
@@ -52,11 +59,16 @@ def table(cells: Sequence[Sequence[str]], bars: Sequence[float] = ()) -> str:
     columns = list(zip(*cells, strict=True))
     sides = ["right" if all(map(_FIGURE.fullmatch, column[1:])) else "left" for column in columns]
     # A long name wraps, but is not squeezed to a letter or two on each line.
-    kinds = [' class="long"' * (max(map(len, column[1:]), default=0) > 20) for column in columns]
+    kinds = [
+        ' class="long"' * (side == "left" and max(map(len, column[1:]), default=0) > _LONG)
+        for column, side in zip(columns, sides, strict=True)
+    ]
 
     def line(row: Sequence[str], tag: str, end: str) -> str:
         styled = zip(row, sides, kinds, strict=True)
-        inner = (f'<{tag}{k} style="{_CELL}{side}">{escape(c)}</{tag}>' for c, side, k in styled)
+        inner = (
+            f'<{tag}{k} style="{_CELL}{side}">{_breakable(c)}</{tag}>' for c, side, k in styled
+        )
         return f"<tr>{''.join(inner)}{end}</tr>"
 
     ends = list(map(_bar, bars)) or [""] * len(cells[1:])

@@ -148,48 +148,6 @@ def predictions(result: ResultValues | TuningValues, ax: Any = None) -> Any:
 
 
 @np.errstate(all="ignore")
-def calibration(result: ResultValues | TuningValues, ax: Any = None) -> Any:
-    """Plot the mean response against the mean prediction, in bins of equal size.
-
-    For a multinomial model, that is how often the likeliest class is right against its
-    probability. Of several responses, each row gives one, in turn.
-
-    Parameters
-    ----------
-    result : Result or Tuning
-    ax : matplotlib.axes.Axes, optional
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
-    result = result_in(result)
-    forecasts, bins = result._predicted.forecasts, int(np.clip(result.n_rows // 40, 3, 15))
-    ax = prepared(ax, "Calibration", *result._predicted.calibration_words)
-    sample = _pick(
-        result, 20_000, of=lambda part: {k: forecasts(part[k], part)[0] for k in ("eta", "eta_loo")}
-    )
-    curves = (("eta", "in-sample", GREY), ("eta_loo", result._left_out.adjective, BLUE))
-    for name, label, colour in curves:
-        edges = np.quantile(sample[name], np.arange(1, bins) / bins, method="nearest")
-        sums = np.zeros((6, bins))
-        for part in result._rows.estimated_parts(name, "y", "sample_weight"):
-            (mean, y), w = forecasts(part[name], part), part["sample_weight"]
-            at, mean = edges.searchsorted(mean), np.where(w > 0, mean, 0)
-            sums += [
-                np.bincount(at, term, bins)
-                for term in (w, w * mean, w * y, w**2, w**2 * y, (w * y) ** 2)
-            ]
-        weight, predicted, observed, w2, w2y, w2y2 = sums[:, sums[0] > 0]
-        predicted, observed = predicted / weight, observed / weight
-        error = np.sqrt(np.maximum(w2y2 - 2 * observed * w2y + observed**2 * w2, 0)) / weight
-        bars: Array | None = error if name == "eta_loo" else None
-        ax.errorbar(predicted, observed, bars, fmt="o-", ms=4, lw=1, color=colour, label=label)
-    ax.axline((observed[0], observed[0]), slope=1, color="black", lw=0.7, ls=":", label="perfect")
-    return with_legend(ax)
-
-
-@np.errstate(all="ignore")
 def influence(result: ResultValues | TuningValues, ax: Any = None) -> Any:
     """Plot each row's influence against its leverage, and name the most influential.
 

@@ -2,7 +2,7 @@
 
 from dacv._data.names import listed
 from dacv._errors import DacvWarning, InputError, warn
-from dacv._results.scoring.metrics import POOLED, MetricName
+from dacv._results.scoring.metrics import MetricName
 from dacv._results.scoring.pairing import have_names, have_same_names, have_shuffled_names
 from dacv._results.values.left_out import LeftOut
 from dacv._results.values.result import ResultValues
@@ -18,10 +18,6 @@ def check_comparable(a: ResultValues, b: ResultValues, metric: MetricName) -> bo
         raise InputError(
             f"The {kinds} models measure loss differently. Choose a common "
             'measure, such as metric="squared_error" (--metric).'
-        )
-    if metric in POOLED:
-        raise InputError(
-            f"{metric} is not a mean over rows, so it cannot be paired. Use brier or log_loss."
         )
     return is_by_name
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dacv._math.types import Array, Columns
-from dacv._results.scoring.draws import sums_by_unit
+from dacv._results.scoring.draws import means_by_kind
 from dacv._results.values.columns import RowValues
 from dacv._results.values.predicted import Classes
 
@@ -37,19 +37,10 @@ def recall(rows: RowValues, classes: Classes, n_draws: int | None) -> tuple[Arra
             yield {
                 "unit": part["unit" if n_draws else "row"][at] * count + codes,
                 "weight": weight,
-                "right": weight * classes.is_right(part["eta_loo"][at], codes),
+                "value": weight * classes.is_right(part["eta_loo"][at], codes),
                 "least": weight * worst,
                 "most": weight * classes.is_right(family.nearest(y, *ends), codes),
             }
 
-    sums = np.zeros((8, count))
-    n_cells = min((n_draws or 0) * count, 2 * rows.shape("y")[0])
-    for cells in sums_by_unit(terms, n_cells) if n_draws else terms():
-        w, right = cells["weight"], cells["right"]
-        summed = (w > 0, w, right, cells["least"], cells["most"], w * w, w * right, right * right)
-        sums += [np.bincount(cells["unit"] % count, term, count) for term in summed]
-    draws, weight, right, least, most, ww, wr, rr = sums
-    value = right / weight
-    scatter = np.maximum(rr - 2 * value * wr + value**2 * ww, 0)
-    error = np.where(draws == 1, np.inf, np.sqrt(scatter * draws / (draws - 1)) / weight)
-    return value, error, np.array([least, most]) / weight
+    found = means_by_kind(terms, count, n_draws, 2 * rows.shape("y")[0])
+    return found["value"], found["error"], np.array([found["least"], found["most"]])

@@ -40,6 +40,11 @@ def weighted(values: Array, weight: Array) -> Array:
     return np.where(weight > 0, weight * values, 0)
 
 
+def error_over_rows(scored: Scores) -> float:
+    averages = ({"all": Average.of(values, part["sample_weight"])} for part, values in scored())
+    return float(add_up(averages)["all"].standard_error)
+
+
 def error_over_draws(scored: Scores, n_draws: int) -> float:
     return average_over_draws(scored, n_draws).standard_error
 
@@ -57,3 +62,26 @@ def average_over_draws(scored: Scores, n_draws: int) -> Average:
         for sums in sums_by_unit(terms, n_draws)
     )["average"]
     return average
+
+
+def means_by_kind(
+    terms: Callable[[], Iterable[Columns]], count: int, n_draws: int | None, most_terms: int
+) -> Columns:
+    """For each of `count` kinds, such as classes: each column's sum over that of `weight`.
+
+    The `unit` of a term is its draw times `count`, plus its kind. `error` is the standard error
+    of the mean of the column `value`.
+    """
+
+    def sums(cells: Columns) -> Columns:
+        w, value, kinds = cells["weight"], cells["value"], cells["unit"] % count
+        squares = {"draws": w > 0, "ww": w * w, "wv": w * value, "vv": value * value}
+        return {k: np.bincount(kinds, v, count) for k, v in (cells | squares).items()}
+
+    cells = sums_by_unit(terms, min(n_draws * count, most_terms)) if n_draws else terms()
+    totals = add_up(map(sums, cells))
+    _, weight, draws, ww, wv, vv = map(totals.pop, ("unit", "weight", "draws", "ww", "wv", "vv"))
+    means = {name: total / weight for name, total in totals.items()}
+    scatter = np.maximum(vv - 2 * means["value"] * wv + means["value"] ** 2 * ww, 0)
+    error = np.where(draws == 1, np.inf, np.sqrt(scatter * draws / (draws - 1)) / weight)
+    return means | {"error": error}

@@ -61,15 +61,18 @@ class _Predicted:
             is_kept &= ~np.any(list(map(lacks_value, raw.values())), axis=0)
         y = np.full(len(z) if self.coding.labels else z.shape, np.nan)
         weight, unit = np.zeros(len(z)), np.zeros(len(z), np.int64)
+        exposure = np.ones(len(z))
         if is_kept.any():
             raw = cut(raw, is_kept)
             rows = self.coding(raw)
             y[is_kept], weight[is_kept] = rows["y"], rows["weight"]
             z[is_kept] += per_row(rows["offset"], z)
+            with np.errstate(over="ignore"):  # an offset is read so only under a log link
+                exposure[is_kept] = raw.get("exposure", np.exp(rows["offset"]))
             if "groups" in raw:  # short enough to be multiplied by a count of classes
                 unit[is_kept] = group_keys(raw) >> np.uint64(15)
         predictors = dict.fromkeys(("eta_loo", "eta_lower", "eta_upper"), z)
-        return predictors | {"y": y, "sample_weight": weight, "unit": unit}
+        return predictors | {"y": y, "sample_weight": weight, "unit": unit, "exposure": exposure}
 
 
 def _terms(name: str, family: Family, rows: Columns) -> Columns:
@@ -160,4 +163,4 @@ def _at_once(predicted: _Predicted, metric: str, part: Iterable[Block], raw: Col
 
 def _as_row_values(table: Table, ranges: list[tuple[int, int]], family: Family) -> RowValues:
     shapes = dict.fromkeys(("eta_loo", "eta_lower", "eta_upper"), family.outputs)
-    return RowValues.of_table(table, ranges, {"unit": np.int64}, shapes)
+    return RowValues.of_table(table, ranges, {"unit": np.int64, "exposure": np.float64}, shapes)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dacv._errors import InputError
+from dacv._errors import InputError, require
 from dacv._math.families import Family
 from dacv._math.metrics import optimism
 from dacv._math.totals import Top, add_up
@@ -36,14 +36,21 @@ def names_of_rows(result: ResultValues, rows: Any) -> list[Any] | None:
     return list(names)
 
 
+def _with_fields(listing: Array, fields: Columns) -> Array:
+    added = [(name, values.dtype, values.shape[1:]) for name, values in fields.items()]
+    wider = np.empty(len(listing), [*listing.dtype.descr, *added])
+    wider[list(listing.dtype.names or ())] = listing
+    for name, values in fields.items():
+        wider[name] = values
+    return wider
+
+
 def with_ids(result: ResultValues, listing: Array) -> Array:
     """With a last field `row_id`, if ids were asked for."""
     if not result._is_indexed:
         return listing
-    named = np.empty(len(listing), [*listing.dtype.descr, ("row_id", result._rows.dtype("row_id"))])
-    named[list(listing.dtype.names or ())] = listing
-    named["row_id"] = names_of_rows(result, listing["row"])
-    return named
+    names = np.array(names_of_rows(result, listing["row"]), result._rows.dtype("row_id"))
+    return _with_fields(listing, {"row_id": names})
 
 
 def _check_count(count: int) -> None:
@@ -52,20 +59,43 @@ def _check_count(count: int) -> None:
 
 
 @np.errstate(all="ignore")
-def suspect_rows(result: ResultValues, count: int) -> Array:
+def _suspects(result: ResultValues, count: int, purpose: str) -> Top:
     """By odds, which find swapped labels far better than a difference of probabilities does."""
-    if isinstance(classes := result._predicted.as_classes("label_issues"), Proportions):
-        raise InputError("label_issues needs labels, and y holds proportions. Use worst_rows().")
+    if isinstance(classes := result._predicted.as_classes(purpose), Proportions):
+        raise InputError(f"{purpose} needs labels, and y holds proportions. Use worst_rows().")
     _check_count(count)
 
     def best(part: Columns) -> Totals:
-        doubt = classes.doubt(part["eta_loo"], part["y"])
-        return {
-            "top": Top.of(count, np.where(part["sample_weight"] > 0, doubt, -np.inf), part["row"])
-        }
+        z, y = part["eta_loo"], part["y"]
+        doubt = np.where(part["sample_weight"] > 0, classes.doubt(z, y), -np.inf)
+        return {"top": Top.of(count, doubt, part["row"], z=z, y=y)}
 
-    parts = result._rows.estimated_parts("eta_loo", "y", "sample_weight")
-    return np.asarray(add_up(map(best, parts))["top"].rows)
+    top: Top = add_up(map(best, result._rows.estimated_parts("eta_loo", "y", "sample_weight")))[
+        "top"
+    ]
+    return top
+
+
+def suspect_rows(result: ResultValues, count: int) -> Array:
+    return _suspects(result, count, "label_issues").rows
+
+
+def suspect_frame(result: ResultValues, count: int) -> Any:
+    top = _suspects(result, count, "suspect_labels")
+    pandas = require("pandas", "tables", "suspect_labels")
+    classes = result._predicted.as_classes("suspect_labels")
+    rows, z, y = (values[top.keys > 0] for values in (top.rows, top.fields["z"], top.fields["y"]))
+    likelier = classes.likeliest(z)
+    columns = {
+        "label": classes.labels_of(y),
+        "likelier_label": classes.labels_of(likelier),
+        "probability": classes.chances(z, y),
+        "likelier_probability": classes.chances(z, likelier),
+    }
+    if (names := names_of_rows(result, rows)) is None:
+        return pandas.DataFrame(columns, pandas.Index(rows, name="row"))
+    index = pandas.Index(names, name=result._row_id_heading)
+    return pandas.DataFrame(columns | {"row": rows}, index)
 
 
 @np.errstate(all="ignore")
@@ -76,11 +106,9 @@ def top_rows(result: ResultValues, by: str, count: int) -> Array:
     def best(part: Columns) -> Totals:
         fields = listed_fields(result._family, part)
         keys = np.where(part["sample_weight"] > 0, fields[by], -np.inf)
-        return {"top": Top.of(count, keys, part["row"], **fields)}
+        return {"top": Top.of(count, keys, part["row"], z=part["eta_loo"], **fields)}
 
     top = add_up(map(best, result._rows.estimated_parts()))["top"]
-    layout = [(name, float, values.shape[1:]) for name, values in top.fields.items()]
-    listing = np.empty(len(top.rows), [("row", int), *layout])
-    for name, values in (top.fields | {"row": top.rows}).items():
-        listing[name] = values
-    return listing
+    fields = dict(top.fields)
+    labels = result._predicted.labelled(fields["y"], fields.pop("z"))
+    return _with_fields(top.rows.astype([("row", int)]), fields | labels)

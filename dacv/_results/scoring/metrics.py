@@ -24,14 +24,16 @@ from dacv._math.totals import Average, add_up
 from dacv._math.types import Array, Columns, Totals
 from dacv._results.scoring.confusion import recall
 from dacv._results.scoring.draws import error_over_draws
+from dacv._results.scoring.rates import Rates
 from dacv._results.values.columns import RowValues
 from dacv._results.values.known import KnownRisk
 from dacv._results.values.predicted import Predicted
 from dacv._results.values.result import ResultValues
 
 MetricName = str | Callable[[Array, Array], Any]
+_OF_RATES = {"gini": Rates.gini, "calibration_error": Rates.calibration_error}
 #: These are not means over rows.
-POOLED = ("auc", "recall")
+POOLED = ("auc", "recall", *_OF_RATES)
 _TOP = re.compile(r"top_([0-9]{1,9})_error")
 _AVERAGED = ("eta_loo", "y", "sample_weight")
 _SCORED = (*_AVERAGED, "eta_lower", "eta_upper")
@@ -72,11 +74,17 @@ def resolve(metric: MetricName, family: Family, unimodal: bool) -> tuple[str, Ro
         # With several predictors, the extremes may lie at any corner of a row's box.
         is_unimodal = unimodal and not family.outputs
         return getattr(metric, "__name__", "metric"), RowMetric(of, is_unimodal=is_unimodal)
+    if metric in POOLED:
+        others = "brier or log_loss" if family.name in ("logistic", "multinomial") else "deviance"
+        raise InputError(
+            f"{metric} is not a mean over rows, so it cannot be paired or set against a promise. "
+            f"Use {others} here. In Python, a result's metric() and score() give {metric}."
+        )
     if family.name == "multinomial":
         return metric, _class_metric(metric, family.outputs[0])
     if metric not in ROW_METRICS:
         raise InputError(
-            f"metric must be a function, or one of {', '.join(ROW_METRICS)}, auc, recall; not "
+            f"metric must be a function, or one of {', '.join([*ROW_METRICS, *POOLED])}; not "
             f"{metric!r}. The multinomial family also has top_5_error and the like."
         )
     if ROW_METRICS[metric].needs_classes and family.name != "logistic":
@@ -109,7 +117,8 @@ def _class_metric(name: str, n_classes: int) -> RowMetric:
     if name not in CLASS_METRICS:
         raise InputError(
             "For the multinomial family, metric must be a function, or one of "
-            f"{', '.join(CLASS_METRICS)}, recall, top_5_error (with any number); not {name!r}."
+            f"{', '.join(CLASS_METRICS)}, recall, calibration_error, top_5_error (with any "
+            f"number); not {name!r}."
         )
     return CLASS_METRICS[name]
 
@@ -142,7 +151,10 @@ def as_bounds(ends: Array) -> tuple[float, float]:
     return -np.inf if np.isnan(low) else float(low), np.inf if np.isnan(high) else float(high)
 
 
+@np.errstate(all="ignore")
 def measure(result: ResultValues, metric: MetricName, unimodal: bool = False) -> Metric:
+    if isinstance(metric, str) and metric in _OF_RATES:
+        return Metric(metric, *_OF_RATES[metric](Rates.checked(result, metric)), None)
     return measure_rows(result._rows, result._predicted, metric, result._left_out.n_draws, unimodal)
 
 
@@ -155,6 +167,8 @@ def measure_rows(
     unimodal: bool = False,
 ) -> Metric:
     family = predicted.family
+    if isinstance(metric, str) and metric in _OF_RATES:
+        return Metric(metric, *_OF_RATES[metric](Rates(rows, predicted, n_draws)), None)
     if metric == "recall":
         value, error, (least, most) = recall(rows, predicted.as_classes("recall"), n_draws)
         return Metric("recall", value, error, (least, most))

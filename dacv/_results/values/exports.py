@@ -14,6 +14,9 @@ def as_frame(result: ResultValues) -> Any:
     loaded, names = result._rows.loaded(), result._per_row
     loaded["prediction_loo"] = result._family.mean(loaded["eta_loo"])
     names.insert(2, "prediction_loo")
+    labels, after = result._predicted.labelled(loaded["y"], loaded["eta_loo"]), names.index("y") + 1
+    loaded |= labels
+    names[after:after] = labels
     if result._is_indexed:
         names.remove("row_id")
     blocks = [

@@ -8,6 +8,7 @@ import numpy as np
 from dacv._data.names import listed
 from dacv._errors import InputError
 from dacv._math.families import Family
+from dacv._math.outputs import over_outputs
 from dacv._math.types import Array, Columns
 from dacv._results.values.record import Record
 
@@ -27,7 +28,7 @@ class Predicted:
     #: The name of the axis of a row's predictors, if they have one.
     across: ClassVar[tuple[str, ...]] = ()
     #: The metrics that the report shows.
-    metrics: ClassVar[tuple[str, ...]] = ("squared_error", "absolute_error")
+    metrics: ClassVar[tuple[str, ...]] = ("squared_error", "absolute_error", "calibration_error")
     #: The axes of the calibration plot, and what `narrowed` leaves of a row.
     calibration_words: ClassVar[tuple[str, str]] = ("predicted mean", "observed mean")
     predictor_words: ClassVar[str] = "linear predictor"
@@ -50,6 +51,10 @@ class Predicted:
     def facts(self) -> list[tuple[str, str]]:
         return []
 
+    def labelled(self, y: Array, z: Array) -> Columns:
+        """Where y holds the codes of classes, the labels that it and the predictors stand for."""
+        return {}
+
     def headings(self, name: str) -> list[str]:
         """The columns of a table that hold the predictors or predictions called `name`."""
         return [f"{name}[{label}]" for label in self.labels] if self.across else [name]
@@ -64,6 +69,20 @@ class Predicted:
     def forecasts(self, z: Array, part: Columns) -> tuple[Array, Array]:
         """One prediction for each row, and the outcome that it should equal on average."""
         return self.narrowed(self.family.mean(z), part), self.narrowed(part["y"], part)
+
+    def ranked(self, z: Array, part: Columns) -> Array:
+        """A number for each row that rises with the prediction of `forecasts`."""
+        return self.narrowed(z, part)
+
+    def require_one_number(self, purpose: str) -> None:
+        if self.across:
+            are_classes = isinstance(self, Classes)
+            what = "classes" if are_classes else "responses"
+            remedy = "Try log_loss or recall." if are_classes else "Fit one response at a time."
+            raise InputError(
+                f"{purpose} orders the rows by one prediction, and this model has one for each of "
+                f"{len(self.labels):,} {what}. {remedy}"
+            )
 
     def cells(self, listing: Array) -> dict[str, list[str]]:
         """The response and the predictions of listed rows, in a few columns."""
@@ -102,7 +121,7 @@ class Responses(Predicted):
 class Classes(Predicted):
     """A probability for each class. The defaults are those of two."""
 
-    metrics: ClassVar[tuple[str, ...]] = ("auc", "brier", "error_rate")
+    metrics: ClassVar[tuple[str, ...]] = ("auc", "brier", "error_rate", "calibration_error")
     calibration_words = ("predicted probability", "observed share")
 
     def members(self, y: Array) -> tuple[Array, Array, Array]:
@@ -114,6 +133,21 @@ class Classes(Predicted):
     def likeliest(self, z: Array) -> Array:
         return (z > 0).astype(np.intp)
 
+    def labels_of(self, codes: Array) -> Array:
+        """As the data had them. A code of NaN gives None."""
+        is_known = ~np.isnan(codes)
+        is_plain = is_known.all() and len(set(map(type, self.labels))) == 1
+        labels = np.array(self.labels) if is_plain else np.array([*self.labels, None], object)
+        return np.asarray(labels[np.where(is_known, codes, -1).astype(np.intp)])
+
+    def labelled(self, y: Array, z: Array) -> Columns:
+        likeliest = np.where(np.isnan(over_outputs(z)), np.nan, self.likeliest(z))
+        return {"label": self.labels_of(y), "predicted_label": self.labels_of(likeliest)}
+
+    def chances(self, z: Array, codes: Array) -> Array:
+        """The probability of one class in each row."""
+        return self.family.mean(np.where(codes > 0, z, -z))
+
     def doubt(self, z: Array, y: Array) -> Array:
         """The log odds of the likeliest other class against the label."""
         return np.where(y > 0, -z, z)
@@ -124,6 +158,9 @@ class Classes(Predicted):
 
 class Proportions(Classes):
     """Each row holds trials of both classes, and so has no label."""
+
+    def labelled(self, y: Array, z: Array) -> Columns:
+        return {}
 
 
 @dataclass(frozen=True)
@@ -144,7 +181,7 @@ class ManyClasses(Classes):
     calibration_words = ("probability of the likeliest class", "share that is right")
     predictor_words = "predictor of the row's own class"
     has_sketched_bounds = False
-    metrics = ("brier", "error_rate", "top_5_error")
+    metrics = ("brier", "error_rate", "top_5_error", "calibration_error")
 
     def facts(self) -> list[tuple[str, str]]:
         return [("classes", f"{len(self.labels):,} ({listed(self.labels, 3)})")]
@@ -154,6 +191,12 @@ class ManyClasses(Classes):
 
     def forecasts(self, z: Array, part: Columns) -> tuple[Array, Array]:
         return self.family.mean(z).max(axis=1), self.is_right(z, part["y"]).astype(np.float64)
+
+    def ranked(self, z: Array, part: Columns) -> Array:
+        return np.asarray(self.family.mean(z).max(axis=1))
+
+    def chances(self, z: Array, codes: Array) -> Array:
+        return _at(self.family.mean(z), codes)
 
     def cells(self, listing: Array) -> dict[str, list[str]]:
         y, left_out = listing["y"], listing["prediction_loo"]

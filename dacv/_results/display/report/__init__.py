@@ -6,14 +6,18 @@ from importlib import resources
 
 import numpy as np
 
-from dacv._results.display import markup, path_plot, plots, risk_plots, summary
+from dacv._errors import InputError
+from dacv._results.display import markup, path_plot, risk_plots, summary
 from dacv._results.display.plain import cells, number, percent
-from dacv._results.display.report import breakdowns, model, opening, rows, technical
+from dacv._results.display.report import breakdowns, model, opening, rates, rows, technical
 from dacv._results.display.report.parts import LISTED, figure, grid, part, section
+from dacv._results.storage.files import new_text_file
 from dacv._results.storage.history import Run
 from dacv._results.storage.reading import result_in
+from dacv._results.values.predicted import ManyClasses
 from dacv._results.values.result import ResultValues
 from dacv._results.values.tuning import TuningValues
+from dacv._storage.locations import Location
 
 
 def _history(result: ResultValues, runs: Sequence[Run]) -> str:
@@ -33,13 +37,10 @@ def _history(result: ResultValues, runs: Sequence[Run]) -> str:
     return section("History", grid(figure(draw, caption), part("The latest runs", table)))
 
 
-def _calibration_and_tuning(outcome: ResultValues | TuningValues) -> str:
-    result = result_in(outcome)
-    caption = "A well-calibrated model follows the dotted line. Bars are one standard error"
-    caption += "." if result._left_out.kind == "rows" else ", were the rows independent."
-    calibration = figure(partial(plots.calibration, result), caption)
+def _penalty(outcome: ResultValues | TuningValues) -> str:
     if not isinstance(outcome, TuningValues):
-        return section("Predicted against observed", grid(calibration))
+        return ""
+    result = outcome.best
     are_many = np.ndim(outcome.lam) or result._terms
     caption = (
         "Too small a penalty overfits, and too large a one underfits. "
@@ -49,18 +50,21 @@ def _calibration_and_tuning(outcome: ResultValues | TuningValues) -> str:
     tuning = figure(partial(risk_plots.tuning, outcome), caption)
     if outcome.coefs is not None:
         tuning += figure(partial(path_plot.path, outcome), "Columns enter as the penalty falls.")
-    return section("Predicted against observed, and the penalty", grid(calibration, tuning))
+    return section("The penalty", grid(tuning))
 
 
 def render_report(outcome: ResultValues | TuningValues, history: Sequence[Run] = ()) -> str:
     """`history` has the runs of the batch that made it, of which this is the last."""
     result = result_in(outcome)
+    findings = [model.coefficients(result), rates.against_observed(result)]
+    # With many classes, a reader first asks which of them the model gets wrong.
+    are_many = isinstance(result._predicted, ManyClasses)
+    classes = breakdowns.by_class(result)
     body = [
         opening.opening(result),
         _history(result, history),
-        model.coefficients(result),
-        _calibration_and_tuning(outcome),
-        breakdowns.by_class(result),
+        *([classes, *reversed(findings)] if are_many else [*findings, classes]),
+        _penalty(outcome),
         breakdowns.by_response(result),
         breakdowns.by_fold_and_group(result),
         rows.notable_rows(result),
@@ -75,3 +79,15 @@ def render_report(outcome: ResultValues | TuningValues, history: Sequence[Run] =
 <title>{markup.escape(summary.headline(result))}</title><style>{style}</style></head>
 <body>{"".join(body)}</body></html>
 """
+
+
+def write_report(
+    outcome: ResultValues | TuningValues,
+    place: Location,
+    overwrite: bool,
+    history: Sequence[Run] = (),
+) -> None:
+    if str(place).lower().endswith((".pdf", ".png", ".docx", ".md", ".zarr")):
+        raise InputError("The report is HTML. Name a .html file; a browser can print it.")
+    with new_text_file(place, overwrite) as file:
+        file.write(render_report(outcome, history))

@@ -20,6 +20,8 @@ from dacv._results.values.result import ResultValues
 
 _CONFUSION = "Each row of the matrix is a label, and mistakes lie off the diagonal."
 _MOST_FOLDS, _MOST_LISTED = 24, 12
+#: With longer labels, two tables do not fit side by side.
+_SHORT_LABEL = 20
 
 
 def _recalls(result: ResultValues, classes: Classes) -> str:
@@ -61,7 +63,9 @@ def by_class(result: ResultValues) -> str:
     size, tables = figure_size(result), _recalls(result, classes)
     matrix = figure(partial(confusion, result), _CONFUSION, size)
     if len(classes.labels) > 2:
-        return section("Classes", grid(tables, _mistakes(result, classes)), matrix)
+        tables += _mistakes(result, classes)
+        are_long = max(len(str(label)) for label in classes.labels) > _SHORT_LABEL
+        return section("Classes", tables if are_long else grid(tables), matrix)
     return section("Classes", grid(matrix, tables))
 
 

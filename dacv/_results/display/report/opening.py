@@ -7,6 +7,7 @@ from dacv._results.display.markup import escape
 from dacv._results.display.plain import number, percent, rough, shortened
 from dacv._results.display.report.parts import quiet
 from dacv._results.scoring.confusion import confusion_matrix
+from dacv._results.scoring.null_gain import gain_error
 from dacv._results.values.predicted import ManyClasses, TwoClasses
 from dacv._results.values.result import ResultValues
 
@@ -58,15 +59,22 @@ def _finding(result: ResultValues) -> tuple[str, str, bool]:
             False,
         )
     support = f"It explains {percent(share)} of the baseline's {loss}."
-    if null - risk > result._left_out.margin * result.known_risk_se:
+    # Rows that are hard for the model are hard for the baseline too, which pairing allows for.
+    paired = gain_error(result)
+    if paired is not None:
+        support = f"{support[:-1]}, with a standard error of {rough(100 * paired / null)} points."
+    if null - risk > result._left_out.margin * (result.known_risk_se if paired is None else paired):
         return (
             f"The model predicts {unseen} better than a baseline with no features.",
             support,
             True,
         )
+    doubt = "That gain is not large beside its standard error, so it may be luck."
+    if paired is None:
+        doubt = "The result does not hold enough to tell whether that gain is more than luck."
     return (
         f"The model may predict {unseen} better than a baseline with no features.",
-        f"{support} That gain is not large beside the standard error, so it may be luck.",
+        f"{support} {doubt}",
         False,
     )
 
@@ -110,12 +118,13 @@ def opening(result: ResultValues) -> str:
     )
     if left_out.kind != "future":
         tested += f" The figures hold only if the {left_out.draw}s are independent of each other."
+    facts = markup.fact_table(summary.subject(result, with_single_rows=True))
     source = [summary.headline(result), result._record.source]
     return (
         f"<h1>{escape(title(result))}</h1>{quiet(' · '.join(filter(None, source)))}"
         f'<div class="verdict {"good" if is_good else "doubtful"}"><strong>{escape(verdict)}'
         f"</strong>{markup.paragraph(f'{support} {belief}'.strip())}</div>"
         f"{_tiles(result)}{markup.warnings(result.warnings)}{markup.paragraph(tested)}"
-        + markup.fact_table(summary.subject(result, with_single_rows=True))
+        + f'<div class="scroll facts">{facts}</div>'
         + "".join(map(markup.paragraph, summary.caveats(result)))
     )

@@ -13,6 +13,10 @@ from dacv._results.scoring.metrics import measure
 from dacv._results.values.result import ResultValues
 
 _METRICS = {"auc": "AUC", "brier": "Brier score", "top_5_error": "top-5 error"}
+_CALIBRATION = (
+    "The calibration error is the mean distance between observed and predicted, over ten bands. "
+    "Chance alone gives a perfectly calibrated model about 2.5 standard errors."
+)
 #: The settings that the rest of the page does not give. No other is shown.
 _SETTINGS = {
     "fitted_model": "fitted by",
@@ -33,9 +37,7 @@ def _metrics(result: ResultValues) -> Cells:
         except InputError:  # the future may hold one class, and so no AUC; or there are no five
             continue
         label, bounds = _METRICS.get(name, name.replace("_", " ")), found.bounds
-        rows.append(
-            [label, number(found.value), rough(found.se), span(bounds or (-np.inf, np.inf))]
-        )
+        rows.append([label, number(found.value), rough(found.se), span(bounds) if bounds else ""])
     is_plain = result._left_out.is_exact or trust.lacks_bounds(result)
     return [row[:-1] for row in rows] if is_plain else rows
 
@@ -71,7 +73,9 @@ def _figures(result: ResultValues) -> str:
 
 
 def technical(result: ResultValues) -> str:
-    others = part("Other metrics", markup.table(_metrics(result)))
+    metrics = _metrics(result)
+    note = _CALIBRATION * any(row[0] == "calibration error" for row in metrics)
+    others = part("Other metrics", markup.table(metrics), note)
     others += part("Settings", markup.fact_table(_settings(result)))
     estimate = markup.fact_table([*summary.findings(result), *summary.workings(result)])
     advice = markup.verdict(trust.verdict(result)) + markup.paragraph(result._left_out.caveat)
