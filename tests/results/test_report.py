@@ -176,7 +176,7 @@ def test_effects_are_drawn_with_their_intervals(tmp_path):
     np.testing.assert_allclose(bars, fuel[["lower", "upper"]])
 
     text, gas = words(render_report(result)), result.coefficients().loc["fuel=gas"]
-    assert f"fuel=gas {gas.coef:.4g} {gas.lower:.4g} to {gas.upper:.4g} {gas.ratio:.4g}" in text
+    assert f"fuel=gas {gas.coef:.4g} {gas.lower:.4g} to {gas.upper:.4g}" in text
     assert f"Gini index is {result.metric('gini').value:.3f}" in text
 
 

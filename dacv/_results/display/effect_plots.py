@@ -6,7 +6,7 @@ import numpy as np
 
 from dacv._errors import InputError, require
 from dacv._math.types import Array
-from dacv._results.display.axes import BLUE, GREY, ORANGE, prepared
+from dacv._results.display.axes import BLUE, GREY, ORANGE, prepared, with_legend
 from dacv._results.display.plain import printable, shortened
 from dacv._results.storage.reading import result_in
 from dacv._results.values.effects import Effect, effect_of, terms_of
@@ -100,10 +100,11 @@ def _levels(ax: Any, effect: Effect, outputs: list[Any]) -> None:
         # Spread over the weights. A bar for every level would hide the points.
         few = np.argsort(x)[np.linspace(0, count - 1, min(count, _MOST_BARS)).astype(int)]
         values, half = effect.values[few, 0], reach[few, 0]
-        label = "95% intervals" + f" of {len(few)}" * (len(few) < count)
-        ax.vlines(x[few], values - half, values + half, color=ORANGE, lw=0.7, label=label)
+        label = "95% intervals" + f", for {len(few)} of them" * (len(few) < count)
+        bars = {"color": ORANGE, "lw": 0.7, "alpha": 0.6, "zorder": 1, "label": label}
+        ax.vlines(x[few], values - half, values + half, **bars)
         ax.plot(x[few], values, ".", ms=4, color=ORANGE)
-        ax.legend(fontsize=8, frameon=False)
+        with_legend(ax)
     ax.axhline(0, color=GREY, lw=0.8)
     ax.set(xlabel=f"weight of each of {count:,} levels" if has_weights else "column", ylabel=what)
     if has_weights and x.max() > 30 * x.min():

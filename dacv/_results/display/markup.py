@@ -54,15 +54,18 @@ def fact_table(rows: Iterable[tuple[str, str]]) -> str:
     return f'<table style="margin:0;border-collapse:collapse">{body}</table>'
 
 
+def _kind(column: Sequence[str], side: str) -> str:
+    """A long name wraps, but is not squeezed to a word on each line. A span wraps on a phone."""
+    if side == "right":
+        return ' class="span"' * any(" to " in cell for cell in column)
+    return ' class="long"' * (max(map(len, column), default=0) > _LONG)
+
+
 def table(cells: Sequence[Sequence[str]], bars: Sequence[float] = ()) -> str:
     """The first row is the heading. Any `bars`, from -1 to 1, are drawn in a last column."""
     columns = list(zip(*cells, strict=True))
     sides = ["right" if all(map(_FIGURE.fullmatch, column[1:])) else "left" for column in columns]
-    # A long name wraps, but is not squeezed to a letter or two on each line.
-    kinds = [
-        ' class="long"' * (side == "left" and max(map(len, column[1:]), default=0) > _LONG)
-        for column, side in zip(columns, sides, strict=True)
-    ]
+    kinds = [_kind(column[1:], side) for column, side in zip(columns, sides, strict=True)]
 
     def line(row: Sequence[str], tag: str, end: str) -> str:
         styled = zip(row, sides, kinds, strict=True)

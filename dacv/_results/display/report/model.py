@@ -1,6 +1,7 @@
 """The report's account of the coefficients."""
 
 import re
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -30,10 +31,16 @@ def _names(result: ResultValues, features: Array) -> list[str]:
     return [str(name) if result.feature_names else f"column {name}" for name in features]
 
 
-def _spans(lower: Array, upper: Array) -> list[str]:
+def _ratios(coef: Array) -> list[str]:
+    """With enough digits that a small effect does not round to 1."""
+    both = zip(ratios := np.exp(coef), figures(ratios), strict=True)
+    return [f"{ratio:.5f}" if abs(ratio - 1) < 0.01 else text for ratio, text in both]
+
+
+def _spans(columns: Columns, spell: Callable[[Array], list[str]]) -> list[str]:
     """Blank for a column that has no standard error."""
-    ends = zip(figures(lower), figures(upper), np.isnan(lower), strict=True)
-    return ["" if is_lacking else f"{low} to {high}" for low, high, is_lacking in ends]
+    ends = zip(spell(columns["lower"]), spell(columns["upper"]), columns["se"], strict=True)
+    return ["" if np.isnan(error) else f"{low} to {high}" for low, high, error in ends]
 
 
 @np.errstate(over="ignore")
@@ -44,12 +51,12 @@ def _estimates(result: ResultValues, columns: Columns) -> tuple[dict[str, list[s
         table[name.replace("target", "response")] = list(map(str, columns[name]))
     table["coefficient"] = figures(columns["coef"])
     if has_errors := "se" in columns and not np.isnan(columns["se"]).all():
-        table["95% interval"] = _spans(columns["lower"], columns["upper"])
+        table["95% interval"] = _spans(columns, figures)
     if "ratio" in columns and not result._predicted.across:
         is_odds = result.family == "logistic"
-        table["odds ratio" if is_odds else "ratio"] = figures(columns["ratio"])
+        table["odds ratio" if is_odds else "ratio"] = _ratios(columns["coef"])
         if has_errors:
-            table["its 95% interval"] = _spans(np.exp(columns["lower"]), np.exp(columns["upper"]))
+            table["its 95% interval"] = _spans(columns, _ratios)
         scaled = "odds" if is_odds else "mean"
         notes.append(f"One more unit of a feature multiplies the {scaled} by its ratio.")
     return table, notes + [_INTERVALS] * has_errors

@@ -62,7 +62,7 @@ def _finding(result: ResultValues) -> tuple[str, str, bool]:
     # Rows that are hard for the model are hard for the baseline too, which pairing allows for.
     paired = gain_error(result)
     if paired is not None:
-        support = f"{support[:-1]}, with a standard error of {rough(100 * paired / null)} points."
+        support += f" That is a gain of {null - risk:.3g} ± {rough(paired)} (standard error)."
     if null - risk > result._left_out.margin * (result.known_risk_se if paired is None else paired):
         return (
             f"The model predicts {unseen} better than a baseline with no features.",

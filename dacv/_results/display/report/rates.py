@@ -7,8 +7,11 @@ from dacv._results.display import markup, rate_plots
 from dacv._results.display.plain import rough
 from dacv._results.display.report.parts import figure, grid, section
 from dacv._results.scoring.metrics import measure
-from dacv._results.scoring.rates import Rates, lacks_rates
+from dacv._results.scoring.rates import BANDS, Rates, lacks_rates
 from dacv._results.values.result import ResultValues
+
+#: A band of fewer rows shows little but noise.
+_LEAST_ROWS = 15
 
 
 def _gini(result: ResultValues) -> str:
@@ -39,9 +42,10 @@ def against_observed(result: ResultValues) -> str:
     calibration = figure(partial(rate_plots.calibration, result), caption)
     if result._predicted.across or lacks_rates(result):
         return section(title, grid(calibration))
+    count = min(max(result.n_rows // _LEAST_ROWS, 3), BANDS)
     caption = (
-        "The rows are cut into ten bands, from the lowest predictions to the highest. The more "
+        "The rows are cut into bands, from the lowest predictions to the highest. The more "
         "steeply the observed points climb, the better the model tells rows apart."
     )
-    lift = figure(partial(rate_plots.lift, result), caption)
+    lift = figure(partial(rate_plots.lift, result, bands=count), caption)
     return section(title, _gini(result), grid(lift, calibration))

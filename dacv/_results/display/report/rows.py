@@ -16,7 +16,7 @@ from dacv._results.values.result import ResultValues
 _HEADINGS = {
     "y": "observed",
     "label": "label",
-    "likeliest then": "taken for",
+    "likeliest then": "likeliest when left out",
     "prediction_loo": "predicted when left out",
     "when left out": "label's probability when left out",
     "prediction": "predicted in-sample",
