@@ -117,7 +117,7 @@ class Result(ModelTables, Predicting):
         "calibration_error" cuts the ordered rows into ten bands of equal exposure, and averages
         the distance between each band's observed and predicted rates. For a multinomial model, it
         compares the probability of the likeliest class with how often that class is right. Chance
-        alone gives a perfectly calibrated model about 2.5 standard errors.
+        alone gives a perfectly calibrated model about 2.5 standard errors, and 3.5 one time in 20.
 
         Rows that the fitted model gives one rate, such as those of one cell of a rating table,
         stay tied unless leaving a row out moves it past more rows than half its cell. Otherwise

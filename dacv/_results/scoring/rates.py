@@ -87,7 +87,7 @@ class Rates:
             if not len(part["row"]):
                 continue
             exposure = part.get("exposure", np.ones(len(part["row"])))
-            found = {name: part[name] for name in ("row", "unit", "sample_weight") if name in part}
+            found = {name: part[name] for name in part.keys() & {"row", "unit", "sample_weight"}}
             found["mean"], found["y"] = self.predicted.forecasts(part[self.column], part)
             for key, name in keys.items():
                 found[key] = self.predicted.ranked(part[name], part) - np.log(exposure)
@@ -120,7 +120,8 @@ class Rates:
 
     def _band_of_places(self, count: int) -> Array:
         """Tied rows stay together, in the band where the middle of their exposure lies."""
-        return np.minimum(middle_shares(self._sums["exposure"]) * count, count - 1).astype(np.intp)
+        below = middle_shares(self._sums["exposure"])
+        return np.asarray(np.minimum(below * count, count - 1), np.intp)
 
     def _error(self, influence: Callable[[Columns], Array]) -> float:
         """From how a figure changes with each row's weight, to first order."""
