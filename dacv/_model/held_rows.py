@@ -1,5 +1,6 @@
 """Opening the new rows of a `FittedModel`. Those in memory need neither Dask nor Zarr."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 
 from dacv._data.dataset import Dataset
 from dacv._data.libraries import check_row_labels, is_dask_frame
+from dacv._data.names import match_name
 from dacv._data.options import ReadOptions
 from dacv._data.sources import MemorySource, Source, in_memory
 from dacv._data.tables.frames import column_source, is_held_table, is_series, is_table, read_frame
@@ -19,9 +21,7 @@ from dacv._model.parameters import Parameters
 def open_rows(model: Parameters, X: Any, options: ReadOptions) -> Dataset:
     is_array = isinstance(X, np.ndarray | list | tuple) or sp.issparse(X)
     is_array = is_array or (is_series(X) and not is_dask_frame(X))
-    # The index of a series names the rows of a model's only feature, and otherwise the columns.
-    is_column = is_series(X) and model.n_inputs == 1 and len(X) != 1 if is_array else False
-    named = None if is_column or not _may_have_names(X, is_array) else named_values(X)
+    named = _named(model, X, is_array)
     if named is None and not is_array and not is_held_table(X):
         from dacv._data.opening import open_dataset  # for files, stores and lazy objects
 
@@ -47,9 +47,22 @@ def open_rows(model: Parameters, X: Any, options: ReadOptions) -> Dataset:
     return replace(data, per_row=data.per_row | sources)
 
 
-def _may_have_names(X: Any, is_array: bool) -> bool:
-    """A Zarr group is a mapping too, and is no record."""
-    return is_array or not hasattr(X, "attrs")
+def _named(model: Parameters, X: Any, is_array: bool) -> dict[str, Any] | None:
+    """The values of a dict or of records, by name."""
+    if hasattr(X, "attrs") and not is_array:  # a Zarr group is a mapping too, and is no record
+        return None
+    if (named := named_values(X)) is None:
+        return None
+    if is_series(X) and model.n_inputs == 1:  # its index may name rows, and not columns
+        is_row = model.columns and any(match_name(name, named) for name in model.columns.needed)
+        return named if is_row else None
+    is_dict = isinstance(X[0] if isinstance(X, list | tuple) else X, Mapping)
+    if is_dict and model.columns is None and len(named) > 1:
+        raise InputError(
+            "The model was fitted on columns without names, so the keys of a dict cannot be "
+            "matched to them. Pass the values as a list or an array, in the order of the fit."
+        )
+    return named
 
 
 def as_matrix(model: Parameters, X: Any) -> Any:

@@ -142,6 +142,8 @@ class Predicting(ResultValues):
         return self._stream(Members(self._family, self._quantiles, confidence_level), X, options)
 
     def _stream(self, answer: Answer, X: Any, options: ReadOptions) -> Any:
+        if isinstance(X, dict):
+            raise InputError("X is a dict. Use result.model, whose methods take one, or a frame.")
         model = parameters_of(self)
         answer.sample()  # to refuse an unsuitable question before X is read
         data = open_new_rows(X, options_for(model, options, answer.needs_weights))

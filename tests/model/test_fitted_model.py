@@ -103,6 +103,11 @@ def test_arrays_and_vectors_match_scikit_learn(table, tmp_path):
         np.testing.assert_allclose(model.predict(row), expected[:1], 1e-6)
     alone = dacv.loo(X[:, 1:2], y, family="gaussian", lam=0.1).model
     np.testing.assert_array_equal(alone.predict(X[:, 1]), alone.predict(X[:, 1:2]))
+    named = dacv.loo(table[["power"]], y, family="gaussian", lam=0.1).model
+    np.testing.assert_allclose(named.predict(table.power.rename(str)), alone.predict(X[:, 1]))
+    np.testing.assert_allclose(named.predict(table.iloc[0]), alone.predict(X[0, 1:2]))
+    with pytest.raises(dacv.InputError, match="keys of a dict cannot be matched"):
+        model.predict({"power": 1, "zone": 2, "age": 30})
 
 
 def test_a_libsvm_model_remembers_its_first_index(table, tmp_path):
@@ -201,7 +206,7 @@ def test_bad_rows_and_unsuitable_questions_are_refused(table):
     model, row = result.model, table.iloc[0][FEATURES].to_dict()
     for X, message in [
         ({"age": 3, "fuel": "gas"}, "lacks: 'power', 'zone'"),
-        (row | {"age": "old"}, "not numbers: 'age' .such as 'old'"),
+        (row | {"age": "old"}, "not numbers: 'age' .such as 'old'.* convert them"),
         (row | {"age": None}, "NaN or missing at row 0 .*'age'"),
         (row | {"age": [1, 2], "power": [1, 2, 3]}, "'age' has 2 values and 'power' has 3"),
         (row | {"age": {"a": 1}}, "nested values"),
@@ -226,6 +231,8 @@ def test_bad_rows_and_unsuitable_questions_are_refused(table):
             ask.predict_interval(table, 90)
     with pytest.raises(dacv.InputError, match=r"X.reshape\(1, -1\) if it is one row"):
         result.predict(np.ones(10))
+    with pytest.raises(dacv.InputError, match=r"Use result\.model"):
+        result.predict(row)
 
 
 @pytest.mark.parametrize("is_repeatable", [True, False])

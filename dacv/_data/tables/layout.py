@@ -154,6 +154,11 @@ class Parts:
             shown = ", ".join(
                 f"{c.name!r} (such as {str(c.example())[:40]!r})" for c in refused[:10]
             )
+            if options.model and options.model.needed.issuperset(c.name for c in refused):
+                raise InputError(
+                    f"{description} has columns that are not numbers: {shown}. The model was "
+                    "fitted on numbers there, so convert them."
+                )
             dates = " Dates and durations are best turned into numbers first."
             raise InputError(
                 f"{description} has columns that are not numbers: {shown}. Encode them with "
