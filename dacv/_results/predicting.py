@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from dacv._data.options import ReadOptions
+from dacv._errors import InputError
 from dacv._model.answers import Answer, Interval, Members, Prediction
 from dacv._model.fitted import FittedModel
 from dacv._model.new_rows import inputs_of, options_for
