@@ -4,13 +4,14 @@ import os
 from dataclasses import asdict
 from typing import Any
 
+from dacv._errors import DacvWarning, warn
 from dacv._math.types import Array
 from dacv._results.display import summary, trust
 from dacv._results.display.report import write_report
 from dacv._results.model_tables import ModelTables
 from dacv._results.predicting import Predicting
 from dacv._results.scoring.listings import suspect_frame, suspect_rows, top_rows, with_ids
-from dacv._results.scoring.metrics import Metric, MetricName, measure
+from dacv._results.scoring.metrics import Metric, MetricName, auc_with_ties, measure
 from dacv._results.storage.writing import RESULT_KINDS, write_result
 from dacv._results.values import exports
 from dacv._storage.arrays import strict_json
@@ -121,9 +122,19 @@ class Result(ModelTables, Predicting):
 
         Rows that the fitted model gives one rate, such as those of one cell of a rating table,
         stay tied unless leaving a row out moves it past more rows than half its cell. Otherwise
-        each cell would be sorted by its own outcomes, backwards. "auc" makes no such allowance.
+        each cell would be sorted by its own outcomes, backwards. "auc" makes no such allowance,
+        and warns if that moves it by more than a standard error.
         """
-        return measure(self, metric, unimodal)
+        found = measure(self, metric, unimodal)
+        if metric == "auc" and (tied := auc_with_ties(self, found)):
+            warn(
+                DacvWarning(
+                    f"The AUC of {found.value:.3f} is misleading. The model gives many rows the "
+                    "same prediction, and leaving each out sorts them by their own labels, "
+                    f"backwards. With those rows kept tied, it is {tied.value:.3f}: quote that."
+                )
+            )
+        return found
 
     def influential_rows(self, count: int = 10) -> Array:
         """List the rows that pull the fit hardest towards themselves.

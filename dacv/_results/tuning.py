@@ -5,6 +5,7 @@ from typing import Any
 
 from dacv._errors import require
 from dacv._math.types import Array
+from dacv._model.fitted import FittedModel
 from dacv._results.display import curve
 from dacv._results.display.report import write_report
 from dacv._results.result import Result
@@ -82,15 +83,30 @@ class Tuning(TuningValues):
         """The risk of a model with only the intercept and the offset, whatever the penalty."""
         return self.best.null_risk
 
-    def coefficients(self) -> Any:
+    @property
+    def dispersion(self) -> Any:
+        """The Pearson dispersion of the best result's left-out residuals."""
+        return self.best.dispersion
+
+    @property
+    def model(self) -> FittedModel:
+        """The model of the best result, without its rows: small, and quick to predict."""
+        return self.best.model
+
+    def coefficients(self, base: Any = None) -> Any:
         """Tabulate the model of the best result.
+
+        Parameters
+        ----------
+        base
+            As for :meth:`Result.coefficients`.
 
         Returns
         -------
         pandas.DataFrame
             As from :meth:`Result.coefficients`.
         """
-        return self.best.coefficients()
+        return self.best.coefficients(base)
 
     @property
     def covariates_risk(self) -> float | None:
@@ -143,6 +159,53 @@ class Tuning(TuningValues):
         dask.array.Array
         """
         return self.best.predict(**_without_self(locals()))
+
+    def predict_interval(
+        self,
+        X: Any,
+        confidence_level: float = 0.9,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        sample_weight: Any = None,
+        storage_options: dict[str, Any] | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+    ) -> Any:
+        """Give a range that each new row's response should fall in, by the best result.
+
+        Parameters
+        ----------
+        X, confidence_level, offset, exposure, sample_weight, storage_options, scratch
+            As for :meth:`Result.predict_interval`.
+
+        Returns
+        -------
+        dask.array.Array
+        """
+        return self.best.predict_interval(**_without_self(locals()))
+
+    def predict_set(
+        self,
+        X: Any,
+        confidence_level: float = 0.9,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        storage_options: dict[str, Any] | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+    ) -> Any:
+        """Give a set of classes that should hold each new row's class, by the best result.
+
+        Parameters
+        ----------
+        X, confidence_level, offset, exposure, storage_options, scratch
+            As for :meth:`Result.predict_set`.
+
+        Returns
+        -------
+        dask.array.Array
+        """
+        return self.best.predict_set(**_without_self(locals()))
 
     def score(
         self,

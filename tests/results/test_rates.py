@@ -132,6 +132,14 @@ def test_leaving_out_does_not_sort_a_cell_by_its_own_outcomes():
     )
 
 
+@tolerates(COPIES)
+def test_an_auc_that_broken_ties_have_moved_comes_with_a_warning():
+    cell = 1.0 * (X[:, :1] > 0)
+    result = dacv.loo(cell, LABELS, family="logistic", lam=0.01)
+    with pytest.warns(dacv.DacvWarning, match=f"it is {roc_auc_score(LABELS, cell[:, 0]):.3f}"):
+        result.metric("auc")
+
+
 def test_more_rows_than_are_held_are_placed_among_a_sample(claims, monkeypatch):
     exact = claims.metric("gini")
     monkeypatch.setattr("dacv._results.scoring.rates.MOST_ORDERED", 100)

@@ -202,3 +202,14 @@ def test_many_classes_lead_and_their_labels_break_only_between_words(tmp_path):
         )
         assert set(lines) == {1}
         assert browser.execute_script("return document.documentElement.scrollWidth") == 375
+
+
+def test_a_tuning_answers_for_its_best_result(path):
+    best, new = path.best, CLAIMS[:5]
+    ends = [each.predict_interval(new, 0.8, exposure="years") for each in (path, best, path.model)]
+    np.testing.assert_allclose(ends[:2], [ends[2]] * 2)
+    assert path.dispersion == best.dispersion
+    with pytest.raises(dacv.InputError, match="no factor"):
+        path.coefficients(base="heaviest")
+    with pytest.raises(dacv.InputError, match="predict_interval"):
+        path.predict_set(new)

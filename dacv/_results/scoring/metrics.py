@@ -159,6 +159,13 @@ def measure(result: ResultValues, metric: MetricName, unimodal: bool = False) ->
 
 
 @np.errstate(all="ignore")
+def auc_with_ties(result: ResultValues, found: Metric) -> Metric | None:
+    """The AUC with the model's ties kept, if leaving out has clearly moved it by breaking them."""
+    value, error = Rates.of(result).auc()
+    return Metric("auc", value, error, None) if abs(value - found.value) > error else None
+
+
+@np.errstate(all="ignore")
 def measure_rows(
     rows: RowValues,
     predicted: Predicted,

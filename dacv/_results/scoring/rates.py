@@ -172,6 +172,12 @@ class Rates:
 
         return value, self._error(influence)
 
+    def auc(self) -> tuple[float, float]:
+        """Of two classes, from their Gini. The error takes the classes' shares as fixed."""
+        value, error = self.gini()
+        negative = 1 - self._sums["y"].sum() / self._sums["weight"].sum()
+        return float(1 + value / negative) / 2, float(error / negative) / 2
+
     def calibration_error(self) -> tuple[float, float]:
         """The mean distance of the bands' observed rates from their predicted, and its error."""
         if self.predicted.across == ("target",):

@@ -9,7 +9,7 @@ from dacv._errors import InputError
 from dacv._results.display import markup, plots, summary, trust
 from dacv._results.display.plain import Cells, number, rough, span
 from dacv._results.display.report.parts import figure, grid, part, section
-from dacv._results.scoring.metrics import measure
+from dacv._results.scoring.metrics import auc_with_ties, measure
 from dacv._results.values.result import ResultValues
 
 _METRICS = {"auc": "AUC", "brier": "Brier score", "top_5_error": "top-5 error"}
@@ -36,6 +36,8 @@ def _metrics(result: ResultValues) -> Cells:
             found = measure(result, name)
         except InputError:  # the future may hold one class, and so no AUC; or there are no five
             continue
+        if name == "auc":
+            found = auc_with_ties(result, found) or found
         label, bounds = _METRICS.get(name, name.replace("_", " ")), found.bounds
         rows.append([label, number(found.value), rough(found.se), span(bounds) if bounds else ""])
     is_plain = result._left_out.is_exact or trust.lacks_bounds(result)
