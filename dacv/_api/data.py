@@ -6,9 +6,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
-from dacv._algorithm.model.survey import check_finite
 from dacv._data.batches import Batch, Stream
 from dacv._data.dataset import Dataset
+from dacv._data.missing import check_finite
 from dacv._data.opening import open_source, with_given
 from dacv._data.options import READING, ReadOptions
 from dacv._data.spooling import spool

@@ -2,7 +2,7 @@
 
 import click
 
-from dacv._cli import batch, coefficients, data, evaluate, results, score
+from dacv._cli import batch, coefficients, data, evaluate, predict, results, score
 from dacv._cli.terminal import CommandGroup
 from dacv._version import __version__
 
@@ -21,7 +21,7 @@ main.add_command(evaluate.run)
 main.add_command(evaluate.tune)
 main.add_command(batch.batch)
 main.add_command(results.compare)
-main.add_command(results.predict)
+main.add_command(predict.predict)
 main.add_command(score.score)
 main.add_command(coefficients.coefficients)
 main.add_command(results.report)

@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from dacv._cli import flags
-from dacv._cli.cluster import ClusterOptions
 
 
 @click.command()
@@ -56,40 +55,6 @@ def compare(
 
 @click.command()
 @click.argument("result")
-@flags.data
-@click.option("--linear", is_flag=True, help="Give the linear predictor, not the mean.")
-@click.option(
-    "--out",
-    "--output",
-    "output",
-    metavar="PATH",
-    help="A .csv file, or else Zarr.  [default: CSV on standard output]",
-)
-@flags.overwrite
-@flags.cluster
-def predict(result: str, linear: bool, output: str | None, overwrite: bool, **options: Any) -> None:
-    """Predict the rows of DATA with the model in RESULT."""
-    from dacv._data.options import ReadOptions
-    from dacv._results.loading import as_result
-    from dacv._results.scoring.new_rows import for_predicting
-    from dacv._results.storage.predictions import write_predictions
-    from dacv._results.values.columns import rows_left_in_store
-    from dacv._storage.locations import Location
-
-    cluster, storage_options = ClusterOptions.take(options), options["storage_options"]
-    with rows_left_in_store():
-        model = as_result(result, storage_options)
-    place = None if output is None else Location.of(output, storage_options)
-    reading = for_predicting(model, ReadOptions.of(flags.take_reading(options)))
-    with cluster.on_demand() as runner:
-        data = runner.open(options["data"], reading)
-        with runner.running(data):
-            predictions = model.predict(data, linear=linear)
-            write_predictions(predictions, model._predicted, data, place, overwrite)
-
-
-@click.command()
-@click.argument("result")
 @click.option(
     "--out", "--output", "output", metavar="PATH", help="[default: RESULT, ending in .html]"
 )
@@ -103,6 +68,8 @@ def report(result: str, output: str | None, overwrite: bool, storage_options: An
     from dacv._storage.locations import Location
 
     outcome = dacv.load(result, storage_options=storage_options)
+    if isinstance(outcome, dacv.FittedModel):
+        raise click.UsageError("A saved model has no rows to report on. Name its result's folder.")
     place = Location.of(
         output or result.rstrip("/").removesuffix(".zarr") + ".html", storage_options
     )

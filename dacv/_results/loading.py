@@ -3,11 +3,15 @@
 from typing import Any, TypeVar
 
 from dacv._errors import InputError
+from dacv._math.quantiles import Quantiles
 from dacv._model.document import is_model_file
 from dacv._model.fitted import read_model
+from dacv._model.parameters import Parameters
 from dacv._results.result import Result
+from dacv._results.scoring.new_rows import parameters_of
 from dacv._results.storage.reading import read_stored, result_in
 from dacv._results.tuning import Tuning
+from dacv._results.values.columns import rows_left_in_store
 from dacv._results.values.tuning import TuningValues
 from dacv._storage.locations import Location, is_path
 
@@ -32,6 +36,16 @@ def as_result(value: Any, storage_options: dict[str, Any] | None = None) -> Resu
         )
     values = result_in(value, storage_options)
     return values if isinstance(values, Result) else _as_public(Result, values)
+
+
+def model_at(location: Location, needs_quantiles: bool) -> tuple[Parameters, Quantiles | None]:
+    """From a result or a model's file. An earlier result's quantiles cost a pass over its rows."""
+    if is_model_file(location):
+        model = read_model(location)
+        return model._parameters, model._quantiles if needs_quantiles else None
+    with rows_left_in_store():
+        result = result_in(read_stored(location))
+    return parameters_of(result), result._quantiles if needs_quantiles else None
 
 
 def reopened(result: Result, location: Location) -> Result:

@@ -11,8 +11,9 @@ from sklearn.utils.class_weight import compute_class_weight
 from dacv._api.data import open_data
 from dacv._data.dataset import Dataset
 from dacv._data.formulas.parsing import parse_formula
+from dacv._data.libraries import is_dask_frame
 from dacv._data.options import Roles
-from dacv._data.tables.dask_frames import is_dask_frame, is_repeatable
+from dacv._data.tables.dask_frames import is_repeatable
 from dacv._data.tables.pandas_labels import index_labels
 from dacv._errors import InputError
 from dacv._math.types import Array

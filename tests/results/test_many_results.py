@@ -227,8 +227,8 @@ def test_commands_on_classes(tmp_path):
     result = dacv.load(out)
     expected = softmax(X @ result.coef.T + result.intercept, axis=1)
     head, *body = csv.reader(io.StringIO(invoke("predict", out, data).stdout))
-    assert head == [f"prediction[{name}]" for name in NAMES]
-    assert_allclose(np.array(body, float), expected)
+    assert head == [f"prediction[{name}]" for name in NAMES] + ["label"]
+    assert_allclose(np.array(body)[:, :-1].astype(float), expected)
     invoke("predict", out, data, "--out", tmp_path / "p.zarr")
     stored = xr.open_zarr(tmp_path / "p.zarr").prediction
     assert_allclose(stored.sel({"class": "dog"}), expected[:, 2])

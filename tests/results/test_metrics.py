@@ -150,9 +150,8 @@ def test_the_commands(tmp_path, result):
     assert "Most influential rows under b" in invoke("compare", a, b).stdout
 
     store = write_store(tmp_path / "new.zarr", CASE.X, offset=CASE.o)
-    assert_allclose(
-        np.array(invoke("predict", a, store).stdout.split()[1:], float), expit(CASE.eta)
-    )
+    lines = invoke("predict", a, store).stdout.split()[1:]
+    assert_allclose([float(line.split(",")[0]) for line in lines], expit(CASE.eta))
     invoke("predict", a, store, "--linear", "--out", tmp_path / "p.zarr")
     assert_allclose(xr.open_zarr(tmp_path / "p.zarr").prediction, CASE.eta, atol=1e-9)
     assert [invoke("predict", a, store, "--out", tmp_path / "p.csv").exit_code for _ in "12"] == [

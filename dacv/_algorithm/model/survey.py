@@ -7,12 +7,13 @@ import numpy as np
 from dacv._algorithm.model.coordinates import Coordinates, Precision
 from dacv._algorithm.model.penalty import Penalty
 from dacv._algorithm.model.repeats import Repeats, chance_repeats
+from dacv._data.missing import check_finite
 from dacv._engine.program import Band, Program, scan
 from dacv._errors import InputError
 from dacv._math import blocks
 from dacv._math.hashing import checksum
 from dacv._math.totals import Maximum, Moments
-from dacv._math.types import Array, Block, Totals
+from dacv._math.types import Array, Totals
 
 #: The sizes, and their inverses, between which each precision can multiply values.
 _FLOAT32_RANGE, _FLOAT64_RANGE = 1e10, 1e100
@@ -51,33 +52,6 @@ class Survey:
         carries = self.coordinates.factor > 0
         worth = (~carries).mean() > (_EMPTY_IN_DENSE if self.nonzeros is None else _EMPTY_IN_SPARSE)
         return carries if worth and carries.any() else None
-
-
-def check_finite(
-    X: Block, first_row: int, feature_names: list[str] | None, allow_gaps: bool = False
-) -> None:
-    values = X.data if blocks.is_sparse(X) else X
-    if (
-        np.isfinite(values).all()
-        or not (bad := np.isinf(values) if allow_gaps else ~np.isfinite(values)).any()
-    ):
-        return
-    first = int(np.argmax(bad))
-    if blocks.is_sparse(X):
-        row, column = int(np.searchsorted(X.indptr, first, "right")) - 1, X.indices[first]
-    else:
-        row, column = divmod(first, X.shape[1])
-    trouble, remedy = "infinite", "Correct the value, or remove the row or the column."
-    if np.isnan(X[row, column]):
-        trouble = "NaN or missing"
-        remedy = (
-            'Fit the model with missing="drop" to leave such rows out, or with missing="indicator" '
-            "to fill in the mean of the column and mark the gap (--missing)."
-        )
-    raise InputError(
-        f"X is {trouble} at row {first_row + row} (counting from 0), column "
-        f"{repr(feature_names[column]) if feature_names else column}. {remedy}"
-    )
 
 
 @dataclass(frozen=True)

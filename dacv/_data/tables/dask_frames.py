@@ -31,8 +31,6 @@ from dacv._data.tables.pieces import HeldPiece, Piece, Table, whole
 from dacv._data.tables.reading import joined, plan_table, read_table
 from dacv._errors import DacvWarning, InputError, require
 
-__all__ = ["is_dask_frame", "is_repeatable", "read_dask_frame", "with_inputs"]
-
 #: Dask's operations that give the same rows in the same order, and run none of the user's code.
 _REPEATABLE = {
     *("FromPandas", "ReadParquet", "ArrowStringConversion", "Projection", "Drop", "ToFrame"),

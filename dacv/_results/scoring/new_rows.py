@@ -6,7 +6,7 @@ from typing import Any
 from dacv._data.dataset import Dataset
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
-from dacv._model.new_rows import NEUTRAL, OFFSETS, of_formula, open_with_numbers, options_for
+from dacv._model.new_rows import NEUTRAL, OFFSETS, of_formula, open_with_numbers
 from dacv._model.parameters import ROLES, Parameters
 from dacv._results.values.result import ResultValues
 
@@ -32,10 +32,6 @@ def parameters_of(result: ResultValues) -> Parameters:
         has_offset=bool(settings["has_offset"]),
         earlier_steps=list(settings.get("earlier_steps") or ()),
     )
-
-
-def for_predicting(result: ResultValues, options: ReadOptions) -> ReadOptions:
-    return options_for(parameters_of(result), options)
 
 
 def for_scoring(result: ResultValues, options: ReadOptions) -> ReadOptions:

@@ -3,7 +3,7 @@
 import io
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,10 +23,10 @@ from dacv._engine.recut import Recut
 from dacv._engine.tables import Table
 from dacv._errors import DacvWarning, warn
 from dacv._math.types import Array, Columns, Totals
+from dacv._model.parameters import Parameters
 from dacv._results.storage.files import inert, write_csv
 from dacv._results.storage.writing import write_rows
 from dacv._results.values.columns import RowValues
-from dacv._results.values.predicted import Predicted
 from dacv._storage.arrays import seal, write_list
 from dacv._storage.files import WHOLE, staged_file
 from dacv._storage.locations import Location
@@ -38,17 +38,28 @@ _SPELLING = 3
 
 
 def write_predictions(
-    predictions: Any, predicted: Predicted, data: Dataset, output: Location | None, overwrite: bool
+    predictions: Any,
+    model: Parameters,
+    data: Dataset,
+    output: Location | None,
+    overwrite: bool,
+    confidence_level: float | None,
 ) -> None:
-    """`predictions` is a Dask array for the rows of `data`, computed here as it is written."""
+    """`predictions` is a Dask array for the rows of `data`, computed here as it is written.
+
+    It has the field "prediction", and perhaps "label", "interval" or "in_set".
+    """
     if output is not None and not output.url.lower().endswith(".csv"):
-        return _write_store(predictions, predicted, data, output, overwrite)
-    # Programs that read the CSV count on its columns, so it gains one only on request.
+        return _write_store(predictions, model, data, output, overwrite, confidence_level)
+    # Programs that read the CSV count on where its columns are, so ids come first only on request.
     ids = data.row_id if data.is_indexed else None
-    headings = [data.row_id_name or "row_id"] * (ids is not None) + predicted.headings("prediction")
+    rows = _as_rows(predictions, list(map(_cell, model.labels)), ids)
+    headings = [data.row_id_name or "row_id"] * (ids is not None)
+    for name in _names(predictions):
+        headings += [f"{name}[{v}]" for v in model.labels] if rows.shape(name)[1:] else [name]
     write_csv(line := io.StringIO(), [headings], "\n")
     header = _encoded(line.getvalue())
-    runs = _as_rows(predictions, ids).on_workers
+    runs = rows.on_workers
     assert runs is not None
     runs = replace(runs, row_bytes=_SPELLING * runs.row_bytes)
     if ids is not None and ids.dtype.kind == "O":
@@ -60,39 +71,73 @@ def write_predictions(
         _write_file(header, runs, output, overwrite)
 
 
-def _as_rows(predictions: Any, ids: Source | None) -> RowValues:
+def _split(answers: Array, labels: list[str]) -> Columns:
+    """The columns that are written, in order. A row without a class has an empty label."""
+    columns: Columns = {}
+    for name in answers.dtype.names or ():
+        if name == "interval":
+            columns |= {"lower": answers[name][..., 0], "upper": answers[name][..., 1]}
+        elif name == "label":
+            columns[name] = np.array([*labels, ""], object)[answers[name]]
+        else:
+            columns[name] = answers[name]
+    return columns
+
+
+def _names(predictions: Any) -> list[str]:
+    return list(_split(np.empty(0, predictions.dtype), []))
+
+
+def _as_rows(predictions: Any, labels: list[str], ids: Source | None) -> RowValues:
     spans = list(pairwise(np.cumsum([0, *predictions.chunks[0]]).tolist()))
-    graph, across = dict(predictions.__dask_graph__()), predictions.shape[1:]
-    keys = [(predictions.name, index, *[0] * len(across)) for index in range(len(spans))]
-    dtypes: dict[str, Any] = {"prediction": np.float64}
+    graph, empty = dict(predictions.__dask_graph__()), _split(np.empty(0, predictions.dtype), [])
+    keys = [(predictions.name, index) for index in range(len(spans))]
+    dtypes = {name: values.dtype for name, values in empty.items()}
     cuts: list[Any] = [None] * len(spans)
     if ids is not None:
         table = Table.of(LocalBackend(), [ids.cut(*rows) for rows in spans])  # plain graph values
         cuts, dtypes["row_id"] = table.nodes(range(len(spans))), ids.dtype
         graph |= table.graph
     parts = [
-        Deferred(Task(None, _columns, TaskRef(key), cut, *rows), graph)
+        Deferred(Task(None, partial(_columns, labels), TaskRef(key), cut, *rows), graph)
         for key, cut, rows in zip(keys, cuts, spans, strict=True)
     ]
     table = Table.of(current_backend(), parts)
-    return RowValues.on_table(table, spans, dtypes, {"prediction": across})
+    return RowValues.on_table(
+        table, spans, dtypes, {name: v.shape[1:] for name, v in empty.items()}
+    )
 
 
-def _columns(predictions: Array, ids: Source | None, start: int, stop: int) -> Columns:
-    return {"prediction": predictions} | ({} if ids is None else {"row_id": ids.read(start, stop)})
+def _columns(
+    labels: list[str], answers: Array, ids: Source | None, start: int, stop: int
+) -> Columns:
+    return _split(answers, labels) | ({} if ids is None else {"row_id": ids.read(start, stop)})
 
 
 def _write_store(
-    predictions: Any, predicted: Predicted, data: Dataset, output: Location, overwrite: bool
+    predictions: Any,
+    model: Parameters,
+    data: Dataset,
+    output: Location,
+    overwrite: bool,
+    confidence_level: float | None,
 ) -> None:
-    names = ["prediction", *["row_id"] * (data.row_id is not None)]
+    names, rows = (
+        _names(predictions),
+        _as_rows(predictions, list(map(str, model.labels)), data.row_id),
+    )
+    across = ["target" if model.family.name == "gaussian" else "class"] * (rows.width > 1)
+    # Each store has the earliest version that can describe it.
+    version = 3 if len(names) > 1 else 2 if across else 1
+    attributes: dict[str, Any] = {"confidence_level": confidence_level} if confidence_level else {}
+    if data.row_id is not None:
+        names.append("row_id")
+        attributes |= {"row_id_name": data.row_id_name, "coordinates": "row_id"}  # as in xarray
     with Output(output, overwrite, ("predictions",)) as claim, claim.new_store() as store:
-        write_rows(store, _as_rows(predictions, data.row_id), names, predicted.across)
-        for name in predicted.across:
-            write_list(store.group, name, predicted.labels, name)
-        named = {"row_id_name": data.row_id_name, "coordinates": "row_id"}  # as xarray marks them
-        attributes = {} if data.row_id is None else named
-        seal(store.group, "predictions", 2 if predicted.across else 1, attributes)
+        write_rows(store, rows, names, across)
+        for name in across:
+            write_list(store.group, name, model.labels, name)
+        seal(store.group, "predictions", version, attributes)
 
 
 @dataclass(frozen=True)
@@ -103,16 +148,18 @@ class _Lines:
         return [f"lines-{index}"]
 
     def contents(self, rows: Columns) -> list[bytes]:
-        values = rows["prediction"]
-        lines = (
-            map(repr, values.tolist())
-            if values.ndim == 1
-            else (",".join(map(repr, row)) for row in values.tolist())
-        )
+        columns = [_spelled(values) for name, values in rows.items() if name != "row_id"]
         if "row_id" in rows:
-            ids = rows["row_id"].tolist()
-            lines = (f"{_cell(name)},{line}" for name, line in zip(ids, lines, strict=True))
-        return [_encoded("\n".join(lines) + "\n")]
+            columns.insert(0, map(_cell, rows["row_id"].tolist()))
+        return [_encoded("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")]
+
+
+def _spelled(values: Array) -> Iterable[str]:
+    """Each row's cells. Labels are spelled already, and truth is 1 or 0."""
+    if values.dtype == object:
+        return list(values)
+    plain = (values.astype(np.int8) if values.dtype == bool else values).tolist()
+    return map(repr, plain) if values.ndim == 1 else (",".join(map(repr, row)) for row in plain)
 
 
 def _cell(name: int | str) -> str:

@@ -1,12 +1,10 @@
 """The values of one cross-validated model."""
 
-import re
 from typing import Any
 
 import numpy as np
 
 from dacv._data.formulas.design import Design
-from dacv._data.options import ModelColumns
 from dacv._math.covariance import Covariance
 from dacv._math.quantiles import Quantiles
 from dacv._math.types import Array
@@ -23,11 +21,6 @@ from dacv._results.values.terms import Terms
 
 def _unlisted(value: Any) -> Any:
     return np.array(value) if isinstance(value, list) else value
-
-
-def _without_entry(column: str) -> str:
-    """A column of lists is read whole."""
-    return re.sub(r"\[\d+\]$", "", column)
 
 
 class ResultValues:
@@ -227,33 +220,3 @@ class ResultValues:
     @property
     def _design(self) -> Design | None:
         return self._terms.design if self._terms else None
-
-    @property
-    def _columns(self) -> ModelColumns | None:
-        bears_gaps = self.settings.get("missing", "error") != "error"
-        if self._design:
-            return self._design.inputs(bears_gaps)
-        names = self.feature_names and self.feature_names[: self._n_inputs]
-        model = ModelColumns(names, self.settings["one_hot"], bears_gaps) if names else None
-        if model and (is_needed := self._needed_inputs) is not None:
-            columns = list(map(model.column_of, model.features))
-            needed = {_without_entry(columns[at]) for at in np.flatnonzero(is_needed)}
-            kept = (
-                name
-                for name, own in zip(names or [], columns, strict=True)
-                if _without_entry(own) in needed
-            )
-            encoded = [name for name in model.encoded if name in needed]
-            return ModelColumns(list(kept), encoded, bears_gaps)
-        return model
-
-    @property
-    def _needed_inputs(self) -> Array | None:
-        """Which inputs a prediction depends on, if an L1 penalty has left only some."""
-        if not self.l1_ratio or self.settings.get("missing") == "drop":  # any gap drops its row
-            return None
-        is_needed = self.coef[: self._n_inputs] != 0
-        if self._missing_effects is not None:
-            is_needed |= self._missing_effects != 0
-        is_needed[0] |= not is_needed.any()  # something must say how many rows there are
-        return np.asarray(is_needed)
