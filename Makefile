@@ -48,6 +48,7 @@ bench: $(VENV)/.all
 	$(BIN)/python -m benchmarks.speed $(DATA) $(BENCH_FLAGS)
 	$(if $(BENCH_FLAGS),,$(BIN)/python -m benchmarks.terms $(DATA))
 	$(if $(BENCH_FLAGS),,$(BIN)/python -m benchmarks.lasso.speed $(DATA))
+	$(if $(BENCH_FLAGS),,$(BIN)/python -m benchmarks.handover $(DATA))
 
 clean:
 	rm -rf $(VENV) $(FLOORS_VENV) $(NEWEST_VENV) build dist

@@ -118,7 +118,7 @@ def convert(
     """Stream data into a Zarr store that is quick to read, in bounded memory.
 
     Sparse data stays sparse, and feature names are kept. Every chunk is written with a checksum
-    and the store is marked complete, so that later damage is an error. With ``missing``, gaps are
+    and the store is marked complete, so that later damage is an error. With ``missing``, NaNs are
     stored as NaN, and the store remembers how a fit is to treat them.
 
     The current Dask client's workers share the job if they can reach the source, and `output` or
@@ -176,8 +176,8 @@ def store_data(
 
 
 def _checked(
-    features: list[str] | None, dtype: str | None, allow_gaps: bool, batch: Batch, row: int
+    features: list[str] | None, dtype: str | None, allows_missing: bool, batch: Batch, row: int
 ) -> Batch:
     X = batch.X if dtype is None else batch.X.astype(dtype, copy=False)
-    check_finite(X, row, features, allow_gaps=allow_gaps)
+    check_finite(X, row, features, allows_missing=allows_missing)
     return replace(batch, X=X)

@@ -124,7 +124,7 @@ def exact_loo(
         if not len(distinct):
             return np.zeros((0, *session.responses.family.outputs))
         refits = (lasso if model.l1_ratio else ridge).refit(session, given, distinct)
-        is_dropped = session.gaps.are_dropped(distinct, session.responses.table)
+        is_dropped = session.missing.are_dropped(distinct, session.responses.table)
         return np.asarray(np.where(per_row(is_dropped, refits.eta), np.nan, refits.eta)[order])
 
 

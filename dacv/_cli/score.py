@@ -40,12 +40,13 @@ def score(
     from dacv._results.display.plain import as_text
     from dacv._results.loading import as_result
     from dacv._results.scoring import held_out
+    from dacv._results.scoring.metrics import POOLED
     from dacv._results.scoring.new_rows import for_scoring
     from dacv._results.scoring.promise import Promise
     from dacv._results.values.columns import rows_left_in_store
 
     cluster, gates = ClusterOptions.take(options), Gates.take(options)
-    if metric in ("auc", "recall"):
+    if metric in POOLED:
         raise InputError(f"{metric} is not a mean of rows' losses. Use brier or log_loss.")
     with rows_left_in_store():
         model = as_result(result, options["storage_options"])

@@ -71,6 +71,7 @@ class Stream:
     runs: list[Run] = field(default_factory=list)
     formula: str | None = None
     partitions: Partitions | None = None
+    spellings: dict[str, str] = field(default_factory=dict)
 
     def has_rows(self, count: int) -> bool:
         """Whether it has just so many."""

@@ -57,6 +57,8 @@ class Dataset:
     #: The text of the formula that makes a model's columns from those of X.
     formula: str | None = None
     partitions: Partitions | None = None
+    #: How the table wrote the level of each feature whose name spells it otherwise.
+    spellings: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for source in (self.X, *(v for k, v in self.per_row.items() if k not in LABEL_INPUTS)):

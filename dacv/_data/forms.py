@@ -1,8 +1,8 @@
 """Group labels and times of any type, brought to one of a few forms without loss.
 
 A column is seen a batch at a time, so its form is the sum of its batches' forms. An array *in* a
-form is int64, float64, datetime64 or objects that are `str`. A gap is NaN, NaT or None, and makes
-integers objects.
+form is int64, float64, datetime64 or objects that are `str`. A missing value is NaN, NaT or
+None, and makes integers objects.
 """
 
 import contextlib
@@ -71,36 +71,36 @@ class Typed:
     #: Numbers or dates of one dtype, or else objects as `_scalar` gives them.
     values: Array
     places: Array | None
-    gaps: Array
+    absent: Array
 
     @classmethod
     def of(cls, role: str, given: Any, first_row: int = 0) -> Self:
         is_masked = isinstance(given, np.ma.MaskedArray)
         values = np.asarray(given.data) if is_masked else in_memory(given)
         values = (values.toarray() if hasattr(values, "toarray") else values).reshape(-1)
-        gaps = np.ma.getmaskarray(given).reshape(-1) if is_masked else np.zeros(len(values), bool)
+        absent = np.ma.getmaskarray(given).reshape(-1) if is_masked else np.zeros(len(values), bool)
         kind = values.dtype.kind
-        if kind == "u" and values[~gaps].max(initial=0) < 2**63:
+        if kind == "u" and values[~absent].max(initial=0) < 2**63:
             values, kind = values.astype(np.int64), "i"
         if kind in "bif" or (kind == "M" and role == "time"):
             form = Form.of_type(role, values.dtype)
             assert form is not None
-            if kind == "i" and ((values > 2**53) | (values < -(2**53)))[~gaps].any():
+            if kind == "i" and ((values > 2**53) | (values < -(2**53)))[~absent].any():
                 form = Form(role, frozenset(["long"]))
-            gaps = gaps | (values != values)
-            return cls(Form(role) if gaps.all() else form, values, None, gaps)
+            absent = absent | (values != values)
+            return cls(Form(role) if absent.all() else form, values, None, absent)
         # Plain text and plain integers are usual, and need not be sorted out one by one.
-        types = set(map(type, values[~gaps].tolist())) if kind in "OUT" else set()
+        types = set(map(type, values[~absent].tolist())) if kind in "OUT" else set()
         if types == {str} and role == "groups":
-            words = objects(list(map(tidy, np.where(gaps, "", values).tolist())))
-            gaps = words == ""
-            form = Form(role, frozenset(() if gaps.all() else ["text"]))
-            return cls(form, words, np.arange(len(words)), gaps)
+            words = objects(list(map(tidy, np.where(absent, "", values).tolist())))
+            absent = words == ""
+            form = Form(role, frozenset(() if absent.all() else ["text"]))
+            return cls(form, words, np.arange(len(words)), absent)
         if types == {int}:
             with contextlib.suppress(OverflowError):
-                integers = np.where(gaps, 0, values).astype(np.int64)
-                return cls.of(role, np.ma.masked_array(integers, gaps))
-        distinct, places = factorize(values, gaps)
+                integers = np.where(absent, 0, values).astype(np.int64)
+                return cls.of(role, np.ma.masked_array(integers, absent))
+        distinct, places = factorize(values, absent)
         scalars = [_scalar(role, value) for value in distinct]
         kinds = {_kind(value) for value in scalars if value is not None}
         if role == "time" and "text" in kinds:
@@ -109,8 +109,8 @@ class Typed:
                 f"time is {scalars[places[row]][:40]!r} at row {first_row + row} (counting from "
                 f"0), which is not a number or a date. {_DATE_REMEDY}"
             )
-        gaps = np.array([value is None for value in scalars], bool)[places]
-        return cls(Form(role, frozenset(kinds)), objects(scalars), places, gaps)
+        absent = np.array([value is None for value in scalars], bool)[places]
+        return cls(Form(role, frozenset(kinds)), objects(scalars), places, absent)
 
     def cast(self, form: Form | None = None) -> Array:
         """In this form, which must cover the batch's own."""
@@ -120,20 +120,20 @@ class Typed:
                 values, places = np.unique(values, return_inverse=True)
             if self.form.kinds != {"text"}:
                 values = objects([v if type(v) is str else _word(v) for v in values.tolist()])
-        elif self.gaps.all():
-            values, places = np.zeros(len(self.gaps), dtype), None
+        elif self.absent.all():
+            values, places = np.zeros(len(self.absent), dtype), None
         elif places is not None:
             values = _filled(values, dtype)
         elif dtype.kind == "M":
             values = dates.in_unit(values, dates.unit_of(dtype))
         else:
-            values = (np.where(self.gaps, 0, values) if self.gaps.any() else values).astype(
+            values = (np.where(self.absent, 0, values) if self.absent.any() else values).astype(
                 dtype, copy=False
             )
         values = values if places is None else values[places]
-        if self.gaps.any():
+        if self.absent.any():
             values = values.astype(object if dtype.kind == "i" else dtype)
-            values[self.gaps] = None  # which NumPy stores as NaN or NaT
+            values[self.absent] = None  # which NumPy stores as NaN or NaT
         return values
 
 
@@ -142,8 +142,8 @@ def objects(values: Any) -> Array:
     return np.fromiter(values, object, len(values))
 
 
-def factorize(values: Array, gaps: Array | None = None) -> tuple[list[Any], Array]:
-    """The distinct values, with None for those under `gaps`, and each row's place among them."""
+def factorize(values: Array, absent: Array | None = None) -> tuple[list[Any], Array]:
+    """The distinct values, with None for those under `absent`, and each row's place among them."""
     if values.dtype.kind in "Mm":  # whose `tolist` may give bare counts
         found, places = np.unique(values, return_inverse=True)
         distinct = list(found)
@@ -156,9 +156,9 @@ def factorize(values: Array, gaps: Array | None = None) -> tuple[list[Any], Arra
         else:
             distinct, index = list(seen), dict(zip(seen, range(len(seen)), strict=True))
             places = np.fromiter(map(index.__getitem__, items), np.intp, len(items))
-    if gaps is None or not gaps.any():
+    if absent is None or not absent.any():
         return distinct, places
-    used, places = np.unique(np.where(gaps, len(distinct), places), return_inverse=True)
+    used, places = np.unique(np.where(absent, len(distinct), places), return_inverse=True)
     return [*(distinct[place] for place in used[:-1]), None], places
 
 

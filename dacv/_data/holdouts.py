@@ -16,10 +16,10 @@ _FRACTION = np.uint64(0xA0761D6478BD642F)
 def _complete(raw: Columns, role: str, noun: str) -> Array:
     rows = raw["row"]
     typed = Typed.of(role, raw[role], int(rows[0]) if len(rows) else 0)
-    if typed.gaps.any():
+    if typed.absent.any():
         raise InputError(
-            f"{role} is missing at row {rows[np.argmax(typed.gaps)]} (counting from 0). Give that "
-            f'row a {noun}, or leave such rows out with missing="drop" (--missing drop).'
+            f"{role} is missing at row {rows[np.argmax(typed.absent)]} (counting from 0). Give "
+            f'that row a {noun}, or leave such rows out with missing="drop" (--missing drop).'
         )
     return typed.cast()
 

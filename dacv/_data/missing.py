@@ -15,51 +15,51 @@ from dacv._math import blocks
 from dacv._math.types import Array, Block, Columns, Totals
 
 
-def split_gaps(X: Block) -> tuple[Block, Block | None]:
+def split_missing(X: Block) -> tuple[Block, Block | None]:
     """X with zeros for its missing values, and a block that is 1 at those; None if it has none."""
     values = X.data if blocks.is_sparse(X) else X
-    gaps = np.isnan(values)
-    if not gaps.any():
+    absent = np.isnan(values)
+    if not absent.any():
         return X, None
     if not blocks.is_sparse(X):
-        return np.where(gaps, 0, X), gaps.astype(X.dtype)
-    marks = blocks.with_data(X, gaps * 1.0).copy()
+        return np.where(absent, 0, X), absent.astype(X.dtype)
+    marks = blocks.with_data(X, absent * 1.0).copy()
     marks.eliminate_zeros()
-    return blocks.with_data(X, np.where(gaps, 0.0, values)), marks
+    return blocks.with_data(X, np.where(absent, 0.0, values)), marks
 
 
 def tally_columns(part: Iterable[Block]) -> Totals:
     sums, counts = np.zeros((2, 1))
     for block in part:
-        X, gaps = split_gaps(block)
+        X, absent = split_missing(block)
         sums = sums + X.sum(axis=0, dtype=np.float64)
         counts = counts + (
-            np.zeros(X.shape[1]) if gaps is None else gaps.sum(axis=0, dtype=np.float64)
+            np.zeros(X.shape[1]) if absent is None else absent.sum(axis=0, dtype=np.float64)
         )
-    return {"sums": sums, "gaps": counts}
+    return {"sums": sums, "absent": counts}
 
 
 @dataclass(frozen=True)
 class Filling:
-    """Puts each column's own value in its gaps, and marks them in new columns."""
+    """Puts each column's own value where one is missing, and marks those in new columns."""
 
     values: Array
     marked: Array
 
     def __call__(self, block: Block) -> Block:
-        X, gaps = split_gaps(block)
+        X, absent = split_missing(block)
         if blocks.is_sparse(X):
-            gaps = sp.csr_array(X.shape) if gaps is None else gaps
+            absent = sp.csr_array(X.shape) if absent is None else absent
             return sp.hstack(
-                [X + gaps @ sp.diags_array(self.values), gaps[:, self.marked]], format="csr"
+                [X + absent @ sp.diags_array(self.values), absent[:, self.marked]], format="csr"
             )
-        if gaps is None:
+        if absent is None:
             return np.hstack([X, np.zeros((len(X), len(self.marked)), X.dtype)])
-        return np.hstack([X + gaps * self.values.astype(X.dtype), gaps[:, self.marked]])
+        return np.hstack([X + absent * self.values.astype(X.dtype), absent[:, self.marked]])
 
 
-def zero_gaps(block: Block) -> Block:
-    return split_gaps(block)[0]
+def zero_missing(block: Block) -> Block:
+    return split_missing(block)[0]
 
 
 def lacks_value(values: Array) -> Array:
@@ -74,8 +74,8 @@ def lacks_value(values: Array) -> Array:
 
 def incomplete_rows(part: Iterable[Block], raw: Columns) -> Columns:
     def rows_of(X: Block) -> Array:
-        gaps = split_gaps(X)[1]
-        return np.zeros(X.shape[0], bool) if gaps is None else np.asarray(gaps.sum(axis=1) > 0)
+        absent = split_missing(X)[1]
+        return np.zeros(X.shape[0], bool) if absent is None else np.asarray(absent.sum(axis=1) > 0)
 
     lacking = [np.concatenate(list(map(rows_of, part))), *map(lacks_value, raw.values())]
     return {"dropped": np.any(lacking, axis=0)}
@@ -112,12 +112,12 @@ def blanked(columns: Columns, rows: Columns) -> Columns:
 
 
 def check_finite(
-    X: Block, first_row: int, feature_names: list[str] | None, allow_gaps: bool = False
+    X: Block, first_row: int, feature_names: list[str] | None, allows_missing: bool = False
 ) -> None:
     values = X.data if blocks.is_sparse(X) else X
     if (
         np.isfinite(values).all()
-        or not (bad := np.isinf(values) if allow_gaps else ~np.isfinite(values)).any()
+        or not (bad := np.isinf(values) if allows_missing else ~np.isfinite(values)).any()
     ):
         return
     first = int(np.argmax(bad))
@@ -130,7 +130,7 @@ def check_finite(
         trouble = "NaN or missing"
         remedy = (
             'Fit the model with missing="drop" to leave such rows out, or with missing="indicator" '
-            "to fill in the mean of the column and mark the gap (--missing)."
+            "to fill in the mean of the column and mark where it was missing (--missing)."
         )
     raise InputError(
         f"X is {trouble} at row {first_row + row} (counting from 0), column "

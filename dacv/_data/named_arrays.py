@@ -35,8 +35,10 @@ def from_group(
         )
     if attributes["format_version"] > FORMAT_VERSION:
         raise InputError(f"{description} was converted by a later release. Upgrade dacv.")
+    data = from_container(container := ConvertedContainer(group, description), options, y)
     return replace(
-        from_container(ConvertedContainer(group, description), options, y),
+        data,
+        spellings=container.spellings(),
         first_index=attributes["first_index"],
         is_first_index_stated=attributes.get("first_index_stated", False),
         encoded=attributes["one_hot"],

@@ -59,7 +59,7 @@ class ModelColumns:
     features: list[str]
     encoded: list[str]
     #: Whether it was fitted with a way to treat missing numbers.
-    bears_gaps: bool = False
+    allows_missing: bool = False
     #: The factors of a formula, which new rows may hold as text though the fit's were numbers.
     factors: tuple[str, ...] = ()
 

@@ -1,7 +1,7 @@
 """The rows' names, of any type, as int64 or as objects that are `str`.
 
 A name is spelled the same whatever its neighbours are, so batches can be brought to one form
-later: text, unless all of them are integers. A gap is empty text.
+later: text, unless all of them are integers. A missing one is empty text.
 """
 
 import datetime
@@ -21,22 +21,25 @@ _NESTED = (tuple, list, dict, np.ndarray)
 
 
 def as_ids(given: Any) -> Array:
-    values, gaps = _unmasked(given)
+    values, absent = _unmasked(given)
     kind = values.dtype.kind
-    if kind in "iuf" and not gaps.any() and _are_integers(values):
+    if kind in "iuf" and not absent.any() and _are_integers(values):
         return values.astype(np.int64, copy=False)
     if kind == "M":
-        ids, gaps = np.datetime_as_string(values, "auto").astype(object), gaps | np.isnat(values)
+        ids, absent = (
+            np.datetime_as_string(values, "auto").astype(object),
+            absent | np.isnat(values),
+        )
     else:
         # Python's own floats would spell a float32 with digits that it never had.
         items = list(values) if kind in "fm" else values.tolist()
         if not _are_plain_text(items):
             items = list(map(_id, items))
-            if not gaps.any() and all(type(item) is int for item in items):
+            if not absent.any() and all(type(item) is int for item in items):
                 return np.array(items, np.int64)
             items = list(map(str, items))
         ids = objects(items)
-    ids[gaps] = ""
+    ids[absent] = ""
     return ids
 
 
@@ -63,7 +66,7 @@ def name_of_levels(names: list[Any]) -> str | None:
     return None if None in names else ", ".join(map(str, names))
 
 
-def refuse_gaps(ids: Array, first_row: int, name: str | None) -> None:
+def refuse_missing(ids: Array, first_row: int, name: str | None) -> None:
     if ids.dtype == object and not all(words := list(map(str.strip, ids.tolist()))):
         raise InputError(
             f"row_id{f' ({name!r})' if name else ''} is missing at row "

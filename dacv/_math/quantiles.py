@@ -127,11 +127,6 @@ class Quantiles:
             typical_weight=float(np.median(weight)) if is_weighted else None,
         )
 
-    @property
-    def is_weighted(self) -> bool:
-        """Whether an interval depends on the weight of its row."""
-        return self.typical_weight is not None
-
     def _tail(self, level: Any) -> float:
         """The share of the rows that may fall beyond one end."""
         if (

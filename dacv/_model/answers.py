@@ -35,8 +35,13 @@ class Answer(ABC):
         """`z` has the offset in it."""
 
     @property
+    def typical_weight(self) -> float | None:
+        """Of the fitted rows, if the answer depends on a row's weight."""
+        return None
+
+    @property
     def needs_weights(self) -> bool:
-        return False
+        return self.typical_weight is not None
 
     def doubts(self) -> Iterable[DacvWarning]:
         return ()
@@ -105,8 +110,8 @@ class Interval(_FromQuantiles):
     """The two ends of a range for the response."""
 
     @property
-    def needs_weights(self) -> bool:
-        return self.quantiles.is_weighted
+    def typical_weight(self) -> float | None:
+        return self.quantiles.typical_weight
 
     def _of_complete(self, z: Array, weight: Array | float) -> Array:
         return self.quantiles.interval(self.family, z, weight, self.confidence_level)
@@ -133,8 +138,8 @@ class Several(Answer):
         return rows
 
     @property
-    def needs_weights(self) -> bool:
-        return any(answer.needs_weights for answer in self.fields.values())
+    def typical_weight(self) -> float | None:
+        return next(filter(None, (answer.typical_weight for answer in self.fields.values())), None)
 
     def doubts(self) -> Iterable[DacvWarning]:
         return (doubt for answer in self.fields.values() for doubt in answer.doubts())
@@ -143,7 +148,8 @@ class Several(Answer):
 def doubts_of(model: Parameters, data: Dataset, answer: Answer) -> Iterator[DacvWarning]:
     yield from doubts_about(model, data)
     if answer.needs_weights and "sample_weight" not in data.per_row:
-        yield absence(model, "sample_weight")
+        lack, typical = absence(model, "sample_weight"), answer.typical_weight
+        yield DacvWarning(f"{lack} The median weight of the fitted rows was {typical:.3g}.")
     yield from answer.doubts()
 
 

@@ -73,16 +73,16 @@ class Parameters:
     @cached_property
     def columns(self) -> ModelColumns | None:
         """What must be read from a table of new rows."""
-        bears_gaps, names = self.missing != "error", self.input_names
+        allows_missing, names = self.missing != "error", self.input_names
         if self.design:
-            return self.design.inputs(bears_gaps)
-        model = ModelColumns(names, self.one_hot, bears_gaps) if names else None
+            return self.design.inputs(allows_missing)
+        model = ModelColumns(names, self.one_hot, allows_missing) if names else None
         if model is None or self.needed_inputs is None:
             return model
         columns = [_without_entry(model.column_of(name)) for name in names]
         needed = {columns[at] for at in np.flatnonzero(self.needed_inputs)}
         kept = [name for name, own in zip(names, columns, strict=True) if own in needed]
-        return ModelColumns(kept, [name for name in self.one_hot if name in needed], bears_gaps)
+        return ModelColumns(kept, [name for name in self.one_hot if name in needed], allows_missing)
 
     @cached_property
     def needed_inputs(self) -> Array | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dacv._data.arrays.libsvm import column_shift
 from dacv._data.dataset import Dataset
-from dacv._data.missing import check_finite, split_gaps
+from dacv._data.missing import check_finite, split_missing
 from dacv._data.names import listed
 from dacv._data.selections import Features
 from dacv._errors import DacvWarning, InputError, warn
@@ -73,18 +73,18 @@ class Predictor:
         if self.of_design:
             if not np.isfinite(product := self.of_design(X)).all():
                 check_finite(
-                    X, first_row, self.feature_names, allow_gaps=self.of_design.allows_missing
+                    X, first_row, self.feature_names, allows_missing=self.of_design.allows_missing
                 )
             return product
         product, effects = blocks.times(X, self.coef), self.missing_effects
         if np.isfinite(product).all():
             return product
-        check_finite(X, first_row, self.feature_names, allow_gaps=effects is not None)
-        X, gaps = split_gaps(X)
-        if gaps is None:
+        check_finite(X, first_row, self.feature_names, allows_missing=effects is not None)
+        X, absent = split_missing(X)
+        if absent is None:
             return product
-        has_gaps = gaps.sum(axis=1).reshape(-1, 1) > 0
-        return np.asarray(X @ self.coef + np.where(has_gaps, gaps @ effects, 0.0))
+        has_missing = absent.sum(axis=1).reshape(-1, 1) > 0
+        return np.asarray(X @ self.coef + np.where(has_missing, absent @ effects, 0.0))
 
 
 def _align(model: Parameters, data: Dataset) -> tuple[Array | None, Array]:

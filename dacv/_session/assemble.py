@@ -143,7 +143,7 @@ def result_of(
             "first_index": session.data.first_index,
             "one_hot": session.data.encoded,
             "missing": session.data.missing,
-            **session.gaps.report,
+            **session.missing.report,
             **session.data.prior_use,
             **({"columns_like_codes": session.codes} if session.codes else {}),
             "coef_given": fitted.is_given,
@@ -170,8 +170,8 @@ def result_of(
         rows,
         coef=coef,
         spectrum=fitted.spectrum / problem.total_weight,
-        feature_names=session.gaps.feature_names,
-        missing_effects=session.gaps.effects(coef),
+        feature_names=session.missing.feature_names,
+        missing_effects=session.missing.effects(coef),
         feature_scales=session.survey.spread,
         refit_rows=fitted.refit_rows,
         audit=audit,
@@ -203,7 +203,7 @@ def _row_values(session: Session, evaluation: Validated) -> RowValues:
     reader, ranges = session.reader, spans(session.reader.plan.parts)
     table = reader.taken_from(session.workspace.engine, evaluation.by_row())
     table = session.responses.with_exposure(table)
-    table = session.splitting.with_columns(session.gaps.blank(table), session.gaps.dropped)
+    table = session.splitting.with_columns(session.missing.blank(table), session.missing.dropped)
     if (names := session.data.row_id) is not None:
         cuts = Table.of(reader.backend, [names.cut(*rows) for rows in ranges])
         table = table.map("collect", _named, Table.of(reader.backend, ranges), cuts)

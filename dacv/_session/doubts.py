@@ -43,7 +43,7 @@ def doubts_about_choice(
     if (
         len(points) > 1
         and best == max(points)
-        and session.penalties.n_free < session.gaps.n_features
+        and session.penalties.n_free < session.missing.n_features
     ):
         yield DacvWarning(
             f"The best lam, {best:g}, is at the edge: it is the largest tried. Try larger ones; if "

@@ -49,7 +49,9 @@ def plan_job(
     )
     # In one process, the exchanges that bring groups together hold every row's values at once.
     may_spill = resources.is_cluster or "groups" not in data.per_row
-    copies = 1 if data.missing == "error" else 2  # for a moment, with its gaps and without
+    copies = (
+        1 if data.missing == "error" else 2
+    )  # for a moment, with its missing values and without
     plan = partial(
         make_plan, data.X, resources, row_state=row_state, may_spill=may_spill, copies=copies
     )

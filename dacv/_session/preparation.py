@@ -27,8 +27,8 @@ from dacv._results.values.columns import is_held_in_memory
 from dacv._results.values.levels import Levels
 from dacv._session.codes import columns_like_codes
 from dacv._session.designing import learn_design
-from dacv._session.gaps import treat_gaps
 from dacv._session.levels import level_weights
+from dacv._session.missing import treat_missing
 from dacv._session.notes import Notes
 from dacv._session.penalties import Penalties
 from dacv._session.planning import is_lopsided, plan_job, route_for, with_penalties
@@ -85,8 +85,8 @@ def _prepare(
 
     reader = Engine(data, backend, plan, progress)
     reader.passes = passes
-    gaps, raw = treat_gaps(reader, data)
-    penalties = penalties.with_copies(gaps.marked)
+    treated, raw = treat_missing(reader, data)
+    penalties = penalties.with_copies(treated.marked)
     responses = prepare_responses(raw, model, notes, data)
     splitting = Splitting.of(reader, raw, responses, request)
     notes.add(splitting.check_classes(responses))
@@ -95,7 +95,7 @@ def _prepare(
         Penalty(model.fit_intercept, model.standardize, penalties.factors, penalties.scalable),
         n_rows=data.X.shape[0],
         wants_checksum=output is not None,
-        feature_names=gaps.feature_names,
+        feature_names=treated.feature_names,
     )
     suspects = columns_like_codes(features, design, data.X.shape[0])
     found, codes, weights = reader.run(
@@ -137,7 +137,7 @@ def _prepare(
         request,
         output,
         notes,
-        gaps,
+        treated,
         responses,
         splitting,
         reader,
@@ -147,7 +147,7 @@ def _prepare(
         found,
         penalties,
         codes,
-        Levels(weights),
+        Levels(weights, data.spellings),
     )
     _ = session.errors_wanted  # a list that is wrong must not wait for the fit to be refused
     return session if lams is None else session.at(lams)

@@ -99,7 +99,7 @@ def prepare_responses(raw: Table, model: Model, notes: Notes, data: Dataset) -> 
 
 
 def most_classes(raw: Table, family: Family, data: Dataset) -> int:
-    """Without reading X, whose gaps may yet drop every row of a class."""
+    """Without reading X, whose missing values may yet drop every row of a class."""
     _check_inputs(data, family)
     survey = _survey_given_labels if data.missing == "drop" else survey_labels
     labels = replace(raw.reduce("check", survey)["labels"], rows=data.X.shape[0])

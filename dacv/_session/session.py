@@ -24,7 +24,7 @@ from dacv._math.types import Array
 from dacv._results.values.levels import Levels
 from dacv._session.bundles import wanted_columns
 from dacv._session.covariates import Covariates
-from dacv._session.gaps import Gaps
+from dacv._session.missing import Treatment
 from dacv._session.notes import Notes
 from dacv._session.penalties import Penalties
 from dacv._session.request import GivenFit, Request
@@ -45,7 +45,7 @@ class Session:
     request: Request
     output: Output | None
     notes: Notes
-    gaps: Gaps
+    missing: Treatment
     responses: Responses
     splitting: Splitting
     #: Reads X, and counts the passes.
@@ -96,7 +96,7 @@ class Session:
     @property
     def features(self) -> Features:
         """The model's columns, with any indicators of missing values."""
-        return Features(self.gaps.n_features, self.gaps.feature_names, self.data.encoded)
+        return Features(self.missing.n_features, self.missing.feature_names, self.data.encoded)
 
     @property
     def design(self) -> Design | None:
@@ -106,7 +106,7 @@ class Session:
     def errors_wanted(self) -> Array | None:
         """A mask of the columns that get standard errors, as a formula's do by default."""
         if (asked := self.request.standard_errors) is None:
-            return np.ones(self.gaps.n_features, bool) if self.design else None
+            return np.ones(self.missing.n_features, bool) if self.design else None
         return wanted_columns(asked, self.features, self.penalties.terms, self.job.route)
 
     @property
@@ -143,7 +143,7 @@ class Session:
 
     def fit(self, given: GivenFit | None) -> Fit:
         if given:
-            given.check_shape(self.responses.family.outputs, self.gaps.n_features)
+            given.check_shape(self.responses.family.outputs, self.missing.n_features)
             return self.workspace.adopt(self.lam, given.coef, given.intercept)
         problem = self.workspace.problem(self.lam)
         return self.run(fit_model(self.job, problem, None, self.checkpoint))

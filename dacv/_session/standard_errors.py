@@ -62,7 +62,7 @@ class _Errors:
     def _is_by_rows(self) -> Array:
         """For each place. Only its own rows can vouch for a column that lies in one group."""
         session, kept = self._session, self._space.narrowed.kept
-        found = np.full(session.gaps.n_features, self._draws is None)
+        found = np.full(session.missing.n_features, self._draws is None)
         if self._draws:
             confined = session.reader.run(confined_columns(self._draws[0]))
             found[slice(None) if kept is None else kept] = confined

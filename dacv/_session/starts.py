@@ -47,11 +47,11 @@ class EarlierFit:
 
     def _matched(self, session: Session) -> tuple[Array, Any] | None:
         """Its coefficients and intercept, for today's features and classes or responses."""
-        earlier, gaps, responses = self.result, session.gaps, session.responses
+        earlier, today, responses = self.result, session.missing, session.responses
         family, record = responses.family, earlier._record
         if (earlier.family, bool(record.n_outputs)) != (family.name, bool(family.outputs)):
             return None
-        coef = _by_name(earlier.coef, earlier.feature_names, gaps.feature_names, gaps.n_features)
+        coef = _by_name(earlier.coef, earlier.feature_names, today.feature_names, today.n_features)
         intercept: Any = earlier.intercept * session.request.model.fit_intercept
         if coef is not None and family.outputs:
             names = record.classes or record.targets, responses.labels or responses.targets

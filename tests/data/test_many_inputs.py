@@ -21,7 +21,7 @@ from dacv._data.missing import blanked
 from dacv._engine.engine import Engine, current_backend
 from dacv._engine.plan import make_plan
 from dacv._engine.progress import Progress
-from dacv._session.gaps import treat_gaps
+from dacv._session.missing import treat_missing
 from dacv._session.notes import Notes
 from dacv._session.responses import prepare_responses
 from tests.support import ROOT
@@ -44,7 +44,7 @@ def prepared(source, family="gaussian", **options):
     data, backend, notes = dacv.open_data(source, **options), current_backend(), Notes()
     reader = Engine(data, backend, make_plan(data.X, backend.resources()), Progress())
     model = check_model(family, None, None, True, False, None)
-    responses = prepare_responses(treat_gaps(reader, data)[1], model, notes, data)
+    responses = prepare_responses(treat_missing(reader, data)[1], model, notes, data)
     parts = responses.table.gather("collect")
     return responses, {k: np.concatenate([part[k] for part in parts]) for k in parts[0]}, notes
 

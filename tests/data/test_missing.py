@@ -79,7 +79,7 @@ def test_indicators_match_scikit_learn_in_the_fit_and_in_predictions(form, hessi
     assert_same_result(dacv.loo(form(X), CASE.y, missing="indicator", **fit, **options), expected)
 
 
-def test_exact_loo_and_tune_treat_gaps_alike(client):
+def test_exact_loo_and_tune_treat_missing_alike(client):
     eta = dacv.exact_loo(X, CASE.y, [20, 0], missing="drop", **MODEL)
     assert_allclose(eta, [dacv.exact_loo(X[COMPLETE], CASE.y[COMPLETE], [0], **MODEL)[0], np.nan])
     path = dacv.tune(X, CASE.y, family="logistic", missing="drop")

@@ -193,3 +193,17 @@ def test_results_of_format_5_and_data_of_format_4_remember_their_terms(tmp_path)
     lasso = dacv.load(tmp_path / "lasso.zarr")
     assert (lasso.best.l1_ratio, lasso.n_nonzeros.tolist()) == (1, expected["n_nonzeros"])
     np.testing.assert_allclose(lasso.coefs.toarray()[lasso.lams == lasso.lam][0], lasso.coef)
+
+
+def test_results_of_format_6_and_data_of_format_5_remember_errors_and_spellings(tmp_path):
+    shutil.unpack_archive(RELEASED / "format-6.tar.gz", tmp_path, filter="data")
+    expected = json.loads((tmp_path / "expected.json").read_text())
+    path, data = dacv.load(tmp_path / "tuning.zarr"), tmp_path / "data.zarr"
+    again = dacv.loo(data, family="poisson", lam=path.lam)
+    for result in (path.best, again):
+        table = result.coefficients(base="heaviest")
+        assert table["level"].dropna().tolist() == expected["levels"]
+        np.testing.assert_allclose(table["se"], expected["se"], rtol=1e-4)
+        assert result.dispersion == pytest.approx(expected["dispersion"], rel=1e-4)
+    assert path.predict_interval(data).compute()[:5].tolist() == expected["intervals"]
+    assert path.best.metric("gini").value == pytest.approx(expected["gini"])

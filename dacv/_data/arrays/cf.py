@@ -177,9 +177,9 @@ class _Times(_Decoded):
 
     def read(self, start: int, stop: int) -> Any:
         counts = super().read(start, stop)
-        gaps, counts = np.ma.getmaskarray(counts), np.ma.filled(counts, 0)
+        absent, counts = np.ma.getmaskarray(counts), np.ma.filled(counts, 0)
         dates = counts.astype(self.dtype) if self._unit else self._by_xarray(counts)
-        dates[gaps] = np.datetime64("NaT", "ns")
+        dates[absent] = np.datetime64("NaT", "ns")
         return dates
 
     def _by_xarray(self, counts: Array) -> Array:

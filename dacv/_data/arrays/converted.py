@@ -33,6 +33,16 @@ class ConvertedContainer(ZarrContainer):
     def spelling(self, name: str, role: str) -> Any:
         return self._names_of.get(self.resolve(name, role))
 
+    def spellings(self) -> dict[str, str]:
+        """See `Dataset`."""
+        if not self.has("spelling"):
+            return {}
+        names, written = (self.column(name) for name in ("feature", "spelling"))
+        pairs = zip(
+            *(each.read(0, each.shape[0]).tolist() for each in (names, written)), strict=True
+        )
+        return {name: text for name, text in pairs if text}
+
     def recall(self, remembered: Roles) -> Roles:
         """Its inputs are used in the parts that they were converted for."""
         return {role: name for role, name in remembered.items() if role in ("target", ROW_ID)}

@@ -10,7 +10,7 @@ from dacv._data.arrays.lazy import DaskSource
 from dacv._data.arrays.settled import Settled
 from dacv._data.forms import Form
 from dacv._data.options import ROW_ID
-from dacv._data.row_ids import as_ids, as_text, refuse_gaps
+from dacv._data.row_ids import as_ids, as_text, refuse_missing
 from dacv._data.sources import MemorySource, Source
 from dacv._data.workers import Hire, nobody
 from dacv._errors import InputError
@@ -45,12 +45,12 @@ class _OwnText(RowIds):
 
 
 def asked_ids(source: Source, name: str | None, hire: Hire) -> Source:
-    """They are read once now, so that a gap is found before any work is done."""
+    """They are read once now, so that a missing one is found before any work is done."""
     if not source.shape or source.shape[1:] not in ((), (1,)):  # which `Dataset` refuses
         return source
     if isinstance(source, MemorySource):
         held = MemorySource(as_ids(source.array))
-        refuse_gaps(held.array, 0, name)
+        refuse_missing(held.array, 0, name)
         held.dimensions = source.dimensions
         return held
     return RowIds.of(source, _holds_text(source, partial(_checked_is_text, name), hire))
@@ -69,7 +69,7 @@ def _is_text(values: Any, first_row: int) -> bool:
 
 
 def _checked_is_text(name: str | None, values: Any, first_row: int) -> bool:
-    refuse_gaps(ids := as_ids(values), first_row, name)
+    refuse_missing(ids := as_ids(values), first_row, name)
     return bool(ids.dtype == object)
 
 
@@ -84,4 +84,4 @@ def _holds_text(source: Source, is_text: Any, hire: Hire) -> bool:
     answers: Iterable[bool] = map(ask, starts)
     if source.is_stored and len(starts) > 1:
         answers = hire(8 * source.shape[0]).map("read names", ask, starts)
-    return sum(answers) > 0  # all of them, for the gaps
+    return sum(answers) > 0  # all of them, for any that is missing

@@ -53,7 +53,7 @@ def array_source(values: Any, name: str, warnings: list[DacvWarning]) -> Source:
                 _warn_if_encoded(stored, name, warnings)
         return DaskSource(values)
     try:
-        # A list with a gap in its labels must not become the text "nan".
+        # A list with a missing label must not become the text "nan".
         mixed = isinstance(values, list | tuple) and any(isinstance(v, str) for v in values)
         return MemorySource(in_memory(values, object if mixed else None))
     except ValueError:

@@ -175,7 +175,7 @@ class Design:
     def feature_names(self) -> list[str]:
         return [name for piece in self.pieces for name in piece.names()]
 
-    def inputs(self, bears_gaps: bool) -> ModelColumns:
+    def inputs(self, allows_missing: bool) -> ModelColumns:
         """What must be read from a table of new rows."""
         factors = {f.column: f for piece in self.pieces for f in piece.factors}
         numbers = [n.column for piece in self.pieces for n in piece.numbers]
@@ -183,7 +183,9 @@ class Design:
         encoded = [name for name, factor in factors.items() if factor.is_encoded]
         levels = [f"{name}={level}" for name in encoded for level in factors[name].levels]
         plain = dict.fromkeys([*numbers, *(name for name in factors if name not in encoded)])
-        return ModelColumns([*plain, *levels], encoded, bears_gaps, tuple(factors.keys() - numbers))
+        return ModelColumns(
+            [*plain, *levels], encoded, allows_missing, tuple(factors.keys() - numbers)
+        )
 
     def to_json(self) -> Any:
         return _plain(self)

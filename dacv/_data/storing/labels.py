@@ -13,8 +13,8 @@ from dacv._data.storing.chunks import StoredArray
 from dacv._math.types import Array
 from dacv._storage.arrays import CHUNK_ROWS
 
-#: A gap among integers. It is also NaT as a count.
-_GAP = int(np.iinfo(np.int64).min)
+#: A missing value among integers. It is also NaT as a count.
+_MISSING = int(np.iinfo(np.int64).min)
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,10 @@ class StoredForm:
     """It is the sum of its batches' forms."""
 
     form: Form
-    has_gaps: bool = False
+    has_missing: bool = False
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(self.form + other.form, self.has_gaps or other.has_gaps)
+        return type(self)(self.form + other.form, self.has_missing or other.has_missing)
 
     @classmethod
     def of(cls, role: str, values: Array, first_row: int) -> tuple[Self, Array]:
@@ -34,7 +34,7 @@ class StoredForm:
             ids = as_ids(values)
             return cls(Form(role, frozenset(["text" if ids.dtype == object else "int"]))), ids
         typed = Typed.of(role, values, first_row)
-        return cls(typed.form, bool(typed.gaps.any())), typed.cast()
+        return cls(typed.form, bool(typed.absent.any())), typed.cast()
 
     def array(self) -> StoredArray:
         dtype = self.form.dtype
@@ -50,7 +50,7 @@ class StoredForm:
         typed = Typed.of(form.role, values)
         values = typed.cast(form)
         if values.dtype == object:
-            values = np.where(typed.gaps, "" if dtype.kind == "O" else _GAP, values)
+            values = np.where(typed.absent, "" if dtype.kind == "O" else _MISSING, values)
         return values.view(np.int64) if dtype.kind == "M" else values
 
     def _attributes(self) -> dict[str, Any]:
@@ -59,4 +59,4 @@ class StoredForm:
         if dtype.kind == "M":
             unit = dates.UNITS[dates.unit_of(dtype)]
             return {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
-        return {"_FillValue": _GAP} if dtype.kind == "i" and self.has_gaps else {}
+        return {"_FillValue": _MISSING} if dtype.kind == "i" and self.has_missing else {}

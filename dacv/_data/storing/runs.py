@@ -12,7 +12,7 @@ import numpy as np
 from dacv._data.batches import Batch, Run
 from dacv._data.limits import check_shape
 from dacv._data.options import LABEL_INPUTS, ROW_ID
-from dacv._data.row_ids import refuse_gaps
+from dacv._data.row_ids import refuse_missing
 from dacv._data.storing.chunks import Filler, Fragment, StoredArray, require_seen
 from dacv._data.storing.labels import StoredForm
 from dacv._data.storing.template import ENTRIES, POINTERS, Template
@@ -90,7 +90,7 @@ class RunWriter:
             for role in (role for role in batch.per_row if role in LABEL_INPUTS):
                 form, values = StoredForm.of(role, batch.per_row[role], row)
                 if role == ROW_ID and self.is_indexed:
-                    refuse_gaps(values, row, self.row_id_name)
+                    refuse_missing(values, row, self.row_id_name)
                 written.forms[role] = written.forms.get(role, form) + form
                 fillers[role].keep(values)
             written.n_rows += batch.X.shape[0]

@@ -59,6 +59,7 @@ def stream_of(data: Dataset, hire: Hire) -> Stream:
         workers,
         runs,
         data.formula,
+        spellings=data.spellings,
     )
 
 

@@ -57,7 +57,7 @@ class Template:
             found = {"X": batch.X.toarray() if blocks.is_sparse(batch.X) else batch.X}
             if not np.can_cast(batch.X.dtype, self.arrays["X"].dtype, "same_kind"):
                 raise InputError(
-                    f"X begins with integers, and has gaps or fractions after row {row}. "
+                    f"X begins with integers, and has missing values or fractions after row {row}. "
                     'Pass dtype="float64" (--dtype float64).'
                 )
         return found | {

@@ -25,9 +25,7 @@ from dacv._storage.locations import Location
 from dacv._storage.output import NewStore
 from dacv._storage.staging import Staging
 
-FORMAT_VERSION = 4
-#: Data without a formula needs no more, and so stays open to earlier releases.
-_PLAIN_VERSION = 3
+FORMAT_VERSION = 5
 
 
 def write_stream(
@@ -159,6 +157,9 @@ def _create(group: zarr.Group, array: StoredArray, length: int) -> None:
 def _seal(group: zarr.Group, stream: Stream, template: Template) -> None:
     if stream.feature_names is not None:
         write_array(group, "feature", stream.feature_names, "feature")
+    if stream.spellings:
+        written = [stream.spellings.get(name, "") for name in stream.feature_names or ()]
+        write_array(group, "spelling", written, "feature")
     if stream.target_names is not None:
         write_array(group, "target", stream.target_names, "target")
     attributes: dict[str, Any] = {
@@ -173,4 +174,4 @@ def _seal(group: zarr.Group, stream: Stream, template: Template) -> None:
         attributes[ROW_ID] = {"name": stream.row_id_name, "is_index": stream.is_indexed}
     if stream.formula:
         attributes["formula"] = stream.formula
-    seal(group, "data", FORMAT_VERSION if stream.formula else _PLAIN_VERSION, attributes)
+    seal(group, "data", FORMAT_VERSION, attributes)

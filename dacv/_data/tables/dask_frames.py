@@ -201,6 +201,7 @@ def read_dask_frame(frame: Any, options: ReadOptions) -> Dataset | Stream:
         layout.feature_names,
         warnings=table.warnings,
         encoded=layout.encoded,
+        spellings=layout.spellings,
         partitions=Partitions(tuple(length for length, _ in digests), is_reordered=False),
         **layout.parts.naming,
     )

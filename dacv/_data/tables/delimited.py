@@ -46,9 +46,9 @@ class _File(Piece):
         scratch: object,
     ) -> None:
         self.location, self.description, self._encoding = location, description, options.encoding
-        # Elsewhere an empty row is only a gap in a spreadsheet's layout.
+        # Elsewhere an empty row is only space in a spreadsheet's layout.
         self._keeps_empty_rows = options.missing == "drop" or bool(
-            options.model and options.model.bears_gaps
+            options.model and options.model.allows_missing
         )
         self._scratch, self._places = scratch, list(dialect.names)
         self.fields = [spelled_field(name, dialect.decimal) for name in dialect.names.values()]

@@ -75,8 +75,8 @@ def _typed(array: Any) -> Any:
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     if pa.types.is_integer(array.type):
-        gaps = array.is_null().to_numpy(zero_copy_only=False)
-        return np.ma.masked_array(array.fill_null(0).to_numpy(), gaps)
+        absent = array.is_null().to_numpy(zero_copy_only=False)
+        return np.ma.masked_array(array.fill_null(0).to_numpy(), absent)
     if pa.types.is_date(array.type):
         return array.to_numpy(zero_copy_only=False).astype("M8[D]")
     if pa.types.is_nested(array.type) or pa.types.is_time(array.type):

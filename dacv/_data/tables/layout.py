@@ -274,6 +274,11 @@ class Layout:
         return [self.parts.names[i] for i in self.levels]
 
     @property
+    def spellings(self) -> dict[str, str]:
+        each = ((self.parts.names[i], levels.written) for i, levels in self.levels.items())
+        return {f"{name}={level}": text for name, own in each for level, text in own.items()}
+
+    @property
     def feature_names(self) -> list[str]:
         names, features = self.parts.names, []
         for i in self.parts.numeric:

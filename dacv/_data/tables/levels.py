@@ -57,9 +57,11 @@ class Levels:
     fitted: frozenset[str] | None = None
     #: Whether it is meant to have many levels, as the factor of a random effect is.
     may_be_many: bool = False
-    #: Whether the first level is a base, so that categories keep their order and a gap comes last.
+    #: Whether the first level is a base, so that categories keep their order, with missing last.
     is_ordered: bool = False
     names: list[str] = field(default_factory=list)
+    #: How the table wrote each level whose name differs from that.
+    written: dict[str, str] = field(default_factory=dict)
     _order: list[str] = field(default_factory=list)
     _spellings: dict[str, set[str]] = field(default_factory=dict)
     _codes: dict[str, int] = field(default_factory=dict)
@@ -108,6 +110,8 @@ class Levels:
             self.names.sort(key=lambda name: place.get(name, len(place)))
             self._order = []
         self._codes = {name: code for code, name in enumerate(self.names)}
+        first = {name: min(seen) for name, seen in sorted(self._spellings.items()) if seen}
+        self.written = {name: text for name, text in first.items() if text != name}
         warnings, self._spellings = list(map(DacvWarning, self._doubts(n_rows))), {}
         return warnings
 

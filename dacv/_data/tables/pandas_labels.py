@@ -20,7 +20,7 @@ def _values(values: Any) -> Array:
     if isinstance(values.dtype, np.dtype):
         return np.asarray(values)
     array = getattr(values, "array", values)
-    if hasattr(values.dtype, "categories"):  # as objects, integers beside a gap would be rounded
+    if hasattr(values.dtype, "categories"):  # as objects, integers beside a NaN would be rounded
         codes, categories = np.asarray(array.codes), _values(values.dtype.categories)
         if not len(categories):
             return np.full(len(codes), None)

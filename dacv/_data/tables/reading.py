@@ -122,6 +122,7 @@ def read_table(table: Table, options: ReadOptions) -> Dataset | Stream:
             layout.feature_names,
             warnings=table.warnings,
             encoded=layout.encoded,
+            spellings=layout.spellings,
             target_names=layout.parts.target_names,
             scratch=table.scratch,
             workers=table.workers,
@@ -142,6 +143,7 @@ def held_dataset(layout: Layout, whole: Batch, warnings: list[DacvWarning]) -> D
         layout.feature_names,
         warnings=warnings,
         encoded=layout.encoded,
+        spellings=layout.spellings,
         **layout.parts.naming,
     )
 

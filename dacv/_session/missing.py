@@ -16,7 +16,7 @@ from dacv._math.types import Array, Columns, Totals
 
 
 @dataclass(frozen=True)
-class Gaps:
+class Treatment:
     """What was done, and the columns of X afterwards."""
 
     n_features: int
@@ -63,13 +63,13 @@ def _pick(wanted: Array, rows: Columns) -> Totals:
     return {"is": [rows["dropped"][locate(wanted, rows["row"])[1]]]}
 
 
-def treat_gaps(reader: Engine, data: Dataset) -> tuple[Gaps, Table]:
-    """With the per-row inputs as they then are. From here on, the reader gives X without gaps."""
+def treat_missing(reader: Engine, data: Dataset) -> tuple[Treatment, Table]:
+    """With the per-row inputs as they then are. From here on, X has no missing values."""
     raw, width, names = reader.raw_responses(), data.X.shape[1], data.feature_names
     if data.missing == "error" or (
         data.formula and data.missing == "indicator"
     ):  # it fills its own
-        return Gaps(width, names), raw
+        return Treatment(width, names), raw
     reader.count_pass("missing values")
     if data.missing == "drop":
         dropped = reader.x.map("missing values", missing.incomplete_rows, raw)
@@ -79,18 +79,18 @@ def treat_gaps(reader: Engine, data: Dataset) -> tuple[Gaps, Table]:
                 'Every row has a missing value, so missing="drop" leaves none. Drop the columns '
                 'that are mostly empty, or use missing="indicator".'
             )
-        reader.transform(missing.zero_gaps)
+        reader.transform(missing.zero_missing)
         raw = dropped.map(
             "missing values", partial(missing.without_weight, found["donors"][0]), raw
         )
-        return Gaps(width, names, {"dropped_rows": found["dropped"]}, dropped=dropped), raw
+        return Treatment(width, names, {"dropped_rows": found["dropped"]}, dropped=dropped), raw
 
     totals = reader.x.reduce("missing values", missing.tally_columns)
-    means = np.nan_to_num(totals["sums"] / (data.X.shape[0] - totals["gaps"]), posinf=0, neginf=0)
-    filling = missing.Filling(means, np.flatnonzero(totals["gaps"]))
+    means = np.nan_to_num(totals["sums"] / (data.X.shape[0] - totals["absent"]), posinf=0, neginf=0)
+    filling = missing.Filling(means, np.flatnonzero(totals["absent"]))
     if len(filling.marked):
         reader.transform(filling)
     labels = [names[i] if names else str(i) for i in filling.marked]
     names = names and [*names, *(f"{label} (missing)" for label in labels)]
-    report = {"filled_columns": labels, "filled_values": int(totals["gaps"].sum())}
-    return Gaps(width + len(labels), names, report, filling), raw
+    report = {"filled_columns": labels, "filled_values": int(totals["absent"].sum())}
+    return Treatment(width + len(labels), names, report, filling), raw
