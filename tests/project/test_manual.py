@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import zarr
@@ -18,12 +19,22 @@ import dacv
 from dacv._cli import main
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TUTORIAL = ROOT / "docs/tutorial.md"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+#: Commands that a page may show and that no test can run: they install dacv, or run the tests.
+SETTING_UP = ("pip", "make")
 
 
-def blocks(page, language):
-    return "".join(re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+def blocks(page):
+    """The language and the content of each fenced block, in order."""
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def pages_with(*languages):
+    """Those that draw a report or start a cluster are slow."""
+    for page in PAGES:
+        if code := "".join(text for language, text in blocks(page) if language in languages):
+            marks = [pytest.mark.slow] if re.search(r"report|Client|--workers", code) else []
+            yield pytest.param(page, marks=marks, id=page.relative_to(ROOT).as_posix())
 
 
 def unnamed(names, page):
@@ -42,30 +53,50 @@ def run_python(*arguments, folder):
     return done
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python") and p != TUTORIAL], ids=lambda page: page.name
-)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    exec(blocks(page, "python"), {"__name__": "__main__"})
-    printed = capsys.readouterr().out
-    assert set(blocks(page, "text").splitlines()) <= set(printed.splitlines())
-
-
-@pytest.mark.slow
-def test_the_code_and_the_commands_of_the_tutorial_run(tmp_path, monkeypatch):
-    run_python("-c", blocks(TUTORIAL, "python"), folder=tmp_path)
-    monkeypatch.chdir(tmp_path)
-    for line in blocks(TUTORIAL, "sh").replace("\\\n", "").splitlines():
-        done = CliRunner().invoke(main, shlex.split(line)[1:])
+def run_commands(script):
+    for line in script.replace("\\\n", "").splitlines():
+        program, name, *words = shlex.split(line, comments=True)
+        if program in SETTING_UP:
+            continue
+        assert program == "dacv", line
+        if "://" in line:  # it names a cluster or a bucket of the reader's, so it is only parsed
+            main.commands[name].make_context(name, words)
+            continue
+        done = CliRunner().invoke(main, [name, *words])
         assert done.exit_code == 0, done.output
         assert "warning" not in done.output.lower()
-    assert "P5000" in Path("expected.csv").read_text()
+        print(done.stdout)
 
 
-def test_the_tutorial_prints_what_it_shows_on_real_data(real_data, monkeypatch):
+def lines(text):
+    return [line.rstrip() for line in text.splitlines() if line.strip()]
+
+
+@pytest.mark.parametrize("page", list(pages_with("python", "sh")))
+def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
+    """A `text` block shows lines of the output of the block before it, in their order."""
+    monkeypatch.chdir(tmp_path)
+    names, printed = {"__name__": "__main__"}, ""
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, names)
+        elif language == "sh":
+            run_commands(text)
+        elif language == "toml":  # its first line is a comment that names the file
+            Path(text.splitlines()[0].removeprefix("# ")).write_text(text)
+        elif language == "text":
+            rest = iter(lines(printed))
+            assert all(line in rest for line in lines(text)), f"The code printed:\n{printed}"
+        else:
+            assert language == "pycon"
+        printed = capsys.readouterr().out
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", list(pages_with("pycon")))
+def test_a_page_prints_what_it_shows_on_real_data(page, real_data, monkeypatch):
     monkeypatch.chdir(real_data)
-    failed, attempted = doctest.testfile(str(TUTORIAL), module_relative=False, encoding="utf-8")
+    failed, attempted = doctest.testfile(str(page), module_relative=False, encoding="utf-8")
     assert attempted
     assert not failed
 
@@ -166,3 +197,8 @@ def test_links_lead_to_a_file_and_its_heading():
     assert len(links) > 10
     assert not [path for path, _ in links if not path.exists()]
     assert not [(path, anchor) for path, anchor in links if anchor and anchor not in anchors(path)]
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"\]\((docs/[^)#]*\.md)", PAGES[0].read_text()))
+    assert listed == {page.relative_to(ROOT).as_posix() for page in PAGES[1:]}
