@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import json
 import os
 import re
 import shlex
@@ -164,13 +165,13 @@ def path():
     X = rng.standard_normal((240, 3))
     y = X[:, 0] + rng.logistic(size=240) > 0
     X[0, 1] = np.nan
-    rows = {"groups": np.arange(240) // 3, "row_id": np.arange(240)}
+    rows = {"groups": np.arange(240) // 3, "row_id": np.arange(240), "standard_errors": True}
     return dacv.tune(X, y, family="logistic", missing="indicator", audit=2, **rows)
 
 
 def test_the_reference_names_every_attribute(path):
     best = path.best
-    values = (path, best, best.audit, best.metric("auc"), dacv.compare(path, best))
+    values = (path, best, best.model, best.audit, best.metric("auc"), dacv.compare(path, best))
     names = {name for value in values for name in dir(value) if not name.startswith("_")}
     assert not unnamed(names, "reference.md")
 
@@ -181,6 +182,13 @@ def test_every_stored_field_is_described(path, tmp_path):
     best = curve["best"]
     names = {*curve, *curve.attrs, *best, *best.attrs["left_out"]}
     assert not unnamed(names | (best.attrs.keys() - dir(path.best)), "result-format.md")
+
+
+def test_every_field_of_a_saved_model_is_described(path, tmp_path):
+    path.model.save(tmp_path / "model.json")
+    model = json.loads((tmp_path / "model.json").read_text())
+    names = {*model, *model["quantiles"], *model["quantiles"]["bands"][0]}
+    assert not unnamed(names, "result-format.md")
 
 
 def anchors(page):
