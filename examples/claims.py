@@ -3,7 +3,8 @@
     python claims.py policies.csv renewals.csv
 
 The tables have the columns of the Belgian portfolio beMTPL97, from the R package CASdatasets.
-Without arguments it simulates them. It writes rating.csv, effects.png and expected.csv.
+Without arguments it simulates them. It writes the rating table to rating.csv, a report to
+tariff.html, the model to tariff.json, and the renewals' expected claims to expected.csv.
 """
 
 import sys
@@ -36,14 +37,21 @@ def simulate(path: str, first: int, count: int) -> None:
     table.assign(nclaims=rng.poisson(rate * table["expo"])).to_csv(path, index=False)
 
 
-def rating_table(model: dacv.Tuning) -> pd.DataFrame:
-    """A policy's rate is the base rate times the ratio of each of its values."""
-    tables = []
-    for term in model.terms().index:
-        effect = model.effect(term)
-        own = {"term": term, "value": effect.iloc[:, 0], "ratio": np.exp(effect["effect"])}
-        tables.append(pd.DataFrame(own | {"policy_years": effect["weight"]}))
-    return pd.concat(tables, ignore_index=True)
+def rating_table(model: dacv.Tuning) -> tuple[float, pd.DataFrame]:
+    """A policy's rate is the base rate times the ratio of each of its values.
+
+    In each factor, the level with the most exposure has a ratio of 1.
+    """
+    coefficients = model.coefficients(base="heaviest")
+    levels = coefficients[coefficients["term"].isin(["coverage", "fuel", "re(postcode)"])]
+    tables = [levels.rename(columns={"level": "value", "coef": "effect"})]
+    for column in ("ageph", "bm", "power"):
+        curve = model.effect(f"s({column})").rename(columns={column: "value"})
+        tables.append(curve.assign(term=f"s({column})"))
+    table = pd.concat(tables, ignore_index=True)
+    table[["ratio", "low", "high"]] = np.exp(table[["effect", "lower", "upper"]])
+    shown = table[["term", "value", "weight", "ratio", "low", "high"]]
+    return np.exp(coefficients.attrs["intercept"]), shown.rename(columns={"weight": "policy_years"})
 
 
 def price(policies: str, renewals: str) -> None:
@@ -54,12 +62,15 @@ def price(policies: str, renewals: str) -> None:
     simpler = MODEL.replace(" + (1|postcode)", "")
     print(dacv.compare(model, dacv.tune(policies, formula=simpler, family="poisson", row_id="id")))
 
-    rating_table(model).to_csv("rating.csv", index=False)
-    dacv.plot.effects(model)[0].figure.savefig("effects.png")
-    print(f"\nThe base rate is {np.exp(model.intercept):.4f} claims a year.")
+    base_rate, rating = rating_table(model)
+    rating.to_csv("rating.csv", index=False)
+    model.report("tariff.html", overwrite=True)
+    model.best.model.save("tariff.json", overwrite=True)
+    print(f"\nThe base rate is {base_rate:.4f} claims a year.")
 
-    expected = pd.read_csv(renewals, usecols=["id"])
-    expected["claims"] = model.predict(renewals).compute()
+    # Quoting needs only the small file.
+    table = pd.read_csv(renewals)
+    expected = table[["id"]].assign(claims=dacv.load("tariff.json").predict(table))
     expected.to_csv("expected.csv", index=False)
     print(f"Expect {expected['claims'].sum():,.0f} claims from {len(expected):,} renewals.")
 

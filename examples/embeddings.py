@@ -36,12 +36,10 @@ if __name__ == "__main__":
     print(result, end="\n\n")
 
     # Each row's probabilities are from the model without it, which cannot have learnt its label.
-    suspects = result.label_issues(10)
-    for row, chances in zip(suspects, result.prediction_loo[suspects].compute(), strict=True):
-        likeliest = result.classes[chances.argmax()]
-        print(f"Row {row} is labelled {labels[row]}, and is {chances.max():.0%} {likeliest}.")
+    suspects = result.suspect_labels(10)
+    print(suspects.round(2).to_string())
     if swapped is not None:
-        print(f"{np.isin(suspects, swapped).sum()} of these suspects had been swapped.")
+        print(f"{suspects.index.isin(swapped).sum()} of these suspects had been swapped.")
 
     # The classifier itself is fitted to all the rows, and takes any new embeddings.
-    print("\nIts first predictions:", *result.classes[result.predict(X[:3]).compute().argmax(1)])
+    print("\nIts first predictions:", *result.model.predict_label(X[:3]))

@@ -36,7 +36,7 @@ def check(path: str, label: str, donor: str | None = None) -> None:
     print(pd.Series(result.metric("recall").value, result.classes).round(2).to_string())
 
     found = result.to_pandas().set_index("row_id")  # obs_names came along unasked
-    found["likeliest"] = result.classes[result.eta_loo.argmax(axis=1).compute()]
+    found["likeliest"] = found["predicted_label"]
     found["label_probability"] = np.exp(-found["loss"])
     found["suspect"] = found["label_probability"] < 0.1
 
@@ -45,8 +45,7 @@ def check(path: str, label: str, donor: str | None = None) -> None:
         cells.obs[name] = found[name]
     cells.write_h5ad("checked.h5ad")
     print(f"\n{found['suspect'].sum()} cells are suspect. Those that least resemble their label:")
-    shown = cells.obs.iloc[result.label_issues(5)]
-    print(shown[[label, "likeliest", "label_probability"]].to_string())
+    print(result.suspect_labels(5).round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The examples that need no cluster give what was planted in their data."""
 
+import re
 import runpy
 import sys
 
@@ -23,7 +24,8 @@ def run(tmp_path, monkeypatch):
 
 def test_claims_become_a_rating_table_and_predictions(run, capsys):
     run("claims.py")
-    assert "Model a is better" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Model a is better" in printed
     ratio = pd.read_csv("rating.csv", index_col=["term", "value"]).ratio
     assert ratio["fuel"]["diesel"] / ratio["fuel"]["gasoline"] == pytest.approx(1.2, rel=0.05)
     assert ratio["s(ageph)"]["18.0"] / ratio["s(ageph)"]["55.0"] == pytest.approx(2, rel=0.15)
@@ -36,8 +38,8 @@ def test_claims_become_a_rating_table_and_predictions(run, capsys):
     for term in ("s(ageph)", "s(bm)", "s(power)", "re(postcode)"):
         column = renewals[term.partition("(")[2][:-1]]
         by_hand *= np.interp(column, ratio[term].index.astype(float), ratio[term])
-    base = (expected.claims / by_hand).to_numpy()
-    np.testing.assert_allclose(base, base[0], rtol=1e-3, equal_nan=False)
+    base_rate = float(re.search(r"The base rate is ([\d.]+)", printed)[1])
+    np.testing.assert_allclose(base_rate * by_hand, expected.claims, rtol=2e-3, equal_nan=False)
     assert expected.claims.sum() == pytest.approx(renewals.nclaims.sum(), rel=0.1)
 
 
@@ -63,7 +65,8 @@ def test_mislabelled_cells_are_marked_in_obs(run, capsys):
 
 def test_swapped_labels_are_found_among_embeddings(run, capsys):
     run("embeddings.py")
-    assert "suspects had been swapped" in capsys.readouterr().out
+    found = re.search(r"(\d+) of these suspects had been swapped", capsys.readouterr().out)
+    assert int(found[1]) >= 8
 
 
 def test_the_second_night_of_a_batch_finds_nothing_new(run, capsys, monkeypatch):
