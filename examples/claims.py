@@ -65,7 +65,7 @@ def price(policies: str, renewals: str) -> None:
     base_rate, rating = rating_table(model)
     rating.to_csv("rating.csv", index=False)
     model.report("tariff.html", overwrite=True)
-    model.best.model.save("tariff.json", overwrite=True)
+    model.model.save("tariff.json", overwrite=True)
     print(f"\nThe base rate is {base_rate:.4f} claims a year.")
 
     # Quoting needs only the small file.
