@@ -34,7 +34,7 @@ def test_claims_become_a_rating_table_and_predictions(run, capsys):
         pd.read_csv(name, index_col="id") for name in ("simulated-renewals.csv", "expected.csv")
     )
     by_hand = renewals.expo * renewals.fuel.map(ratio["fuel"])
-    by_hand *= renewals.coverage.str.lower().map(ratio["coverage"])
+    by_hand *= renewals.coverage.map(ratio["coverage"])
     for term in ("s(ageph)", "s(bm)", "s(power)", "re(postcode)"):
         column = renewals[term.partition("(")[2][:-1]]
         by_hand *= np.interp(column, ratio[term].index.astype(float), ratio[term])
