@@ -107,7 +107,7 @@ def compared(name: str, peer: str, ours: tuple, theirs: tuple) -> dict[str, obje
         "ratio": f"{theirs[0] / ours[0]:.3g}×",
         "dacv's test loss": f"{ours[1].mean():.6g}",
         "peer's": f"{theirs[1].mean():.6g}",
-        "gap in s.e.": f"{(ours[1].mean() - theirs[1].mean()) / error:+.3f}",
+        "loss difference, s.e.": f"{(ours[1].mean() - theirs[1].mean()) / error:+.3f}",
     }
 
 

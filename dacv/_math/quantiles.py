@@ -21,6 +21,8 @@ _TAILS += [0.125, 0.15, 0.2, 0.25, 0.3, 0.4]
 _SHARES = np.array([*_TAILS, 0.5, *(1 - tail for tail in reversed(_TAILS))])
 #: Fewer rows in a band would make its quantiles noisier than pooling bands makes them wrong.
 _MOST_BANDS, _LEAST_ROWS_IN_BAND = 10, 400
+#: No new row is taken to miss by more than this multiple of its band's greatest residual.
+_BEYOND = 1.5
 
 
 def residuals(family: Family, z: Array, y: Array, weight: Array) -> Array:
@@ -49,16 +51,22 @@ def _at(shares: Array, values: Array, share: float) -> Array:
     return np.asarray((1 - part) * values[..., above - 1] + part * values[..., above])
 
 
-def _edges(z: Array) -> Array:
-    """Between bands of about equal size. Rows with one prediction stay together."""
-    ordered, count = np.sort(z), min(len(z) // _LEAST_ROWS_IN_BAND, _MOST_BANDS)
-    cuts = [0]
+def _edges(z: Array, y: Array, weight: Array) -> Array:
+    """Between bands of about equal size, and only where y rises with the prediction.
+
+    Leaving a row out moves it away from its own y. That sorts rows which the model cannot tell
+    apart by their outcome, backwards, and a band of some of them would hold only like residuals.
+    """
+    from scipy.optimize import isotonic_regression  # slow to import, and no prediction needs it
+
+    order, count = np.lexsort((-y, z)), min(len(z) // _LEAST_ROWS_IN_BAND, _MOST_BANDS)
+    allowed, cuts = isotonic_regression(y[order], weights=weight[order]).blocks, [0]
     for wanted in np.arange(1, count) * len(z) // max(count, 1):
-        cut = int(ordered.searchsorted(ordered[wanted]))
+        cut = int(allowed[np.abs(allowed - wanted).argmin()])
         if min(cut - cuts[-1], len(z) - cut) >= _LEAST_ROWS_IN_BAND / 2:
             cuts.append(cut)
-    at = np.array(cuts[1:], int)
-    return np.asarray((ordered[at - 1] / 2 + ordered[at] / 2).clip(-1e300, 1e300))
+    ordered, at = z[order].clip(-1e300, 1e300), np.array(cuts[1:], int)
+    return np.unique(ordered[at - 1] / 2 + ordered[at] / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +81,7 @@ class Bands:
 
     @classmethod
     def of(cls, family: Family, z: Array, y: Array, weight: Array) -> Self:
-        edges, misses = _edges(z), residuals(family, z, y, weight)
+        edges, misses = _edges(z, y, weight), residuals(family, z, y, weight)
         band = edges.searchsorted(z)
         members = [band == each for each in range(len(edges) + 1)]
         at_limits = [[np.mean(y[own] == end) for end in family.limits] for own in members]
@@ -87,8 +95,14 @@ class Bands:
         with np.errstate(all="ignore"):
             mean, deviation = family.mean(z), np.sqrt(family.variance(z) / weight)
             found = mean[:, None] + np.where(misses == 0, 0.0, deviation[:, None] * misses)
+            farthest = mean[:, None] + _BEYOND * deviation[:, None] * self.values[:, [0, -1]][band]
         # An end just inside a limit would shut out all the rows that lie on it, such as zeros.
-        found = np.where(self.at_limits[band] > tail, family.limits, found.clip(*family.limits))
+        # A row of great weight cannot reach the limit, whatever the lighter ones did.
+        reaches = np.column_stack(
+            [farthest[:, 0] <= family.limits[0], farthest[:, 1] >= family.limits[1]]
+        )
+        is_at_limit = (self.at_limits[band] > tail) & reaches
+        found = np.where(is_at_limit, family.limits, found.clip(*family.limits))
         return np.where(np.isnan(z)[:, None], np.nan, found)
 
 

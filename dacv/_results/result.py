@@ -246,7 +246,7 @@ class Result(ModelTables, Predicting):
             ``1 - risk / null_risk``, and ``roles`` names the columns of the per-row inputs.
         """
         scalars = asdict(self._record)
-        del scalars["response_checksum"]
+        del scalars["response_checksum"], scalars["usual_dispersion"]
         scalars["explained"] = self._explained
         scalars |= {"known_risk": self.known_risk, "known_risk_se": self.known_risk_se}
         scalars |= {"l1_ratio": self.l1_ratio, "n_nonzero": self.n_nonzero}

@@ -13,11 +13,12 @@ from dacv._engine.plan import spans
 from dacv._engine.tables import Table
 from dacv._engine.tasks import concatenate
 from dacv._math.covariance import Covariance
+from dacv._math.families import Family
 from dacv._math.types import Array, Columns, Totals
 from dacv._results.result import Result
 from dacv._results.values.audit import Audit
 from dacv._results.values.columns import RowValues, is_held_in_memory
-from dacv._results.values.misses import dispersion_of, quantiles_of
+from dacv._results.values.misses import quantiles_of, squared_misses
 from dacv._results.values.record import PER_ROW, Record
 from dacv._results.values.terms import Terms
 from dacv._session.diagnosis import (
@@ -163,7 +164,7 @@ def result_of(
         roles=_roles(session.data),
         correction=correction and float(correction[0]),
         correction_error=correction and correction[1],
-        dispersion=None if has_labels else dispersion_of(rows, problem.family),
+        **({} if has_labels else _dispersions(rows, problem.family)),
     )
     return Result(
         record,
@@ -182,6 +183,12 @@ def result_of(
         # The model must outlive the cluster.
         quantiles=quantiles_of(rows, problem.family, has_labels) if rows.on_workers else None,
     )
+
+
+def _dispersions(rows: RowValues, family: Family) -> dict[str, Any]:
+    squares = squared_misses(rows, family)
+    tamed = None if family.outputs else float(squares.tamed_mean[0])
+    return {"dispersion": squares.mean.reshape(family.outputs).tolist(), "usual_dispersion": tamed}
 
 
 def _roles(data: Dataset) -> dict[str, Any]:

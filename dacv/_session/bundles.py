@@ -70,6 +70,14 @@ def bundles_of(
     return [*found, Bundle(np.flatnonzero(is_alone) + 1)]
 
 
+def columns_by_level(features: Features, design: Design | None) -> Iterator[Array]:
+    """The columns of each term that has its own for every level of some factors."""
+    if design:
+        pieces = zip(design.pieces, design.spans, strict=True)
+        yield from (np.arange(span.start, span.stop) for piece, span in pieces if piece.factors)
+    yield from (features.variables[name] for name in features.encoded if name in features.variables)
+
+
 def smallest_terms(terms: Terms, is_counted: Array, most: int) -> Array:
     """A mask of the columns of as many whole terms as have no more than `most` that count."""
     sizes = np.bincount(terms.term_of, is_counted, len(terms.names))

@@ -9,11 +9,12 @@ from dacv._algorithm.errors.pulls import Pulls, confined_columns, rows_left_out_
 from dacv._algorithm.errors.sandwich import by_solves, of_levels
 from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.hessians.levels import LevelHessian
+from dacv._data.names import listed
 from dacv._engine.tables import Table
 from dacv._errors import DacvWarning
 from dacv._math.covariance import Bundle, Covariance, products
 from dacv._math.types import Array
-from dacv._session.bundles import MOST_SOLVES, bundles_of, smallest_terms
+from dacv._session.bundles import MOST_SOLVES, bundles_of, columns_by_level, smallest_terms
 from dacv._session.session import Session
 
 #: Rows that are close in time are alike, so time is cut into this many runs, which are the draws.
@@ -59,14 +60,28 @@ class _Errors:
         return self._pulls(self._evaluation.by_row()).pooled(places, units, most), min(count, most)
 
     @cached_property
-    def _is_by_rows(self) -> Array:
-        """For each place. Only its own rows can vouch for a column that lies in one group."""
+    def _is_confined(self) -> Array:
+        """Whether each of the user's columns is zero outside one group or run of time."""
         session, kept = self._session, self._space.narrowed.kept
-        found = np.full(session.missing.n_features, self._draws is None)
+        found = np.full(session.missing.n_features, bool(self._draws))
         if self._draws:
             confined = session.reader.run(confined_columns(self._draws[0]))
             found[slice(None) if kept is None else kept] = confined
-        return np.append(self._draws is None, found)
+        return found
+
+    @cached_property
+    def _is_by_rows(self) -> Array:
+        """For each place. No other group says anything of a group's own effect, so its rows do."""
+        session = self._session
+        found = np.full(session.missing.n_features + 1, self._draws is None)
+        for columns in columns_by_level(session.features, session.design):
+            found[columns + 1] |= self._is_confined[columns].all()
+        return found
+
+    def unknowable(self, is_wanted: Array) -> Array:
+        """The free columns that one run of time holds. Their effects may be that run's luck."""
+        free = self._space.whole.free
+        return np.asarray(free[(is_wanted & self._is_confined)[free]])
 
     @property
     def _has_shortcut(self) -> bool:
@@ -80,8 +95,8 @@ class _Errors:
         *whole, alone = bundles_of(is_wanted, session.features, session.design, session.levels)
         loose = np.append(0, alone.places)[not self._problem.coordinates.has_intercept :]
         bundles = [*whole, Bundle(loose[by_rows[loose]]), Bundle(loose[~by_rows[loose]])]
-        shares = [(b, by_rows[b.places].mean()) for b in bundles if len(b.places)]
-        return [b for b, share in shares if share > 0.5], [b for b, share in shares if share <= 0.5]
+        kinds = [(b, by_rows[b.places].all()) for b in bundles if len(b.places)]
+        return [b for b, is_rows in kinds if is_rows], [b for b, is_rows in kinds if not is_rows]
 
     def affordable(self, is_wanted: Array) -> Array:
         """Leaves out the largest terms, where each of their columns would take a solve."""
@@ -151,6 +166,15 @@ def covariance_of(session: Session, evaluation: Evaluation) -> Covariance | None
     errors = _Errors(session, evaluation)
     if session.request.standard_errors is None:
         is_wanted = errors.affordable(is_wanted)
+    if len(unknowable := errors.unknowable(is_wanted)):
+        is_wanted[unknowable] = False
+        names = listed(map(session.features.name_of, unknowable), 5)
+        session.notes.add(
+            DacvWarning(
+                f"There is no standard error for {names}, which is zero outside one short span of "
+                "time. Its effect cannot be told from whatever else happened then."
+            )
+        )
     if not (found := list(errors.entries(is_wanted))):
         return None
     pairs, values = np.vstack([f[0] for f in found]), np.hstack([f[1] for f in found]).T

@@ -91,9 +91,9 @@ def test_over_groups_they_are_the_cluster_jackknife_with_students_margin(count):
 @pytest.mark.parametrize(
     ("family", "hessian", "shape", "options", "rtol"),
     [
-        ("poisson", "full", (150, 6), {"standardize": True}, 1e-5),
+        ("gamma", "full", (150, 6), {"standardize": True}, 1e-5),
         ("logistic", "gram", (40, 70), {}, 1e-5),
-        ("gamma", "gram", (40, 70), {"fit_intercept": False}, 1e-5),
+        ("gaussian", "gram", (40, 70), {"fit_intercept": False}, 1e-5),
         ("poisson", "gram", (40, 70), {"penalty_factor": np.arange(70) / 30}, 1e-5),
         ("gaussian", "sketch", (200, 30), {"penalty_factor": np.arange(30) / 15}, 0.02),
     ],
@@ -281,3 +281,37 @@ def test_a_cluster_gives_the_same_errors(policies, client):
 def test_errors_that_cannot_be_given_are_refused(options, message):
     with pytest.raises(dacv.InputError, match=message):
         dacv.tune(*drawn("gaussian", 30, 3)[:2], family="gaussian", **options)
+
+
+def test_levels_of_one_group_each_do_not_bring_row_errors_to_the_common_ones():
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(43), 30)
+    region = np.array([*"a" * 20, *"b" * 20, *"cde"])[groups]
+    frame = pd.DataFrame(
+        {"region": region, "y": rng.normal(size=43)[groups] + rng.normal(size=1290)}
+    )
+    options = {"one_hot": True, "groups": groups, "lam": 1e-4, "standard_errors": True}
+    table = dacv.loo(frame, family="gaussian", **options).coefficients({"region": "a"})
+    assert table["se"]["region=b"] == pytest.approx(np.sqrt(2 / 20), rel=0.3)
+
+
+def test_one_impossible_count_does_not_inflate_the_other_errors():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=2000), "g": rng.integers(0, 20, 2000)})
+    frame["y"] = rng.poisson(np.exp(-0.5 * frame.x))
+    options = {"formula": "y ~ x + (1|g)", "family": "poisson", "lam": 0.1}
+    before = errors(dacv.loo(frame, **options))
+    frame.loc[0, ["x", "y"]] = 40, 1
+    result = dacv.loo(frame, **options)
+    np.testing.assert_allclose(errors(result)[1:], before[1:], rtol=0.1)
+    assert result.dispersion > 1000
+    assert "but for a few rows" in result.summary()
+    assert "overdispersed" not in result.summary()
+
+
+def test_a_free_column_of_one_short_span_of_time_has_no_error():
+    X, y, _ = drawn("gaussian", 240, 1)
+    frame = pd.DataFrame({"x": X[:, 0], "y": y, "t": np.arange(240) // 20})
+    frame["sale"] = 1.0 * (frame.t == 1)
+    with pytest.warns(dacv.DacvWarning, match="no standard error for 'sale'"):
+        result = dacv.loo(frame, formula="y ~ x + sale", family="gaussian", time="t", folds=2)
+    assert np.isnan(errors(result)).tolist() == [False, True]

@@ -13,7 +13,7 @@ import dacv
 from dacv._math.families import Gaussian, Logistic, Multinomial, Poisson, Tweedie
 from dacv._math.quantiles import Quantiles
 from dacv._results.values import misses
-from tests.support.cautions import SMALLEST_LAM
+from tests.support.cautions import NO_BETTER_THAN_NULL, SMALLEST_LAM, tolerating
 
 
 def draws(kind, rng, n):
@@ -79,7 +79,7 @@ def test_a_sample_of_the_rows_does_not_depend_on_how_they_are_cut(monkeypatch):
     monkeypatch.setattr("dacv._results.values.columns.CHUNK_ROWS", 128)
     with dask.config.set({"dacv.band-size": "2kB"}):
         cut = dacv.loo(X, y, family="poisson", lam=0.01)._quantiles
-    assert whole.n_rows == 450
+    assert 400 < whole.n_rows <= 450
     np.testing.assert_allclose(cut.bands[0].values, whole.bands[0].values, atol=1e-6)
 
 
@@ -140,3 +140,40 @@ def test_poisson_counts_get_a_size_that_changes_nothing():
     assert result.risk == pytest.approx(dacv.loo(X, y, family="poisson", lam=1e-3).risk, rel=0.005)
     with pytest.raises(dacv.InputError, match="exact_loo needs the size as a number"):
         dacv.exact_loo(X, y, rows=[0], family="negative_binomial", size="auto", lam=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"lam": 1e-6}, {"lam": 1e3}, {"lam": 1e-6, "groups": np.arange(5000) // 5}]
+)
+def test_rows_that_the_model_cannot_tell_apart_are_not_banded_by_their_own_outcome(options):
+    rng = np.random.default_rng(0)
+    X = np.eye(3)[rng.integers(0, 3, 15_000)]
+    y = X @ [0, 1, 2] + rng.standard_normal(15_000)
+    ends = dacv.loo(X[:5000], y[:5000], family="gaussian", **options).model.predict_interval(
+        X[5000:]
+    )
+    assert np.mean((ends[:, 0] <= y[5000:]) & (y[5000:] <= ends[:, 1])) == pytest.approx(
+        0.9, abs=0.02
+    )
+
+
+def test_a_heavy_row_does_not_reach_the_zeros_of_light_ones():
+    rng, z = np.random.default_rng(0), np.full(3000, -2.0)
+    trials = np.exp(rng.uniform(0, 7, 3000)).astype(int)
+    found = Quantiles.of(
+        Logistic(), z, rng.binomial(trials, expit(z)) / trials, trials * 1.0, False
+    )
+    light, heavy = found.interval(Logistic(), z[:2], np.array([2.0, 1000.0]), 0.9)
+    assert light[0] == 0
+    np.testing.assert_allclose(
+        heavy, stats.binom.ppf([0.05, 0.95], 1000, expit(-2)) / 1000, atol=0.005
+    )
+
+
+def test_a_weak_model_does_not_seem_to_rank_backwards():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((2000, 1)), rng.poisson(1, 2000)
+    with tolerating(NO_BETTER_THAN_NULL):
+        result = dacv.loo(X, y, family="poisson", lam=100)
+    assert abs(result.metric("gini").value) < 0.06
+    assert result.metric("calibration_error").value < 0.2

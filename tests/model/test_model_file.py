@@ -11,9 +11,9 @@ import pytest
 
 import dacv
 from dacv._storage import files
-from tests.model.test_fitted_model import FEATURES, fit, heard
 from tests.support import ROOT
 from tests.support.commands import invoke
+from tests.support.models import FEATURES, fit, heard
 
 RELEASED = ROOT / "tests/released"
 _FRESH = """

@@ -97,3 +97,9 @@ def test_the_commands_carry_spellings_errors_and_the_size_through_converted_data
     assert table["se"].dropna().index.tolist() == ["town=aalst", "town=mclean", "town=new york"]
     assert table["coef"]["(intercept)"] == pytest.approx(result.intercept + result.coef[3])
     assert result.settings["size_estimated"]
+
+
+def test_a_base_does_not_silently_leave_an_interaction_behind(policies):
+    result = dacv.loo(policies, formula="y ~ town * cover", **MODEL)
+    with pytest.warns(dacv.DacvWarning, match="'town' is also in town:cover"):
+        result.coefficients({"town": "McLean"})

@@ -16,6 +16,7 @@ from dacv._algorithm.solvers.preconditioner import Preconditioner
 from dacv._engine.program import PER_ROW, Band, Program, scan, with_kernels
 from dacv._engine.tables import Table
 from dacv._math import blocks
+from dacv._math.dispersion import Squares
 from dacv._math.families import Family
 from dacv._math.hashing import row_uniforms
 from dacv._math.outputs import per_row
@@ -45,9 +46,8 @@ def _stepped_alone(family: Family, rows: Columns) -> Columns:
     return rows | {"eta_loo": rows["eta"] + np.where(np.isnan(step), 0.0, step)}
 
 
-def _mean_square(rows: Columns) -> Totals:
-    squares = rows["square"][rows["weight"] > 0]
-    return {"sum": np.atleast_1d(squares.sum(axis=0)), "rows": len(squares)}
+def _squares(rows: Columns) -> Totals:
+    return {"squares": Squares.of(rows["square"][rows["weight"] > 0])}
 
 
 def _pooled(units: Array | None, count: int, rows: Columns, places: Columns) -> Columns:
@@ -72,8 +72,7 @@ class Pulls:
     def of(cls, family: Family, has_labels: bool, rows: Table) -> Self:
         """From the columns of a result."""
         table = rows.map_rows("errors", partial(_pulls, family, has_labels))
-        totals = table.reduce_rows("errors", _mean_square)
-        return cls(table, totals["sum"] / totals["rows"])
+        return cls(table, table.reduce_rows("errors", _squares)["squares"].tamed_mean)
 
     def pooled(self, places: Table, units: Array | None, count: int) -> Self:
         """With a pool for each of these sorted units.

@@ -31,6 +31,7 @@ _MOST_TERMS = 40
 _WITHOUT_OWN_VARIANCE = ("gaussian", "gamma", "tweedie")
 #: Above this dispersion, a family's own 90% intervals cover under 80%.
 _OVERDISPERSED = 1.65
+_OF_A_FEW_ROWS = 1.5
 _ROLES = {"exposure": "exposure", "offset": "offset", "sample_weight": "weights"}
 
 
@@ -69,6 +70,8 @@ def _dispersion(result: ResultValues) -> Facts:
     meaning = "1 if the family's own variance is right"
     if result.family in _WITHOUT_OWN_VARIANCE:
         meaning = f"the variance over mean**{result.settings.get('power', 2):g}"
+    if (usual := result._record.usual_dispersion) and dispersion > _OF_A_FEW_ROWS * usual:
+        meaning = f"{usual:,.3g} but for a few rows, which worst_rows() may show"
     rows = [("dispersion", f"{dispersion:,.3g} ({meaning})")]
     if "size" in result.settings:
         source = "estimated" if result.settings.get("size_estimated") else "given"
@@ -170,8 +173,8 @@ def caveats(result: ResultValues) -> list[str]:
             f"The whole numbers in {listed(codes, 5)} look like codes, and were fitted as amounts, "
             f"with one slope. If they are categories, use {remedy}."
         )
-    dispersion = result._record.dispersion
-    if result.family == "poisson" and isinstance(dispersion, float) and dispersion > _OVERDISPERSED:
+    dispersion = result._record.usual_dispersion
+    if result.family == "poisson" and dispersion and dispersion > _OVERDISPERSED:
         notes.append(
             f"The response is overdispersed: it varies {dispersion:,.3g} times as much as Poisson "
             "counts would, so Poisson intervals would be too narrow. predict_interval and the "

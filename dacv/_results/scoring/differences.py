@@ -87,7 +87,7 @@ class Difference:
             for result, side in ((a, totals["a"]), (b, totals["b"]))
         )
         bounds = None
-        if "ends" in totals:
+        if "ends" in totals and not (a.l1_ratio or b.l1_ratio):  # an L1 part proves nothing
             first, second = (as_bounds(ends / gap.weight) for ends in totals["ends"])
             bounds = first[0] - second[1], first[1] - second[0]
         # One result on both sides has one error of approximation, which cancels.

@@ -15,8 +15,8 @@ from dacv._engine.tasks import concatenate, cut
 from dacv._errors import InputError
 from dacv._math.hashing import row_uniforms
 from dacv._math.ordering import Order, middle_shares
-from dacv._math.totals import add_up
-from dacv._math.types import Array, Columns
+from dacv._math.totals import Moments, add_up
+from dacv._math.types import Array, Columns, Totals
 from dacv._results.scoring.draws import error_over_draws, error_over_rows, means_by_kind
 from dacv._results.values.columns import RowValues
 from dacv._results.values.predicted import Predicted
@@ -25,6 +25,8 @@ from dacv._results.values.result import ResultValues
 BANDS = 10
 #: Up to this many rows are ordered exactly. More are placed among a sample of this size.
 MOST_ORDERED = 2**18
+#: A model is weak if a row moves its intercept by over this share of the spread of its predictors.
+_WEAK = 0.05
 
 
 def lacks_rates(result: ResultValues) -> bool:
@@ -56,12 +58,17 @@ class Rates:
     column: str = "eta_loo"
     #: Whether the judged predictor was moved by leaving out the row's own outcome: see `Order`.
     restores_ties: bool = False
+    #: Whether it was moved by single rows, whose pull on the intercept their leverage gives.
+    knows_pulls: bool = False
 
     @classmethod
     def of(cls, result: ResultValues, column: str = "eta_loo") -> Self:
         left_out = result._left_out
         restores_ties = column == "eta_loo" and left_out.kind != "future"
-        return cls(result._rows, result._predicted, left_out.n_draws, column, restores_ties)
+        knows_pulls = restores_ties and left_out.kind == "rows" and not result._family.outputs
+        knows_pulls &= result.settings.get("fit_intercept", True)
+        rows, predicted = result._rows, result._predicted
+        return cls(rows, predicted, left_out.n_draws, column, restores_ties, knows_pulls)
 
     @classmethod
     def checked(cls, result: ResultValues, purpose: str) -> Self:
@@ -78,11 +85,45 @@ class Rates:
     def has_exposure(self) -> bool:
         return self.predicted.family.has_log_link and "exposure" in self.rows.extras
 
+    def _pulls(self, part: Columns) -> tuple[Array, Array]:
+        """Each row's curvature; and its move of the intercept, times the sum of the curvatures."""
+        d2 = part["sample_weight"] * self.predicted.family.derivatives(part["eta"], part["y"])[1]
+        with np.errstate(all="ignore"):
+            pulls = (part["eta_loo"] - part["eta"]) * d2 / part["leverage"]
+        return d2, np.where(np.isfinite(pulls), pulls, 0.0)
+
+    @cached_property
+    def _intercept_mass(self) -> float | None:
+        """The sum of the curvatures, if the model is so weak that its intercept sorts the rows.
+
+        A move of the intercept is shared by all the rows, so it says nothing of their order.
+        """
+        if not self.knows_pulls:
+            return None
+
+        def totals(part: Columns) -> Totals:
+            part = cut(part, part["sample_weight"] > 0)
+            (d2, pulls), ones = self._pulls(part), np.ones(len(part["row"]))
+            keys = Moments.of_values(part["eta"] - np.log(part.get("exposure", ones)), ones)
+            return {"mass": d2.sum(), "pulls": pulls @ pulls, "keys": keys}
+
+        names = (
+            "y",
+            "sample_weight",
+            "eta",
+            "eta_loo",
+            "leverage",
+            *["exposure"] * self.has_exposure,
+        )
+        found = add_up(map(totals, self.rows.estimated_parts(*names)))
+        is_weak = found["pulls"] > (_WEAK * found["mass"]) ** 2 * found["keys"].scatter
+        return float(found["mass"]) if is_weak else None
+
     def _parts(self) -> Iterator[Columns]:
         """The rows that have weight. `key` rises with the rate, and `fitted` is it in-sample."""
         keys = {"key": self.column} | ({"fitted": "eta"} if self.restores_ties else {})
         names = ["y", "sample_weight", *keys.values(), *["exposure"] * self.has_exposure]
-        for whole in self.rows.estimated_parts(*names):
+        for whole in self.rows.estimated_parts(*names, *["leverage"] * self.knows_pulls):
             part = cut(whole, whole["sample_weight"] > 0)
             if not len(part["row"]):
                 continue
@@ -91,6 +132,8 @@ class Rates:
             found["mean"], found["y"] = self.predicted.forecasts(part[self.column], part)
             for key, name in keys.items():
                 found[key] = self.predicted.ranked(part[name], part) - np.log(exposure)
+            if self._intercept_mass:
+                found["key"] -= self._pulls(part)[1] / self._intercept_mass
             yield found | {"exposure": exposure}
 
     @cached_property

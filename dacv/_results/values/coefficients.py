@@ -74,7 +74,7 @@ def _described(result: ResultValues, factors: list[MainEffect], features: Array)
     """The term of each feature; and its level and weight, if it belongs to a factor."""
     terms, count = result._terms, len(features)
     term = np.array(terms.names, object)[terms.term_of] if terms else features.astype(object)
-    level, weight = np.full(count, None), np.full(count, np.nan)
+    level, weight = np.full(count, np.nan, object), np.full(count, np.nan)
     design = result._design
     for piece, span in zip(design.pieces, design.spans, strict=True) if design else ():
         if piece.factors:
@@ -91,6 +91,14 @@ def _described(result: ResultValues, factors: list[MainEffect], features: Array)
     return {"term": term, "level": level, "weight": weight}
 
 
+def _interaction_with(result: ResultValues, column: str) -> str | None:
+    for piece in result._design.pieces if result._design else ():
+        is_crossed = piece.kind == "plain" and len(piece.factors) + len(piece.numbers) > 1
+        if is_crossed and column in (factor.column for factor in piece.factors):
+            return piece.term
+    return None
+
+
 def _lines(result: ResultValues, base: Any) -> Lines:
     names, count = result.feature_names, result.n_features
     features = Features(count, names, result.settings.get("one_hot") or [])
@@ -104,6 +112,14 @@ def _lines(result: ResultValues, base: Any) -> Lines:
         factor = factors[index]
         own = factor.columns[factor.columns >= 0]
         bases.append(factor.columns[at])
+        if bases[-1] >= 0 and (crossed := _interaction_with(result, factor.column)):
+            warn(
+                DacvWarning(
+                    f"{factor.column!r} is also in {crossed}, which keeps the formula's own base, "
+                    "so its lines hold only where that term is zero. To move the base of both, "
+                    f"fit the model with C({factor.column}, base=...)."
+                )
+            )
         columns["base"][own] = bases[-1]
         for lacking in np.flatnonzero(factor.columns < 0):
             level = factor.levels[lacking]

@@ -1,10 +1,10 @@
 """How far the left-out predictions missed, gathered over the parts of a result's rows."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from dacv._math.dispersion import Squares
 from dacv._math.families import Family
 from dacv._math.hashing import row_uniforms
 from dacv._math.quantiles import Quantiles, residuals
@@ -22,13 +22,13 @@ _STREAM = 2**42  # of random numbers, apart from those of any draw
 def _squares(family: Family, rows: Columns) -> Totals:
     misses = residuals(family, *(rows[name] for name in _NEEDED))[rows["sample_weight"] > 0]
     with np.errstate(over="ignore"):
-        return {"squares": np.einsum("n...,n...->...", misses, misses), "rows": len(misses)}
+        return {"squares": Squares.of(misses**2)}
 
 
-def dispersion_of(rows: RowValues, family: Family) -> Any:
-    """The mean square of the left-out Pearson residuals: a float, or a list for many responses."""
-    totals = rows.reduce_estimated(partial(_squares, family), *_NEEDED)
-    return np.asarray(totals["squares"] / totals["rows"]).tolist()
+def squared_misses(rows: RowValues, family: Family) -> Squares:
+    """Of the left-out Pearson residuals."""
+    squares: Squares = rows.reduce_estimated(partial(_squares, family), *_NEEDED)["squares"]
+    return squares
 
 
 def _draw(size: int, rows: Columns) -> Totals:

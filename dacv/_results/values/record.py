@@ -70,6 +70,8 @@ class Record:
     covariates_risk: float | None = None
     #: None for classes, and in a result that was stored without it.
     dispersion: float | list[float] | None = None
+    #: Of one response, without the excess of any few rows that stand far out.
+    usual_dispersion: float | None = None
 
     @property
     def has_labels(self) -> bool:

@@ -13,7 +13,7 @@ from dacv._results.values.columns import RowValues
 from dacv._results.values.known import KnownRisk
 from dacv._results.values.left_out import LeftOut
 from dacv._results.values.levels import Levels
-from dacv._results.values.misses import dispersion_of, quantiles_of
+from dacv._results.values.misses import quantiles_of, squared_misses
 from dacv._results.values.predicted import Predicted
 from dacv._results.values.record import PER_ROW, Record
 from dacv._results.values.terms import Terms
@@ -158,7 +158,7 @@ class ResultValues:
         """The mean square of the left-out Pearson residuals. None for labelled classes."""
         record = self._record
         if record.dispersion is None and not record.has_labels:
-            return _unlisted(dispersion_of(self._rows, self._family))
+            return squared_misses(self._rows, self._family).mean.reshape(self._family.outputs)[()]
         return _unlisted(record.dispersion)
 
     @property
