@@ -32,7 +32,9 @@ class ModelTables(ResultValues):
             With ``l1_ratio``, only the chosen columns are listed.
 
             With standard errors, ``se`` is that of ``coef``, and ``lower`` and ``upper`` are the
-            ends of its 95% interval. They are NaN for a column that has none. With factors or
+            ends of its 95% interval. They are NaN for a column that has none. ``ratio_lower`` and
+            ``ratio_upper`` are those ends for ``ratio``. The columns of a smooth have no ratio, as
+            only their sum means anything: see :meth:`effect`. With factors or
             terms, ``term`` names the one that a feature belongs to, ``level`` is spelled as in the
             data, and ``weight`` is that of the level's rows, times any exposure.
 
@@ -60,13 +62,16 @@ class ModelTables(ResultValues):
         """
         return term_frame(self)
 
-    def effect(self, term: Any) -> Any:
+    def effect(self, term: Any, at: Any = None) -> Any:
         """Tabulate what one term adds to the linear predictor.
 
         Parameters
         ----------
         term : str or label
             As :meth:`terms` names it, such as "s(age)" or "re(postcode)", or as the formula has it.
+        at : array-like or dict, optional
+            The values along a curve at which to give it, or those of each column of a surface.
+            Their ``weight`` is NaN.
 
         Returns
         -------
@@ -84,4 +89,4 @@ class ModelTables(ResultValues):
         InputError
             If the model has no such term.
         """
-        return effect_frame(self, term)
+        return effect_frame(self, term, at)

@@ -123,7 +123,7 @@ class Tuning(TuningValues):
         """
         return self.best.terms()
 
-    def effect(self, term: Any) -> Any:
+    def effect(self, term: Any, at: Any = None) -> Any:
         """Tabulate what one term of the best result adds to the linear predictor.
 
         Parameters
@@ -135,7 +135,7 @@ class Tuning(TuningValues):
         -------
         pandas.DataFrame
         """
-        return self.best.effect(term)
+        return self.best.effect(term, at)
 
     def predict(
         self,

@@ -169,9 +169,10 @@ class _Builder:
         distinct = np.union1d(distinct, self._found[f"ends {variable}"].value * [-1, 1])
         if term.is_smooth or (term.kind == "plain" and len(term.variables) == 1):
             most = _GRID[len(recipe.numbers) - 1]
-            grid = (
-                distinct if len(distinct) <= most else np.linspace(distinct[0], distinct[-1], most)
-            )
+            grid = distinct
+            if len(distinct) > most:
+                grid = np.linspace(distinct[0], distinct[-1], most)
+                grid = grid if (distinct % 1).any() else grid.round()
             number = replace(number, grid=grid)
         if not term.is_smooth:
             return number

@@ -103,3 +103,24 @@ def test_a_base_does_not_silently_leave_an_interaction_behind(policies):
     result = dacv.loo(policies, formula="y ~ town * cover", **MODEL)
     with pytest.warns(dacv.DacvWarning, match="'town' is also in town:cover"):
         result.coefficients({"town": "McLean"})
+
+
+def test_a_curve_is_given_at_chosen_values_and_its_columns_have_no_ratio(policies, tmp_path):
+    frame, out = policies.assign(power=(100 + 60 * policies.age).round()), tmp_path / "fit.zarr"
+    result = dacv.loo(frame, formula="y ~ s(power) + cover", lam=0.01, output=out, **MODEL)
+    table, grid = result.coefficients(), result.effect("s(power)")
+    assert table["ratio"].isna().tolist() == (table["term"] == "s(power)").tolist()
+    assert table["ratio_upper"]["cover=tpl+"] == np.exp(table["upper"]["cover=tpl+"])
+    assert len(grid) == 100
+    assert not (grid["power"] % 1).any()
+    chosen = result.effect("s(power)", at=grid["power"][[70, 5]])
+    np.testing.assert_allclose(chosen[["effect", "se"]], grid.loc[[70, 5], ["effect", "se"]])
+
+    printed = invoke("coefficients", out, "--term", "s(power)", "--at", "60.5,130").stdout
+    rates = result.model.predict({"power": [60.5, 130], "cover": ["TPL"] * 2}, exposure=1)
+    ratios = pd.read_csv(io.StringIO(printed))["ratio"]
+    np.testing.assert_allclose(ratios * np.exp(result.intercept), rates)
+    with pytest.warns(dacv.DacvWarning, match="is extrapolated"):
+        result.effect("s(power)", at=5000)
+    with pytest.raises(dacv.InputError, match="cover has none"):
+        result.effect("cover", at=[1])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -154,6 +155,22 @@ def _errors(covariance: Covariance, own: Array, base: Array) -> tuple[Array, Arr
     return errors, np.where(own == base, 0.0, margins)[:, None]
 
 
+def _is_of_smooth(result: ResultValues) -> Array:
+    """For each feature, and last for a base level that has none."""
+    found, design = np.zeros(result.n_features + 1, bool), result._design
+    for piece, span in zip(design.pieces, design.spans, strict=True) if design else ():
+        found[span] = any(number.spline for number in piece.numbers)
+    return found
+
+
+def ratios_of(result: ResultValues, is_meaningless: Array | bool, effects: Columns) -> Columns:
+    """What these multiply the mean or the odds by, if the link has such a reading."""
+    if result.family == "gaussian":
+        return {}
+    with np.errstate(over="ignore"):
+        return {k: np.where(is_meaningless, np.nan, np.exp(v)) for k, v in effects.items()}
+
+
 def coefficient_table(result: ResultValues, base: Any = None) -> tuple[Columns, Array]:
     """A row for each line, or for each of its classes or responses; and the intercepts."""
     lines, predicted = _lines(result, base), result._predicted
@@ -171,9 +188,8 @@ def coefficient_table(result: ResultValues, base: Any = None) -> tuple[Columns, 
     for name in predicted.across:
         columns[name] = np.tile(np.array(predicted.labels, object), len(own))
     columns |= {"coef": values.ravel(), "standardized": (values * scales[own, None]).ravel()}
-    if result.family != "gaussian":
-        with np.errstate(over="ignore"):
-            columns["ratio"] = np.exp(columns["coef"])
+    ratios = partial(ratios_of, result, np.repeat(_is_of_smooth(result)[own], width))
+    columns |= ratios({"ratio": columns["coef"]})
     if result._covariance:
         places = np.append(np.arange(result.n_features), -1)
         if result._penalty_factors is not None:  # a column that was left out is exactly zero
@@ -181,6 +197,7 @@ def coefficient_table(result: ResultValues, base: Any = None) -> tuple[Columns, 
         errors, margins = _errors(result._covariance, places[own], places[found["base"]])
         ends = {"lower": values - margins * errors, "upper": values + margins * errors}
         columns |= {name: each.ravel() for name, each in ({"se": errors} | ends).items()}
+        columns |= ratios({f"ratio_{name}": columns[name] for name in ends})
     for name in ("term", "level", "weight") if "term" in found else ():
         columns[name] = np.repeat(found[name], width)
     return columns, np.atleast_1d(result.intercept) + coef[lines.bases].sum(axis=0)
