@@ -58,6 +58,8 @@ class Comparison:
     _is_dealt_anew: bool = False
     #: Whether much of the error is a bias that was measured for only one of the two.
     _has_unchecked_bias: bool = False
+    #: Where each risk may lie for all that its approximation shows: a point, if refits measured it.
+    _ranges: tuple[tuple[float, float], ...] = ((-math.inf, math.inf),) * 2
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes, ready for strict JSON.
@@ -102,6 +104,14 @@ class Comparison:
         title = f"{left_out.adjective.capitalize()} {self.metric.replace('_', ' ')}"
         return title, rows, [self._verdict()]
 
+    @property
+    def _is_sign_open(self) -> bool:
+        """An audit stands in for its model's bounds, as its error is in the standard error."""
+        least, greatest = self.difference_bounds or (0.0, 0.0)
+        a, b = self._ranges
+        may_meet = not any(self._sources) or (a[0] <= b[1] and b[0] <= a[1])
+        return least < 0 < greatest and not all(self._sources) and may_meet
+
     def _verdict(self) -> str:
         if math.isnan(self.difference):
             return "Both are infinite, so they cannot be compared. Use refit=, or raise lam."
@@ -114,9 +124,9 @@ class Comparison:
             # Only dacv's own metrics are known to be losses.
             word = "better" if is_a_loss(self.metric.replace(" ", "_")) else "lower"
             verdict = f"Model {lower} is {word}, by more than {words}."
-            least, greatest = self.difference_bounds or (0.0, 0.0)
-            if least < 0 < greatest and not all(self._sources):
-                remedy = "raise max_iter" if self._left_out.is_exact else "audit both"
+            if self._is_sign_open:
+                unchecked = "b" if self._sources[0] else "a" if self._sources[1] else "both"
+                remedy = "raise max_iter" if self._left_out.is_exact else f"audit {unchecked}"
                 verdict += f" The bounds do not prove the sign, so {remedy} before relying on it."
             if (self._left_out.n_draws or math.inf) < 10:
                 verdict += f" A standard error{self._left_out.over_draws()} is itself rough."
@@ -202,4 +212,5 @@ def compare(
         (found.a.estimate, found.b.estimate),
         found.is_dealt_anew,
         found.unchecked_bias > found.noise,
+        tuple((side.value,) * 2 if side.source else side.bounds for side in (found.a, found.b)),
     )

@@ -47,6 +47,12 @@ def _one_or_several(_: click.Context, __: click.Parameter, names: tuple[str, ...
     return list(names) if len(names) > 1 else next(iter(names), None)
 
 
+def _only_one(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> str | None:
+    if len(set(names)) > 1:
+        raise click.BadParameter("it takes one column. To use several, join them into one first.")
+    return next(iter(names), None)
+
+
 def _by_name(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> Any:
     """One number, JSON, the path of a file, or else a dict from any number of NAME=NUMBER."""
     if not texts:
@@ -113,7 +119,13 @@ data = group(
     click.option("--sample-weight", "--weight", metavar="NAME", help="The weights."),
     click.option("--offset", metavar="NAME", help="A term added to the linear predictor."),
     click.option("--exposure", metavar="NAME", help="Its logarithm is added to the offset."),
-    click.option("--row-id", metavar="NAME", help="Names rows in every output; never a feature."),
+    click.option(
+        "--row-id",
+        metavar="NAME",
+        multiple=True,
+        callback=_only_one,
+        help="Names rows in every output; never a feature.",
+    ),
     click.option("--matrix", "--layer", metavar="NAME", help="Which array is X, such as raw/X."),
     click.option(
         "--drop", metavar="NAME", multiple=True, help="A column to leave out; repeatable."

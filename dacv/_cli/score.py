@@ -46,8 +46,13 @@ def score(
     from dacv._results.values.columns import rows_left_in_store
 
     cluster, gates = ClusterOptions.take(options), Gates.take(options)
-    if metric in POOLED:
-        raise InputError(f"{metric} is not a mean of rows' losses. Use brier or log_loss.")
+    if metric == "recall":
+        raise InputError("recall has a value for each class. Use error_rate, or score in Python.")
+    if metric in POOLED and (gate or gates.max_risk is not None):
+        raise InputError(
+            f"{metric} is not a mean over rows, so it cannot be gated. Leave out --metric to gate "
+            f"the loss, or --gate and --max-risk to see {metric}."
+        )
     with rows_left_in_store():
         model = as_result(result, options["storage_options"])
     promise = Promise.of(model, metric or "loss")
@@ -81,6 +86,13 @@ class Check:
         return float(self.scored.metric.value)
 
     @property
+    def is_judged(self) -> bool:
+        """A metric that is not a mean of losses is only shown beside its promise."""
+        from dacv._results.scoring.metrics import POOLED
+
+        return self.promise.name not in POOLED
+
+    @property
     def trial(self) -> "Trial":
         from dacv._results.scoring.promise import Trial
         from dacv._results.values.known import KnownRisk
@@ -99,10 +111,13 @@ class Check:
 
         new, old, groups = self.scored.metric, self.promise.known, self.scored.n_groups
         over = f" over {groups:,} groups" if groups else ""
-        how = f"{self.model._left_out.adjective}, on {self.model.n_rows:,} rows"
+        how = f"{self.model._left_out.adjective}, on {self.promise.n_rows:,} rows"
         how += f", {old.source}" if old.source else ""
         facts = [
-            ("risk", f"{number(new.value)} ± {new.se:.2g} (s.e.{over})"),
+            (
+                "risk" if self.is_judged else "found",
+                f"{number(new.value)} ± {new.se:.2g} (s.e.{over})",
+            ),
             ("promised", f"{number(old.value)} ± {old.error:.2g} ({how})"),
             ("difference", f"{number(self.trial.difference)} ± {self.trial.difference_se:.2g}"),
         ]
@@ -117,6 +132,8 @@ class Check:
         from dacv._math.verdicts import margin_in_words
 
         margin = margin_in_words(self.trial.margin)
+        if not self.is_judged:
+            return f"There is no verdict on {self.promise.name}, which is not a mean over rows."
         if not math.isfinite(self.risk):
             return "The risk on these rows is infinite. Check them for values far out of range."
         if not math.isfinite(self.promise.known.value):
@@ -130,6 +147,22 @@ class Check:
             )
         return (
             f"The model is not clearly worse than was promised: the difference is within {margin}."
+            + self._weakness
+        )
+
+    @property
+    def _weakness(self) -> str:
+        from dacv._results.display.plain import number
+
+        trial, promised = self.trial, self.promise.known.value
+        if not trial.has_few_draws or not math.isfinite(rise := trial.margin * trial.difference_se):
+            return ""
+        draws = f"{trial.n_groups:,} new groups" if trial.n_groups else f"{trial.n_rows:,} new rows"
+        if self.promise.n_draws <= (trial.n_groups or trial.n_rows):
+            draws = f"{self.promise.n_draws:,} {self.model._left_out.draw}s behind the promise"
+        size = f"{rise / promised:.0%}" if promised > 0 else number(rise)
+        return (
+            f" With only {draws}, this test is weak: it passes a rise in the risk of up to {size}."
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -147,7 +180,7 @@ class Check:
             "promised_risk_se": self.promise.known.error,
             "difference": self.trial.difference,
             "difference_se": self.trial.difference_se,
-            "is_worse": self.trial.is_worse,
+            "is_worse": self.trial.is_worse if self.is_judged else None,
             "verdict": self.verdict,
         }
         return dict(strict_json(scalars))

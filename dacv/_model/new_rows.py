@@ -62,7 +62,9 @@ def open_with_numbers(
     return replace(data, per_row=data.per_row | constants)
 
 
-def doubts_about(model: Parameters, data: Dataset) -> Iterator[DacvWarning]:
+def doubts_about(
+    model: Parameters, data: Dataset, is_scored: bool = False
+) -> Iterator[DacvWarning]:
     """Where these rows are not what the model was fitted on."""
     offsets = [role for role in OFFSETS if role in data.per_row]
     if offsets and model.family.has_classes:
@@ -79,7 +81,8 @@ def doubts_about(model: Parameters, data: Dataset) -> Iterator[DacvWarning]:
         )
     fitted = [role for role in OFFSETS if role in model.roles]
     if len(offsets) < len(fitted):
-        yield from (absence(model, role) for role in fitted if role not in offsets)
+        for role in (role for role in fitted if role not in offsets):
+            yield absence(model, role, is_scored or bool(of_formula(model).get(role)))
     elif model.has_offset and not offsets:  # an earlier result does not say which
         yield DacvWarning(
             "The model was fitted with an offset, and these rows have none: it is taken as 0. "
@@ -94,13 +97,16 @@ def doubts_about(model: Parameters, data: Dataset) -> Iterator[DacvWarning]:
         )
 
 
-def absence(model: Parameters, role: str) -> DacvWarning:
+def absence(model: Parameters, role: str, was_sought: bool = True) -> DacvWarning:
+    """If its column was sought, X is known to lack it."""
     name, flag = model.roles.get(role), role.replace("_", "-")
     what = {"offset": "an offset", "exposure": "an offset (log exposure)"}.get(role, "weights")
-    source, remedy = "", f"{role}= (--{flag})"
+    source, remedy = "", f"Give it with {role}= (--{flag})"
     if name:
-        source, remedy = f" from the column {name!r}", f"{role}={name!r} (--{flag})"
+        source, remedy = f" from the column {name!r}", f"Add the column, or pass {role}=NUMBER"
+        if not was_sought:
+            remedy = f"Pass {role}={name!r} (--{flag}) if X has that column, or else {role}=NUMBER"
     return DacvWarning(
         f"The model was fitted with {what}{source}, and these rows have none: each row's "
-        f"{role} is taken as {NEUTRAL[role]}. Give it with {remedy}."
+        f"{role} is taken as {NEUTRAL[role]}. {remedy}."
     )

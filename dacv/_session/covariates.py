@@ -109,10 +109,18 @@ class Covariates:
     def _check_spread(self, negated_least: Array, greatest: Array) -> None:
         is_forward = self.job.holdout.is_forward
         if (is_lacked := -negated_least > 0 if is_forward else -negated_least == greatest).any():
-            where = "the earliest rows" if is_forward else f"all but one {self._piece}"
+            named = self._named(is_lacked)
+            if is_forward:
+                raise InputError(
+                    "Forward validation first trains on the earliest rows alone, and they hold "
+                    f"only zeros in the unpenalised {named}. For a factor whose levels arrive "
+                    "over time, such as the month, write (1|g) in place of g: a level that has "
+                    "not been seen yet then gets the average. Otherwise drop such columns, or "
+                    "penalise them with ridge(x) or a positive penalty_factor."
+                )
             raise InputError(
-                f"Some training set says nothing of the unpenalised {self._named(is_lacked)}, "
-                f"as only zeros stand there in {where}. Merge rare levels, or {_REMEDY}"
+                f"Some training set says nothing of the unpenalised {named}, as only zeros stand "
+                f"there in all but one {self._piece}. Merge rare levels, or {_REMEDY}"
             )
 
     def _check_optimum(self, fit: Fit) -> None:

@@ -65,8 +65,8 @@ def doubts_about_multiples(tuned: TunedTerms, choice: Choice) -> Iterator[DacvWa
     is_blocked = tuned.stop is not None and tuned.stop.reason not in ("risen", "flat")
     if not tuned.is_settled or (best == min(points) and is_blocked):
         yield ConvergenceWarning(
-            "The search for the penalties did not settle, so others may be better. Use "
-            'standardize="numeric", raise max_iter, or ask for fewer penalties.'
+            "The search for the penalties did not settle, so others may be better. The risk is "
+            f"that of the best that it found. {_ways_to_settle(tuned)}"
         )
     if choice.rivals:
         yield DacvWarning(
@@ -74,6 +74,16 @@ def doubts_about_multiples(tuned: TunedTerms, choice: Choice) -> Iterator[DacvWa
             f"{_listed([lam / best for lam in choice.rivals])}. Pass a higher rank, use an exact "
             "route, or tune with folds=."
         )
+
+
+def _ways_to_settle(tuned: TunedTerms) -> str:
+    session, ways = tuned.session, []
+    if tuned.has_own_units and not session.request.model.standardize:
+        ways.append('use standardize="numeric"')
+    if not all(point.fit.converged for point in tuned.curve.points.values()):
+        ways.append("raise max_iter")
+    fewer = "drop a smooth or a random effect" if session.design else "merge some blocks"
+    return ", or ".join([*ways, f"{fewer}, which leaves fewer penalties to find."]).capitalize()
 
 
 def doubts_about_terms(

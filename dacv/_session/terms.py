@@ -85,6 +85,15 @@ class TunedTerms:
     stop: Stop | None
     is_settled: bool
 
+    @property
+    def has_own_units(self) -> bool:
+        return _has_own_units(self.session)
+
+
+def _has_own_units(session: Session) -> bool:
+    """Whether a penalty falls on columns in the user's own units, as blocks and ridge() do."""
+    return session.design is None or any(p.kind == "ridge" for p in session.design.pieces)
+
 
 def _along_multiples(
     session: Session, lams: Array, theta: Array | None, grid: list[float] | None
@@ -122,7 +131,7 @@ def tune_terms(session: Session, grid: list[float] | None) -> TunedTerms:
     share = min(_FIRST_SHARE, _FIRST_TOTAL / count)
     lams = np.where(energies > 0, energies, 1.0) / (share * session.responses.n_weighted)
     # Columns in the user's own units can hide a second minimum, which only a full search finds.
-    is_open = terms.design is None or any(p.kind == "ridge" for p in terms.design.pieces)
+    is_open = _has_own_units(session)
     grid = sorted({*grid, 1.0}) if grid else None if is_open else _MULTIPLES
     descent = _Search(session)
     for _ in range(_MOST_ROUNDS):

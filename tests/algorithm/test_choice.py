@@ -221,3 +221,13 @@ def test_the_summary_says_when_the_simpler_model_is_clearly_worse():
     assert path.difference_ses[path.lams == path.lam_1se] == pytest.approx(error, rel=0.1)
     level = dacv.tune(X, y, family="gaussian", lams=[1e-6, path.lam, 1.5 * path.lam, 1e3])
     assert "clearly worse" not in level.summary()
+
+
+def test_a_risk_that_soars_on_square_data_is_not_blamed_on_rounding():
+    rng = np.random.default_rng(0)
+    shared = rng.standard_normal((100, 600)).repeat(6, axis=0)
+    markers = np.digitize(shared + rng.standard_normal((600, 600)), [-0.5, 1.5])
+    X = np.column_stack([markers, rng.integers(0, 2, 600), rng.normal(60, 5, 600)])
+    y = X[:, :5].sum(axis=1) / 2 + rng.normal(size=600)
+    path = dacv.tune(X, y, family="gaussian", penalty_factor=np.arange(602) < 600)
+    assert path.best.warnings == []

@@ -287,3 +287,10 @@ def test_no_rows_have_the_shape_of_some():
     cases = {"poisson": labels, "gaussian": X + 1, "multinomial": labels}
     shapes = [dacv.exact_loo(X, y, [], family=name, lam=1).shape for name, y in cases.items()]
     assert shapes == [(0,), (0, 2), (0, 3)]
+
+
+def test_only_a_model_whose_approximation_leaves_the_sign_open_is_to_be_audited(plain):
+    found = dacv.compare(plain, plain)
+    found = replace(found, difference=-1.0, difference_bounds=(-2, 9), _sources=("audited", None))
+    assert "audit" not in replace(found, _ranges=((1, 1), (1.9, 2.1)))._verdict()
+    assert "so audit b before" in replace(found, _ranges=((1, 1), (0.5, 3)))._verdict()

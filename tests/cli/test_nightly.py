@@ -159,3 +159,27 @@ def test_the_gates_pass_for_two_nights_and_catch_a_shift_on_the_third(tmp_path, 
     runs = history_of(Location.of(tmp_path / "results/claims.zarr", None))
     assert [run.missed_gate for run in runs] == [False, False, False, True]
     assert "14,000" in (tmp_path / "report.html").read_text()
+
+
+def test_a_pooled_metric_is_scored_but_not_gated(model, tmp_path):
+    data = written(tmp_path / "new.csv", NEW)
+    found = json.loads(invoke("score", model, data, "--metric", "gini", "--json").stdout)
+    result = dacv.load(model)
+    assert found["risk"] == pytest.approx(result.score(NEW, metric="gini").value)
+    assert (found["promised_risk"], found["is_worse"]) == (result.metric("gini").value, None)
+    assert "cannot be gated" in invoke("score", model, data, "--metric", "gini", "--gate").output
+
+
+def test_a_score_against_a_few_blocks_says_that_it_is_weak(model, tmp_path):
+    rows, store = OLD.assign(day=np.arange(len(OLD))), tmp_path / "r.zarr"
+    dacv.loo(rows, formula="claims ~ power", family="poisson", time="day", folds=3).save(store)
+    data, count = written(tmp_path / "new.csv", NEW), (dacv.load(store).to_pandas().fold >= 0).sum()
+    said = " ".join(invoke("score", store, data).stdout.split())
+    assert f"forward-validated, on {count:,} rows" in said
+    assert "With only 3 blocks behind the promise, this test is weak" in said
+    assert "weak" not in invoke("score", model, data).stdout
+
+
+def test_a_second_row_id_is_refused(model, tmp_path):
+    done = invoke("score", model, tmp_path / "new.csv", "--row-id", "a", "--row-id", "b")
+    assert (done.exit_code, "it takes one column" in done.output) == (2, True)

@@ -349,3 +349,24 @@ def test_the_summary_points_out_codes_that_were_fitted_as_a_slope(name, column, 
 def test_a_bad_formula_is_refused_at_its_term(formula, message):
     with pytest.raises(dacv.InputError, match=message):
         fit(table().assign(few=np.arange(600) % 3), formula, 0.1)
+
+
+def test_by_is_a_factor_with_or_without_c():
+    assert (
+        parse_formula("y ~ s(x, by=C(g), k=5)").terms == parse_formula("y ~ s(x, by=g, k=5)").terms
+    )
+
+
+def test_a_level_that_arrives_late_is_explained_for_forward_validation():
+    rows = table().assign(day=np.arange(600), month=np.arange(600) // 200)
+    with pytest.raises(dacv.InputError, match=r"Forward validation first .* write \(1\|g\)"):
+        dacv.loo(rows, formula="y ~ z + C(month)", family="gaussian", time="day", folds=3)
+
+
+@pytest.mark.parametrize(("term", "has_units"), [("s(x)", False), ("ridge(z)", True)])
+def test_an_unsettled_search_offers_only_remedies_that_apply(term, has_units, monkeypatch):
+    monkeypatch.setattr("dacv._algorithm.tuning.descent.MOST_EVALUATIONS", 0)
+    with pytest.warns(dacv.DacvWarning) as caught:
+        dacv.tune(table(), formula=f"y ~ {term} + (1|g)", family="gaussian")
+    (said,) = (str(each.message) for each in caught if "did not settle" in str(each.message))
+    assert ("standardize" in said, "max_iter" in said) == (has_units, False)

@@ -121,7 +121,7 @@ def test_an_estimated_size_is_the_likeliest_for_its_own_predictions(options):
     assert size == pytest.approx(best.x, rel=0.04)
     assert 1.6 < size < 2.5
     assert result.risk == pytest.approx(dacv.loo(X, y, size=size, **options).risk)
-    assert f"{size:.3g} (estimated)" in result.summary()
+    assert f"{size:.3g} (estimated; risks at different sizes" in result.summary()
 
 
 def test_a_tuning_of_the_size_warns_once_and_is_stored(tmp_path):

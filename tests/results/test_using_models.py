@@ -166,3 +166,10 @@ def test_an_earlier_fit_may_have_had_other_classes():
     warm = loo_from(earlier, X, y, **case.kwargs)
     assert warm.settings["started_from_earlier_fit"]
     assert_same_result(warm, dacv.loo(X, y, **case.kwargs), 1e-4)
+
+
+def test_an_exposure_that_x_lacks_is_not_asked_for_by_name():
+    formula = "claims ~ area + offset(log(years))"
+    result = dacv.loo(claims(120, 0), formula=formula, family="poisson")
+    with pytest.warns(dacv.DacvWarning, match="Add the column, or pass exposure=NUMBER"):
+        result.model.predict(claims(5, 1).drop(columns="years"))

@@ -26,6 +26,8 @@ _NO_FREEDOM = 0.5
 _NO_FREEDOM_ON_A_SKETCH = 0.02
 #: Training risks under these shares of the best risk show separated classes, and interpolation.
 _SEPARATED, _INTERPOLATED = 0.1, 0.01
+#: A risk of this multiple of the best is ruled by the variance of the fit.
+_BLOWN_UP = 3
 #: A risk under this share of the null model's shows that there is next to no noise.
 _NOISELESS = 1e-12
 #: Classes are certain once all the rows together lose this share of one row's null loss.
@@ -108,9 +110,22 @@ class Lookout:
         problem, risks = self._points[0].fit.problem, self._risks()[0]
         if obstacle == "rounding" and directions is not None and not problem.family.nu:
             still_to_fall = _FALL_PER_SHARE * directions.held_back(problem.alpha).max(initial=0)
-            if (risks[0] * (1 - still_to_fall) > risks.min(axis=0)).all():
+            best = risks.min(axis=0)
+            if (risks[0] * (1 - still_to_fall) > best).all() or self._has_blown_up(risks[0], best):
                 return Stop("risen", unused)
         return Stop(obstacle, unused)
+
+    def _has_blown_up(self, last: Array, best: Array) -> bool:
+        """With about as many columns as rows, the weakest directions are only those of chance.
+
+        The risk then soars as the fit nears every row, and no column is left for it to find.
+        """
+        point = self._points[0]
+        return bool(
+            point.fit.problem.alpha < self._least_column
+            and point.risk.training < _INTERPOLATED * best.min()
+            and (last > _BLOWN_UP * best).all()
+        )
 
     def unused_df(self) -> Program[float]:
         """See `Stop`."""

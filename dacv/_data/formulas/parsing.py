@@ -226,6 +226,14 @@ class _Parser:
         self._expect(")" if opening == "(" else "]")
         return values
 
+    def _by(self) -> Any:
+        """It is always a factor, so C() around it changes nothing."""
+        value = self._value()
+        if value in ("C", "factor") and self._take("("):
+            value = self._value()
+            self._expect(")")
+        return value
+
     def _arguments(self, name: str) -> tuple[list[Term], dict[str, Any]]:
         terms, options = list[Term](), dict[str, Any]()
         while not (terms or options) or self._take(","):
@@ -234,7 +242,7 @@ class _Parser:
                 terms += self._sum() or [_ZERO]
             elif token.text in (known := _OPTIONS.get(name, ())):
                 self._at += 2
-                options[token.text] = self._value()
+                options[token.text] = self._by() if token.text == "by" else self._value()
             else:
                 raise self._error(f"{name}() takes {', '.join(known) or 'no options'}")
         self._expect(")")

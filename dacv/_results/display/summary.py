@@ -74,7 +74,9 @@ def _dispersion(result: ResultValues) -> Facts:
         meaning = f"{usual:,.3g} but for a few rows, which worst_rows() may show"
     rows = [("dispersion", f"{dispersion:,.3g} ({meaning})")]
     if "size" in result.settings:
-        source = "estimated" if result.settings.get("size_estimated") else "given"
+        source = "given"
+        if result.settings.get("size_estimated"):
+            source = "estimated; risks at different sizes cannot be compared"
         rows.append(("size", f"{result.settings['size']:.3g} ({source})"))
     return rows
 
@@ -225,12 +227,12 @@ def _statements(result: ResultValues) -> Facts:
     known = result._known
     found = f"{number(known.value)} ± {rough(known.error)}"
     if audit := result.audit:
-        found = found if known.source == "audited" else number(audit.risk)
-        found += f", 95% interval {span(audit.interval)} for these rows"
+        found = f"{found} (standard error)" if known.source == "audited" else number(audit.risk)
         place = {"biased": 0, "certified": 2}.get(standing, 1)
-        rows.insert(
-            place, ("audited risk", f"{found} ({_refitted(result, len(audit.rows))} refitted)")
-        )
+        rows[place:place] = [
+            ("audited risk", f"{found}, with {_refitted(result, len(audit.rows))} refitted"),
+            ("audit interval", f"{span(audit.interval)} (95%, for the approximation alone)"),
+        ]
     if known.source == "corrected":
         place = 0 if abs(known.bias) > known.sampling else 1
         rows.insert(place, ("corrected risk", f"{found} (by short refits of a sample)"))

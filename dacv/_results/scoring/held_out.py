@@ -111,7 +111,7 @@ def score(
     family, is_streamed = result._family, callable(metric) or metric in POOLED
     name = "loss" if is_streamed else resolve(metric, family, False)[0]
     model = parameters_of(result)
-    for warning in doubts_about(model, data):
+    for warning in doubts_about(model, data, is_scored=True):
         warn(warning)
     if "sample_weight" in result._roles.keys() - data.per_row.keys():
         warn(absence(model, "sample_weight"))

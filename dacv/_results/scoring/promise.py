@@ -83,6 +83,10 @@ class Trial:
         return student_margin(1 / doubt if doubt else math.inf)
 
     @property
+    def has_few_draws(self) -> bool:
+        return min(self.promise.n_draws, self.n_groups or self.n_rows) < _FEW_DRAWS
+
+    @property
     def is_clear(self) -> bool:
         return abs(self.difference) > self.margin * self.difference_se + self.slack
 
