@@ -6,6 +6,9 @@ BENCH_FLAGS ?=
 TEST_FLAGS ?= --numprocesses 2 --dist worksteal
 # Old releases have no wheels for later Pythons.
 OLDEST_PYTHON ?= python3.11
+NEWEST_PYTHON ?= $(or $(shell .ci/newest-python),$(PYTHON))
+# Which tests test-floors and test-newest run, as an expression of pytest's marks.
+SELECT ?=
 FLOORS_VENV ?= .venv-floors
 NEWEST_VENV ?= .venv-newest
 
@@ -29,13 +32,13 @@ test-quick: $(VENV)/.test
 test-floors:
 	$(OLDEST_PYTHON) -m venv --clear --upgrade-deps $(FLOORS_VENV)
 	$(FLOORS_VENV)/bin/python -m tests.floors > $(FLOORS_VENV)/floors.txt
-	$(FLOORS_VENV)/bin/python -m pip install --constraint $(FLOORS_VENV)/floors.txt --editable ".[test]"
-	$(FLOORS_VENV)/bin/python -m pytest $(TEST_FLAGS)
+	$(FLOORS_VENV)/bin/python -m pip install --quiet --constraint $(FLOORS_VENV)/floors.txt --editable ".[test]"
+	$(FLOORS_VENV)/bin/python -m pytest $(TEST_FLAGS) -m "$(SELECT)"
 
 test-newest:
-	$(PYTHON) -m venv --clear --upgrade-deps $(NEWEST_VENV)
+	"$(NEWEST_PYTHON)" -m venv --clear --upgrade-deps $(NEWEST_VENV)
 	$(NEWEST_VENV)/bin/python -m pip install --quiet --editable ".[test]"
-	$(NEWEST_VENV)/bin/python -m pytest $(TEST_FLAGS)
+	$(NEWEST_VENV)/bin/python -m pytest $(TEST_FLAGS) -m "$(SELECT)"
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

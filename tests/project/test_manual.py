@@ -35,6 +35,7 @@ def pages_with(*languages):
     for page in PAGES:
         if code := "".join(text for language, text in blocks(page) if language in languages):
             marks = [pytest.mark.slow] if re.search(r"report|Client|--workers", code) else []
+            marks += [pytest.mark.tutorial] * (page.name in ("README.md", "tutorial.md"))
             yield pytest.param(page, marks=marks, id=page.relative_to(ROOT).as_posix())
 
 
