@@ -175,8 +175,8 @@ def test_auto_refits_nothing_where_it_is_needless_or_would_not_be_enough(shape):
 def test_the_summary_leads_with_what_is_known():
     case = make_case("poisson", n=60, d=50, lam=0.2)
     text = dacv.loo(case.X, case.y, audit="auto", **case.kwargs).summary()
-    labels = [line.split()[0] for line in text.splitlines()[1:4]]
-    assert labels == ["risk", "audited", "bounds"]
+    labels = [line.split()[0] for line in text.splitlines()[1:5]]
+    assert labels == ["risk", "audited", "audit", "bounds"]
     assert "confirmed by audit" in text.splitlines()[1]
     assert "infinity" not in text
 

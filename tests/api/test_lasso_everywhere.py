@@ -119,6 +119,10 @@ FACTORS = np.append([0, 2.0], np.ones(28))
 TIGHT = {"gradient_tol": 1e-7, "max_iter": 500}
 
 
+#: Older releases of scikit-learn ignore l1_ratio without it, and newer ones do not know it.
+NET = {"penalty": "elasticnet"} if hasattr(lm.LogisticRegression(), "penalty") else {}
+
+
 @pytest.mark.filterwarnings("ignore:::sklearn")
 @pytest.mark.parametrize(
     ("model", "family", "ratio"),
@@ -128,7 +132,7 @@ TIGHT = {"gradient_tol": 1e-7, "max_iter": 500}
         (lm.ElasticNetCV(l1_ratio=[0.4], cv=2, tol=1e-10), "gaussian", 0.4),
         (
             lm.LogisticRegression(
-                C=0.2, l1_ratio=0.7, penalty="elasticnet", solver="saga", tol=1e-9, max_iter=9999
+                C=0.2, l1_ratio=0.7, solver="saga", tol=1e-9, max_iter=9999, **NET
             ),
             "logistic",
             0.7,

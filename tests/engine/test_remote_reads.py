@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 import xarray as xr
 import zarr
+from zarr.abc.store import Store
 from zarr.storage import LocalStore, WrapperStore
 
 import dacv
@@ -35,6 +36,10 @@ class Distant(WrapperStore):
     async def get(self, key, prototype, byte_range=None):
         await self._wait(key)
         return await self._store.get(key, prototype, byte_range)
+
+    def get_ranges(self, key, byte_ranges, **options):
+        """Newer releases of Zarr ask for a shard's chunks so. Each request must reach `get`."""
+        return Store.get_ranges(self, key, byte_ranges, **options)
 
     async def exists(self, key):
         await self._wait(key)
