@@ -1,23 +1,18 @@
 """What the first lines of a delimited file say about the rest."""
 
-import csv
-import io
 import itertools
 import re
-from collections import Counter
 from dataclasses import dataclass
 
 from dacv._data.files.text import leading_comments
-from dacv._data.names import listed, match_name
+from dacv._data.names import listed, match_name, plain
 from dacv._data.options import ReadOptions
+from dacv._data.tables.delimiters import Record, find_delimiter, records_of, usual_width
 from dacv._data.tables.numbers import could_be_number, find_decimal, is_blank, parse
+from dacv._data.tables.totals import is_total_label
 from dacv._errors import DacvWarning, InputError
 
-_SAMPLE_ROWS, _SAMPLE_CELLS = 500, 200_000
 _UNNAMED = re.compile(r"(unnamed: \d+)?", re.IGNORECASE)
-
-#: A line number from 1, the number of the line that the record ends on, and its cells.
-_Record = tuple[int, int, list[str]]
 
 
 @dataclass(frozen=True)
@@ -36,61 +31,15 @@ class Dialect:
     samples: list[tuple[str, ...]]
 
 
-def single_spaced(text: str) -> str:
-    """Columns that were lined up with spaces, with one space between them."""
-    return re.sub(
-        r'("[^"]*")|^[ \t]+|[ \t]+$|([ \t])[ \t]*',
-        lambda m: m[1] or " " * bool(m[2]),
-        text,
-        flags=re.M,
-    )
-
-
-def _records(sample: str, delimiter: str) -> list[_Record]:
-    reader = csv.reader(
-        io.StringIO(single_spaced(sample) if delimiter == " " else sample),
-        delimiter=delimiter,
-        skipinitialspace=True,
-    )
-    records: list[_Record] = []
-    last = cells = 0
-    try:
-        for row in reader:
-            if any(cell.strip() for cell in row):
-                records.append((last + 1, reader.line_num, row))
-            last, cells = reader.line_num, cells + len(row)
-            if len(records) >= _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and len(records) > 20):
-                break
-    except csv.Error:  # a field too long for this to be the delimiter
-        pass
-    return records
-
-
-def _usual_width(records: list[_Record]) -> tuple[int, float]:
-    widths = Counter(len(cells) for _, _, cells in reversed(records))
-    width, count = widths.most_common(1)[0] if records else (0, 0)
-    return width, count / max(len(records), 1)
-
-
-def _find_delimiter(sample: str, description: str) -> str:
-    if declared := re.match(r'"?sep=(.)"?\n', sample):  # Excel's hint
-        return declared[1]
-    # Commas come late, because decimal commas can be just as regular as the real delimiter.
-    shares = {}
-    for delimiter in "\t;|, ":
-        width, share = _usual_width(_records(sample, delimiter))
-        shares[delimiter] = share * (width > 1)
-    best = max(shares.values())
-    if not best:
-        raise InputError(
-            f"{description} has no rows of several columns. Check --delimiter and --format."
-        )
-    return next(delimiter for delimiter, share in shares.items() if share >= 0.6 * best)
+def _asked_for(options: ReadOptions) -> set[str]:
+    """The names that a header should hold. Small numbers name the columns of a file with none."""
+    names = [*options.named, *(options.model.needed if options.model else ())]
+    return {plain(name) for name in names if not (name.isdecimal() and len(name) < 4)}
 
 
 def _find_header(
-    records: list[_Record], width: int, options: ReadOptions, description: str
-) -> _Record | None:
+    records: list[Record], width: int, options: ReadOptions, description: str
+) -> Record | None:
     if options.header_row is not None:
         found = [record for record in records if record[0] == options.header_row]
         if options.header_row and not found:
@@ -106,12 +55,19 @@ def _find_header(
         for i in range(width)
         if 2 * sum(could_be_number(row[i]) and not is_blank(row[i]) for row in late) > len(late)
     ]
+    if width == 1:  # where a title, a header and a word of data all look alike
+        asked = _asked_for(options)
+        if header := next((r for r in records[:10] if plain(r[2][0]) in asked), None):
+            return header
     wanted = {name.strip().casefold() for name in options.named if not name.isdecimal()}
+    has_words = width > 2 and any(not any(map(could_be_number, row)) for row in body[:10])
 
     def is_data(cells: list[str]) -> bool:
         filled = [cell.strip() for cell in cells if cell.strip()]
         counts_up = len(filled) > 2 and filled == [str(i) for i in range(len(filled))]
         if len(cells) != width or counts_up or not wanted.isdisjoint(map(str.casefold, filled)):
+            return False
+        if len(filled) == 1 < width and has_words:  # a title, such as a year
             return False
         values = [cells[i] for i in numeric]
         return all(map(could_be_number, values)) and not all(map(is_blank, values))
@@ -125,7 +81,8 @@ def _find_header(
     full = [
         r
         for r in above
-        if len(r[2]) >= width - 1 and sum(map(bool, map(str.strip, r[2]))) > max(in_use / 2, 1)
+        if len(r[2]) >= width - 1
+        and sum(map(bool, map(str.strip, r[2]))) > max(in_use / 2, min(width - 1, 1))
     ]
     # A title may have as many commas as the header, and a damaged first row looks like neither.
     named = [r for r in full if not wanted.isdisjoint(cell.strip().casefold() for cell in r[2])]
@@ -160,7 +117,7 @@ def _without_comments(sample: str, header_row: int | None) -> str:
     return "\n".join(line * (i >= count or i + 1 == kept) for i, line in enumerate(lines))
 
 
-def _refuse_units(header: _Record, records: list[_Record], description: str) -> None:
+def _refuse_units(header: Record, records: list[Record], description: str) -> None:
     """A line of words under the header, above columns of numbers."""
     below = [r for r in records if r[0] > header[1]]
     if len(below) < 2:
@@ -191,9 +148,9 @@ def find_dialect(
     """None if there are no rows of data."""
     if not (sample := _without_comments(sample, options.header_row)).strip():
         return None
-    delimiter = options.delimiter or _find_delimiter(sample, description)
-    records = [r for r in _records(sample, delimiter) if not r[2][0].startswith("sep=")]
-    width = _usual_width(records)[0]
+    delimiter = options.delimiter or find_delimiter(sample, _asked_for(options), options.decimal)
+    records = [r for r in records_of(sample, delimiter) if not r[2][0].startswith("sep=")]
+    width = usual_width(records)[0]
     header = _find_header(records, width, options, description)
     if header:
         _refuse_units(header, records, description)
@@ -202,7 +159,7 @@ def find_dialect(
     if not rows:
         return None
     columns = list(zip(*rows, strict=True))
-    is_empty = [not "".join(column).strip() for column in columns]
+    is_empty = [all(map(is_spacing, column)) for column in columns]
 
     labels = (
         [" ".join(cell.split()) for cell in header[2]]
@@ -216,7 +173,8 @@ def find_dialect(
                 "If it has one, pass --header-row; if not, --header-row 0."
             )
         )
-    if labels and labels[0].startswith("#") and header:  # as numpy.savetxt writes it
+    # As numpy.savetxt writes it.
+    if header and labels[0].startswith("#") and plain(labels[0]) not in _asked_for(options):
         labels[0] = labels[0].removeprefix("#").strip() or "#"
     while len(labels) > width and not labels[-1]:
         labels.pop()
@@ -250,6 +208,11 @@ def find_dialect(
     )
     decimal = options.decimal or find_decimal(cells, delimiter, description)
     return Dialect(delimiter, decimal, skipped, width, dict(sorted(names.items())), blank, columns)
+
+
+def is_spacing(cell: str) -> bool:
+    """Whether a column without a name may hold this, and still be only a margin."""
+    return not cell.strip() or is_total_label(cell)
 
 
 def _is_index(cells: tuple[str, ...]) -> bool:

@@ -2,21 +2,28 @@
 
 import csv
 import datetime
+import itertools
+import re
 import warnings as python_warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import ParseError
+from xml.etree.ElementTree import ParseError, iterparse
 
-from dacv._data.names import listed, match_name
+from dacv._data.names import listed, match_name, plain
 from dacv._data.options import ReadOptions
 from dacv._data.scratch import Scratch
 from dacv._data.tables.delimited import open_delimited
+from dacv._data.tables.numbers import could_be_number
 from dacv._data.tables.pieces import Piece
 from dacv._errors import DacvWarning, InputError, require
 from dacv._storage.locations import Location
+
+#: The rows of a sheet that show whether it is a table. A cover has fewer.
+_TOP_ROWS = 30
+_FORMULA_TAG = re.compile(rb"<(\w+:)?f[ />]")
 
 
 def open_sheet(
@@ -28,8 +35,10 @@ def open_sheet(
         with location.open() as file, python_warnings.catch_warnings():
             python_warnings.simplefilter("ignore")  # about styles and extensions
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheet = _choose(book.worksheets, options.sheet, str(location), warnings)
-            sheet.reset_dimensions()  # which writers often get wrong
+            for each in book.worksheets:
+                each.reset_dimensions()  # which writers often get wrong
+            sheet = _choose(book.worksheets, options, str(location), warnings)
+            unsaved = _unsaved_formulas(sheet, zipfile.ZipFile(file))
             width = _write(
                 ragged, ([_spelled(v, options.decimal or ".") for v in row] for row in sheet.values)
             )
@@ -43,25 +52,88 @@ def open_sheet(
         _write(padded, (row + [""] * (width - len(row)) for row in csv.reader(lines)))
     as_text = replace(options, delimiter=",", decimal=options.decimal or ".", encoding="utf-8")
     description = f"{location} (sheet {sheet.title!r})"
-    return open_delimited(Location(str(padded)), as_text, warnings, description, scratch)
+    refusals = {
+        column: f"Cell {openpyxl.utils.get_column_letter(column + 1)}{row} of {description} holds "
+        "a formula whose value was never saved. Open the workbook in Excel or LibreOffice and "
+        "save it, or write values in place of the formulas."
+        for column, row in unsaved.items()
+    }
+    try:
+        piece = open_delimited(Location(str(padded)), as_text, warnings, description, scratch)
+    except InputError as error:
+        raise InputError(" ".join([str(error), *list(refusals.values())[:1]])) from None
+    for column, refusal in refusals.items():
+        if piece and unsaved[column] < piece.dialect.skipped_lines:  # in a title
+            continue
+        if not piece or column not in piece.dialect.names:
+            raise InputError(refusal)
+        piece.refusals[column] = refusal
+    return piece
+
+
+def _unsaved_formulas(sheet: Any, archive: zipfile.ZipFile) -> dict[int, int]:
+    """The last row, from 1, in which each column has one. openpyxl gives them as empty cells."""
+    place_of = require("openpyxl", "excel", "Reading .xlsx").utils.coordinate_to_tuple
+    with sheet._get_source() as source:
+        blocks = itertools.chain([b""], iter(lambda: source.read(2**20), b""))
+        if not any(_FORMULA_TAG.search(a[-16:] + b) for a, b in itertools.pairwise(blocks)):
+            return {}
+    unsaved, zeros, is_computed, row = {}, {}, False, 0
+    with sheet._get_source() as source:
+        for element in (e for _, e in iterparse(source) if e.tag.endswith("}row")):
+            row, column = int(float(element.get("r", row + 1))), 0
+            for cell in element:
+                column = place_of(name)[1] if (name := cell.get("r")) else column + 1
+                if cell.find("{*}f") is None:
+                    continue
+                value = cell.findtext("{*}v")
+                if value is None or (not value and cell.get("t") != "str"):
+                    unsaved[column - 1] = row
+                elif value == "0":
+                    zeros[column - 1] = row
+                else:
+                    is_computed = True
+            element.clear()
+    # XlsxWriter saves 0 for every formula, and asks whoever opens the file to compute them.
+    is_stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
+    return zeros | unsaved if is_stale and not is_computed else unsaved
+
+
+def _likeness(sheet: Any, names: set[str]) -> tuple[bool, bool]:
+    """Whether a sheet's header has these names, and whether it looks like a table at all."""
+    cells = ([str(v) for v in row if v is not None] for row in sheet.values)
+    rows = list(itertools.islice(filter(None, cells), _TOP_ROWS))
+    numeric = [any(map(could_be_number, row)) for row in rows]
+    is_table = len(rows) == _TOP_ROWS or 2 * sum(numeric[1:]) > len(rows) - 1 > 0
+    # A glossary has the names too, but down a column.
+    widest = max(map(len, rows))
+    top = next(i for i, row in enumerate(rows) if 2 * len(row) > widest)
+    headers = rows[top : max(top + 1, numeric.index(True) if is_table and any(numeric) else 0)]
+    is_named = bool(names) and any(names <= set(map(plain, row)) for row in headers)
+    return is_named and len(rows) > top + 1, is_table
 
 
 def _choose(
-    sheets: list[Any], wanted: str | int | None, description: str, warnings: list[DacvWarning]
+    sheets: list[Any], options: ReadOptions, description: str, warnings: list[DacvWarning]
 ) -> Any:
-    names = [sheet.title for sheet in sheets]
+    names, wanted = [sheet.title for sheet in sheets], options.sheet
     if wanted is None:
-        filled = [
-            s for s in sheets if s.sheet_state == "visible" and any(map(any, s.values))
-        ] or sheets
-        if len(filled) > 1:
-            warnings.append(
-                DacvWarning(
-                    f"{description} has the sheets {listed(s.title for s in filled)}, and the "
-                    "first was read. Choose one with sheet= (--sheet)."
-                )
+        filled = [s for s in sheets if s.sheet_state == "visible" and any(map(any, s.values))]
+        if len(filled) < 2:
+            return (filled or sheets)[0]
+        columns = options.model.needed if options.model else options.named
+        asked = set(map(plain, columns or ["y"] * options.needs_y))
+        likeness = [_likeness(sheet, asked) for sheet in filled]
+        named, tables = ([i for i, has in enumerate(likeness) if has[k]] for k in (0, 1))
+        chosen = filled[first := (named or tables or [0])[0]]
+        warnings.append(
+            DacvWarning(
+                f"{description} has the sheets {listed(s.title for s in filled)}, and "
+                f"{repr(chosen.title) if first else 'the first'} was read. "
+                "Choose one with sheet= (--sheet)."
             )
-        return filled[0]
+        )
+        return chosen
     found = match_name(str(wanted), names)
     if (
         str(wanted).isdecimal()
