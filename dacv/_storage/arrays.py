@@ -1,7 +1,6 @@
 """Stored arrays, with every chunk written and checksummed, and attributes in strict JSON."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from dacv._math.types import Array
 from dacv._storage.output import KIND
+from dacv._storage.quiet import ignoring
 from dacv._version import __version__
 
 CHUNK_ROWS = 2**18
@@ -75,9 +75,8 @@ def seal(group: zarr.Group, kind: str, version: int, attributes: dict[str, Any])
     """Mark a group complete. Nothing that lacks this mark is opened as dacv's own."""
     mark = {KIND: kind, "format_version": version, "dacv_version": __version__}
     group.update_attributes(strict_json(attributes) | mark)
-    with warnings.catch_warnings():
-        # xarray warns if this is absent, and Zarr warns that it is not yet in the specification.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
+    # xarray warns if this is absent, and Zarr warns that it is not yet in the specification.
+    with ignoring("Consolidated metadata"):
         zarr.consolidate_metadata(group.store, group.path or None)
 
 

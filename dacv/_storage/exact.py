@@ -13,6 +13,8 @@ from typing import Any
 
 from fsspec.implementations.local import LocalFileSystem
 
+from dacv._storage import azure
+
 _CONCURRENT_REQUESTS = 32
 _KEYS_PER_DELETE = 1000  # S3's limit
 
@@ -24,7 +26,7 @@ def files_in(fs: Any, folder: str) -> list[str]:
 
 def copy_files(fs: Any, source: str, target: str, names: Sequence[str]) -> None:
     """Copy some of `files_in(fs, source)` to the same places in another folder."""
-    for_each(fs, lambda name: fs.cp_file(source + name, target + name), names)
+    for_each(fs, lambda name: _copy_file(fs, source + name, target + name), names)
 
 
 def move_file(fs: Any, source: str, target: str) -> None:
@@ -32,11 +34,23 @@ def move_file(fs: Any, source: str, target: str) -> None:
         Path(source).replace(target)
         return
     try:
-        fs.cp_file(source, target)
+        _copy_file(fs, source, target)
     except NotImplementedError:  # then its `mv` is a rename, as over SFTP, and takes no patterns
         fs.mv(source, target)
     else:
         remove_file(fs, source)
+
+
+def _copy_file(fs: Any, source: str, target: str) -> None:
+    """Return only once the copy is whole. s3fs and gcsfs wait for that, and adlfs does not."""
+    fs.cp_file(source, target)
+    if blob := azure.blob_at(fs, target):
+        try:
+            azure.wait_for_copy(*blob)
+        except BaseException:
+            with suppress(Exception):  # the first fault is the one to report
+                remove_file(fs, target)  # which is empty, and would pass for the file
+            raise
 
 
 def remove_file(fs: Any, path: str) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import fsspec
+from fsspec.archive import AbstractArchiveFileSystem
 
 from dacv._errors import InputError
 from dacv._storage.paths import absolute_path, for_people
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
 _BUCKETS = ("s3://", "s3a://", "gs://", "gcs://", "az://", "abfs://", "abfss://")
 #: These wrap no other file system, and take `::` and `?` as part of a name.
 _KEY_STORES = (*_BUCKETS, "memory://")
+#: These keep listings, and work without them. Others refuse the option, or need what they keep.
+_KEEP_LISTINGS = {"s3", "gs", "gcs", "abfs", "az", "adl", "ftp", "dbfs"}
+_CLIENTS = ("botocore", "aiohttp", "aiobotocore", "azure.", "gcsfs.")
 _USER_INFO = re.compile(r"(?<=://)([^/\s:]*:\S*|[^/\s]*)@")
 _QUERY = re.compile(r"(\w{0,8}://[^\s?]*)\?([^\s'\"]*)")
 _SECRET_NAME = re.compile(r"key|secret|token|pass|credential|auth|sas|connection", re.IGNORECASE)
@@ -38,8 +42,18 @@ def _without_query(url: re.Match[str]) -> str:
 
 
 def is_storage_fault(error: BaseException) -> bool:
-    from_client = type(error).__module__.startswith(("botocore", "aiohttp", "aiobotocore"))
+    from_client = type(error).__module__.startswith(_CLIENTS)
     return isinstance(error, OSError) or from_client
+
+
+def _keeps_listings(protocol: str) -> bool:
+    """By its class, so that an alias or a subclass counts under any name."""
+    try:
+        kind = fsspec.get_filesystem_class(protocol)
+    except (ImportError, ValueError):  # opening it will say so
+        return False
+    names = (getattr(base, "protocol", ()) for base in kind.__mro__)
+    return any(_KEEP_LISTINGS.intersection([n] if isinstance(n, str) else n) for n in names)
 
 
 def is_path(value: object) -> bool:
@@ -126,11 +140,14 @@ class Location:
         """The file, for reading bytes."""
         fs, path = self.filesystem()
         try:
-            return fs.open(path, "rb")
+            file = fs.open(path, "rb")
         except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
             raise InputError(
                 f"Cannot read {self} ({self.explain(error)}). Check the path."
             ) from None
+        if isinstance(fs, AbstractArchiveFileSystem):
+            file.archive = fs  # which closes its files as soon as nothing refers to it
+        return file
 
     def store(self, *, read_only: bool = True) -> "Store":
         import zarr.storage  # here, so that a saved model opens without Zarr
@@ -156,6 +173,17 @@ class Location:
 
     @property
     def _options(self) -> dict[str, Any]:
-        # A cached listing would hide what another job has written since.
-        fresh = {"use_listings_cache": False} if self.url.startswith(("s3:", "gs:")) else {}
-        return fresh | self.storage_options
+        """With no cache of listings, which would hide what another job has written since."""
+        options, fresh = dict(self.storage_options), {"use_listings_cache": False}
+        links = [] if self.is_local else self._unchained.split("::")
+        for index, protocol in enumerate(link.partition("://")[0] for link in links):
+            # In a chain, each file system's options are under its name. fsspec changes that dict.
+            if isinstance(own := options.get(protocol), dict):
+                options[protocol] = dict(own)
+            if not _keeps_listings(protocol):
+                continue
+            if index or isinstance(own, dict):
+                options[protocol] = fresh | (own or {})
+            else:
+                options = fresh | options
+        return options
