@@ -12,6 +12,7 @@ from dacv._math.families import FAMILIES, Family
 from dacv._math.quantiles import Quantiles
 from dacv._math.types import Array
 from dacv._model.parameters import ROLES, Parameters
+from dacv._model.preparation import Preparation
 from dacv._storage.locations import Location, is_storage_fault
 from dacv._version import __version__
 
@@ -51,6 +52,7 @@ def as_document(model: Parameters, quantiles: Quantiles) -> dict[str, Any]:
         "roles": model.roles,
         "has_offset": model.has_offset,
         "earlier_steps": model.earlier_steps,
+        **({"preparation": model.preparation.to_json()} if model.preparation else {}),
         "quantiles": quantiles.to_json(),
     }
 
@@ -208,4 +210,5 @@ def _parameters(document: dict[str, Any]) -> Parameters:
         roles=roles,
         has_offset=_entry(document, "has_offset", bool),
         earlier_steps=_names(document, "earlier_steps"),
+        preparation=Preparation.from_json(document.get("preparation")),
     )

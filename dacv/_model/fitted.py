@@ -17,7 +17,7 @@ from dacv._model import answers
 from dacv._model.designs import novelties
 from dacv._model.document import as_document, as_text, from_document, read_document
 from dacv._model.held_rows import as_matrix, open_rows
-from dacv._model.new_rows import doubts_about, inputs_of, open_with_numbers, options_for
+from dacv._model.new_rows import doubts_about, inputs_of, open_for, options_for
 from dacv._model.parameters import Parameters
 from dacv._model.predictor import Predictor
 from dacv._storage.files import new_text_file
@@ -197,12 +197,14 @@ class FittedModel:
         answer.sample()  # to refuse an unsuitable question before X is read
         inputs = inputs_of(offset, exposure) | ({} if weight is None else {"sample_weight": weight})
         options = options_for(model, ReadOptions(inputs, row_id=False), answer.needs_weights)
-        return _answered(model, open_with_numbers(X, options, partial(open_rows, model)), answer)
+        return _answered(model, open_for(model, X, options, partial(open_rows, model)), answer)
 
     def _as_block(self, X: Any) -> Array | None:
         """X, if it is an array of floats with the model's columns, and so needs no opening."""
         model = self._parameters
         if type(X) is not np.ndarray or X.dtype not in (np.float64, np.float32) or model.design:
+            return None
+        if model.preparation:
             return None
         X = as_matrix(model, X)
         is_block = X.shape[1:] == (model.n_inputs,) and 0 < X.nbytes <= _BLOCK_BYTES

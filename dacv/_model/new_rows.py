@@ -1,7 +1,8 @@
 """What is read of new rows for a fitted model, and what they lack of its inputs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from dacv._data.options import ReadOptions
 from dacv._data.sources import ConstantSource
 from dacv._errors import DacvWarning, InputError
 from dacv._model.parameters import Parameters
+from dacv._model.preparation import Opener, is_prepared
 
 OFFSETS = ("offset", "exposure")
 #: The inputs that a prediction may depend on, each with what a row has if it is given none.
@@ -44,9 +46,12 @@ def options_for(
     return replace(options, per_row=per_row, model=model.columns, remembered=remembered | offsets)
 
 
-def open_with_numbers(
-    X: Any, options: ReadOptions, opener: Callable[[Any, ReadOptions], Dataset]
-) -> Dataset:
+def open_for(model: Parameters, X: Any, options: ReadOptions, opener: Opener) -> Dataset:
+    opener = partial(_open_with_numbers, opener)
+    return model.preparation.open(opener, X, options) if model.preparation else opener(X, options)
+
+
+def _open_with_numbers(opener: Opener, X: Any, options: ReadOptions) -> Dataset:
     """An offset, an exposure or a weight may be one number for all the rows."""
     numbers = {
         role: float(value)
@@ -73,7 +78,9 @@ def doubts_about(
             "class's predictor changes no probability. Leave it out."
         )
     yield from data.warnings
-    if steps := model.earlier_steps:
+    if model.preparation and not is_prepared(data):
+        model.preparation.check(data, model.columns, model.n_inputs, is_scored)
+    if (steps := model.earlier_steps) and not is_prepared(data):
         yield DacvWarning(
             f"This model is the last step of a pipeline, and dacv does not apply "
             f"{listed(steps, 4)}. X must be what pipeline[:-1].transform gives; or use the "

@@ -12,6 +12,7 @@ from dacv._data.formulas.parsing import parse_formula
 from dacv._data.options import ModelColumns
 from dacv._math.families import Family
 from dacv._math.types import Array
+from dacv._model.preparation import Preparation
 
 #: The per-row inputs that new rows may need, or that must not be taken for features.
 ROLES = ("offset", "exposure", "sample_weight", "row_id")
@@ -51,6 +52,8 @@ class Parameters:
     has_offset: bool
     #: The steps of a scikit-learn pipeline that came before the model.
     earlier_steps: list[str]
+    #: None if the model takes raw rows, or if an earlier release stored it.
+    preparation: Preparation | None = None
 
     @property
     def n_inputs(self) -> int:

@@ -147,7 +147,7 @@ class Predicting(ResultValues):
             raise InputError("X is a dict. Use result.model, whose methods take one, or a frame.")
         model = parameters_of(self)
         answer.sample()  # to refuse an unsuitable question before X is read
-        data = open_new_rows(X, options_for(model, options, answer.needs_weights))
+        data = open_new_rows(model, X, options_for(model, options, answer.needs_weights))
         return predict(model, data, answer)
 
     def score(
@@ -194,4 +194,4 @@ class Predicting(ResultValues):
             or their loss. Some of the fitted rows, without ids, cannot be told from new ones.
         """
         options = for_scoring(self, ReadOptions.of(locals()))
-        return score(self, open_new_rows(X, options), metric).metric
+        return score(self, open_new_rows(parameters_of(self), X, options), metric).metric

@@ -1,5 +1,6 @@
 """The objective and the design matrix of a glum model. glum itself is never imported."""
 
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -9,11 +10,14 @@ import scipy.sparse as sp
 from dacv._data.names import listed
 from dacv._errors import InputError
 from dacv._math.types import Array
+from dacv._sklearn.columns import are_alike, column_names, names_in, values_of
 from dacv._sklearn.objective import Objective, cannot, tweedie_family, with_l1
 
 _POWERS = {"NormalDistribution": 0, "PoissonDistribution": 1, "GammaDistribution": 2}
 _LINKS = {"IdentityLink": "identity", "LogLink": "log", "LogitLink": "logit"}
 _CONSTRAINTS = ("lower_bounds", "upper_bounds", "A_ineq", "monotonic_constraints")
+#: tabmat scales no column whose standard deviation is less.
+_LEAST_SCALED = 1e-7
 
 
 def _own_name(value: Any) -> str | None:
@@ -96,6 +100,85 @@ def objective_of(model: Any) -> Objective:
     return Objective(keywords, float(strengths[0]), is_tuned=is_tuned)
 
 
+def with_own_scales(model: Any, objective: Objective, X: Any) -> Objective:
+    """Allow for the columns of small spread, which glum does not scale as dacv would."""
+    if (spread := getattr(model, "col_stds_", None)) is None:
+        return objective
+    # glum turns back the coefficients of the scaled columns only above this spread.
+    least_unscaled = 10 * np.sqrt(np.finfo(spread.dtype).eps)
+    if not len(small := np.flatnonzero((spread > 0) & (spread < least_unscaled))):
+        return objective
+    part = sp.csc_array(X)[:, small].toarray() if sp.issparse(X) else np.asarray(X)[:, small]
+    small = small[np.ptp(part, axis=0) > 0]  # the spread of a constant is only rounding
+    if len(lost := small[spread[small] >= _LEAST_SCALED]):
+        names = listed([model.feature_names_[at] for at in lost], 5)
+        raise cannot(
+            model,
+            f"glum fitted {names} on one scale and reports coefficients on another, as it does in "
+            f"{spread.dtype} for a standard deviation under {least_unscaled:.2g}. So its "
+            "predictions are not those of its fit. Fit it to float64, or to larger units",
+        )
+    if not (model.scale_predictors and len(small)):
+        return objective
+    factors = np.ones(len(spread)) * objective.model.get("penalty_factor", 1.0)
+    # This undoes dacv's scaling of a ridge. A lasso leaves so small a column out either way.
+    factors[small] /= spread[small].astype(np.float64) ** 2
+    return replace(objective, model=objective.model | {"penalty_factor": factors})
+
+
+def _variables(spec: Any) -> list[str]:
+    """The columns that one side of a formula reads."""
+    return sorted(map(str, spec.variables_by_source.get("data", ())))
+
+
+def input_names(model: Any) -> list[str] | None:
+    if hasattr(model, "X_model_spec_"):
+        return _variables(model.X_model_spec_)
+    terms = list(dict.fromkeys(getattr(model, "term_names_", ())))
+    return None if terms == [f"_col_{i}" for i in range(len(terms))] else terms
+
+
+def has_response(model: Any) -> bool:
+    """Whether it is a glum model whose formula has a left side."""
+    return is_glum(model) and hasattr(model, "y_model_spec_")
+
+
+def response_name(model: Any) -> str:
+    return str(model.y_model_spec_.column_names[0])
+
+
+def transforms_response(model: Any) -> bool:
+    return has_response(model) and _variables(model.y_model_spec_) != [response_name(model)]
+
+
+def response(model: Any, X: Any, y: Any) -> Any:
+    """The left side of the formula. A y that is given must be that, or the column within it."""
+    spec, left = model.y_model_spec_, response_name(model)
+    sources = _variables(spec)
+    is_implied = y is None or (isinstance(y, str) and y in (left, *sources))
+    if lacking := [name for name in sources if name not in column_names(X)]:
+        if not is_implied and (not transforms_response(model) or getattr(y, "name", 0) == left):
+            return y
+        raise InputError(
+            f"The response of glum's formula is {left}, and X lacks {listed(lacking)}. "
+            "Pass an X that has it, and leave y out."
+        )
+    try:
+        values = spec.get_model_matrix(X).toarray().ravel()
+    except Exception as error:  # a formula can raise anything
+        raise InputError(
+            f"glum cannot make its response {left} from X; a formula must need no context. "
+            f"glum said: {error}"
+        ) from error
+    if not is_implied:
+        given = values_of(X, y)
+        if isinstance(y, str) and not names_in(X, y):
+            raise InputError(f"X has no column {y!r}. Leave y out: the formula has {left}.")
+        if not any(are_alike(given, own) for own in (values, *(X[name] for name in sources))):
+            raise InputError(f"y is not {left}, the response of glum's formula. Leave y out.")
+    return values
+
+
 def _unpacked(matrix: Any) -> Any:
     """A matrix of tabmat's, as NumPy's or SciPy's."""
     if hasattr(matrix, "matrices"):
@@ -106,7 +189,7 @@ def _unpacked(matrix: Any) -> Any:
 
 def design(model: Any, X: Any) -> tuple[Any, list[str] | None]:
     """X with the model's categories and formula expanded, and the names of its columns."""
-    if hasattr(X, "columns"):
+    if column_names(X):
         # glum has no public way to its design. The method was renamed in 3.2.
         convert = getattr(model, "_convert_from_df", None) or model._convert_from_pandas
         try:

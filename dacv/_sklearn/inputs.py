@@ -12,11 +12,13 @@ from dacv._api.data import open_data
 from dacv._data.dataset import Dataset
 from dacv._data.formulas.parsing import parse_formula
 from dacv._data.libraries import is_dask_frame
+from dacv._data.names import listed
 from dacv._data.options import Roles
 from dacv._data.tables.dask_frames import is_repeatable
 from dacv._data.tables.pandas_labels import index_labels
-from dacv._errors import InputError
+from dacv._errors import DacvWarning, InputError, warn
 from dacv._math.types import Array
+from dacv._sklearn.columns import are_alike, column_names, values_of
 
 
 @dataclass(frozen=True)
@@ -99,8 +101,28 @@ def in_step(
     return replace(data, per_row=kept), labels, loaded.get("sample_weight", sample_weight), rest
 
 
-def without_response(formula: str, X: Any) -> dict[str, Any]:
+def without_response(formula: str, X: Any, y: Any, labels: Labels) -> dict[str, Any]:
     """Keywords for `open_data` when y is given as values. Any column of it in X is no feature."""
-    parsed = parse_formula(formula)
-    present = [name for name in parsed.responses if name in getattr(X, "columns", ())]
+    parsed, columns, own = parse_formula(formula), column_names(X), labels.roles.get("target")
+    present = [name for name in parsed.responses if name in columns]
+    if present and _differs(X, present, y, own):
+        warn(
+            DacvWarning(
+                f"The formula's response is {listed(present)}, but y has other values than X has "
+                "there, and y is what the model is fitted to. Pass that column as y, or leave the "
+                "left side of the formula empty."
+            )
+        )
+    # Under another name than the formula's, the response would be among "all the other columns".
+    is_among_rest = own in columns and own not in parsed.columns
+    if isinstance(own, str) and is_among_rest and not _differs(X, [own], y, own):
+        present = list(dict.fromkeys([*present, own]))
     return {"formula": parsed.right_side, "drop": present}
+
+
+def _differs(X: Any, names: list[str], y: Any, own_name: Any) -> bool:
+    if y is None:
+        return False
+    if is_dask_collection(X) or is_dask_collection(y):  # their values would cost a pass
+        return own_name is not None and [own_name] != names
+    return not are_alike(values_of(X, names), y)

@@ -28,9 +28,15 @@ def _l1_ratio(model: Any, ratio: Any) -> float:
     return {"l1": 1.0, "l2": 0.0, None: 0.0}.get(penalty, float(np.ravel(ratio)[0] or 0))
 
 
-def _logistic(model: Any, C: float, l1_ratio: Any, is_tuned: bool = False) -> Objective:
+def _logistic_alpha(model: Any) -> float:
+    """scikit-learn 1.10 has `alpha`, which is 1 / C, and which a C that is given overrules."""
+    C = getattr(model, "C", "deprecated")
+    return float(model.alpha if isinstance(C, str) else 1 / C)
+
+
+def _logistic(model: Any, alpha: float, l1_ratio: Any, is_tuned: bool = False) -> Objective:
     scheme, classes = getattr(model, "multi_class", None), model.classes_
-    is_penalised = getattr(model, "penalty", "deprecated") is not None and np.isfinite(C)
+    is_penalised = getattr(model, "penalty", "deprecated") is not None and alpha > 0
     if (ratio := _l1_ratio(model, l1_ratio) * is_penalised) and len(classes) > 2:
         raise cannot(model, "it has an L1 penalty and many classes. Fit one class against the rest")
     if len(classes) > 2 and (scheme == "ovr" or model.solver == "liblinear"):
@@ -41,7 +47,7 @@ def _logistic(model: Any, C: float, l1_ratio: Any, is_tuned: bool = False) -> Ob
         raise cannot(model, "it is multinomial with two classes. Leave multi_class out")
     if is_penalised and model.solver == "liblinear" and model.fit_intercept:
         raise cannot(model, "liblinear penalises the intercept. Fit it with another solver")
-    alpha = 1 / float(C) if is_penalised else 0.0
+    alpha = alpha if is_penalised else 0.0
     return Objective(
         with_l1(_class_family(classes), alpha, ratio), alpha, is_on_sum=True, is_tuned=is_tuned
     )
@@ -54,7 +60,9 @@ def _class_family(classes: Any) -> dict[str, Any]:
 
 
 def _logistic_cv(model: Any) -> Objective:
-    objective = _logistic(model, np.max(model.C_), model.l1_ratio_, is_tuned=True)
+    # Where there is an `alpha_`, reading `C_` draws a warning.
+    alpha = np.min(model.alpha_) if hasattr(model, "alpha_") else 1 / np.max(model.C_)
+    objective = _logistic(model, float(alpha), model.l1_ratio_, is_tuned=True)
     if not model.refit:
         raise cannot(model, "its coefficients are a mean over folds. Fit it with refit=True")
     return objective
@@ -114,7 +122,9 @@ def _own(model: Any) -> Objective:
 
 #: By exact class, since a subclass may minimise anything.
 _READERS: dict[type, Callable[[Any], Objective]] = {
-    linear_model.LogisticRegression: lambda model: _logistic(model, model.C, model.l1_ratio),
+    linear_model.LogisticRegression: lambda model: _logistic(
+        model, _logistic_alpha(model), model.l1_ratio
+    ),
     linear_model.LogisticRegressionCV: _logistic_cv,
     linear_model.LinearRegression: lambda model: _least_squares(model, 0.0),
     linear_model.Ridge: lambda model: _least_squares(model, model.alpha),

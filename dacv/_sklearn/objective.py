@@ -21,6 +21,11 @@ class Objective:
         # Weights that are all zero are refused later.
         return self.alpha / (total_weight or 1.0) if self.is_on_sum else self.alpha
 
+    @property
+    def power(self) -> float | None:
+        """That of the mean in the variance, for a Tweedie family with the log link."""
+        return {"poisson": 1.0, "gamma": 2.0}.get(self.model["family"], self.model.get("power"))
+
 
 def cannot(model: Any, reason: str) -> InputError:
     return InputError(f"dacv cannot represent this {type(model).__name__}: {reason}.")

@@ -11,11 +11,23 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import KFold, StratifiedKFold
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import TargetEncoder
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_array, check_is_fitted
 
 from dacv._errors import InputError
+from dacv._sklearn import glum_models
+from dacv._sklearn.columns import column_names
 from dacv._sklearn.leaks import Step, innermost
 from dacv._sklearn.objective import cannot
+
+
+@dataclass(frozen=True)
+class Names:
+    """Those of the model's columns."""
+
+    #: None if they cannot be told, or are those of X.
+    features: list[str] | None
+    #: Whether a pipeline's steps gave a frame, which has them.
+    are_in_frame: bool
 
 
 @dataclass(frozen=True)
@@ -29,7 +41,10 @@ class Unwrapped:
 
     @property
     def input_names(self) -> list[str] | None:
+        """The raw columns that it was fitted to, if it kept their names."""
         first = self.steps[0][1] if self.steps else self.model
+        if glum_models.is_glum(first):
+            return glum_models.input_names(first)
         names = getattr(first, "feature_names_in_", None)
         return None if names is None else list(names)
 
@@ -38,21 +53,44 @@ class Unwrapped:
         """The steps that gave the model other values than their `transform` does."""
         return [step for _, step in innermost(self.steps) if isinstance(step, TargetEncoder)]
 
-    def transform(self, X: Any, y: Any, seed: int) -> tuple[Any, list[str] | None]:
+    def as_fitted(self, y: Any, seed: int) -> "Unwrapped":
+        """With steps that transform the fitted rows as they did in the fit."""
+        if not (encoders := self.encoders):
+            return self
+        stand_ins = {id(encoder): _cross_fitting(encoder, y, seed) for encoder in encoders}
+        return replace(self, steps=copy.deepcopy(self.steps, stand_ins))
+
+    def columns(self, X: Any) -> tuple[Any, Names]:
+        """The columns that the coefficients multiply, from raw rows."""
+        X, names = self._transform(X) if self.steps else (X, None)
+        given = column_names(X)
+        if glum_models.is_glum(self.model):
+            X, expanded = glum_models.design(self.model, X)
+            names = expanded or names
+        elif given and given != list(getattr(self.model, "feature_names_in_", given)):
+            raise InputError(
+                "The columns of X are not those the model was fitted to, in that order."
+            )
+        if self.steps:
+            try:
+                X = check_array(X, accept_sparse="csr", dtype=[np.float64, np.float32])
+            except ValueError as error:
+                raise InputError(f"The pipeline's last step cannot take X: {error}") from error
+        return X, Names(names, bool(self.steps and given))
+
+    def _transform(self, X: Any) -> tuple[Any, list[str] | None]:
         """The model's X, and the names of its columns if they can be told."""
-        steps = self.steps
-        if encoders := self.encoders:
-            steps = copy.deepcopy(steps, {id(e): _cross_fitting(e, y, seed) for e in encoders})
-        names, is_named = getattr(X, "columns", None), hasattr(X, "columns")
-        for label, step in steps:
+        names = column_names(X) or None
+        is_named = names is not None
+        for label, step in self.steps:
             try:
                 X = step.transform(X)
-            except (ValueError, KeyError) as error:
+            except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
                 raise InputError(
-                    f"The pipeline's step {label!r} cannot transform X. Pass the X that the whole "
-                    f"pipeline was fitted to. The step said: {error}"
+                    f"The pipeline's step {label!r} cannot transform X. Pass raw rows, like those "
+                    f"that the whole pipeline was fitted to. The step said: {error}"
                 ) from error
-            names = X.columns if hasattr(X, "columns") else _names_out(step, names, X)
+            names = column_names(X) or _names_out(step, names, X)
         # Of unnamed columns, scikit-learn makes up names, which help only if they say something.
         if names is None or (not is_named and list(names) == [f"x{i}" for i in range(len(names))]):
             return X, None

@@ -46,7 +46,7 @@ L1_RATIO = """
 TERMS = """
     blocks, formula
         As for :func:`dacv.loo`. With a formula X is a data frame, and y takes the place of anything
-        to the left of the tilde."""
+        to the left of the tilde. If X has that column, and y differs from it, dacv warns."""
 
 
 def is_lazy(X: Any) -> bool:
@@ -135,7 +135,7 @@ class TunedByLOO(BaseEstimator):  # type: ignore[misc]
         names = getattr(self, "feature_names_in_", None)
         per_row = {name: more.pop(name, None) for name in ("groups", "time", "row_id")}
         if self.formula is not None:
-            names, per_row = None, per_row | without_response(self.formula, X)
+            names, per_row = None, per_row | without_response(self.formula, X, y, labels)
         data = open_data(X, y=y, sample_weight=row_weights(sample_weight, y), **per_row)
         data = labels.restore(data, None if names is None else names.tolist())
         options = {name: v for name, v in (self.get_params() | more).items() if v is not None}

@@ -6,8 +6,9 @@ from typing import Any
 from dacv._data.dataset import Dataset
 from dacv._data.options import ReadOptions
 from dacv._engine.reading import open_input
-from dacv._model.new_rows import NEUTRAL, OFFSETS, of_formula, open_with_numbers
+from dacv._model.new_rows import NEUTRAL, OFFSETS, of_formula, open_for
 from dacv._model.parameters import ROLES, Parameters
+from dacv._model.preparation import Preparation
 from dacv._results.values.result import ResultValues
 
 _REMEMBERED = ("target", "row_id", *NEUTRAL)
@@ -31,6 +32,7 @@ def parameters_of(result: ResultValues) -> Parameters:
         roles={role: name for role, name in result._roles.items() if role in ROLES},
         has_offset=bool(settings["has_offset"]),
         earlier_steps=list(settings.get("earlier_steps") or ()),
+        preparation=Preparation.from_json(settings.get("preparation"), result._preparer),
     )
 
 
@@ -53,5 +55,5 @@ def for_scoring(result: ResultValues, options: ReadOptions) -> ReadOptions:
     )
 
 
-def open_new_rows(X: Any, options: ReadOptions) -> Dataset:
-    return open_with_numbers(X, options, open_input)
+def open_new_rows(model: Parameters, X: Any, options: ReadOptions) -> Dataset:
+    return open_for(model, X, options, open_input)

@@ -39,6 +39,9 @@ class ResultValues:
     classes: Any = None
     target_risks: Any = None
 
+    #: What transforms raw rows, in a result that `dacv.sklearn.loo` has returned.
+    _preparer: Any = None
+
     def __init__(
         self,
         record: Record,
