@@ -131,8 +131,12 @@ def _variables(spec: Any) -> list[str]:
     return sorted(map(str, spec.variables_by_source.get("data", ())))
 
 
+def has_formula(model: Any) -> bool:
+    return hasattr(model, "X_model_spec_")
+
+
 def input_names(model: Any) -> list[str] | None:
-    if hasattr(model, "X_model_spec_"):
+    if has_formula(model):
         return _variables(model.X_model_spec_)
     terms = list(dict.fromkeys(getattr(model, "term_names_", ())))
     return None if terms == [f"_col_{i}" for i in range(len(terms))] else terms

@@ -18,7 +18,7 @@ from dacv._data.tables.dask_frames import is_repeatable
 from dacv._data.tables.pandas_labels import index_labels
 from dacv._errors import DacvWarning, InputError, warn
 from dacv._math.types import Array
-from dacv._sklearn.columns import are_alike, column_names, values_of
+from dacv._sklearn.columns import are_alike, column_names, names_in, values_of
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,14 @@ def in_step(
     return replace(data, per_row=kept), labels, loaded.get("sample_weight", sample_weight), rest
 
 
+def formulas_response(formula: str, X: Any) -> Any:
+    """For a y of None."""
+    names = list(parse_formula(formula).responses)
+    if not names_in(X, names):
+        raise InputError("y is None, and the formula's left side names no column of X. Pass y.")
+    return values_of(X, names)
+
+
 def without_response(formula: str, X: Any, y: Any, labels: Labels) -> dict[str, Any]:
     """Keywords for `open_data` when y is given as values. Any column of it in X is no feature."""
     parsed, columns, own = parse_formula(formula), column_names(X), labels.roles.get("target")
@@ -121,8 +129,6 @@ def without_response(formula: str, X: Any, y: Any, labels: Labels) -> dict[str, 
 
 
 def _differs(X: Any, names: list[str], y: Any, own_name: Any) -> bool:
-    if y is None:
-        return False
     if is_dask_collection(X) or is_dask_collection(y):  # their values would cost a pass
         return own_name is not None and [own_name] != names
     return not are_alike(values_of(X, names), y)

@@ -61,13 +61,19 @@ class RawRows:
     @property
     def preparation(self) -> Preparation | None:
         """None if the raw rows are the model's own."""
-        raw, made = ({plain(str(name)) for name in each.names} for each in (self.raw, self.made))
-        keeps_names = bool(made) and made <= raw
         ways = [RESPONSE] if glum_models.transforms_response(self.found.model) else []
-        if not self.found.steps and (made <= raw or not raw):  # glum took the columns as given
-            return Preparation(GLUM, tuple(ways)) if ways else None
-        ways += [NAMES] * keeps_names + [WIDTH] * (self.raw.width == self.made.width)
-        return Preparation(PIPELINE if self.found.steps else GLUM, tuple(ways))
+        if self.found.steps:
+            raw, made = (
+                {plain(str(name)) for name in side.names} for side in (self.raw, self.made)
+            )
+            ways += [NAMES] * (bool(made) and made <= raw)
+            ways += [WIDTH] * (self.raw.width == self.made.width)
+            return Preparation(PIPELINE, tuple(ways))
+        if not self.raw.names or self.made.names in ([], list(map(str, self.raw.names))):
+            return Preparation(GLUM, tuple(ways)) if ways else None  # it took the columns as given
+        # A formula picks its columns from a frame of any width. It renames those that it changes.
+        is_alike = glum_models.has_formula(self.found.model) or self.raw.width == self.made.width
+        return Preparation(GLUM, tuple(ways + [WIDTH] * is_alike))
 
     def __call__(self, X: Any, options: ReadOptions) -> tuple[Any, ReadOptions] | None:
         if (X := self._held(X)) is None or not self._is_raw(X):
@@ -108,8 +114,8 @@ class RawRows:
 
     def _is_raw(self, X: Any) -> bool:
         given = Layout.of(X)
-        if not given.names:
-            return given.width != self.made.width
+        if not given.names:  # glum expands only frames
+            return bool(self.found.steps) and given.width != self.made.width
         present, raw, made = ({str(n) for n in each.names} for each in (given, self.raw, self.made))
         if not made:
             return not self.gives_frames

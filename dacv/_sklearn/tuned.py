@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from dacv._api.data import open_data
 from dacv._api.tune import tune
 from dacv._errors import InputError
-from dacv._sklearn.inputs import Labels, row_weights, without_response
+from dacv._sklearn.inputs import Labels, formulas_response, row_weights, without_response
 
 DOCUMENTATION = """
 
@@ -107,6 +107,8 @@ class TunedByLOO(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def _checked(self, X: Any, y: Any, **rules: Any) -> tuple[Any, Any]:
+        if self.formula is not None and y is None:
+            y = formulas_response(self.formula, X)
         if self.formula is not None and not is_lazy(X):  # it may hold text, which dacv checks
             validate_data(self, X, skip_check_array=True)
             return X, y

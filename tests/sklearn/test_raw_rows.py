@@ -161,6 +161,13 @@ def test_rows_that_may_be_raw_or_transformed_are_refused(output):
             ask(X)
 
 
+@pytest.mark.parametrize("formula", ["age * power", "km + power + age"])
+def test_a_glum_formula_takes_no_array_that_happens_to_fit(formula):
+    result = dacv.sklearn.loo(a_glm(formula=formula).fit(NUMBERS, Y["real"]), NUMBERS, Y["real"])
+    with pytest.raises(dacv.InputError, match="glum model's own predict"):
+        result.model.predict(NUMBERS.to_numpy())
+
+
 def test_arrays_and_documents_are_told_by_their_width():
     X, y = NUMBERS.to_numpy(), Y["real"]
     texts = [
@@ -184,6 +191,9 @@ def test_an_estimators_formula_cannot_seem_to_name_another_response():
         dacv.sklearn.RidgeLOO([0.1], formula="cost ~ age").fit(X, logs)
     model = dacv.sklearn.RidgeLOO([0.1], formula="y ~ .").fit(X, X.cost)
     assert model.result_.feature_names == ["age", "km"]
+    # Without y, a column that is merely called y must not take the response's place.
+    model = dacv.sklearn.RidgeLOO([0.1], formula="cost ~ age")
+    assert_allclose(model.fit(X.assign(y=logs), None).result_.y, X.cost)
 
 
 @pytest.mark.filterwarnings("error::FutureWarning:dacv")
