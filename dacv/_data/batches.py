@@ -10,7 +10,7 @@ from dacv._data.dataset import Partitions
 from dacv._data.options import Roles
 from dacv._data.workers import Workers
 from dacv._errors import DacvWarning
-from dacv._math.types import Block, Columns
+from dacv._math.types import Array, Block, Columns
 
 BATCH_BYTES = 2**24
 
@@ -21,6 +21,8 @@ class Batch:
 
     X: Block
     per_row: Columns
+    #: How a text table wrote the numbers of y, if they may be the codes of classes.
+    written: Array | None = None
 
 
 class Run(ABC):

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,33 @@ _ISO = re.compile(
     r"(\d{4}-\d\d(?:-\d\d)?)(?:[T ](\d\d(?::\d\d(?::\d\d(?:\.(\d{1,9}))?)?)?)"
     r" ?(?:Z|UTC|([-+])(\d\d):?(\d\d)?)?)?"
 )
+_MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june", "july", "august", "september"),
+    *("october", "november", "december"),
+)
+_MONTHS = {"sept": 9} | {
+    word: number for number, name in enumerate(_MONTH_NAMES, 1) for word in (name, name[:3])
+}
+_YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_MONTH = r"(?P<month>[a-z]{3,9})\.?"
+
+
+def _with_clock(date: str) -> re.Pattern[str]:
+    weekday = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+    clock = r"(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d{1,9})?)?) ?(?:(?P<half>[ap])m)?"
+    zone = r" ?(?P<zone>Z|UTC|GMT|[-+]\d\d:?(?:\d\d)?)?"
+    return re.compile(rf"{weekday}{date}(?:(?:[T:]|,? +){clock}{zone})?", re.IGNORECASE | re.ASCII)
+
+
+_YEAR_LAST = _with_clock(rf"(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)(?P=mark){_YEAR}")
+_PLAIN_DATES = [
+    _with_clock(rf"{_YEAR}(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark){_DAY}"),
+    _with_clock(rf"{_YEAR}[-/ ]{_MONTH}[-/ ]{_DAY}"),
+    _with_clock(rf"{_DAY}[-/. ]*{_MONTH}[-/, ]*{_YEAR}"),
+    _with_clock(rf"{_MONTH}[-/ ]{_DAY}[-/, ]+{_YEAR}"),
+    _with_clock(rf"{_MONTH}[-/, ]+{_YEAR}"),
+    _with_clock(rf"{_YEAR}/(?P<month>\d\d)"),
+]
 
 
 def unit_of(dtype: np.dtype[Any]) -> str:
@@ -56,9 +84,47 @@ def as_date(value: Any) -> np.datetime64 | None:
     return np.datetime64(value, "D") if isinstance(value, datetime.date) else None
 
 
-def parse_date(text: str) -> np.datetime64 | None:
-    """None unless it is in ISO 8601. A time without a zone is taken to be in UTC."""
-    if not (match := _ISO.fullmatch(text)):
+def ends_with_year(text: str) -> bool:
+    """Whether it is like 01/02/2024, which may have its day or its month first."""
+    return bool(_YEAR_LAST.fullmatch(text.strip()))
+
+
+def is_day_first(cells: Iterable[Any]) -> bool | None:
+    """What the first date such as 25/01/2024 proves of its column. None if there is none."""
+    for cell in cells:
+        if isinstance(cell, str) and (match := _YEAR_LAST.fullmatch(cell.strip())):
+            first, second = int(match["first"]), int(match["second"])
+            if (first > 12) != (second > 12):
+                return first > 12
+    return None
+
+
+def _in_iso(text: str, day_first: bool | None) -> str | None:
+    """None unless it has just one reading."""
+    if match := _YEAR_LAST.fullmatch(text):
+        day, month = match["first"], match["second"]
+        if day_first is None and int(day) != int(month):
+            return None
+        day, month = (day, month) if day_first else (month, day)
+    elif match := next(filter(None, (form.fullmatch(text) for form in _PLAIN_DATES)), None):
+        day, month = match.groupdict().get("day") or "1", match["month"]
+    else:
+        return None
+    number = int(month) if month.isdecimal() else _MONTHS.get(month.casefold(), 0)
+    date = f"{match['year']}-{number:02}-{int(day):02}"
+    if not match["hour"]:
+        return date
+    hour = int(match["hour"])
+    if half := match["half"]:
+        if not 1 <= hour <= 12:
+            return None
+        hour = hour % 12 + 12 * (half.casefold() == "p")
+    return f"{date}T{hour:02}{match['rest']}{(match['zone'] or '').upper().replace('GMT', 'Z')}"
+
+
+def parse_date(text: str, day_first: bool | None = None) -> np.datetime64 | None:
+    """None unless it has just one reading. A time without a zone is taken to be in UTC."""
+    if not (match := _ISO.fullmatch(text) or _ISO.fullmatch(_in_iso(text, day_first) or "")):
         return None
     day, clock, _, sign, hours, minutes = match.groups()
     try:

@@ -15,13 +15,15 @@ from typing import Any, Self
 import numpy as np
 
 from dacv._data import dates
-from dacv._data.sources import in_memory, is_missing
+from dacv._data.meanings import LONG, is_missing
+from dacv._data.sources import in_memory
 from dacv._errors import InputError
 from dacv._math.types import Array
 
 _DATE_REMEDY = (
-    "Give numbers, dates, or text in ISO 8601 such as 2024-01-31 or 2024-01-31T09:30. Other text "
-    "does not say which part is the day: parse it first, as with pandas.to_datetime(format=)."
+    "Give numbers, dates, or text in ISO 8601 such as 2024-01-31 or 2024-01-31T09:30. Text that "
+    "does not say which part is the day, or has a year of two digits, must be parsed first, as "
+    "with pandas.to_datetime(format=)."
 )
 
 
@@ -74,7 +76,7 @@ class Typed:
     absent: Array
 
     @classmethod
-    def of(cls, role: str, given: Any, first_row: int = 0) -> Self:
+    def of(cls, role: str, given: Any, first_row: int = 0, day_first: bool | None = None) -> Self:
         is_masked = isinstance(given, np.ma.MaskedArray)
         values = np.asarray(given.data) if is_masked else in_memory(given)
         values = (values.toarray() if hasattr(values, "toarray") else values).reshape(-1)
@@ -85,7 +87,7 @@ class Typed:
         if kind in "bif" or (kind == "M" and role == "time"):
             form = Form.of_type(role, values.dtype)
             assert form is not None
-            if kind == "i" and ((values > 2**53) | (values < -(2**53)))[~absent].any():
+            if kind == "i" and ((values > LONG) | (values < -LONG))[~absent].any():
                 form = Form(role, frozenset(["long"]))
             absent = absent | (values != values)
             return cls(Form(role) if absent.all() else form, values, None, absent)
@@ -101,7 +103,9 @@ class Typed:
                 integers = np.where(absent, 0, values).astype(np.int64)
                 return cls.of(role, np.ma.masked_array(integers, absent))
         distinct, places = factorize(values, absent)
-        scalars = [_scalar(role, value) for value in distinct]
+        if role == "time" and day_first is None:
+            day_first = dates.is_day_first(distinct)
+        scalars = [_scalar(role, value, day_first) for value in distinct]
         kinds = {_kind(value) for value in scalars if value is not None}
         if role == "time" and "text" in kinds:
             row = int(np.argmax(np.array([isinstance(v, str) for v in scalars])[places]))
@@ -119,7 +123,9 @@ class Typed:
             if places is None:
                 values, places = np.unique(values, return_inverse=True)
             if self.form.kinds != {"text"}:
-                values = objects([v if type(v) is str else _word(v) for v in values.tolist()])
+                values = objects(
+                    [v if type(v) is str else spell_number(v) for v in values.tolist()]
+                )
         elif self.absent.all():
             values, places = np.zeros(len(self.absent), dtype), None
         elif places is not None:
@@ -183,21 +189,23 @@ def _kind(scalar: Any) -> str:
     if isinstance(scalar, np.datetime64):
         return dates.unit_of(scalar.dtype)
     if isinstance(scalar, int):
-        return "int" if abs(scalar) <= 2**53 else "long"
+        return "int" if abs(scalar) <= LONG else "long"
     return "float" if isinstance(scalar, float) else "text"
 
 
-def _scalar(role: str, value: Any) -> Any:
+def _scalar(role: str, value: Any, day_first: bool | None = None) -> Any:
     """None, an int that fits int64, a float, tidy text, or for times a date."""
     if isinstance(value, bytes):
         value = decoded_text(value)
     if isinstance(value, str):
         text = tidy(str(value))
-        date = dates.parse_date(text) if role == "time" else None
+        date = dates.parse_date(text, day_first) if role == "time" else None
         return text or None if date is None else date
     if isinstance(value, tuple | list | dict | np.ndarray):
         parts = [_scalar("groups", v) for v in (value.values() if type(value) is dict else value)]
-        return f"({', '.join(repr(v) if isinstance(v, str) else str(_word(v)) for v in parts)})"
+        return (
+            f"({', '.join(repr(v) if isinstance(v, str) else str(spell_number(v)) for v in parts)})"
+        )
     if is_missing(value):
         return None
     if isinstance(value, np.timedelta64):  # which passes for an integer
@@ -231,7 +239,7 @@ def decoded_text(value: bytes) -> str:
     return text if text.isprintable() else f"0x{value.hex()}"
 
 
-def _word(number: Any) -> str | None:
+def spell_number(number: Any) -> str | None:
     """One spelling for 1, 1.0 and True."""
     if number is None or number != number:
         return None

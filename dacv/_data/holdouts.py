@@ -5,6 +5,7 @@ from hashlib import blake2b
 import numpy as np
 
 from dacv._data.forms import Typed, factorize
+from dacv._data.meanings import ABOUT_MARKERS
 from dacv._errors import InputError
 from dacv._math.hashing import _mix
 from dacv._math.types import Array, Columns
@@ -19,7 +20,8 @@ def _complete(raw: Columns, role: str, noun: str) -> Array:
     if typed.absent.any():
         raise InputError(
             f"{role} is missing at row {rows[np.argmax(typed.absent)]} (counting from 0). Give "
-            f'that row a {noun}, or leave such rows out with missing="drop" (--missing drop).'
+            f'that row a {noun}, or leave such rows out with missing="drop" (--missing drop). '
+            + ABOUT_MARKERS
         )
     return typed.cast()
 

@@ -6,14 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from dacv._data.names import plain
-from dacv._data.sources import is_missing
+from dacv._data.meanings import ABOUT_MARKERS, Known, exact_number, identity, is_missing
+from dacv._data.names import lookalikes
 from dacv._errors import InputError
 from dacv._math.types import Array, Columns, Totals
 
-_MOST_LABELS = 10_000
+MOST_LABELS = 10_000
 #: Up to this many classes may be rare, or named by fractions, without looking like a mistake.
-_FEW_LABELS = 20
+FEW_LABELS = 20
 
 
 @dataclass(frozen=True)
@@ -26,22 +26,27 @@ class Labels:
     rows: int
 
     def __add__(self, other: Self) -> Self:
-        values = self.values if len(self.values) > _MOST_LABELS else self.values | other.values
+        values = self.values if len(self.values) > MOST_LABELS else self.values | other.values
         return type(self)(values, self.are_shares and other.are_shares, self.rows + other.rows)
 
     @property
     def are_proportions(self) -> bool:
         """Two distinct values are two classes, whatever they are."""
-        return self.are_shares and len(set(map(_meaning, self.values))) > 2
+        return self.are_shares and len(set(map(exact_number, self.values))) > 2
 
 
-def _as_plain(label: Any) -> Any:
+def could_be_classes(count: int, rows: int) -> bool:
+    """Whether so many different values are few enough."""
+    return count <= MOST_LABELS and (count <= FEW_LABELS or 2 * count <= rows)
+
+
+def as_plain(label: Any) -> Any:
     value = label.item() if isinstance(label, np.generic) else label
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def _plain(labels: Array) -> list[Any]:
-    return list(map(_as_plain, labels.tolist()))
+    return list(map(as_plain, labels.tolist()))
 
 
 def shown(labels: list[Any], most: int = 12) -> str:
@@ -53,30 +58,37 @@ def survey_labels(raw: Columns) -> Totals:
     if labels.dtype.kind in "biuf":
         distinct = np.unique(labels)
         # Proportions may all differ. The last is the greatest, or NaN, and so speaks for the rest.
-        values = set(_plain(np.append(distinct[:_MOST_LABELS], distinct[-1:])))
+        values = set(_plain(np.append(distinct[:MOST_LABELS], distinct[-1:])))
     else:
-        values = set(map(_as_plain, set(labels.tolist())))
+        values = set(map(as_plain, set(labels.tolist())))
     if any(_is_unusable(value) for value in values):
         row = next(i for i, value in enumerate(_plain(labels)) if _is_unusable(value))
         raise InputError(
             f"y is missing or infinite at row {raw['row'][row]} (counting from 0). "
-            'Give that row a label, or leave such rows out with missing="drop" (--missing drop).'
+            'Give that row a label, or leave such rows out with missing="drop" (--missing drop). '
+            + ABOUT_MARKERS
         )
-    are_shares = all(kind == 0 and 0 <= value <= 1 for kind, value in map(_meaning, values))
-    return {"labels": Labels(frozenset(list(values)[: _MOST_LABELS + 1]), are_shares, len(labels))}
+    numbers = map(exact_number, values)
+    are_shares = all(number is not None and 0 <= number <= 1 for number in numbers)
+    return {"labels": Labels(frozenset(list(values)[: MOST_LABELS + 1]), are_shares, len(labels))}
 
 
 def _is_unusable(label: Any) -> bool:
     return is_missing(label) or (isinstance(label, float) and np.isinf(label))
 
 
-def _meaning(label: Any) -> tuple[int, Any]:
-    """A key under which 1, "1.0" and True are one class, and so are "Yes" and " yes"."""
-    text = plain(str(label))
-    try:
-        return 0, float({"true": "1", "false": "0"}.get(text, text).replace("nan", "?"))
-    except ValueError:
-        return 1, text
+def _order(label: Any) -> tuple[int, Any, str]:
+    """Numbers come first, even if they are text."""
+    number = exact_number(label)
+    return (1, identity(label), str(label)) if number is None else (0, number, str(label))
+
+
+def find_label(label: Any, known: Known) -> Any:
+    """The class that a label means, or None. Only a real number cannot say how it was spelled."""
+    if (found := known.alike(label)) is not None:
+        return found
+    found = known.equal(label)
+    return None if isinstance(found, str) and isinstance(label, str) else found
 
 
 @dataclass(frozen=True)
@@ -91,8 +103,8 @@ class Classes:
     @classmethod
     def choose(cls, labels: Labels, positive: Any) -> Self:
         groups: dict[Any, list[Any]] = {}
-        for label in sorted(labels.values, key=lambda label: (_meaning(label), str(label))):
-            groups.setdefault(_meaning(label), []).append(label)
+        for label in sorted(labels.values, key=_order):
+            groups.setdefault(identity(label), []).append(label)
         # Prefer a spelling without stray spaces.
         names = [min(group, key=lambda label: len(str(label))) for group in groups.values()]
         listing = shown(names)
@@ -101,18 +113,18 @@ class Classes:
             raise InputError(
                 f"y has only one class, {listing}{merged}. A logistic model needs two."
             )
-        if len(labels.values) > _MOST_LABELS or (positive is None and len(names) > 2):
-            count = f"{len(names):,}" if len(labels.values) <= _MOST_LABELS else "thousands of"
+        if len(labels.values) > MOST_LABELS or (positive is None and len(names) > 2):
+            count = f"{len(names):,}" if len(labels.values) <= MOST_LABELS else "thousands of"
             raise InputError(
                 f"y has {count} classes ({listing}), and a logistic model needs two. Use "
                 'family="multinomial" (--family multinomial) for all of them. Name one with '
                 "positive= (--positive) to set it against the rest. For proportions, give values "
                 "from 0 to 1, no positive class, and the trials as sample_weight."
             )
-        key = list(groups)[-1] if positive is None else _meaning(positive)
-        if key not in groups:
+        found = names[-1] if positive is None else find_label(as_plain(positive), Known(names))
+        if found is None:
             raise InputError(f"The positive class {positive!r} is not in y. Choose from {listing}.")
-        index = list(groups).index(key)
+        index, key = names.index(found), identity(found)
         return cls(names[index], names[1 - index] if len(names) == 2 else None, tuple(groups[key]))
 
     def encode(self, labels: Array) -> Array:
@@ -136,15 +148,15 @@ class ManyClasses:
         count = len(labels)
         if count == 1:
             raise InputError(f"y has only one class, {labels[0]!r}. A multinomial model needs two.")
-        are_many, are_rare = count > _FEW_LABELS, 2 * count > found.rows
-        seen = f"over {_MOST_LABELS:,}" if count > _MOST_LABELS else f"{count:,}"
+        are_many, are_rare = count > FEW_LABELS, 2 * count > found.rows
+        seen = f"over {MOST_LABELS:,}" if count > MOST_LABELS else f"{count:,}"
         cause = f"y has {seen} distinct values in {found.rows:,} rows ({shown(labels, 4)})"
         if are_fractions and (are_many or are_rare):
             raise InputError(
                 f"{cause}, which look like measurements and not classes. Use a family for "
                 'numbers, such as family="gaussian", or bin them.'
             )
-        if count > _MOST_LABELS or (are_many and are_rare) or 2 < count == found.rows:
+        if not could_be_classes(count, found.rows) or 2 < count == found.rows:
             raise InputError(
                 f"{cause}, which look like identifiers and not classes. Check that y is the "
                 "right column, or merge the rare classes."
@@ -153,10 +165,7 @@ class ManyClasses:
 
     def lookalikes(self) -> list[Any]:
         """The first labels that differ only in spelling, such as "Cat" and "cat "."""
-        groups: dict[Any, list[Any]] = {}
-        for label in self.labels:
-            groups.setdefault(plain(str(label)), []).append(label)
-        return next((group for group in groups.values() if len(group) > 1), [])
+        return lookalikes(self.labels)
 
     def encode(self, labels: Array) -> Array:
         code = {label: float(index) for index, label in enumerate(self.labels)}
@@ -164,5 +173,5 @@ class ManyClasses:
             distinct, inverse = np.unique(labels, return_inverse=True)
             return np.array([code[label] for label in distinct.tolist()])[inverse]
         given = labels.tolist()
-        code = {label: code[_as_plain(label)] for label in set(given)}
+        code = {label: code[as_plain(label)] for label in set(given)}
         return np.fromiter(map(code.__getitem__, given), np.float64, len(given))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dacv._data.meanings import is_missing
 from dacv._data.options import HOLDOUT_INPUTS
-from dacv._data.sources import is_missing
 from dacv._errors import InputError
 from dacv._math import blocks
 from dacv._math.types import Array, Block, Columns, Totals

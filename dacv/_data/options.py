@@ -123,6 +123,10 @@ class ReadOptions:
     remembered: Roles = field(default_factory=dict)
     #: A table then gives only the columns that this model's features come from.
     model: ModelColumns | None = None
+    #: Those of a fitted model that are text. A text table's y is then read as it is written.
+    classes: tuple[str, ...] = ()
+    #: Inputs but y that were given as lists of different words, which may be meant as names.
+    listed: dict[str, Names] = field(default_factory=dict)
     #: Whether a source without a response is an error.
     requires_y: bool = False
 
@@ -202,7 +206,9 @@ class ReadOptions:
         for given, other in (("offset", "exposure"), ("exposure", "offset")):
             if per_row.get(given) is not None and given not in remembered:  # it would count twice
                 remembered = {role: name for role, name in remembered.items() if role != other}
-        return replace(self, per_row=per_row, remembered=remembered)
+        lists = {k: Names.among(v) for k, v in per_row.items() if isinstance(v, list | tuple)}
+        listed = {role: names for role, names in lists.items() if names and role != "y"}
+        return replace(self, per_row=per_row, remembered=remembered, listed=listed)
 
     def without(self, roles: Collection[str]) -> Self:
         """For a source that need not supply these inputs."""

@@ -13,7 +13,8 @@ import numpy as np
 
 from dacv._data import dates
 from dacv._data.forms import decoded_text, factorize, objects
-from dacv._data.sources import in_memory, is_missing
+from dacv._data.meanings import is_missing
+from dacv._data.sources import in_memory
 from dacv._errors import InputError
 from dacv._math.types import Array
 

@@ -2,12 +2,14 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
+from dacv._data.meanings import LONG, is_missing
 from dacv._errors import InputError
 from dacv._math import blocks
 from dacv._math.types import Array, Block
@@ -115,11 +117,12 @@ def in_memory(values: Any, dtype: Any = None) -> Any:
         values = _native(values)
         return values.toarray() if values.ndim != 2 else sp.csr_array(values)
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        numeric = values.dtype.kind in "biuf"
+        numeric = values.dtype.kind in "biuf" and not has_long(values.compressed())
         filled = np.array(values, working_dtype(values.dtype) if numeric else object)
         filled[np.ma.getmaskarray(values)] = np.nan
         return filled
-    return np.asarray(values, dtype)
+    is_listed = dtype is None and isinstance(values, list | tuple)
+    return exact_array(values) if is_listed else np.asarray(values, dtype)
 
 
 def _native(matrix: Any) -> Any:
@@ -171,7 +174,19 @@ def as_numbers(values: Array, name: str, first_row: int, targets: list[str] | No
     return numbers
 
 
-def is_missing(value: Any) -> bool:
-    if isinstance(value, str):
-        return not value.strip()
-    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
+def has_long(values: Array) -> bool:
+    """Whether it holds whole numbers that floats would round."""
+    if values.dtype.kind not in "iu" or not values.size:
+        return False
+    return int(values.max()) > LONG or int(values.min()) < -LONG
+
+
+def exact_array(values: Sequence[Any]) -> Array:
+    """As NumPy makes it, unless that would round a whole number."""
+    array = np.array(values)
+    may_be_rounded = array.ndim == 1 and array.dtype.kind == "f" and (np.abs(array) >= LONG).any()
+    is_rounded = may_be_rounded and any(isinstance(v, int | np.integer) for v in values)
+    if not is_rounded:
+        return array
+    is_unsigned = all(isinstance(v, int | np.integer) and v >= 0 for v in values)
+    return np.array(values, np.uint64 if is_unsigned else object)

@@ -10,7 +10,7 @@ import numpy as np
 from dacv._data.dataset import Dataset
 from dacv._data.missing import lacks_value
 from dacv._data.responses import read_offsets, read_responses, read_weights
-from dacv._data.sources import Source
+from dacv._data.sources import Source, exact_array
 from dacv._errors import DacvWarning, InputError
 from dacv._math.families import Family
 from dacv._math.outputs import over_outputs, per_row
@@ -83,7 +83,7 @@ def labelled(codes: Array, labels: list[Any]) -> Array:
     """The labels keep their types, and a row without a class has None."""
     if len(set(map(type, labels))) > 1 or (codes == NO_CLASS).any():
         return np.asarray(np.array([*labels, None], object)[codes])
-    return np.asarray(np.array(labels)[codes])
+    return np.asarray(exact_array(labels)[codes])
 
 
 @dataclass(frozen=True)

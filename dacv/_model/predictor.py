@@ -1,5 +1,6 @@
 """The linear predictor of new rows, whose columns are matched to the model's."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -105,8 +106,12 @@ def _align(model: Parameters, data: Dataset) -> tuple[Array | None, Array]:
             raise InputError(f"The model has no {longer[0]!r}: its lists were shorter. Check X.")
         if unseen := [n for n in given if n not in position and columns.column_of(n) != n]:
             warn(DacvWarning(f"The model never saw {listed(unseen, 5)}, and gives them no effect."))
-        if len(position) < len(every) or len(present) < len(given):
-            raise InputError("Column names repeat, so X must have the model's columns in order.")
+        counts = Counter(every) | Counter(name for name in given if name in position)
+        if repeated := [name for name, count in counts.items() if count > 1]:
+            raise InputError(
+                f"Column names repeat ({listed(repeated, 5)}), so X must have the model's columns "
+                "in order."
+            )
         used = np.array([index for index, name in enumerate(given) if name in position], int)
         return used, np.array([position[given[index]] for index in used], int)
     if data.first_index is not None:  # unseen columns have no coefficient, and absent ones are zero

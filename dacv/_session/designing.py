@@ -20,7 +20,6 @@ from dacv._data.formulas.resolving import Recipe, resolve
 from dacv._data.formulas.splines import Spline
 from dacv._data.formulas.tallies import Tally
 from dacv._data.formulas.variables import (
-    LARGEST_CODE,
     Table,
     as_number,
     cells_of,
@@ -28,11 +27,12 @@ from dacv._data.formulas.variables import (
     level_names,
     places_of,
 )
+from dacv._data.meanings import LONG
 from dacv._data.missing import lacks_value
 from dacv._data.names import listed
 from dacv._data.selections import Features
 from dacv._data.sources import as_numbers
-from dacv._data.tables.levels import level_name
+from dacv._data.tables.levels import KnownLevels, level_name
 from dacv._engine.engine import Engine
 from dacv._engine.tasks import cut
 from dacv._errors import DacvWarning, InputError
@@ -149,7 +149,7 @@ class _Builder:
             self._found[f"levels {column}"].total()[0],
             places_of(self._features, column),
         )
-        if (np.abs(keys[np.isfinite(keys)]) >= LARGEST_CODE).any():
+        if (np.abs(keys[np.isfinite(keys)]) >= LONG).any():
             raise InputError(
                 f"The levels of {column!r} are numbers too large to tell apart. Read them exactly "
                 f"with one_hot={column!r} (--one-hot-column)."
@@ -239,9 +239,10 @@ _ONE_CELL = np.zeros(1, np.int64), np.ones(1, bool), np.zeros(1)
 def _base_code(recipe: Recipe, variable: Variable, factor: Factor) -> int:
     if variable.base is None:
         return 0
-    if (level := level_name(variable.base)) not in factor.levels:
+    if (level := KnownLevels(factor.levels).find(variable.base)) is None:
         raise recipe.term.refusal(
-            f"{factor.column!r} has no level {level!r}. Its levels are {listed(factor.levels)}."
+            f"{factor.column!r} has no level {level_name(variable.base)!r}. "
+            f"Its levels are {listed(factor.levels)}."
         )
     return factor.levels.index(level)
 

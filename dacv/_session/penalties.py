@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dacv._data.formulas.design import Design, Piece
+from dacv._data.meanings import is_missing
 from dacv._data.names import listed
 from dacv._data.selections import Features
-from dacv._data.sources import is_missing
 from dacv._errors import InputError
 from dacv._math.bordered import Pattern
 from dacv._math.hashing import checksum

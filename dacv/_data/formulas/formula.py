@@ -97,6 +97,12 @@ class Formula:
         return {name: term for term in terms if term.kind == "plain" for name in term.columns}
 
     @property
+    def factors(self) -> list[str]:
+        """The columns that it asks to have taken as levels, whatever they hold."""
+        marked = (v.column for term in self.terms for v in term.variables if v.function == "C")
+        return [*marked, *(name for term in self.terms for name in term.factors)]
+
+    @property
     def left_out(self) -> dict[str, Term]:
         """The columns that are only named to be taken away."""
         named = {name: term for term in self.removed for name in term.columns}

@@ -7,14 +7,12 @@ import numpy as np
 
 from dacv._data.formulas.design import Factor, transformed
 from dacv._data.formulas.formula import FUNCTIONS, Variable
+from dacv._data.meanings import is_blank, parse
 from dacv._data.selections import Features
-from dacv._data.tables.levels import MISSING_LEVEL, level_name
+from dacv._data.tables.levels import MISSING_LEVEL, KnownLevels, level_name
 from dacv._errors import InputError
 from dacv._math import blocks
 from dacv._math.types import Array, Block
-
-#: A float that is larger than this may stand for several whole numbers.
-LARGEST_CODE = 2.0**53
 
 
 class Table:
@@ -82,9 +80,8 @@ def level_names(features: Features, column: str, keys: Array) -> list[str]:
 
 def as_number(level: str) -> float:
     """NaN if it is none. A missing level is infinite, as its key is."""
-    try:
-        number = float({"true": "1", "false": "0"}.get(level, level))
-    except ValueError:
+    number = parse(level, None)
+    if number is None:
         return np.inf if level == MISSING_LEVEL else np.nan
     return number if np.isfinite(number) else np.nan
 
@@ -119,10 +116,13 @@ class Coder:
             keys = np.append(np.arange(len(places)), np.inf)
             known = {level: code for code, level in enumerate(factor.levels)}
             names = level_names(features, factor.column, keys)
-            if not factor.is_encoded:  # a number is the same level however it is spelled
+            if factor.is_encoded:
+                levels = KnownLevels(factor.levels)
+                codes = np.array([known.get(levels.find(name) or "", -1) for name in names])
+            else:  # a number is the same level however it is spelled
                 numbers = dict(zip(map(as_number, factor.levels), known.values(), strict=True))
-                known = {name: numbers.get(as_number(name), -1) for name in names}
-            codes = np.array([known.get(name, -1) for name in names])
+                names = [MISSING_LEVEL if is_blank(name) else name for name in names]
+                codes = np.array([numbers.get(as_number(name), -1) for name in names])
             return cls(places, True, keys, codes, count)
         keys = np.array(list(map(as_number, factor.levels)))
         order = np.argsort(keys)[: np.count_nonzero(~np.isnan(keys))]

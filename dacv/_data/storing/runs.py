@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from dacv._data.options import LABEL_INPUTS, ROW_ID
 from dacv._data.row_ids import refuse_missing
 from dacv._data.storing.chunks import Filler, Fragment, StoredArray, require_seen
 from dacv._data.storing.labels import StoredForm
+from dacv._data.storing.responses import ResponseForm
 from dacv._data.storing.template import ENTRIES, POINTERS, Template
 from dacv._data.workers import Undone
 from dacv._errors import DacvWarning, InputError
@@ -35,8 +37,12 @@ class Written:
     width: int = 0
     lengths: dict[str, int] = field(default_factory=dict)
     fragments: dict[str, list[Fragment]] = field(default_factory=dict)
-    forms: dict[str, StoredForm] = field(default_factory=dict)
+    #: A `StoredForm` or a `ResponseForm` for each array whose type is not yet known.
+    forms: dict[str, Any] = field(default_factory=dict)
     warnings: list[DacvWarning] = field(default_factory=list)
+
+    def note(self, path: str, form: StoredForm | ResponseForm) -> None:
+        self.forms[path] = self.forms[path] + form if path in self.forms else form
 
 
 @dataclass(frozen=True)
@@ -91,8 +97,12 @@ class RunWriter:
                 form, values = StoredForm.of(role, batch.per_row[role], row)
                 if role == ROW_ID and self.is_indexed:
                     refuse_missing(values, row, self.row_id_name)
-                written.forms[role] = written.forms.get(role, form) + form
+                written.note(role, form)
                 fillers[role].keep(values)
+            if "y" in batch.per_row and template.is_single_response("y"):
+                response, values = ResponseForm.of(batch, row)
+                written.note("y", response)
+                fillers["y"].keep(values)
             written.n_rows += batch.X.shape[0]
             written.width = max(written.width, batch.X.shape[1])
             check_shape("X", (first_row + written.n_rows, written.width))

@@ -1,7 +1,6 @@
 """The arrays of converted data, as its first batch decides them."""
 
 from dataclasses import dataclass
-from numbers import Number
 from typing import Self
 
 import numpy as np
@@ -11,7 +10,7 @@ from dacv._data import batches
 from dacv._data.batches import Batch
 from dacv._data.forms import Form
 from dacv._data.options import LABEL_INPUTS
-from dacv._data.sources import as_numbers, is_missing, standard_block
+from dacv._data.sources import as_numbers, standard_block
 from dacv._data.storing.chunks import StoredArray
 from dacv._data.storing.labels import StoredForm
 from dacv._errors import InputError
@@ -61,37 +60,21 @@ class Template:
                     'Pass dtype="float64" (--dtype float64).'
                 )
         return found | {
-            name: _storable(values, self.arrays[name].dtype == object, name, row, targets)
+            name: as_numbers(values, name, row, targets)
             for name, values in batch.per_row.items()
-            if name not in LABEL_INPUTS
+            if name not in LABEL_INPUTS and not self.is_single_response(name)
         }
+
+    def is_single_response(self, name: str) -> bool:
+        """If so it may hold labels."""
+        return name == "y" and self.arrays[name].dimensions == ("row",)
 
 
 def _input(name: str, first: Array) -> StoredArray:
     if name in LABEL_INPUTS:
         return StoredForm(Form(name)).array()
     if first.ndim == 1:
-        kind = np.dtype(object if _is_text(first) else np.float64)
-        return StoredArray(name, kind, (CHUNK_ROWS,), ("row",))
+        return StoredArray(name, np.dtype(np.float64), (CHUNK_ROWS,), ("row",))
     width = first.shape[1]
     chunks = max(1, min(CHUNK_ROWS, _CHUNK_ENTRIES // width)), width
     return StoredArray(name, np.dtype(np.float64), chunks, ("row", "target"))
-
-
-def _is_text(values: Array) -> bool:
-    """Text can hold whatever follows, so objects that are all missing count as it."""
-    if values.dtype.kind in "biuf" or values.ndim == 2:
-        return False
-    present = [v for v in values.tolist() if not is_missing(v)]
-    return not (present and all(isinstance(v, Number | np.bool_) for v in present))
-
-
-def _storable(
-    values: Array, as_text: bool, name: str, first_row: int, targets: list[str] | None
-) -> Array:
-    if as_text:
-        spelled = (
-            v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.tolist()
-        )
-        return np.array(["" if is_missing(v) else str(v) for v in spelled], object)
-    return values if values.dtype.kind in "biuf" else as_numbers(values, name, first_row, targets)

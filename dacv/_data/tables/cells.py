@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from dacv._data.forms import factorize
+from dacv._data.meanings import LONG, exact_number, is_missing, is_unlabelled, parse
 from dacv._data.tables.kinds import is_number, plain_array
-from dacv._data.tables.numbers import parse
 from dacv._data.tables.pieces import SPELLED
 from dacv._errors import InputError
 from dacv._math.types import Array
 
 _QUOTED = re.compile(r'^"(.*)"$', re.DOTALL)  # the parser misses quotes that follow a space
-MISSING_LABELS = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL")
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,9 @@ class Cells:
         import pyarrow as pa
 
         array = plain_array(self.array)
-        if pa.types.is_decimal(array.type):
-            array = pa.array(_as_numbers(array))
+        if pa.types.is_decimal(array.type):  # some of whose widths Arrow cannot encode
+            words, places = factorize(array.cast(pa.string()).to_numpy(zero_copy_only=False))
+            return [word and self._tidy(Decimal(word), None) for word in words], places
         if pa.types.is_null(array.type):
             return [None], np.zeros(len(array), np.intp)
         if array.type == pa.float16():
@@ -96,10 +97,13 @@ class Cells:
         array = plain_array(self.array)
         if self.decimal is None and is_number(array.type):
             is_exact = not array.null_count and "decimal" not in str(array.type)
-            return np.asarray(array.to_numpy(zero_copy_only=False)) if is_exact else self.numbers()
+            if is_exact:
+                return np.asarray(array.to_numpy(zero_copy_only=False))
+            if not (np.abs(numbers := self.numbers()) >= LONG).any():
+                return numbers
         values, places = self.distinct()
         if self.decimal is not None:
-            values = [None if value in MISSING_LABELS else value for value in values]
+            values = [None if is_unlabelled(value) else value for value in values]
         return np.asarray(np.fromiter(values, object, len(values))[places])
 
     def _tidy(self, value: Any, kind: Any) -> Any:
@@ -109,7 +113,7 @@ class Cells:
         if isinstance(value, bytes):
             return value.decode(errors="backslashreplace")
         if isinstance(value, Decimal):
-            return float(value)
+            return float(value) if is_missing(value) or abs(value) < LONG else exact_number(value)
         if (
             isinstance(value, datetime.datetime)
             and not value.tzinfo

@@ -7,17 +7,14 @@ from typing import Any
 import numpy as np
 
 from dacv._data.forms import Typed, objects
+from dacv._data.meanings import INTEGER, as_label, is_blank, parse
 from dacv._data.options import ROW_ID
 from dacv._data.row_ids import as_ids, tuple_ids
-from dacv._data.tables.cells import MISSING_LABELS, Cells
+from dacv._data.tables.cells import Cells
 from dacv._data.tables.kinds import plain_array
-from dacv._data.tables.numbers import is_blank, parse
+from dacv._data.tables.response_cells import integers
 from dacv._errors import InputError
 from dacv._math.types import Array
-
-#: A leading zero or a plus sign is part of a label.
-_INTEGER = r"(0|-?[1-9][0-9]{0,18})"
-_WHOLE = re.compile(rf"{_INTEGER}(\.0)?")
 
 
 def id_values(columns: list[Cells], is_asked: bool = True) -> Array:
@@ -50,17 +47,17 @@ def _as_written(cells: Cells) -> Array:
     is_quoted = pc.match_substring_regex(cells.array, r'(?s)^\s+".*"\s*$').fill_null(False)
     if pc.any(is_quoted).as_py():
         text = pc.if_else(is_quoted, pc.utf8_slice_codeunits(text, 1, -1), text)
-    if pc.all(pc.match_substring_regex(text, f"^{_INTEGER}$")).as_py():
+    if pc.all(pc.match_substring_regex(text, f"^{INTEGER}$")).as_py():
         with suppress(pa.ArrowInvalid):  # too long
             return np.asarray(text.cast(pa.int64()))
     return np.asarray(text.to_numpy(zero_copy_only=False))
 
 
-def holdout_values(role: str, cells: Cells) -> Array:
+def holdout_values(role: str, cells: Cells, day_first: bool | None = None) -> Array:
     if role == ROW_ID:
         return id_values([cells])
     values = _typed(cells.array) if cells.decimal is None else _spelled(role, cells)
-    return Typed.of(role, values, cells.first_row).cast()
+    return Typed.of(role, values, cells.first_row, day_first).cast()
 
 
 def _typed(array: Any) -> Any:
@@ -85,30 +82,11 @@ def _typed(array: Any) -> Any:
 
 
 def _spelled(role: str, cells: Cells) -> Array:
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    is_integer = pc.match_substring_regex(cells.array, "^(0|-?[1-9][0-9]{0,17})$")
-    if not cells.array.null_count and pc.all(is_integer).as_py():
-        return np.asarray(cells.array.cast(pa.int64()))
+    if (whole := integers(cells)) is not None:
+        return whole
     words, places = cells.distinct()
-    read = _label if role == "groups" else _time
+    read = as_label if role == "groups" else _time
     return np.asarray(objects([read(word or "", cells.decimal or None) for word in words])[places])
-
-
-def _label(word: str, decimal: str | None) -> Any:
-    """A number only if it would be spelled so again, which keeps 007 from 7 and 1.10 from 1.1."""
-    if word in MISSING_LABELS:
-        return None
-    text = word.replace(",", ".") if decimal == "," and "." not in word else word
-    if decimal == "," and "." in word:
-        return word
-    if whole := _WHOLE.fullmatch(text):
-        return int(whole[1])
-    try:
-        return float(text) if "." in text and repr(float(text)) == text else word
-    except ValueError:
-        return word
 
 
 def _time(word: str, decimal: str | None) -> Any:

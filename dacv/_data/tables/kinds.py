@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
+from dacv._data.meanings import TRUTH
 from dacv._data.names import plain
 from dacv._data.tables.numbers import telling_value
 from dacv._data.tables.pieces import CATEGORICAL, SPELLED, Piece, Table
@@ -127,6 +128,8 @@ class Column:
     is_index: bool = False
     #: Whether pandas noted it as categories, which Parquet may then have stored as numbers.
     was_categorical: bool = False
+    #: Whether every piece has it as text that was never typed.
+    is_spelled: bool = True
     #: Its position in each piece that has it, by the piece's number.
     places: dict[int, int] = field(default_factory=dict)
     #: The pieces that show its kind, with its position there; and what another said against that.
@@ -139,10 +142,11 @@ class Column:
 
     @property
     def is_boolean(self) -> bool:
-        return self.kind is Kind.NUMBER and plain(str(self.example())) in ("true", "false")
+        return self.kind is Kind.NUMBER and plain(str(self.example())) in TRUTH
 
     def meet(self, number: int, piece: Piece, position: int) -> None:
         self.places[number], kind = position, _kind_of(piece, position)
+        self.is_spelled &= SPELLED in (piece.fields[position].metadata or {})
         if kind is Kind.NOTHING:
             return
         if (

@@ -1,16 +1,17 @@
 """From typed columns to X and its per-row inputs: the part that each column plays."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Generator, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from dacv._data.batches import Batch
+from dacv._data.batches import Batch, add_new
 from dacv._data.formulas.formula import Term
 from dacv._data.formulas.resolving import unknown_column
+from dacv._data.meanings import numeral
 from dacv._data.names import listed, match_name, plain
 from dacv._data.options import (
     HOLDOUT_INPUTS,
@@ -27,7 +28,8 @@ from dacv._data.tables.holdout_cells import holdout_values, id_values
 from dacv._data.tables.kinds import Column, Kind
 from dacv._data.tables.levels import Levels
 from dacv._data.tables.pieces import UNNAMED_INDEX, Piece, Table
-from dacv._errors import InputError
+from dacv._data.tables.response_cells import as_classes, doubt_of_markers, read_response
+from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array, Block
 
 _NUMERIC = (Kind.NUMBER, Kind.NOTHING)
@@ -66,6 +68,7 @@ class Parts:
                 )
             return names.index(found)
 
+        _refuse_lists_of_names(options, repeats)
         wanted = {role: v for role, v in options.per_row.items() if isinstance(v, str)}
         if options.per_row.get("y", "") is None and (
             options.needs_y or (not options.model and match_name("y", repeats))
@@ -135,7 +138,8 @@ class Parts:
         for i in sorted({*self.numeric, *self.encoded, *roles.values()}):
             column = columns[i]
             is_named = match_name(column.name, options.one_hot_columns) or options.model
-            if column.conflict and not (i in self.encoded and is_named):
+            is_label = column.is_spelled and i == roles.get("y") and i not in self.numeric
+            if column.conflict and not (is_label or (i in self.encoded and is_named)):
                 raise InputError(
                     f"{column.conflict} Correct it there, or use --one-hot-column or --drop."
                 )
@@ -168,6 +172,16 @@ class Parts:
             )
         if not self.numeric and not self.encoded:
             raise InputError(f"{description} has no columns left for X. Check the options.")
+
+
+def _refuse_lists_of_names(options: ReadOptions, names: Collection[str]) -> None:
+    for role, given in options.listed.items():
+        if len(given) <= len(names) and all(match_name(name, names) for name in given):
+            joined = " To use their combinations, join them into one column first."
+            raise InputError(
+                f"{role} lists the columns {listed(given)}, and takes the name of one, as in "
+                f"{role}={given[0]!r}." + joined * (role in ("groups", ROW_ID) and len(given) > 1)
+            )
 
 
 def _in_terms(terms: dict[str, Term], names: list[str]) -> set[int]:
@@ -251,6 +265,12 @@ class Layout:
     numeric_roles: frozenset[str]
     dtype: type
     is_sparse: bool
+    #: Those of a fitted model that are text.
+    classes: tuple[str, ...] = ()
+    #: Whether times such as 01/02/2024 have the day first, if the column proves that.
+    day_first: bool | None = None
+    #: The roles in which a word such as NA may be a label, and its row would be dropped.
+    doubted: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -291,23 +311,41 @@ class Layout:
             f"{names[i]}={v}" for i, levels in self.levels.items() for v in levels.names
         ]
 
-    def batches(self, piece: Piece, places: list[int]) -> Iterator[Batch]:
+    def batches(
+        self, piece: Piece, places: list[int], warnings: list[DacvWarning] | None = None
+    ) -> Iterator[Batch]:
         """`places` are the positions in this piece of the columns that are used."""
         for batch in read_cells(piece, places):
-            yield self.batch(dict(zip(self.parts.used, batch, strict=True)))
+            cells = dict(zip(self.parts.used, batch, strict=True))
+            for labels in (cells[self.parts.roles[role]] for role in self.doubted):
+                if warnings is not None and labels.decimal is not None:
+                    add_new(warnings, doubt_of_markers(labels))
+            yield self.batch(cells)
 
     def batch(self, cells: dict[int, Cells]) -> Batch:
         """From the cells of the columns that are used, by their positions."""
-        per_row = {role: self._values(role, cells[i]) for role, i in self.parts.roles.items()}
+        per_row, written = {}, None
+        for role, i in self.parts.roles.items():
+            if role == "y" and cells[i].decimal is not None:
+                per_row[role], written = self._spelled_response(cells[i])
+            else:
+                per_row[role] = self._values(role, cells[i])
         if self.parts.targets:
             per_row = {"y": stacked_responses([cells[i] for i in self.parts.targets])} | per_row
         if ids := [cells[i] for i in self.parts.ids]:
             per_row[ROW_ID] = id_values(ids, self.parts.is_indexed)
-        return Batch(self._matrix(cells, len(next(iter(cells.values())).array)), per_row)
+        return Batch(self._matrix(cells, len(next(iter(cells.values())).array)), per_row, written)
+
+    def _spelled_response(self, cells: Cells) -> tuple[Array, Array | None]:
+        if "y" not in self.numeric_roles:
+            return cells.labels(), None
+        if not self.classes:
+            return read_response(cells)
+        return as_classes(cells, all(numeral(label, ".") for label in self.classes)), None
 
     def _values(self, role: str, cells: Cells) -> Array:
         if role in HOLDOUT_INPUTS:
-            return holdout_values(role, cells)
+            return holdout_values(role, cells, self.day_first)
         is_spelled = cells.field.type == "string"
         return cells.numbers() if role in self.numeric_roles and is_spelled else cells.labels()
 
@@ -347,7 +385,7 @@ def _list_length(column: Column) -> int:
     return len(column.example() or ())
 
 
-def read_cells(piece: Piece, places: list[int]) -> Iterator[list[Cells]]:
+def read_cells(piece: Piece, places: list[int]) -> Generator[list[Cells], None, None]:
     row, fields = piece.first_row, [piece.fields[place] for place in places]
     for arrays in piece.read(places):
         yield [

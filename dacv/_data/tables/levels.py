@@ -1,15 +1,26 @@
 """The levels of a column that is one-hot encoded, and the signs that it is no category."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from dacv._data.names import listed, plain
-from dacv._data.sources import is_missing
+from dacv._data.meanings import (
+    Known,
+    exact_number,
+    identity,
+    is_blank,
+    is_missing,
+    is_unlabelled,
+    is_zero_led,
+)
+from dacv._data.names import listed, lookalikes, plain
 from dacv._data.tables.cells import Cells
+from dacv._data.tables.numbers import could_be_number
 from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array
 
@@ -48,6 +59,38 @@ def level_name(value: Any) -> str:
     return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdecimal() else text
 
 
+class KnownLevels:
+    """A model's levels. Its own table may have held the same values with other types."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._names = frozenset(names)
+
+    @cached_property
+    def _known(self) -> Known:
+        return Known(sorted(self._names), decimals=".,")
+
+    @cached_property
+    def _are_numbers(self) -> bool:
+        return all(map(could_be_number, self._names - {MISSING_LEVEL}))
+
+    def find(self, value: Any, decimal: str | None = None) -> str | None:
+        """None if it is new. `decimal` is as `Cells` has it."""
+        name = level_name(value)
+        for alias in (name, name + _MIDNIGHT, name.removesuffix(_MIDNIGHT)):
+            if alias in self._names:
+                return alias
+        if isinstance(value, str) and is_blank(value):
+            is_absent = self._are_numbers or (decimal is not None and is_unlabelled(value))
+            return MISSING_LEVEL if is_absent and MISSING_LEVEL in self._names else None
+        value, mark = value if isinstance(value, Real) else name, decimal or "."
+        found: str | None = self._known.alike(value, mark)
+        if found is None and not is_zero_led(value):
+            found = self._known.equal(value, mark)
+            if is_zero_led(found) and isinstance(value, str):  # only a number loses its zeros
+                return None
+        return found
+
+
 @dataclass
 class Levels:
     """Learnt from every batch before any is encoded."""
@@ -65,15 +108,15 @@ class Levels:
     _order: list[str] = field(default_factory=list)
     _spellings: dict[str, set[str]] = field(default_factory=dict)
     _codes: dict[str, int] = field(default_factory=dict)
+    #: The decimal mark of a text table, which is empty if it has none. None for typed values.
+    _decimal: str | None = None
 
-    def _name(self, value: Any) -> str:
-        level = level_name(value)
-        if self.fitted is None or level in self.fitted:
-            return level
-        # The model's own table may have stored the same value as another type.
-        truth = {"true": "1", "false": "0", "1": "true", "0": "false"}
-        aliases = level + _MIDNIGHT, level.removesuffix(_MIDNIGHT), truth.get(level)
-        return next((alias for alias in aliases if alias and alias in self.fitted), level)
+    @cached_property
+    def _known(self) -> KnownLevels | None:
+        return KnownLevels(self.fitted) if self.fitted else None
+
+    def _name(self, value: Any, decimal: str | None) -> str:
+        return (self._known and self._known.find(value, decimal)) or level_name(value)
 
     def copy(self) -> "Levels":
         """One that can learn more without changing this."""
@@ -83,9 +126,10 @@ class Levels:
         values = cells.distinct()[0]
         if self.is_ordered and not self._order:
             self._order = list(map(level_name, cells.categories()))
+        self._decimal = self._decimal or cells.decimal
         for value in values:
-            seen = self._spellings.setdefault(self._name(value), set())
-            if isinstance(value, str) and not is_missing(value):
+            seen = self._spellings.setdefault(name := self._name(value, cells.decimal), set())
+            if isinstance(value, str) and name != MISSING_LEVEL:
                 seen.add(" ".join(value.split()))
         if len(self._spellings) > MAX_LEVELS:
             raise InputError(
@@ -99,27 +143,56 @@ class Levels:
         return len(self._spellings) + new <= MAX_LEVELS
 
     def absorb(self, other: "Levels") -> None:
-        self._order = self._order or other._order
+        self._order, self._decimal = self._order or other._order, self._decimal or other._decimal
         for name, seen in other._spellings.items():
             self._spellings.setdefault(name, set()).update(seen)
 
     def finish(self, n_rows: int) -> list[DacvWarning]:
+        aliases = self._aliases() if self.fitted is None else {}
+        for alias, name in aliases.items():
+            seen = self._spellings.pop(alias)
+            self._spellings.setdefault(name, set()).update(() if name == MISSING_LEVEL else seen)
         self.names = sorted(self._spellings)
         if self.is_ordered:
             place = {name: at for at, name in enumerate(self._order)} | {MISSING_LEVEL: np.inf}
             self.names.sort(key=lambda name: place.get(name, len(place)))
             self._order = []
         self._codes = {name: code for code, name in enumerate(self.names)}
+        self._codes |= {alias: self._codes[name] for alias, name in aliases.items()}
         first = {name: min(seen) for name, seen in sorted(self._spellings.items()) if seen}
         self.written = {name: text for name, text in first.items() if text != name}
         warnings, self._spellings = list(map(DacvWarning, self._doubts(n_rows))), {}
         return warnings
 
+    def _aliases(self) -> dict[str, str]:
+        """The names that are other spellings of a level, as 2.00 is of 2, each with that level."""
+        words = [name for name, seen in self._spellings.items() if seen]
+        filled = [name for name in self._spellings if name != MISSING_LEVEL and not is_blank(name)]
+        if not (words and filled and all(map(could_be_number, filled))):
+            return {}
+        aliases = {w: MISSING_LEVEL for w in words if self._decimal is not None and is_blank(w)}
+        first: dict[Any, str] = {}
+        for name in sorted(filled, key=lambda name: (len(name), name)):
+            if (own := first.setdefault(identity(name, self._decimal or "."), name)) != name:
+                aliases[name] = own
+        return aliases
+
+    def _lookalikes(self) -> list[str]:
+        """As the table wrote them."""
+        words = [min(seen) for _, seen in sorted(self._spellings.items()) if seen]
+        equal: dict[Any, list[str]] = {}
+        for name in self.names if words else ():
+            if not is_zero_led(name) and (number := exact_number(name, self._decimal or ".")):
+                equal.setdefault(number, []).append(name)
+        return next((same for same in equal.values() if same[1:]), None) or lookalikes(words)
+
     def codes(self, cells: Cells) -> Array:
         values, places = cells.distinct()
         try:
             return np.asarray(
-                np.array([self._codes[self._name(v)] for v in values], np.int32)[places]
+                np.array([self._codes[self._name(v, cells.decimal)] for v in values], np.int32)[
+                    places
+                ]
             )
         except KeyError:
             raise InputError(
@@ -131,6 +204,11 @@ class Levels:
             yield (
                 f"In column {self.column!r}, values such as {listed(sorted(merged))} are taken "
                 "as one level. If they differ in meaning, recode them."
+            )
+        if self.fitted is None and (alike := self._lookalikes()):
+            yield (
+                f"In column {self.column!r}, values such as {listed(alike)} are spelled almost "
+                "alike, and are taken as different levels. If they are one, spell them the same."
             )
         if self.fitted is None and (disguise := self._disguise(n_rows)):
             looks, example, remedy = disguise

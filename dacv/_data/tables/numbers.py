@@ -1,50 +1,10 @@
-"""Numbers as people write them."""
+"""Whether a text table's column holds numbers, and which decimal mark they have."""
 
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from dacv._data.meanings import is_blank, parse
 from dacv._errors import InputError
-
-_MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "?", "-", ".", "<na>", "\\n"}
-_TRUTH = {"true": 1.0, "false": 0.0}
-_PLAIN = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity)")
-_ACCOUNTING = re.compile(r"\(\s*([\d.,][^()]*?)\s*\)")
-_SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ \xa0\u202f\u2009'’]\d{3})+([.,]\d*)?")
-
-
-def _grouped(mark: str, point: str) -> re.Pattern[str]:
-    return re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{point}\d*)?")
-
-
-_GROUPED = {".": _grouped(",", "."), ",": _grouped(".", ",")}
-
-
-def is_blank(cell: str) -> bool:
-    return cell.strip().casefold() in _MISSING
-
-
-def parse(cell: str, decimal: str | None) -> float | None:
-    """The number in a cell; NaN if it is missing, and None if it is text.
-
-    While the decimal mark is unknown, only plain numbers are accepted.
-    """
-    text = cell.strip().casefold().replace("\u2212", "-")
-    if text in _MISSING:
-        return float("nan")
-    if text in _TRUTH:
-        return _TRUTH[text]
-    if negative := _ACCOUNTING.fullmatch(text):
-        text = f"-{negative[1]}"
-    if _SPACED.fullmatch(text):
-        text = re.sub(r"[^-+\d.,]", "", text)
-    elif decimal and _GROUPED[decimal].fullmatch(text):
-        text = text.replace("," if decimal == "." else ".", "")
-    if decimal == ",":
-        if "." in text:
-            return None
-        text = text.replace(",", ".")
-    return float(text) if _PLAIN.fullmatch(text) else None
 
 
 def could_be_number(cell: str) -> bool:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dacv._data.forms import factorize, objects
-from dacv._data.sources import in_memory, is_missing
+from dacv._data.meanings import LONG, is_blank, is_missing
+from dacv._data.sources import in_memory
 from dacv._data.tables.cells import Cells
 from dacv._data.tables.kinds import Column, Kind
-from dacv._data.tables.numbers import is_blank, telling_value
+from dacv._data.tables.numbers import telling_value
 from dacv._math.types import Array
 
 
@@ -91,7 +92,8 @@ class PlainCells(Cells):
         return []
 
     def labels(self) -> Array:
-        return self.numbers() if self.kind is Kind.NUMBER else np.asarray(self.array)
+        is_exact = self.kind is Kind.NUMBER and not (np.abs(self.numbers()) >= LONG).any()
+        return self.numbers() if is_exact else np.asarray(self.array)
 
 
 def _is_absent(value: Any) -> bool:

@@ -1,7 +1,7 @@
 """The one way through: any table, to typed columns, to a layout, to batches of X."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,9 +13,10 @@ from dacv._data.names import listed, plain
 from dacv._data.options import HOLDOUT_INPUTS, ROW_ID, ReadOptions
 from dacv._data.row_ids import joined_ids
 from dacv._data.sources import MemorySource
-from dacv._data.tables.kinds import Column, columns_of
+from dacv._data.tables.kinds import Column, Kind, columns_of
 from dacv._data.tables.layout import Layout, Parts, read_cells
 from dacv._data.tables.levels import Levels
+from dacv._data.tables.looking_ahead import find_day_order, find_text
 from dacv._data.tables.pieces import Piece, Table
 from dacv._data.workers import Undone
 from dacv._errors import DacvWarning, InputError
@@ -40,6 +41,8 @@ def plan_table(table: Table, options: ReadOptions, n_rows: int | None = None) ->
     parts, model = Parts.choose(table.description, columns, options), options.model
     for i in parts.used:
         columns[i].require_everywhere(table)
+    if find_text(table, columns, parts, options):
+        parts = Parts.choose(table.description, columns, options)
     if not model and (coded := [columns[i].name for i in parts.numeric if columns[i].is_encodable]):
         table.warnings.append(
             DacvWarning(
@@ -65,7 +68,16 @@ def plan_table(table: Table, options: ReadOptions, n_rows: int | None = None) ->
     places = [
         [columns[i].places[number] for i in parts.used] for number in range(len(table.pieces))
     ]
-    return Plan(Layout.of(table, columns, parts, levels), places)
+    time = parts.roles.get("time")
+    # Without "drop", a missing label is an error that quotes these words.
+    labels = [role for role in ("y", "groups") if role in parts.roles and options.missing == "drop"]
+    layout = replace(
+        Layout.of(table, columns, parts, levels),
+        classes=options.classes,
+        day_first=None if time is None else find_day_order(table, columns[time]),
+        doubted=tuple(role for role in labels if columns[parts.roles[role]].kind is Kind.TEXT),
+    )
+    return Plan(layout, places)
 
 
 def _shares(table: Table, places: list[list[int]]) -> list[Share]:
@@ -108,7 +120,7 @@ class _Pieces(Run):
 
     def batches(self, warnings: list[DacvWarning]) -> Iterator[Batch]:
         for piece, places in self._share:
-            yield from self._layout.batches(piece, places)
+            yield from self._layout.batches(piece, places, warnings)
             warnings += piece.warnings
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dacv._data.dataset import Dataset
-from dacv._data.labels import _as_plain, _meaning, shown, survey_labels
+from dacv._data.labels import as_plain, find_label, shown, survey_labels
+from dacv._data.meanings import Known, are_confusable, exact_number
 from dacv._data.names import listed
 from dacv._data.responses import encode_responses
 from dacv._errors import DacvWarning, InputError, warn
@@ -49,11 +50,18 @@ class Coding:
             order = list(map(given.index, record.targets))
         is_against_rest = record.positive is not None and record.negative is None
         is_numeric = data.per_row["y"].dtype.kind in "biuf"
-        if is_against_rest and is_numeric and isinstance(_meaning(record.positive)[1], str):
+        if is_against_rest and is_numeric and exact_number(record.positive) is None:
             warn(
                 DacvWarning(
                     f"The model tells {record.positive!r} from the rest, and y holds only numbers, "
                     "so no row counts as positive. Pass the labels as the fit had them."
+                )
+            )
+        if is_numeric and are_confusable(v for v in labels if isinstance(v, str)):
+            warn(
+                DacvWarning(
+                    f"The model's classes ({shown(labels)}) differ in how their numbers are "
+                    "written, and y holds plain numbers, which cannot show that. Pass it as text."
                 )
             )
         return cls(result._family, labels, is_against_rest, given, order)
@@ -73,17 +81,14 @@ class Coding:
     def _codes(self, raw: Columns) -> Array:
         survey_labels(raw)  # which refuses a missing one
         given = raw["y"].tolist()
-        exact = {label: code for code, label in enumerate(self.labels)}
-        alike = {_meaning(label): code for label, code in exact.items()}
-        other, codes = 0 if self.is_against_rest else -1, {}
-        for label in set(given):
-            plain = _as_plain(label)
-            codes[label] = exact.get(plain, alike.get(_meaning(plain), other))
+        code = {label: code for code, label in enumerate(self.labels) if label is not None}
+        known, other = Known(code), 0 if self.is_against_rest else -1
+        codes = {v: code.get(find_label(as_plain(v), known), other) for v in set(given)}
         found = np.fromiter(map(codes.__getitem__, given), np.float64, len(given))
         if (found < 0).any():
             at = int(np.argmin(found))
             raise InputError(
-                f"y is {_as_plain(given[at])!r} at row {raw['row'][at]} (counting from 0), and the "
+                f"y is {as_plain(given[at])!r} at row {raw['row'][at]} (counting from 0), and the "
                 f"model knows only {shown(self.labels)}. Remove such rows, or fit it again."
             )
         return found

@@ -44,12 +44,15 @@ def for_scoring(result: ResultValues, options: ReadOptions) -> ReadOptions:
         # The one is given in place of the other, which must not be added as well.
         roles = {role: name for role, name in roles.items() if role not in OFFSETS}
     roles |= {role: roles.get(role, name) for role, name in of_formula(model).items()}
+    record = result._record
+    labels = record.classes or [record.negative, record.positive]
     per_row = dict.fromkeys(("y", *NEUTRAL)) | options.per_row | {"time": False}
     return replace(
         options,
         per_row=per_row,
         row_id=options.row_id or (None if "row_id" in result._rows.extras else False),
         model=model.columns,
+        classes=tuple(v for v in labels if isinstance(v, str)),
         remembered=roles,
         requires_y=True,
     )

@@ -25,9 +25,10 @@ from dacv._errors import DacvWarning, warn
 from dacv._math.types import Array, Columns, Totals
 from dacv._model.parameters import Parameters
 from dacv._results.storage.files import inert, write_csv
+from dacv._results.storage.labels import write_labels
 from dacv._results.storage.writing import write_rows
 from dacv._results.values.columns import RowValues
-from dacv._storage.arrays import seal, write_list
+from dacv._storage.arrays import seal
 from dacv._storage.files import WHOLE, staged_file
 from dacv._storage.locations import Location
 from dacv._storage.output import Output
@@ -136,7 +137,7 @@ def _write_store(
     with Output(output, overwrite, ("predictions",)) as claim, claim.new_store() as store:
         write_rows(store, rows, names, across)
         for name in across:
-            write_list(store.group, name, model.labels, name)
+            write_labels(store.group, name, model.labels, name)
         seal(store.group, "predictions", version, attributes)
 
 

@@ -10,11 +10,12 @@ import zarr
 
 from dacv._engine.delivery import deliver, is_within_reach, put
 from dacv._errors import InputError
+from dacv._results.storage.labels import write_labels
 from dacv._results.values.columns import RowValues
 from dacv._results.values.record import PER_OUTPUT, PER_ROW
 from dacv._results.values.result import ResultValues
 from dacv._results.values.tuning import CURVE, EXTRAS, TuningValues
-from dacv._storage.arrays import seal, write_array, write_list
+from dacv._storage.arrays import seal, write_array
 from dacv._storage.chunks import ColumnChunks
 from dacv._storage.locations import Location, is_path
 from dacv._storage.output import STAGED, NewStore, Output
@@ -92,7 +93,7 @@ def _write_result(store: NewStore, result: ResultValues) -> None:
         attributes["coordinates"] = "row_id"  # as xarray marks them
     for field, name in PER_OUTPUT.items():
         if isinstance(attributes[field], list):
-            write_list(group, name, attributes.pop(field), *across)
+            write_labels(group, name, attributes.pop(field), *across)
     if audit := result.audit:
         write_array(group, "audit_rows", audit.rows, "audited")
         write_array(group, "audit_eta", audit.eta, "audited", *across)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dacv._data.names import listed, match_name
 from dacv._data.selections import Features
-from dacv._data.tables.levels import level_name
+from dacv._data.tables.levels import KnownLevels
 from dacv._engine.tasks import cut
 from dacv._errors import DacvWarning, InputError, require, warn
 from dacv._math.covariance import Covariance
@@ -50,11 +50,11 @@ def _bases(factors: list[MainEffect], base: Any) -> dict[int, int]:
             raise InputError(f"base names {column!r}, which is no factor. The factors are {known}.")
         for index, factor in enumerate(factors):
             if name in (factor.column, factor.term):
-                if level_name(level) not in factor.levels:
+                if (own := KnownLevels(factor.levels).find(level)) is None:
                     raise InputError(
                         f"{factor.column!r} has no level {level!r}. It has {listed(factor.levels)}."
                     )
-                found[index] = factor.levels.index(level_name(level))
+                found[index] = factor.levels.index(own)
     return found
 
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dacv._data.names import listed
+from dacv._data.sources import exact_array
 from dacv._errors import InputError
 from dacv._math.families import Family
 from dacv._math.outputs import over_outputs
@@ -137,7 +138,7 @@ class Classes(Predicted):
         """As the data had them. A code of NaN gives None."""
         is_known = ~np.isnan(codes)
         is_plain = is_known.all() and len(set(map(type, self.labels))) == 1
-        labels = np.array(self.labels) if is_plain else np.array([*self.labels, None], object)
+        labels = exact_array(self.labels) if is_plain else np.array([*self.labels, None], object)
         return np.asarray(labels[np.where(is_known, codes, -1).astype(np.intp)])
 
     def labelled(self, y: Array, z: Array) -> Columns:

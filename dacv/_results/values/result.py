@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dacv._data.formulas.design import Design
+from dacv._data.sources import exact_array
 from dacv._math.covariance import Covariance
 from dacv._math.quantiles import Quantiles
 from dacv._math.types import Array
@@ -20,7 +21,7 @@ from dacv._results.values.terms import Terms
 
 
 def _unlisted(value: Any) -> Any:
-    return np.array(value) if isinstance(value, list) else value
+    return exact_array(value) if isinstance(value, list) else value
 
 
 class ResultValues:

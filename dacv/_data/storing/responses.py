@@ -1,0 +1,109 @@
+"""How a single response is stored: as numbers, unless that would change or merge its labels."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral, Number
+from typing import Any, Self
+
+import numpy as np
+
+from dacv._data.batches import Batch
+from dacv._data.forms import factorize, objects, spell_number
+from dacv._data.labels import FEW_LABELS, MOST_LABELS, could_be_classes
+from dacv._data.meanings import LONG, are_codes, is_blank, is_missing, is_unlabelled, numeral, parse
+from dacv._data.sources import as_numbers, has_long
+from dacv._data.storing.chunks import StoredArray
+from dacv._math.types import Array
+from dacv._storage.arrays import CHUNK_ROWS
+
+
+@dataclass(frozen=True)
+class ResponseForm:
+    """It is the sum of its batches' forms, and so does not depend on where they were cut."""
+
+    #: Of "int", "long" (an int64 that float64 would round), "float", "written" (numbers as a
+    #: text table spelled them), "huge" (whole numbers that neither type holds) and "text".
+    kinds: frozenset[str]
+    #: The different numerals of a text table. None once there are too many to be labels.
+    numerals: frozenset[str] | None
+    rows: int
+
+    def __add__(self, other: Self) -> Self:
+        numerals = None
+        if self.numerals is not None and other.numerals is not None:
+            numerals = self.numerals | other.numerals
+        is_kept = numerals is not None and len(numerals) <= MOST_LABELS
+        kinds, rows = self.kinds | other.kinds, self.rows + other.rows
+        return type(self)(kinds, numerals if is_kept else None, rows)
+
+    @classmethod
+    def of(cls, batch: Batch, first_row: int) -> tuple[Self, Array]:
+        """That of one batch, and the values to keep until the others have been seen."""
+        values, numerals = batch.per_row["y"], None
+        if batch.written is not None:
+            kind, values = "written", batch.written
+            numerals = frozenset(filter(None, (numeral(v, ".") for v in set(values.tolist()))))
+        elif values.dtype.kind in "biu":
+            kind = "int" if not has_long(values) else "long" if values.max() < 2**63 else "huge"
+            distinct = np.unique(values)[: MOST_LABELS + 1]
+            numerals = frozenset(map(str, distinct.astype(np.int64).tolist()))
+        elif values.dtype.kind == "f":
+            kind = "float"
+        else:
+            kind, values = _of_objects(values, first_row)
+        if kind == "float" and np.isnan(values).all():
+            numerals = frozenset()
+        return cls(frozenset([kind]), numerals, len(values)), values
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        kinds = self.kinds
+        if "long" in kinds and kinds <= {"int", "long"}:
+            return np.dtype(np.int64)
+        is_text = not kinds.isdisjoint({"text", "huge", "long"}) or self._are_codes()
+        return np.dtype(object if is_text else np.float64)
+
+    def _are_codes(self) -> bool:
+        if "written" not in self.kinds or self.numerals is None:
+            return False
+        count = len(self.numerals)
+        are_few = count <= FEW_LABELS and 2 * count <= self.rows
+        return could_be_classes(count, self.rows) and are_codes(self.numerals, are_few)
+
+    def array(self) -> StoredArray:
+        dtype, brief = self.dtype, replace(self, numerals=None)  # which travels to workers
+        encode = brief._as_text if dtype.kind == "O" else _as_amounts
+        return StoredArray("y", dtype, (CHUNK_ROWS,), ("row",), {}, encode)
+
+    def _as_text(self, values: Array) -> Array:
+        distinct, places = factorize(values)
+        if values.dtype != object:
+            words = [spell_number(value) or "" for value in distinct]
+        elif "text" in self.kinds:
+            is_absent = is_unlabelled if "written" in self.kinds else is_missing
+            words = ["" if is_absent(word) else word for word in distinct]
+        else:  # it may yet be fitted as amounts
+            words = ["" if is_blank(word) else _readable(word) for word in distinct]
+        return np.asarray(objects(words)[places])
+
+
+def _of_objects(values: Array, first_row: int) -> tuple[str, Array]:
+    given = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values.tolist()]
+    present = [v for v in given if not is_missing(v)]
+    if not all(isinstance(v, Number | np.bool_) for v in present):
+        return "text", objects(["" if is_missing(v) else str(v) for v in given])
+    if any(isinstance(v, Integral) and abs(int(v)) > LONG for v in present):
+        return "huge", objects(["" if is_missing(v) else spell_number(v) for v in given])
+    return "float", as_numbers(objects(given), "y", first_row)
+
+
+def _readable(word: str) -> str:
+    """As it is written, if Python can read that."""
+    digits = numeral(word, ".") or word
+    return word if digits == word.casefold() else digits
+
+
+def _as_amounts(values: Array) -> Array:
+    if values.dtype != object:
+        return values
+    words, places = factorize(values)
+    return np.asarray(np.array([parse(word, ".") for word in words], np.float64)[places])
