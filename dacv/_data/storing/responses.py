@@ -1,5 +1,6 @@
 """How a single response is stored: as numbers, unless that would change or merge its labels."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral, Number
 from typing import Any, Self
@@ -23,14 +24,14 @@ class ResponseForm:
     #: Of "int", "long" (an int64 that float64 would round), "float", "written" (numbers as a
     #: text table spelled them), "huge" (whole numbers that neither type holds) and "text".
     kinds: frozenset[str]
-    #: The different numerals of a text table. None once there are too many to be labels.
-    numerals: frozenset[str] | None
+    #: The different cells of a text table. None once there are too many to be labels.
+    cells: frozenset[str] | None
     rows: int
 
     def __add__(self, other: Self) -> Self:
         numerals = None
-        if self.numerals is not None and other.numerals is not None:
-            numerals = self.numerals | other.numerals
+        if self.cells is not None and other.cells is not None:
+            numerals = self.cells | other.cells
         is_kept = numerals is not None and len(numerals) <= MOST_LABELS
         kinds, rows = self.kinds | other.kinds, self.rows + other.rows
         return type(self)(kinds, numerals if is_kept else None, rows)
@@ -41,7 +42,7 @@ class ResponseForm:
         values, numerals = batch.per_row["y"], None
         if batch.written is not None:
             kind, values = "written", batch.written
-            numerals = frozenset(filter(None, (numeral(v, ".") for v in set(values.tolist()))))
+            numerals = frozenset(values.tolist())
         elif values.dtype.kind in "biu":
             kind = "int" if not has_long(values) else "long" if values.max() < 2**63 else "huge"
             distinct = np.unique(values)[: MOST_LABELS + 1]
@@ -63,14 +64,15 @@ class ResponseForm:
         return np.dtype(object if is_text else np.float64)
 
     def _are_codes(self) -> bool:
-        if "written" not in self.kinds or self.numerals is None:
+        if "written" not in self.kinds or self.cells is None:
             return False
-        count = len(self.numerals)
+        numerals = set(filter(None, (numeral(cell, ".") for cell in self.cells)))
+        count = len(numerals)
         are_few = count <= FEW_LABELS and 2 * count <= self.rows
-        return could_be_classes(count, self.rows) and are_codes(self.numerals, are_few)
+        return could_be_classes(count, self.rows) and are_codes(numerals, are_few)
 
     def array(self) -> StoredArray:
-        dtype, brief = self.dtype, replace(self, numerals=None)  # which travels to workers
+        dtype, brief = self.dtype, replace(self, cells=None)  # which travels to workers
         encode = brief._as_text if dtype.kind == "O" else _as_amounts
         return StoredArray("y", dtype, (CHUNK_ROWS,), ("row",), {}, encode)
 
@@ -105,5 +107,7 @@ def _readable(word: str) -> str:
 def _as_amounts(values: Array) -> Array:
     if values.dtype != object:
         return values
+    with suppress(ValueError):
+        return values.astype(np.float64)
     words, places = factorize(values)
     return np.asarray(np.array([parse(word, ".") for word in words], np.float64)[places])

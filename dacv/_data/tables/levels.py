@@ -83,6 +83,8 @@ class KnownLevels:
             is_absent = self._are_numbers or (decimal is not None and is_unlabelled(value))
             return MISSING_LEVEL if is_absent and MISSING_LEVEL in self._names else None
         value, mark = value if isinstance(value, Real) else name, decimal or "."
+        if exact_number(value, mark) is None:
+            return None
         found: str | None = self._known.alike(value, mark)
         if found is None and not is_zero_led(value):
             found = self._known.equal(value, mark)
