@@ -4,6 +4,7 @@ import datetime
 import re
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ class Cells:
     source: str
     first_row: int
 
-    @property
+    @cached_property
     def decimal(self) -> str | None:
         """None unless the cells are text that was never typed."""
         mark = (self.field.metadata or {}).get(SPELLED)
@@ -81,7 +82,9 @@ class Cells:
         is_used = np.bincount(indices) > 0
         used, places = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[indices]
         is_present = used < len(coded.dictionary)
-        values, kind = coded.dictionary.take(used[is_present]).to_pylist(), coded.dictionary.type
+        present, kind = coded.dictionary.take(used[is_present]), coded.dictionary.type
+        is_text = kind == pa.string()  # which NumPy lists much sooner than older PyArrow does
+        values = present.to_numpy(zero_copy_only=False).tolist() if is_text else present.to_pylist()
         if not pa.types.is_integer(kind):
             values = [self._tidy(value, kind) for value in values]
         return values + [None] * (not is_present.all()), places
@@ -109,7 +112,9 @@ class Cells:
     def _tidy(self, value: Any, kind: Any) -> Any:
         """One Python value for what different formats store differently."""
         if isinstance(value, str):
-            return value if self.decimal is None else _QUOTED.sub(r"\1", value.strip())
+            if self.decimal is None:
+                return value
+            return _QUOTED.sub(r"\1", value.strip()) if '"' in value else value.strip()
         if isinstance(value, bytes):
             return value.decode(errors="backslashreplace")
         if isinstance(value, Decimal):
