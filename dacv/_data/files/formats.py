@@ -17,7 +17,11 @@ _MAGIC = {
     b"FEA1": "feather",
     b"\xff\xff\xff\xff": "feather",
 }
-_LIBSVM_LINE = re.compile(r"\s*[-+\d.eE,]+(\s+qid:\d+)?\s+-?\d+:[^\s:;,|]+(\s+-?\d+:|\s*#|\s*$)")
+#: Numbers, so that a row of CSV that ends in 2024-01-31 09:30 is not taken for a label and a pair.
+_LIBSVM_LABELS = r"([-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?(?=[,\s])|,)+"
+_LIBSVM_LINE = re.compile(
+    rf"\s*{_LIBSVM_LABELS}(\s+qid:\d+)?\s+-?\d+:[^\s:;,|]+(\s+-?\d+:|\s*#|\s*$)"
+)
 
 
 def detect_file(location: Location, options: ReadOptions) -> str:

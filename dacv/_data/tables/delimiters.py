@@ -6,8 +6,9 @@ import re
 from collections import Counter
 from collections.abc import Collection
 
+from dacv._data.meanings import is_blank
 from dacv._data.names import plain
-from dacv._data.tables.numbers import could_be_number, is_blank
+from dacv._data.tables.numbers import could_be_number
 
 #: The delimiter of a file with one column: a character that no text holds.
 NO_DELIMITER = "\x1f"

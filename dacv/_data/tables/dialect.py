@@ -5,10 +5,11 @@ import re
 from dataclasses import dataclass
 
 from dacv._data.files.text import leading_comments
+from dacv._data.meanings import is_blank, parse
 from dacv._data.names import listed, match_name, plain
 from dacv._data.options import ReadOptions
 from dacv._data.tables.delimiters import Record, find_delimiter, records_of, usual_width
-from dacv._data.tables.numbers import could_be_number, find_decimal, is_blank, parse
+from dacv._data.tables.numbers import could_be_number, find_decimal
 from dacv._data.tables.totals import is_total_label
 from dacv._errors import DacvWarning, InputError
 

@@ -156,6 +156,12 @@ def _within_arrow(frame: Any, options: ReadOptions) -> Any:
         elif "Int128" in str(schema[name]):
             frame = frame.with_columns(pl.col(name).cast(pl.Decimal(38, 0)))
     schema = frame.collect_schema()
+    labels = ["y", options.remembered.get("target"), *options.named, *options.one_hot_columns]
+    labels += options.model.encoded if options.model else []
+    for name, kind in schema.items():
+        if "Int128" in str(kind) and (name in labels or len(schema) == 1):
+            frame = frame.with_columns(pl.col(name).cast(pl.Decimal(38, 0)))
+    schema = frame.collect_schema()
     wide = [pl.col(name).cast(pl.Float64) for name, kind in schema.items() if "Int128" in str(kind)]
     objects = [name for name, kind in schema.items() if kind == pl.Object]
     return frame.with_columns(
@@ -168,7 +174,10 @@ def column_source(values: Any, name: str) -> Source:
     if is_dask_frame(values):  # evaluated once, so that every pass sees the same order
         values = values.compute()
     if "pandas" in _package(values):
-        values = values.to_frame() if values.ndim == 1 else values
+        import pandas as pd
+
+        if values.ndim == 1:  # an extension array has no `to_frame`
+            values = (values if hasattr(values, "to_frame") else pd.Series(values)).to_frame()
         if (
             len(values.columns) == 1
             and (plain := pandas_frames.plain_values(values.iloc[:, 0])) is not None

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from dacv._data.forms import Typed
+from dacv._data.meanings import is_missing
 from dacv._data.names import plain
 from dacv._data.options import ROW_ID, ReadOptions
-from dacv._data.sources import is_missing
 from dacv._data.tables.kinds import Column, Kind
 from dacv._data.tables.layout import Parts, holdouts_among
 from dacv._data.tables.pandas_labels import pandas_ids
@@ -168,7 +168,11 @@ def _as_arrow(pa: Any, column: Any) -> Any:
 
 def _mixed(pa: Any, column: Any) -> Any:
     """Objects of several types, or of one that Arrow lacks."""
-    kind, values = typed_objects(list(column))
+    given = list(column)
+    present = [v for v in given if v is not None]
+    if present and all(type(v) is int and abs(v) < 10**38 for v in present):  # floats would round
+        return pa.array(given, pa.decimal128(38, 0))
+    kind, values = typed_objects(given)
     if kind is Kind.VECTOR:
         return pa.array(values, pa.list_(pa.float64()))
     if kind is Kind.NESTED:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dacv._data.tables.numbers import parse
+from dacv._data.meanings import parse
 from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array
 
