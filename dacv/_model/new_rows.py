@@ -78,9 +78,12 @@ def doubts_about(
             "class's predictor changes no probability. Leave it out."
         )
     yield from data.warnings
-    if model.preparation and not is_prepared(data):
-        model.preparation.check(data, model.columns, model.n_inputs, is_scored)
-    if (steps := model.earlier_steps) and not is_prepared(data):
+    preparation, steps = (
+        (None, None) if is_prepared(data) else (model.preparation, model.earlier_steps)
+    )
+    if preparation and preparation.may_be_raw(data, model.columns, model.n_inputs, is_scored):
+        yield preparation.doubt()
+    elif steps:
         yield DacvWarning(
             f"This model is the last step of a pipeline, and dacv does not apply "
             f"{listed(steps, 4)}. X must be what pipeline[:-1].transform gives; or use the "

@@ -7,7 +7,7 @@ from typing import Any, Self
 from dacv._data.dataset import Dataset
 from dacv._data.names import listed
 from dacv._data.options import ModelColumns, ReadOptions
-from dacv._errors import InputError
+from dacv._errors import DacvWarning, InputError
 
 #: Gives the model's columns and per-row inputs from raw rows, and None for any other rows.
 Preparer = Callable[[Any, ReadOptions], tuple[Any, ReadOptions] | None]
@@ -42,25 +42,31 @@ class Preparation:
         except InputError as error:
             raise self.refusal(str(error)) from None
 
-    def check(
+    def may_be_raw(
         self, data: Dataset, columns: ModelColumns | None, width: int, is_scored: bool
-    ) -> None:
-        """Refuse rows that were not prepared here, unless they can only be the model's columns."""
+    ) -> bool:
+        """Of rows that were not prepared here. Raises if they cannot be the model's columns."""
         if is_scored and RESPONSE in self.mistakable:
             raise self.refusal("The formula transforms the response, and y may still be raw.")
         if columns and data.feature_names:
             present = set(data.feature_names)
             if lacking := [n for n, own in columns.by_column.items() if not present >= set(own)]:
                 raise self.refusal(f"The model needs columns that X lacks: {listed(lacking, 5)}.")
-            may_be_raw = NAMES in self.mistakable
-        elif data.first_index is not None:  # a libsvm file fits any width
-            may_be_raw = WIDTH in self.mistakable or data.X.shape[1] != width
-        elif data.X.shape[1] != width:
+            return NAMES in self.mistakable
+        if data.first_index is not None:  # a libsvm file fits any width
+            return WIDTH in self.mistakable or data.X.shape[1] != width
+        if data.X.shape[1] != width:
             raise self.refusal(f"X has {data.X.shape[1]:,} columns, and the model has {width:,}.")
-        else:  # steps that gave no names gave no table with any
-            may_be_raw = WIDTH in self.mistakable or bool(data.feature_names)
-        if may_be_raw:
-            raise self.refusal("dacv cannot tell whether these rows are raw or transformed.")
+        # Steps that gave no names gave no table with any.
+        return WIDTH in self.mistakable or bool(data.feature_names)
+
+    def doubt(self) -> DacvWarning:
+        """Programs pass transformed rows, so these cannot be refused."""
+        problem = (
+            "dacv cannot tell whether these rows are raw or transformed, and takes them as "
+            "transformed. If they are raw, the answers are wrong."
+        )
+        return DacvWarning(str(self.refusal(problem)))
 
     def refusal(self, problem: str) -> InputError:
         maker = "glum" if self.by == GLUM else "the earlier steps of a pipeline"

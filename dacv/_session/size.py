@@ -1,6 +1,7 @@
 """Estimating the negative binomial's size, by turns with the fit, from the left-out predictions."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -8,11 +9,11 @@ from scipy.optimize import minimize_scalar
 from scipy.special import betaln
 
 from dacv._errors import ConvergenceWarning
+from dacv._math.types import Array
 from dacv._results.result import Result
 from dacv._results.storage.reading import result_in
 from dacv._results.tuning import Tuning
-from dacv._results.values.misses import sample_of
-from dacv._results.values.result import ResultValues
+from dacv._results.values.misses import of_sample
 from dacv._session.session import Session
 
 T = TypeVar("T", Result, Tuning)
@@ -24,8 +25,7 @@ _MOST_TURNS = 8
 _LEAST_SIZE, _MOST_OVER_MEAN = 1e-4, 1e3
 
 
-def _likeliest(result: ResultValues, most: float) -> float:
-    z, y, weight = sample_of(result._rows)
+def _likeliest(most: float, z: Array, y: Array, weight: Array) -> float:
     z = z.clip(-300, 300)
 
     def misfit(log_size: float) -> float:
@@ -48,7 +48,7 @@ def with_any_size(session: Session, work: Callable[[Session], T]) -> T:
         # Rounded, so that a job that was killed comes by the same sizes and finds its checkpoints.
         trial = session.with_size(last := float(f"{max(size, _LEAST_SIZE):.3g}"))
         result = result_in(outcome := work(trial))
-        size = _likeliest(result, most)
+        size = of_sample(result._rows, partial(_likeliest, most))
         if abs(np.log1p(y.mean / size) - np.log1p(y.mean / last)) < _SETTLED:
             break
     else:

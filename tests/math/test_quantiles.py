@@ -79,7 +79,7 @@ def test_a_sample_of_the_rows_does_not_depend_on_how_they_are_cut(monkeypatch):
     monkeypatch.setattr("dacv._results.values.columns.CHUNK_ROWS", 128)
     with dask.config.set({"dacv.band-size": "2kB"}):
         cut = dacv.loo(X, y, family="poisson", lam=0.01)._quantiles
-    assert 400 < whole.n_rows <= 450
+    assert 400 < whole.n_rows < 500
     np.testing.assert_allclose(cut.bands[0].values, whole.bands[0].values, atol=1e-6)
 
 

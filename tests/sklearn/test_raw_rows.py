@@ -1,6 +1,7 @@
 """Fitted models: inputs by name, glum's formulas and scales, and new rows that are still raw."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -142,30 +143,38 @@ def test_raw_rows_are_transformed_until_the_result_is_stored(model, X, tmp_path)
     NEW.to_parquet(tmp_path / "new.parquet")
     stored = [dacv.load(tmp_path / name) for name in ("r.zarr", "m.json")]
     stored += [pickle.loads(pickle.dumps(each)) for each in (result, result.model)]
+    # Rows that have the names of transformed ones must still be taken, so they draw a warning.
+    is_mistakable = set(result.feature_names or ()) <= set(X.columns)
+    expected = (
+        (pytest.warns, dacv.DacvWarning) if is_mistakable else (pytest.raises, dacv.InputError)
+    )
+    told = partial(*expected, match="own predict")
     for each in stored:
         for ask in (each.predict, each.predict_interval):
-            with pytest.raises(dacv.InputError, match="own predict"):
+            with told():
                 ask(NEW[X.columns])
     for ask, rows in ((stored[0].score, NEW), (result.predict, tmp_path / "new.parquet")):
-        with pytest.raises(dacv.InputError, match="own predict"):
+        with told():
             ask(rows)
 
 
 @pytest.mark.parametrize("output", ["default", "pandas"])
-def test_rows_that_may_be_raw_or_transformed_are_refused(output):
+def test_rows_that_may_be_raw_or_transformed_are_taken_as_transformed_with_a_warning(output):
     X = NUMBERS if output == "pandas" else NUMBERS.to_numpy()
     model = make_pipeline(StandardScaler().set_output(transform=output), lm.Ridge())
     result = dacv.sklearn.loo(model.fit(X, Y["real"]), X, Y["real"])
     for ask in (result.predict, result.model.predict, lambda X: result.score(X, Y["real"])):
-        with pytest.raises(dacv.InputError, match="raw or transformed"):
+        with pytest.warns(dacv.DacvWarning, match="If they are raw, the answers are wrong"):
             ask(X)
+    with pytest.warns(dacv.DacvWarning, match="raw or transformed"):
+        assert_allclose(result.predict(model[:-1].transform(X)), model.predict(X))
 
 
 @pytest.mark.parametrize("formula", ["age * power", "km + power + age"])
-def test_a_glum_formula_takes_no_array_that_happens_to_fit(formula):
+def test_a_glum_formula_warns_of_an_array_that_happens_to_fit(formula):
     result = dacv.sklearn.loo(a_glm(formula=formula).fit(NUMBERS, Y["real"]), NUMBERS, Y["real"])
-    with pytest.raises(dacv.InputError, match="glum model's own predict"):
-        result.model.predict(NUMBERS.to_numpy())
+    with pytest.warns(dacv.DacvWarning, match="glum model's own predict"):
+        result.model.predict(np.ones((2, result.n_features)))
 
 
 def test_arrays_and_documents_are_told_by_their_width():

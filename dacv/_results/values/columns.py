@@ -8,19 +8,22 @@ from contextvars import ContextVar
 from functools import partial
 from itertools import pairwise
 from operator import getitem
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from dask.task_spec import Task
 
 from dacv._data.sources import Source
+from dacv._engine.exchange import by_ranges
 from dacv._engine.recut import Recut
 from dacv._engine.tables import Table
-from dacv._engine.tasks import over_runs
+from dacv._engine.tasks import concatenate, cut, over_runs
 from dacv._math.totals import add_up
 from dacv._math.types import Array, Columns, Totals
 from dacv._results.values.record import EXTRA_PER_ROW, PER_ROW
 from dacv._storage.arrays import CHUNK_ROWS, rows_per_chunk
+
+T = TypeVar("T")
 
 _MOST_ROWS_HELD = 2**20  # 64 MiB
 _HOLDS_STORED_ROWS = ContextVar("holds_stored_rows", default=True)
@@ -69,9 +72,9 @@ class _TableColumn(Source):
 
     def read(self, start: int, stop: int) -> Any:
         parts = [i for i, (first, last) in enumerate(self._spans) if first < stop and last > start]
-        cut = partial(_cut, self._name, start, stop)
+        own = partial(_cut, self._name, start, stop)
         ranges = Table.of(self._table.backend, [self._spans[i] for i in parts])
-        return np.concatenate(self._table.select(parts).reduce("collect", cut, ranges)["values"])
+        return np.concatenate(self._table.select(parts).reduce("collect", own, ranges)["values"])
 
 
 def _cut(name: str, start: int, stop: int, part: Columns, span: tuple[int, int]) -> Totals:
@@ -79,18 +82,23 @@ def _cut(name: str, start: int, stop: int, part: Columns, span: tuple[int, int])
 
 
 def _estimated(part: Columns) -> Columns:
-    """Empty if no row has an estimate."""
     is_dropped = np.isnan(part["y"].reshape(len(part["y"]), -1)[:, 0])
-    if (known := ~is_dropped & (part.get("fold", 0) >= 0)).all():
-        return part
-    return {name: values[known] for name, values in part.items() if known.any()}
+    known = ~is_dropped & (part.get("fold", 0) >= 0)
+    return part if known.all() else cut(part, known)
+
+
+def _picked(
+    is_wanted: Callable[[Columns], Array], names: list[str], part: Columns, span: tuple[int, int]
+) -> Columns:
+    rows = _estimated({name: part[name] for name in names} | {"row": np.arange(*span)})
+    return cut(rows, is_wanted(rows))
 
 
 def _over_estimated(
     function: Callable[[Columns], Totals], names: list[str], part: Columns, span: tuple[int, int]
 ) -> Totals:
     rows = _estimated({name: part[name] for name in names} | {"row": np.arange(*span)})
-    return over_runs(function, rows) if rows else {}
+    return over_runs(function, rows) if len(rows["row"]) else {}
 
 
 class RowValues:
@@ -204,7 +212,8 @@ class RowValues:
 
         `names` must include `y`, and are by default PER_ROW.
         """
-        yield from filter(None, map(_estimated, self.parts(*self._with_places(names))))
+        parts = map(_estimated, self.parts(*self._with_places(names)))
+        yield from (part for part in parts if len(part["row"]))
 
     def _with_places(self, names: tuple[str, ...]) -> list[str]:
         return [*dict.fromkeys([*(names or PER_ROW), *({"fold", "unit"} & self._columns.keys())])]
@@ -216,6 +225,22 @@ class RowValues:
         table, spans = self._table
         kernel = partial(_over_estimated, function, self._with_places(names))
         return table.reduce("collect", kernel, Table.of(table.backend, spans))
+
+    def apply_to_some(
+        self, is_wanted: Callable[[Columns], Array], function: Callable[[Columns], T], *names: str
+    ) -> T:
+        """`function` of a few of the estimated rows, brought together where they are held."""
+        if self._table is None:
+            return function(
+                concatenate([cut(p, is_wanted(p)) for p in self.estimated_parts(*names)])
+            )
+        table, spans = self._table
+        pick = partial(_picked, is_wanted, self._with_places(names))
+        some = by_ranges(
+            table.map("collect", pick, Table.of(table.backend, spans)), np.zeros(1), ("row",)
+        )
+        found: T = some.map("collect", function).gather("collect")[0]
+        return found
 
     def parts(self, *names: str) -> Iterator[Columns]:
         """Runs of rows on the driver, one at a time, each with its `row` numbers.

@@ -2,16 +2,17 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from dacv._errors import require
 from dacv._results.display.markup import escape
+from dacv._storage.quiet import ignoring
 
 #: The length of a listing.
 LISTED = 10
 # The browser then draws the text: sharply at any width, and in any script.
+_MISSING_GLYPHS = "Glyph .* missing|Matplotlib currently does not support"
 _SVG = {"svg.fonttype": "none", "svg.hashsalt": "dacv"}
 
 
@@ -38,8 +39,8 @@ def figure(draw: Callable[[Any], Any], caption: str, size: tuple[float, float] =
     """`draw` is given the axes. A wide figure scrolls on a phone, and so stays legible."""
     styles = require("matplotlib.style", "plot", "The report")
     image = io.BytesIO()
-    with styles.context(["default", _SVG]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    # In this order, so that the lock on the warnings also guards Matplotlib's settings.
+    with ignoring(_MISSING_GLYPHS), styles.context(["default", _SVG]):
         page = require("matplotlib.figure", "plot", "The report").Figure(size, layout="constrained")
         title = draw(page.subplots()).get_title("left")
         page.savefig(image, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
