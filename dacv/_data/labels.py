@@ -129,7 +129,8 @@ class Classes:
 
     def encode(self, labels: Array) -> Array:
         if labels.dtype.kind in "biuf":
-            return np.isin(labels, self.spellings).astype(np.float64)
+            # Unlike `np.isin`, this is exact for every integer.
+            return np.any([labels == label for label in self.spellings], axis=0).astype(np.float64)
         return np.array([label in self.spellings for label in _plain(labels)], np.float64)
 
 

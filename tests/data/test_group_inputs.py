@@ -198,7 +198,7 @@ def test_equal_labels_have_equal_keys():
             pd.Series(MOMENTS.astype("M8[ns]")).dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"),
             MOMENTS.astype("M8[ns]"),
         ),
-        ([f"{t + 330}+05:30" for t in MOMENTS], MOMENTS.astype("M8[us]")),
+        ([f"{t + np.timedelta64(330, 'm')}+05:30" for t in MOMENTS], MOMENTS.astype("M8[us]")),
         (spread([BIG, BIG + 1, 0]), np.array(spread([BIG, BIG + 1, 0]))),
         (spread([1, 2, 0.5]), np.array(spread([1, 2, 0.5]))),
     ],
