@@ -5,11 +5,13 @@ import math
 import re
 import struct
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from dacv._data.arrays.calendars import Clock
 from dacv._data.dates import UNITS
 from dacv._data.sources import MemorySource, Source, in_memory
 from dacv._errors import InputError, require
@@ -165,7 +167,7 @@ class _Decoded(Source):
 
 
 class _Times(_Decoded):
-    """Dates. Those that count whole units from 1970, as converted data does, need no xarray."""
+    """Dates. Those that count whole units from 1970, as converted data does, keep that unit."""
 
     def __init__(self, name: str, stored: Source, encoding: Encoding) -> None:
         super().__init__(stored, encoding)
@@ -173,30 +175,24 @@ class _Times(_Decoded):
         own = {f"{word} since 1970-01-01": unit for unit, word in UNITS.items()}
         is_plain = self.dtype == np.int64 and encoding.calendar == "proleptic_gregorian"
         self._unit = own.get(self.units or "") if is_plain else None
-        self.dtype = np.dtype(f"M8[{self._unit or 'ns'}]")
+        self._clock = Clock.of(self.units or "", encoding.calendar)
+        self.dtype = np.dtype(f"M8[{self._unit or (self._clock.unit if self._clock else 'ns')}]")
 
     def read(self, start: int, stop: int) -> Any:
         counts = super().read(start, stop)
         absent, counts = np.ma.getmaskarray(counts), np.ma.filled(counts, 0)
-        dates = counts.astype(self.dtype) if self._unit else self._by_xarray(counts)
+        dates = counts.astype(self.dtype) if self._unit else self._dates(counts)
         dates[absent] = np.datetime64("NaT", "ns")
         return dates
 
-    def _by_xarray(self, counts: Array) -> Array:
-        xarray = require("xarray", "tables", f"Reading times in {self.units!r}")
-        attributes = {"units": self.units, "calendar": self._encoding.calendar}
-        dataset = xarray.Dataset({"band": ("row", counts.reshape(-1), attributes)})
-        try:
-            coder = xarray.coders.CFDatetimeCoder(use_cftime=False)
-            dates = xarray.decode_cf(dataset, decode_times=coder)["band"].values
-        except (ValueError, OverflowError):
-            dates = counts
-        if dates.dtype.kind != "M":
-            raise InputError(
-                f"{self.name} is stored as {self.units!r} in the {self._encoding.calendar} "
-                "calendar, which gives no ordinary dates. Pass the stored numbers as an array."
-            )
-        return np.asarray(dates.astype(self.dtype).reshape(counts.shape))
+    def _dates(self, counts: Array) -> Array:
+        if self._clock:
+            with suppress(OverflowError):
+                return self._clock.dates(counts)
+        raise InputError(
+            f"{self.name} is stored as {self.units!r} in the {self._encoding.calendar} "
+            "calendar, which gives no ordinary dates. Pass the stored numbers as an array."
+        )
 
 
 def refuse_times(source: Source) -> None:

@@ -11,10 +11,6 @@ import zarr
 
 from dacv._errors import InputError
 
-# Zarr opens an irregular grid only with this on. A group opens its arrays lazily and on Zarr's own
-# thread, so it cannot be held for just one call. Nothing that works with it off behaves otherwise.
-zarr.config.set({"array.rectilinear_chunks": True})
-
 
 @dataclass(frozen=True)
 class Grid:

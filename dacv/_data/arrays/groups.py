@@ -11,6 +11,8 @@ import zarr
 from dacv._data.arrays.containers import OBS_NAMES, Container
 from dacv._data.arrays.dimensions import Dimensions, dimensions_of
 from dacv._data.arrays.encodings import CategoricalSource, CscSource, CsrSource, MaskedSource
+from dacv._data.arrays.irregular import with_any_chunks
+from dacv._data.arrays.members import Members
 from dacv._data.arrays.variables import Variable, labels_of
 from dacv._data.arrays.zarr_variables import ZarrVariable
 from dacv._data.arrays.zipped import is_zipped, open_zipped
@@ -26,7 +28,10 @@ class GroupContainer(Container):
 
     def __init__(self, group: Any, description: str) -> None:
         super().__init__(description)
-        self._group = group
+        self._group = Members(group, self._text_in)
+
+    def _text_in(self, node: Any) -> list[str]:
+        return labels_of(self.variable(node).undecoded(), node.shape[0]) or []
 
     @abstractmethod
     def variable(self, node: Any) -> Variable:
@@ -60,6 +65,8 @@ class GroupContainer(Container):
     def has(self, name: str) -> bool:
         try:
             return name in self._group
+        except InputError:
+            raise
         except (ValueError, TypeError) as error:
             raise InputError(
                 f"The metadata of {name} in {self.description} is not usable ({error}). "
@@ -77,8 +84,11 @@ class GroupContainer(Container):
     def spelling(self, name: str, role: str) -> str | None:
         return OBS_NAMES if (found := super().spelling(name, role)) == "_index" else found
 
+    def _index_of(self, frame: str) -> str | None:
+        return getattr(self._group[frame], "index", None) if self.has(frame) else None
+
     def _obs_index(self) -> str | None:
-        name = self._group["obs"].attrs.get("_index") if self.has("obs") else None
+        name = self._index_of("obs")
         return f"obs/{name}" if name else None
 
     def row_labels(self, matrix: str | None, X: Source) -> tuple[Source, str | None] | None:
@@ -153,7 +163,7 @@ class GroupContainer(Container):
         group, var = self._group, "raw/var" if matrix.startswith("raw/") else "var"
         candidates = ["feature_names", "feature"]
         if var in group and not matrix.startswith("obsm/"):
-            candidates.insert(0, f"{var}/{group[var].attrs.get('_index', '_index')}")
+            candidates.insert(0, f"{var}/{self._index_of(var) or '_index'}")
         return candidates
 
     def _labels(self, candidates: Iterable[str | None], X: Source) -> list[str] | None:
@@ -203,7 +213,7 @@ def _open_zarr(location: Location) -> Any:
 def open_zarr(location: Location) -> Any:
     """The Zarr group or array at a location, zipped or not."""
     try:
-        return _open_zarr(location)
+        return with_any_chunks(lambda: _open_zarr(location))
     except InputError:
         raise
     except FileNotFoundError:

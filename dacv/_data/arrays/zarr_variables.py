@@ -7,6 +7,7 @@ import numpy as np
 import zarr
 from zarr.storage import MemoryStore, StorePath
 
+from dacv._data.arrays.irregular import with_any_chunks
 from dacv._data.arrays.variables import Variable
 from dacv._data.arrays.zarr_arrays import ZarrSource
 from dacv._data.sources import MemorySource, Source
@@ -45,7 +46,8 @@ class ZarrVariable(Variable):
             return None
         try:
             place = StorePath(array.store, posixpath.join(posixpath.dirname(array.path), dimension))
-            found = zarr.open_array(place, mode="r", zarr_format=array.metadata.zarr_format)
+            version = array.metadata.zarr_format
+            found = with_any_chunks(lambda: zarr.open_array(place, mode="r", zarr_format=version))
         except (FileNotFoundError, PermissionError, ValueError):
             return None
         return ZarrVariable(found, dimension, self._warnings)

@@ -7,30 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dacv._data.options import ReadOptions
 from dacv._data.tables import pieces
+from dacv._data.tables.pandas_notes import describe
 from dacv._data.tables.pieces import Piece
 from dacv._errors import DacvWarning, InputError, require
 from dacv._storage.locations import Location
 
 _PART_BYTES = 2**27
-
-
-def describe_schema(schema: Any) -> tuple[list[Any], tuple[str, ...]]:
-    """The fields and the index, with what pandas noted about them."""
-    notes = schema.pandas_metadata or {}
-    index = [name for name in notes.get("index_columns", []) if isinstance(name, str)]
-    # Parquet gives back only categories of text as such.
-    categorical = {
-        c.get("field_name")
-        for c in notes.get("columns", [])
-        if c.get("pandas_type") == "categorical"
-    }
-    fields = [
-        field.with_metadata({pieces.CATEGORICAL: ""}) if field.name in categorical else field
-        for field in schema
-    ]
-    return fields, (*index, *filter(pieces.UNNAMED_INDEX.fullmatch, schema.names))
 
 
 @contextmanager
@@ -57,14 +43,10 @@ class _ParquetFile(Piece):
 
         self._location, self.description = location, str(location)
         with _opened(location) as file:
-            parquet = pq.ParquetFile(file)
-            self.fields, self.index = describe_schema(parquet.schema_arrow)
-            noted = (parquet.schema_arrow.pandas_metadata or {}).get("columns", [])
-            self.labels = frozenset(
-                c.get("field_name")
-                for c in noted
-                if c.get("pandas_type") in ("categorical", "unicode")
-            )
+            parquet = pq.ParquetFile(file, coerce_int96_timestamp_unit="us")
+            describe(self, parquet.schema_arrow)
+            leaves = map(parquet.schema.column, range(parquet.metadata.num_columns))
+            self._int96 = {leaf.path for leaf in leaves if leaf.physical_type == "INT96"}
             self.n_rows, first = (
                 parquet.metadata.num_rows,
                 parquet.metadata.num_row_groups and parquet.metadata.row_group(0),
@@ -91,6 +73,25 @@ class _ParquetFile(Piece):
         return parts
 
     def read(self, positions: list[int]) -> Iterator[list[Any]]:
+        """Spark's INT96 times hold any year to the nanosecond, and Arrow only one or the other."""
+        stamps = [position for position in positions if self.fields[position].name in self._int96]
+        if not stamps:
+            yield from self._read(positions, "us")
+            return
+        import pyarrow as pa
+
+        fine, held = self._read(stamps, "ns"), [pa.array([], pa.int64())] * len(stamps)
+        for arrays in self._read(positions, "us"):
+            while len(held[0]) < (height := len(arrays[0])):  # the batches may be cut differently
+                more = (array.cast(pa.int64()) for array in next(fine))
+                held = list(map(pa.concat_arrays, zip(held, more, strict=True)))
+            for position, nanoseconds in zip(stamps, held, strict=True):
+                at = positions.index(position)
+                arrays[at] = _finest(arrays[at], nanoseconds[:height])
+            held = [nanoseconds[height:] for nanoseconds in held]
+            yield arrays
+
+    def _read(self, positions: list[int], unit: str) -> Iterator[list[Any]]:
         import pyarrow.parquet as pq
 
         names = [field.name for field in self.fields]
@@ -98,17 +99,29 @@ class _ParquetFile(Piece):
         by_name = len(set(names)) == len(names) and not any("." in name for name in names)
         height = max(1, pieces.BATCH_BYTES // (8 * self._row_values))
         with _opened(self._location) as file:
-            parquet = pq.ParquetFile(file, buffer_size=2**16, pre_buffer=False)
+            parquet = pq.ParquetFile(
+                file, buffer_size=2**16, pre_buffer=False, coerce_int96_timestamp_unit=unit
+            )
             wanted = [names[position] for position in positions] if by_name else None
             for batch in parquet.iter_batches(height, list(self._groups), columns=wanted):
                 yield [batch.column(key) for key in wanted or positions]
+
+
+def _finest(times: Any, nanoseconds: Any) -> Any:
+    """In nanoseconds if some need them, and none has wrapped around in them."""
+    import pyarrow as pa
+
+    whole, rest = np.divmod(np.asarray(nanoseconds.fill_null(0)), 1000)
+    if rest.any() and (whole == np.asarray(times.cast(pa.int64()).fill_null(0))).all():
+        return nanoseconds.cast(pa.timestamp("ns", times.type.tz))
+    return times
 
 
 class _IpcFile(Piece):
     def __init__(self, location: Location, description: str | None = None) -> None:
         self._location, self.description = location, description or str(location)
         with _opened(location) as file:
-            self.fields, self.index = describe_schema(self._batches(file)[0])
+            describe(self, self._batches(file)[0])
 
     @staticmethod
     def _batches(file: Any) -> tuple[Any, Iterable[Any]]:
@@ -160,8 +173,6 @@ class ScannedPiece(Piece):
 
     description: str
     scan: Callable[..., Any]
-    fields: list[Any]
-    index: tuple[str, ...] = ()
 
     def read(self, positions: list[int]) -> Iterator[list[Any]]:
         import pyarrow as pa

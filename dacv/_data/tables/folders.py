@@ -9,6 +9,7 @@ from dacv._data.files.listing import Member
 from dacv._data.options import ReadOptions
 from dacv._data.tables import columnar, delimited, excel
 from dacv._data.tables.numbers import could_be_number
+from dacv._data.tables.pandas_notes import with_noted_range
 from dacv._data.tables.pieces import SPELLED, Piece, Table, spelled_field
 from dacv._data.workers import Hire, Workers
 from dacv._errors import DacvWarning, InputError
@@ -96,6 +97,9 @@ def table_of_files(
     if not files:
         raise InputError(f"{description} has no rows of data. Check how it was written.")
     _share_decimal_mark([piece for piece, _ in files])
+    if len(chosen) > 1 and not any(partitions for _, partitions in files):
+        # Files that were cut from one table each have the note of the whole.
+        files = [(piece, {}) for piece in with_noted_range([piece for piece, _ in files])]
     if len(members) == 1 < len(files):
         workers = hire(sum(piece.size for piece, _ in files))
     return Table(description, _with_partitions(files), warnings, workers=workers)
@@ -106,7 +110,7 @@ def _open(options: ReadOptions, file: tuple[Member, str]) -> tuple[list[Piece], 
     if not (piece := READERS[name](member.location, options, warnings)):
         return [], warnings
     piece.size = member.size or piece.size
-    return piece.divided(), warnings
+    return with_noted_range(piece.divided()), warnings
 
 
 def _share_decimal_mark(files: list[Piece]) -> None:

@@ -15,11 +15,12 @@ from dacv._data.options import HOLDOUT_INPUTS, ROW_ID, ReadOptions
 from dacv._data.scratch import Scratch
 from dacv._data.sources import MemorySource, Source
 from dacv._data.tables import pandas_frames
-from dacv._data.tables.columnar import ScannedPiece, describe_schema, open_feather, spooled
+from dacv._data.tables.columnar import ScannedPiece, open_feather, spooled
 from dacv._data.tables.holdout_cells import holdout_values
 from dacv._data.tables.kinds import Column, Kind, columns_of
 from dacv._data.tables.layout import check_responses, holdouts_among, read_cells, stacked_responses
 from dacv._data.tables.pandas_labels import index_labels, pandas_ids
+from dacv._data.tables.pandas_notes import describe, with_noted_range
 from dacv._data.tables.pieces import HeldPiece, Table
 from dacv._data.tables.reading import joined_column, read_table
 from dacv._errors import InputError, require
@@ -116,16 +117,15 @@ def _as_table(frame: Any, options: ReadOptions) -> Table:
         )
     pa, name = require("pyarrow", "tables", f"A {type(frame).__name__}"), "The table"
     if hasattr(type(frame), "scanner"):
-        return Table(
-            "The dataset",
-            [ScannedPiece("The dataset", frame.to_batches, *describe_schema(frame.schema))],
-        )
+        scanned = [describe(ScannedPiece("The dataset", frame.to_batches), frame.schema)]
+        is_one_file = len(getattr(frame, "files", ())) == 1  # its schema has the first's notes
+        return Table("The dataset", with_noted_range(scanned) if is_one_file else scanned)
     try:
         frame = _within_arrow(frame, options) if "polars" in _package(frame) else frame
         if isinstance(frame, pa.Table | pa.RecordBatch) or type(frame).__name__ == "DataFrame":
             table = pa.table(frame)
-            fields, index = describe_schema(table.schema)
-            return Table(name, [HeldPiece(name, fields, table.columns, index)], is_held=True)
+            held = describe(HeldPiece(name, [], table.columns), table.schema)
+            return Table(name, with_noted_range([held]), is_held=True)
         # A query or a stream: evaluating it again may give other rows, or none.
         scratch = Scratch()
         path = Path(scratch.name) / "rows"
@@ -136,7 +136,7 @@ def _as_table(frame: Any, options: ReadOptions) -> Table:
         else:
             reader = pa.RecordBatchReader.from_stream(frame)
             file = spooled(reader.schema, reader, path, name)
-        return Table(name, [file], scratch=scratch)
+        return Table(name, with_noted_range([file]), scratch=scratch)
     except InputError:
         raise
     except Exception as error:  # each library has its own classes

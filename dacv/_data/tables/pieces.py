@@ -34,6 +34,8 @@ class Piece(ABC):
     index: tuple[str, ...] = ()
     #: Columns that its writer knew to be no numbers, though they may now be in folders' names.
     labels: frozenset[str] = frozenset()
+    #: The name and the values of an index that its writer noted, and did not store.
+    noted_range: tuple[str, range] | None = None
     #: If that is known without reading them.
     n_rows: int | None = None
     #: Of those that its description speaks of, when it is a part of a file.
@@ -51,6 +53,11 @@ class Piece(ABC):
         """Early values of a column, from the first batch that has any; or None."""
         batches = (arrays[0] for arrays in self.read([position]))
         return next((array for array in batches if array.null_count < len(array)), None)
+
+    def count_rows(self) -> int:
+        if self.n_rows is None:
+            return sum(len(arrays[0]) for arrays in self.read([0]))
+        return self.n_rows
 
     def divided(self) -> list["Piece"]:
         """Parts that can be read apart. They do not depend on who is to read them."""
