@@ -8,11 +8,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dacv._data.forms import factorize
 from dacv._data.meanings import LONG, exact_number, is_missing, is_unlabelled, parse
 from dacv._data.tables.kinds import is_number, plain_array
 from dacv._data.tables.pieces import SPELLED
+from dacv._data.tables.spark_vectors import is_spark_vector, vector_rows
 from dacv._errors import InputError
 from dacv._math.types import Array
 
@@ -38,12 +40,19 @@ class Cells:
         """With NaN where one is missing."""
         return _as_numbers(plain_array(self.array)) if self.decimal is None else self._parsed()
 
+    def sparse_vectors(self, width: int) -> Any:
+        if is_spark_vector(self.array.type):
+            return vector_rows(self.array, width, self._refusal)
+        return sp.csr_array(self.vectors(width))
+
     def vectors(self, width: int) -> Array:
         import pyarrow.compute as pc
 
         array = plain_array(self.array)
         if array.null_count == len(array):
             return np.full((len(array), width), np.nan)
+        if is_spark_vector(array.type):
+            return np.asarray(self.sparse_vectors(width).toarray())
         lengths = np.asarray(pc.list_value_length(array).fill_null(width))
         if (lengths != width).any():
             raise self._uneven(lengths, width)

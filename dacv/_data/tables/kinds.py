@@ -8,6 +8,7 @@ from dacv._data.meanings import TRUTH
 from dacv._data.names import plain
 from dacv._data.tables.numbers import telling_value
 from dacv._data.tables.pieces import CATEGORICAL, SPELLED, Piece, Table
+from dacv._data.tables.spark_vectors import is_spark_vector
 from dacv._errors import InputError
 
 #: Arrow's own extension types whose storage means what they do.
@@ -101,6 +102,8 @@ def _kind_of(piece: Piece, position: int) -> Kind:
         return Kind.NUMBER
     if types.is_null(kind):
         return Kind.NOTHING
+    if is_spark_vector(kind):
+        return Kind.VECTOR
     if is_list(kind):
         return (
             Kind.VECTOR
@@ -165,7 +168,7 @@ class Column:
                 return
             self.witnesses = []
         stored = stored_type(piece.fields[position].type)
-        self.is_float32 &= (stored.value_type if kind is Kind.VECTOR else stored) == "float32"
+        self.is_float32 &= (stored.value_type if is_list(stored) else stored) == "float32"
         self.kind = self.kind if self.witnesses else kind
         self.witnesses.append((piece, position))
 

@@ -29,6 +29,7 @@ from dacv._data.tables.kinds import Column, Kind
 from dacv._data.tables.levels import Levels
 from dacv._data.tables.pieces import UNNAMED_INDEX, Piece, Table
 from dacv._data.tables.response_cells import as_classes, doubt_of_markers, read_response
+from dacv._data.tables.spark_vectors import holds_sparse_vectors, vector_length
 from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array, Block
 
@@ -285,8 +286,15 @@ class Layout:
             )
         is_single = all(columns[i].is_float32 for i in parts.numeric) and not levels
         roles = frozenset(role for role, i in parts.roles.items() if columns[i].kind in _NUMERIC)
+        witnesses = [column.witnesses for column in lists.values()]
+        is_sparse = any(table.workers.map("measure lists", holds_sparse_vectors, witnesses))
         return cls(
-            parts, widths, levels, roles, np.float32 if is_single else np.float64, table.is_sparse
+            parts,
+            widths,
+            levels,
+            roles,
+            np.float32 if is_single else np.float64,
+            table.is_sparse or is_sparse,
         )
 
     @property
@@ -349,8 +357,16 @@ class Layout:
         is_spelled = cells.field.type == "string"
         return cells.numbers() if role in self.numeric_roles and is_spelled else cells.labels()
 
-    def _numbers(self, cells: dict[int, Cells], height: int) -> Array:
+    def _numbers(self, cells: dict[int, Cells], height: int) -> Any:
         numeric, widths = self.parts.numeric, self.widths
+        if self.is_sparse and widths:
+            blocks = [
+                cells[i].sparse_vectors(widths[i])
+                if i in widths
+                else sp.csr_array(cells[i].numbers()[:, None])
+                for i in numeric
+            ]
+            return sp.hstack(blocks, format="csr", dtype=self.dtype)
         if len(numeric) == len(widths) == 1:
             return cells[numeric[0]].vectors(widths[numeric[0]]).astype(self.dtype, copy=False)
         width, start = len(numeric) + sum(widths.values()) - len(widths), 0
@@ -382,7 +398,8 @@ class Layout:
 
 
 def _list_length(column: Column) -> int:
-    return len(column.example() or ())
+    example = column.example()
+    return vector_length(example) if isinstance(example, dict) else len(example or ())
 
 
 def read_cells(piece: Piece, places: list[int]) -> Generator[list[Cells], None, None]:
