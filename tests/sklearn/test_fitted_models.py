@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import linear_model as lm
-from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
@@ -15,38 +15,26 @@ from sklearn.feature_selection import SelectFromModel, SelectKBest, VarianceThre
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import Pipeline, make_pipeline, make_union
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, TargetEncoder
-from threadpoolctl import threadpool_limits
+from sklearn.preprocessing import FunctionTransformer, TargetEncoder
 
 import dacv
 import dacv.sklearn
 from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
+from tests.support.fitted import (
+    NUMBERS,
+    OFFSET,
+    ROWS,
+    TABLE,
+    TIGHT,
+    WEIGHT,
+    Blind,
+    N,
+    Y,
+    a_glm,
+    columns,
+)
 
-N = 60
-RNG = np.random.default_rng(0)
-TABLE = pd.DataFrame(RNG.normal(size=(N, 3)) * [1, 5, 0.3], columns=["age", "power", "km"])
-TABLE["zone"] = pd.Categorical(RNG.choice(["north", "south", "west"], N))
-TABLE.index = pd.Index([f"P{i:03}" for i in range(N)], name="policy")
-NUMBERS = TABLE[["age", "power", "km"]]
-SIGNAL = (0.7 * TABLE.age + 0.1 * TABLE.power + 0.5 * (TABLE.zone == "west")).to_numpy()
-WEIGHT, OFFSET = RNG.uniform(0.5, 2, N), RNG.normal(0, 0.3, N)
-Y = {
-    "real": SIGNAL + RNG.normal(size=N),
-    "counts": RNG.poisson(np.exp(SIGNAL)).astype(float),
-    "amounts": RNG.gamma(3, np.exp(SIGNAL) / 3),
-    "two": (SIGNAL + RNG.logistic(size=N) > 0).astype(int),
-    "shares": RNG.binomial(5, 1 / (1 + np.exp(-SIGNAL))) / 5,
-    "three": np.digitize(SIGNAL + RNG.logistic(size=N), [-0.5, 0.8]),
-}
-ROWS = [0, 17, 41]
-TIGHT = {"tol": 1e-12, "max_iter": 5000}
-
-
-@pytest.fixture(scope="module", autouse=True)
-def one_thread():
-    """On a busy machine, glum's threads spin far longer than these tiny fits take."""
-    with threadpool_limits(1):
-        yield
+pytestmark = pytest.mark.usefixtures("one_thread")
 
 
 def without(row, *arrays):
@@ -65,16 +53,6 @@ def last_step_refit(model, X, y, weight):
         return getattr(fitted, "decision_function", fitted.predict)(np.asarray(X)[[row]])[0]
 
     return refit
-
-
-def columns(*more):
-    return make_column_transformer(
-        (make_pipeline(StandardScaler()), ["age", "power"]),
-        (OneHotEncoder(), ["zone"]),
-        *more,
-        remainder="passthrough",
-        verbose_feature_names_out=False,
-    )
 
 
 @tolerates(NO_BETTER_THAN_NULL)
@@ -141,15 +119,6 @@ def test_estimators_name_their_rows_and_their_response():
     assert model.fit(NUMBERS, y, row_id=range(5, N + 5)).result_.to_pandas().index[0] == 5
 
 
-class Blind(TransformerMixin, BaseEstimator):
-    def fit(self, X, y=None):
-        self.centre_ = np.mean(X, axis=0)
-        return self
-
-    def transform(self, X):
-        return X - self.centre_
-
-
 class Peeking(Blind):
     def fit(self, X, y=None):
         self.centre_ = np.mean(X[y > 0], axis=0)
@@ -200,10 +169,6 @@ def test_a_target_encoder_is_cross_fitted_as_it_was_in_the_fit():
     assert_refits(result, last_step_refit(lm.Ridge(), seen, y, np.ones(N)))
     # Its `transform` gives each row its own y, and so a risk near zero.
     assert run(TargetEncoder())[1].risk == run(TargetEncoder())[1].risk > 0.5
-
-
-def a_glm(**options):
-    return glum.GeneralizedLinearRegressor(**{"alpha": 0.1, "gradient_tol": 1e-10} | options)
 
 
 @tolerates(NO_BETTER_THAN_NULL)

@@ -13,7 +13,8 @@ from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures, Stand
 
 import dacv
 import dacv.sklearn
-from tests.sklearn.test_fitted_models import (
+from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
+from tests.support.fitted import (
     NUMBERS,
     OFFSET,
     TABLE,
@@ -24,16 +25,14 @@ from tests.sklearn.test_fitted_models import (
     Y,
     a_glm,
     columns,
-    one_thread,  # noqa: F401
 )
-from tests.support.cautions import NO_BETTER_THAN_NULL, tolerates
 
 YEARS = np.exp(OFFSET + 1)
 WHOLE = TABLE.assign(
     y=Y["counts"], cost=Y["amounts"], w=WEIGHT, site=np.arange(N) % 20, years=YEARS, shift=OFFSET
 )
 NEW = WHOLE[:9].assign(age=lambda rows: rows.age + 1)
-pytestmark = tolerates(NO_BETTER_THAN_NULL)
+pytestmark = [tolerates(NO_BETTER_THAN_NULL), pytest.mark.usefixtures("one_thread")]
 
 
 def poisson():
@@ -140,7 +139,7 @@ def test_raw_rows_are_transformed_until_the_result_is_stored(model, X, tmp_path)
 
     result.save(tmp_path / "r.zarr")
     result.model.save(tmp_path / "m.json")
-    NEW.to_parquet(tmp_path / "new.parquet")
+    NEW[X.columns].to_parquet(tmp_path / "new.parquet")
     stored = [dacv.load(tmp_path / name) for name in ("r.zarr", "m.json")]
     stored += [pickle.loads(pickle.dumps(each)) for each in (result, result.model)]
     # Rows that have the names of transformed ones must still be taken, so they draw a warning.
@@ -153,9 +152,10 @@ def test_raw_rows_are_transformed_until_the_result_is_stored(model, X, tmp_path)
         for ask in (each.predict, each.predict_interval):
             with told():
                 ask(NEW[X.columns])
-    for ask, rows in ((stored[0].score, NEW), (result.predict, tmp_path / "new.parquet")):
-        with told():
-            ask(rows)
+    with told():
+        stored[0].score(NEW[X.columns], NEW.cost)
+    with told():
+        result.predict(tmp_path / "new.parquet")
 
 
 @pytest.mark.parametrize("output", ["default", "pandas"])
