@@ -21,6 +21,8 @@ _ONLY_LABEL = re.compile(rf"\W*({_WORDS})\W*", re.IGNORECASE)
 _DIGITS_AT_FOOT, _DIGITS_WITHIN = 6, 8
 #: With so many, a last row is pointed out.
 _DIGITS_OF_DOUBT = 3
+#: So many rows of a batch show how its columns are rounded.
+_TYPICAL_ROWS = 1000
 _FOOT_ROWS, _MOST_COLUMNS, _MOST_STARTS = 3, 32, 200
 
 
@@ -122,7 +124,8 @@ class Totals:
         if not len(table):
             return found
         values = self._values(table)
-        places = np.where(np.isnan(values), 1, _last_place(values))
+        some = values[:_TYPICAL_ROWS]
+        places = np.where(np.isnan(some), 1, _last_place(some))
         self._rounding = np.minimum(self._rounding, places.min(0))
         self._top = self._top or (values[0], _cells(table, 0))
         foot, row, height = len(table) - _FOOT_ROWS * is_last, 0, 32
