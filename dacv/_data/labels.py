@@ -130,7 +130,7 @@ class Classes:
     def encode(self, labels: Array) -> Array:
         if labels.dtype.kind in "biuf":
             # Unlike `np.isin`, this is exact for every integer.
-            return np.any([labels == label for label in self.spellings], axis=0).astype(np.float64)
+            return np.asarray(np.any([labels == one for one in self.spellings], axis=0), np.float64)
         return np.array([label in self.spellings for label in _plain(labels)], np.float64)
 
 

@@ -227,7 +227,8 @@ def test_a_signal_leaves_no_process_and_nothing_listens_beyond_loopback(
             "run", store, *FLAGS, "--workers", 1, "--dashboard-port", 0, until="pass 2"
         )
         family = [driver, *driver.children(recursive=True)]
-        hosts = {c.laddr.ip for p in family for c in p.net_connections() if c.status == "LISTEN"}
+        sockets = [getattr(p, "net_connections", None) or p.connections for p in family]
+        hosts = {c.laddr.ip for own in sockets for c in own() if c.status == "LISTEN"}
         driver.send_signal(number)
         assert "Traceback" not in driver.communicate(timeout=60)[1]
         assert driver.returncode == code

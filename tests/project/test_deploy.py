@@ -1,9 +1,11 @@
 """The deployment files, against their schemas and against the command that they call."""
 
 import configparser
-import subprocess
-import sys
+import json
+from importlib.util import find_spec
+from pathlib import Path
 
+import jsonschema
 import kubernetes_validate
 import pytest
 import yaml
@@ -20,8 +22,10 @@ def manifest(name):
 
 @pytest.mark.slow
 def test_compose_is_valid_and_publishes_only_on_loopback():
-    check = ["check_jsonschema", "--builtin-schema", "vendor.compose-spec", DEPLOY / "compose.yaml"]
-    subprocess.run([sys.executable, "-m", *check], check=True)
+    # Only its schema is used, since its command does not run with the oldest click.
+    schemas = Path(find_spec("check_jsonschema").origin).parent / "builtin_schemas/vendor"
+    schema = json.loads((schemas / "compose-spec.json").read_text("utf-8"))
+    jsonschema.validate(manifest("compose.yaml"), schema)
     ports = [
         port
         for service in manifest("compose.yaml")["services"].values()

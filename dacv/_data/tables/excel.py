@@ -4,7 +4,6 @@ import csv
 import datetime
 import itertools
 import re
-import warnings as python_warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,6 +19,7 @@ from dacv._data.tables.numbers import could_be_number
 from dacv._data.tables.pieces import Piece
 from dacv._errors import DacvWarning, InputError, require
 from dacv._storage.locations import Location
+from dacv._storage.quiet import ignoring
 
 #: The rows of a sheet that show whether it is a table. A cover has fewer.
 _TOP_ROWS = 30
@@ -32,8 +32,7 @@ def open_sheet(
     openpyxl, scratch = require("openpyxl", "excel", "Reading .xlsx"), Scratch()
     ragged, padded = Path(scratch.name) / "ragged", Path(scratch.name) / "padded"
     try:
-        with location.open() as file, python_warnings.catch_warnings():
-            python_warnings.simplefilter("ignore")  # about styles and extensions
+        with location.open() as file, ignoring(module="openpyxl"):  # on styles and extensions
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             for each in book.worksheets:
                 each.reset_dimensions()  # which writers often get wrong
