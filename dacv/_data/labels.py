@@ -6,7 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from dacv._data.meanings import ABOUT_MARKERS, Known, exact_number, identity, is_missing
+from dacv._data.meanings import (
+    ABOUT_MARKERS,
+    Known,
+    equal_numbers,
+    exact_number,
+    identity,
+    is_missing,
+)
 from dacv._data.names import lookalikes
 from dacv._errors import InputError
 from dacv._math.types import Array, Columns, Totals
@@ -33,6 +40,12 @@ class Labels:
     def are_proportions(self) -> bool:
         """Two distinct values are two classes, whatever they are."""
         return self.are_shares and len(set(map(exact_number, self.values))) > 2
+
+    def stray_words(self) -> list[Any]:
+        """The labels that are not numbers, if several others are."""
+        numbers = {label: exact_number(label) for label in self.values}
+        words = sorted((label for label, number in numbers.items() if number is None), key=str)
+        return words if len(set(numbers.values()) - {None}) > 1 else []
 
 
 def could_be_classes(count: int, rows: int) -> bool:
@@ -83,12 +96,16 @@ def _order(label: Any) -> tuple[int, Any, str]:
     return (1, identity(label), str(label)) if number is None else (0, number, str(label))
 
 
-def find_label(label: Any, known: Known) -> Any:
-    """The class that a label means, or None. Only a real number cannot say how it was spelled."""
+def find_label(label: Any, known: Known, has_others: bool = False) -> Any:
+    """The class that a label means, or None. 42 finds 042, and 0042 does not.
+
+    If the model `has_others`, classes that it cannot name, the text 42 may be one of those.
+    """
     if (found := known.alike(label)) is not None:
         return found
     found = known.equal(label)
-    return None if isinstance(found, str) and isinstance(label, str) else found
+    is_code = isinstance(label, str) and (has_others or isinstance(identity(label), str))
+    return None if is_code and isinstance(found, str) else found
 
 
 @dataclass(frozen=True)
@@ -166,7 +183,7 @@ class ManyClasses:
 
     def lookalikes(self) -> list[Any]:
         """The first labels that differ only in spelling, such as "Cat" and "cat "."""
-        return lookalikes(self.labels)
+        return lookalikes(self.labels) or equal_numbers(self.labels)
 
     def encode(self, labels: Array) -> Array:
         code = {label: float(index) for index, label in enumerate(self.labels)}

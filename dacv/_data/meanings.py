@@ -53,6 +53,11 @@ def is_blank(cell: str) -> bool:
     return cell.strip().casefold() in _BLANKS
 
 
+def is_marker(cell: str) -> bool:
+    """Whether it is missing among numeric codes, where "none" or "-" may be an answer."""
+    return cell.strip().casefold() in map(str.casefold, MARKERS)
+
+
 def is_unlabelled(cell: str | None) -> bool:
     """Whether it is missing, in a text table's column of classes or groups."""
     return not cell or cell in MARKERS
@@ -153,15 +158,28 @@ def are_confusable(values: Iterable[Any], decimal: str | None = ".") -> bool:
     return False
 
 
-def are_codes(numerals: Collection[str], are_few: bool) -> bool:
-    """Whether these different cells of a column say more than their numbers do.
-
-    A program that pads amounts with zeros gives them all the same number of decimal places.
-    """
+def are_codes(numerals: Collection[str]) -> bool:
+    """Whether these different cells of a column say more than their numbers do."""
     if any(is_zero_led(text) or abs(exact_number(text) or 0) > LONG for text in numerals):
         return True
-    places = {len(found[1]) for found in map(_FIXED_POINT.fullmatch, numerals) if found}
-    return any(map(_is_padded, numerals)) and (are_few or len(places) > 1)
+    return are_confusable(numerals)
+
+
+def respellings(numerals: Iterable[str], decimal: str = ".") -> dict[str, str]:
+    """Those that spell another's value, as 2.00 does that of 2, each with the shortest spelling."""
+    first: dict[Any, str] = {}
+    ordered = sorted(numerals, key=lambda text: (len(text), text))
+    shortest = {text: first.setdefault(identity(text, decimal), text) for text in ordered}
+    return {text: own for text, own in shortest.items() if own != text}
+
+
+def equal_numbers(values: Iterable[Any], decimal: str = ".") -> list[Any]:
+    """The first values that are one number, as 3.1 and 3.10 are. Codes such as 042 are not."""
+    equal: dict[Any, list[Any]] = {}
+    for value in values:
+        if not is_zero_led(value) and (number := exact_number(value, decimal)):
+            equal.setdefault(number, []).append(value)
+    return next((same for same in equal.values() if same[1:]), [])
 
 
 class Known:

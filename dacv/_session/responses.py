@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from dacv._data.dataset import Dataset
-from dacv._data.labels import Classes, ManyClasses, shown, survey_labels
+from dacv._data.labels import Classes, Labels, ManyClasses, shown, survey_labels
+from dacv._data.meanings import exact_number
 from dacv._data.missing import lacks_value
 from dacv._data.responses import encode_responses, summarize_responses
 from dacv._data.sources import as_numbers
@@ -71,6 +72,7 @@ def prepare_responses(raw: Table, model: Model, notes: Notes, data: Dataset) -> 
         labels = raw.reduce("check", survey_labels)["labels"]
         if model.positive is not None or not labels.are_proportions:
             classes = Classes.choose(labels, model.positive)
+            _check_words(labels, classes, notes)
     elif model.family.name == "multinomial":
         many = ManyClasses.choose(raw.reduce("check", survey_labels)["labels"])
     family = model.family.with_outputs(len(many.labels) if many else data.n_targets)
@@ -128,6 +130,17 @@ def _check_inputs(data: Dataset, family: Family) -> None:
                 f"The multinomial family takes no {name}: a number that is added to every class's "
                 "predictor changes no probability. Leave it out, or make it a feature."
             )
+
+
+def _check_words(labels: Labels, classes: Classes, notes: Notes) -> None:
+    if exact_number(classes.positive) is not None and (words := labels.stray_words()):
+        notes.add(
+            DacvWarning(
+                f"y has {shown(words)} among its numbers, and such rows count as not being the "
+                f"positive class, {classes.positive!r}. If their class is unknown, empty those "
+                'cells and pass missing="drop" (--missing drop).'
+            )
+        )
 
 
 def _check_classes(classes: ManyClasses, sizes: Array, notes: Notes) -> None:

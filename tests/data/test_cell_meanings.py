@@ -24,7 +24,7 @@ AWKWARD = [
     ("3.0", "3.1", "3.10"),
     (2**56 + 1, 2**56 + 2, -7),
     ("9" * 22, "9" * 21 + "8", "5"),
-    ("1.10", "2.20", "3.30"),
+    ("1.10", "1.1", "3.30"),
     ("7", "8", "other"),
     ("None", "?", "é"),
 ]
@@ -112,6 +112,7 @@ def test_awkward_values_give_one_model_from_every_format(tmp_path, seed):
     assert model.predict(new.to_dict("records")) == pytest.approx(predicted)
 
 
+@tolerates(".*spelled almost alike")
 @pytest.mark.parametrize("labels", [("3.1", "3.10", "4"), ("7", "07", "8"), ("1", "2", "x")])
 def test_codes_that_first_differ_in_a_later_batch_stay_apart(tmp_path, monkeypatch, labels):
     monkeypatch.setattr(delimited, "_PIECE", 64)
@@ -191,7 +192,7 @@ def test_a_formulas_factor_keeps_codes_apart(tmp_path):
 
 
 def test_words_for_missing_among_numeric_levels_are_one_level(tmp_path):
-    path = as_csv(table(zone=["1", "NA", "2", "?"]), tmp_path / "t")
+    path = as_csv(table(zone=["1", "NA", "2", "n/a"]), tmp_path / "t")
     result = dacv.loo(path, one_hot=["zone"], **RIDGE)
     assert result.feature_names == ["a", "zone=(missing)", "zone=1", "zone=2"]
     for rows in (path, table(zone=[1, None, 2, None])):
@@ -272,3 +273,48 @@ def test_every_input_may_be_an_array_of_a_table_library(kind):
     assert result.model.predict(X, offset=wrapped(rows % 2)) == pytest.approx(
         result.model.predict(X, offset=rows % 2)
     )
+
+
+def test_a_few_padded_fractions_are_numbers(tmp_path):
+    frame = table(y=[2.5, 5.0, 10.0])
+    path = as_csv(frame, tmp_path / "t", float_format="%.3f")
+    assert dacv.open_data(path).per_row["y"].read(0, N).tolist() == frame.y.tolist()
+    assert dacv.loo(path, **CLASSES).classes.tolist() == [2.5, 5, 10]
+
+
+@pytest.mark.parametrize("options", [CLASSES, LOGISTIC | {"positive": "2"}])
+def test_a_plain_number_finds_the_only_code_with_its_value(tmp_path, options):
+    result = dacv.loo(as_csv(table(y=["01", "02", "03"]), tmp_path / "t"), **options)
+    expected = result.score(table(seed=1, y=["01", "02", "03"])).value
+    new = as_csv(table(seed=1, y=[1, 2, 3]), tmp_path / "new")
+    assert result.score(new).value == pytest.approx(expected)
+
+
+def test_a_whole_number_is_one_class_beside_codes(tmp_path):
+    frame = table(y=["1.5", "1.50", "2", "2.0"])
+    with pytest.warns(dacv.DacvWarning, match="'1.5', '1.50' are spelled almost alike"):
+        result = dacv.loo(as_csv(frame, tmp_path / "t"), **CLASSES)
+    assert result.classes.tolist() == ["1.5", "1.50", "2"]
+    with pytest.warns(dacv.DacvWarning, match="spelled almost alike"):
+        assert len(dacv.loo(frame, **CLASSES).classes) == 4
+
+
+@tolerates(".*(dropped|left out|missing value)")
+def test_a_stray_word_is_quoted_and_makes_no_class_of_missing_numbers(tmp_path):
+    path = as_csv(table(y=["1", "0", "1", "0", "?", "unknown"]), tmp_path / "t")
+    with pytest.warns(dacv.DacvWarning, match="y has 'unknown' among its numbers"):
+        dacv.loo(path, positive=1, missing="drop", **LOGISTIC)
+    assert dacv.loo(path, missing="drop", **CLASSES).classes.tolist() == ["0", "1", "unknown"]
+
+
+def test_answers_among_numeric_levels_stay_levels(tmp_path):
+    path = as_csv(table(c=["none", "1", "2", "", "-", "?"]), tmp_path / "t")
+    result = dacv.loo(path, one_hot=["c"], **RIDGE)
+    assert result.feature_names == ["a", "c=(missing)", "c=-", "c=1", "c=2", "c=?", "c=none"]
+    assert result.model.predict(path) == pytest.approx(np.asarray(result.eta))
+
+
+def test_unlike_spellings_that_become_one_class_are_quoted(tmp_path):
+    with pytest.warns(dacv.DacvWarning, match="'1E2' and '100' are taken as one value"):
+        result = dacv.loo(as_csv(table(y=["1E2", "100", "7"]), tmp_path / "t"), **CLASSES)
+    assert result.classes.tolist() == [7, 100]

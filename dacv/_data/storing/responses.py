@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral, Number
 from typing import Any, Self
 
@@ -9,8 +10,8 @@ import numpy as np
 
 from dacv._data.batches import Batch
 from dacv._data.forms import factorize, objects, spell_number
-from dacv._data.labels import FEW_LABELS, MOST_LABELS, could_be_classes
-from dacv._data.meanings import LONG, are_codes, is_blank, is_missing, is_unlabelled, numeral, parse
+from dacv._data.labels import MOST_LABELS, could_be_classes
+from dacv._data.meanings import LONG, are_codes, is_blank, is_missing, numeral, parse, respellings
 from dacv._data.sources import as_numbers, has_long
 from dacv._data.storing.chunks import StoredArray
 from dacv._math.types import Array
@@ -53,7 +54,10 @@ class ResponseForm:
             kind, values = _of_objects(values, first_row)
         if kind == "float" and np.isnan(values).all():
             numerals = frozenset()
-        return cls(frozenset([kind]), numerals, len(values)), values
+        has_words = kind == "written" and batch.per_row["y"].dtype == object
+        return cls(
+            frozenset([kind, "text"] if has_words else [kind]), numerals, len(values)
+        ), values
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -67,24 +71,28 @@ class ResponseForm:
         if "written" not in self.kinds or self.cells is None:
             return False
         numerals = set(filter(None, (numeral(cell, ".") for cell in self.cells)))
-        count = len(numerals)
-        are_few = count <= FEW_LABELS and 2 * count <= self.rows
-        return could_be_classes(count, self.rows) and are_codes(numerals, are_few)
+        return could_be_classes(len(numerals), self.rows) and are_codes(numerals)
+
+    def _respellings(self) -> dict[str, str]:
+        """A text table's 2 and 2.0 are one label, as they would be if y were stored as numbers."""
+        cells = (self.cells or ()) if "written" in self.kinds else ()
+        return respellings(cell for cell in cells if numeral(cell, "."))
 
     def array(self) -> StoredArray:
         dtype, brief = self.dtype, replace(self, cells=None)  # which travels to workers
-        encode = brief._as_text if dtype.kind == "O" else _as_amounts
+        encode = partial(brief._as_text, self._respellings()) if dtype.kind == "O" else _as_amounts
         return StoredArray("y", dtype, (CHUNK_ROWS,), ("row",), {}, encode)
 
-    def _as_text(self, values: Array) -> Array:
+    def _as_text(self, respelled: dict[str, str], values: Array) -> Array:
         distinct, places = factorize(values)
         if values.dtype != object:
             words = [spell_number(value) or "" for value in distinct]
+            words = [respelled.get(word, word) for word in words]
         elif "text" in self.kinds:
-            is_absent = is_unlabelled if "written" in self.kinds else is_missing
-            words = ["" if is_absent(word) else word for word in distinct]
+            is_absent = is_blank if "written" in self.kinds else is_missing
+            words = ["" if is_absent(word) else respelled.get(word, word) for word in distinct]
         else:  # it may yet be fitted as amounts
-            words = ["" if is_blank(word) else _readable(word) for word in distinct]
+            words = ["" if is_blank(w) else _readable(respelled.get(w, w)) for w in distinct]
         return np.asarray(objects(words)[places])
 
 

@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from dacv._data.batches import Batch, add_new
 from dacv._data.formulas.formula import Term
 from dacv._data.formulas.resolving import unknown_column
-from dacv._data.meanings import numeral
 from dacv._data.names import listed, match_name, plain
 from dacv._data.options import (
     HOLDOUT_INPUTS,
@@ -28,7 +27,12 @@ from dacv._data.tables.holdout_cells import holdout_values, id_values
 from dacv._data.tables.kinds import Column, Kind
 from dacv._data.tables.levels import Levels
 from dacv._data.tables.pieces import UNNAMED_INDEX, Piece, Table
-from dacv._data.tables.response_cells import as_classes, doubt_of_markers, read_response
+from dacv._data.tables.response_cells import (
+    doubt_of_markers,
+    doubt_of_spellings,
+    read_classes,
+    read_response,
+)
 from dacv._data.tables.spark_vectors import holds_sparse_vectors, vector_length
 from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array, Block
@@ -328,7 +332,11 @@ class Layout:
             for labels in (cells[self.parts.roles[role]] for role in self.doubted):
                 if warnings is not None and labels.decimal is not None:
                     add_new(warnings, doubt_of_markers(labels))
-            yield self.batch(cells)
+            rows = self.batch(cells)
+            if warnings is not None and rows.written is not None:
+                name = cells[self.parts.roles["y"]].field.name
+                add_new(warnings, doubt_of_spellings(name, rows.written))
+            yield rows
 
     def batch(self, cells: dict[int, Cells]) -> Batch:
         """From the cells of the columns that are used, by their positions."""
@@ -349,7 +357,7 @@ class Layout:
             return cells.labels(), None
         if not self.classes:
             return read_response(cells)
-        return as_classes(cells, all(numeral(label, ".") for label in self.classes)), None
+        return read_classes(cells, self.classes), None
 
     def _values(self, role: str, cells: Cells) -> Array:
         if role in HOLDOUT_INPUTS:

@@ -11,12 +11,14 @@ import numpy as np
 
 from dacv._data.meanings import (
     Known,
+    equal_numbers,
     exact_number,
-    identity,
     is_blank,
+    is_marker,
     is_missing,
     is_unlabelled,
     is_zero_led,
+    respellings,
 )
 from dacv._data.names import listed, lookalikes, plain
 from dacv._data.tables.cells import Cells
@@ -172,21 +174,13 @@ class Levels:
         filled = [name for name in self._spellings if name != MISSING_LEVEL and not is_blank(name)]
         if not (words and filled and all(map(could_be_number, filled))):
             return {}
-        aliases = {w: MISSING_LEVEL for w in words if self._decimal is not None and is_blank(w)}
-        first: dict[Any, str] = {}
-        for name in sorted(filled, key=lambda name: (len(name), name)):
-            if (own := first.setdefault(identity(name, self._decimal or "."), name)) != name:
-                aliases[name] = own
-        return aliases
+        aliases = {w: MISSING_LEVEL for w in words if self._decimal is not None and is_marker(w)}
+        return aliases | respellings(filled, self._decimal or ".")
 
     def _lookalikes(self) -> list[str]:
         """As the table wrote them."""
         words = [min(seen) for _, seen in sorted(self._spellings.items()) if seen]
-        equal: dict[Any, list[str]] = {}
-        for name in self.names if words else ():
-            if not is_zero_led(name) and (number := exact_number(name, self._decimal or ".")):
-                equal.setdefault(number, []).append(name)
-        return next((same for same in equal.values() if same[1:]), None) or lookalikes(words)
+        return equal_numbers(self.names if words else (), self._decimal or ".") or lookalikes(words)
 
     def codes(self, cells: Cells) -> Array:
         values, places = cells.distinct()

@@ -1,13 +1,15 @@
 """A text table's response, whose cells may be amounts or the codes of classes."""
 
+from collections.abc import Collection
 from contextlib import suppress
 
 import numpy as np
 
 from dacv._data.forms import objects
-from dacv._data.labels import MOST_LABELS, could_be_classes
-from dacv._data.meanings import INTEGER, MARKERS, is_blank, is_unlabelled, numeral
+from dacv._data.labels import FEW_LABELS, MOST_LABELS, could_be_classes
+from dacv._data.meanings import INTEGER, MARKERS, is_blank, is_unlabelled, numeral, respellings
 from dacv._data.tables.cells import Cells
+from dacv._data.tables.numbers import are_numbers
 from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array
 
@@ -43,7 +45,14 @@ def read_response(cells: Cells) -> tuple[Array, Array | None]:
     except InputError:
         if not could_be_classes(count, len(cells.array)):
             raise
-    return as_classes(cells, among_numbers=False), None
+    return as_classes(cells, among_numbers=True), as_written(cells)
+
+
+def read_classes(cells: Cells, known: Collection[str]) -> Array:
+    """Of rows for a fitted model. Plain integers are numbers, which find 042 if it is alone."""
+    if (whole := integers(cells)) is not None:
+        return whole
+    return as_classes(cells, bool(are_numbers(known)) and not any(map(is_blank, known)))
 
 
 def as_classes(cells: Cells, among_numbers: bool) -> Array:
@@ -64,6 +73,26 @@ def _words(cells: Cells) -> tuple[list[str], Array]:
     if cells.decimal == ",":
         words = [(w and (numeral(w, ",") if "," in w or "." in w else w)) or w for w in words]
     return [word or "" for word in words], places
+
+
+def doubt_of_spellings(name: str, written: Array) -> list[DacvWarning]:
+    """Among a few labels, 1E2 may be a code and not 100."""
+    if len(set(written[: 50 * FEW_LABELS].tolist())) > FEW_LABELS:
+        return []
+    numerals = [word for word in set(written.tolist()) if numeral(word, ".")]
+    return [
+        DacvWarning(
+            f"In column {name!r}, {word!r} and {own!r} are taken as one value. If they are "
+            "different labels, pass a data frame or a Parquet file that holds them as text."
+        )
+        for word, own in respellings(numerals).items()
+        if _unpadded(word) != _unpadded(own)
+    ][:1]
+
+
+def _unpadded(word: str) -> str:
+    text = word.casefold().lstrip("+-")  # equal numbers differ in sign only as 0 and -0 do
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def doubt_of_markers(cells: Cells) -> list[DacvWarning]:

@@ -83,7 +83,10 @@ class Coding:
         given = raw["y"].tolist()
         code = {label: code for code, label in enumerate(self.labels) if label is not None}
         known, other = Known(code), 0 if self.is_against_rest else -1
-        codes = {v: code.get(find_label(as_plain(v), known), other) for v in set(given)}
+        codes = {
+            v: code.get(find_label(as_plain(v), known, self.is_against_rest), other)
+            for v in set(given)
+        }
         found = np.fromiter(map(codes.__getitem__, given), np.float64, len(given))
         if (found < 0).any():
             at = int(np.argmin(found))
