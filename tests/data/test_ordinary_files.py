@@ -11,6 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dacv
+from dacv._data.options import ReadOptions
+from dacv._data.tables.delimited import open_delimited
+from dacv._storage.locations import Location
 
 N = 36
 RNG = np.random.default_rng(0)
@@ -112,14 +115,14 @@ def test_a_total_is_left_out(tmp_path, label, ending):
         assert_allclose(matrix(path, drop=["id"] * (label is not None)), FRAME[["a", "b"]])
 
 
-@pytest.mark.parametrize("label", ["North total", "Vahesumma", ""])
+@pytest.mark.parametrize("label", ["North total", "Subtotal:"])
 def test_subtotals_are_left_out(tmp_path, monkeypatch, label):
     monkeypatch.setattr("dacv._data.tables.delimited._PIECE", 150)
     frame, rows = FRAME + 20, [["id", *FRAME]]
     for part in np.split(frame.to_numpy(), 3):
         rows += [*(["r", *row] for row in part), [label, *part.sum(0)], []]
-    rows += [[label, *frame.sum()], ["Average", *frame.mean()]]
-    with pytest.warns(dacv.DacvWarning, match="5 rows that are totals"):
+    rows += [[label, *frame.sum()]]
+    with pytest.warns(dacv.DacvWarning, match="4 rows that are totals"):
         assert_allclose(matrix(workbook(tmp_path, s=rows), drop="id"), frame[["a", "b"]])
 
 
@@ -187,3 +190,59 @@ def test_formulas_with_values_are_read(tmp_path):
     rows = [[*FRAME, "c"], *([*row, "=1+1"] for row in ROWS[1:])]
     path = rewritten(workbook(tmp_path, s=rows), r"</f><v ?(/>|></v>)", "</f><v>2</v>")
     assert_allclose(matrix(path)[:, 2], 2)
+
+
+def test_ordinary_tables_lose_no_row_and_draw_no_warning(tmp_path):
+    rng = np.random.default_rng(2)
+    levels = [["Good", "Poor", "Average"], ["kids", "all"], ["Total loss", "Mean Girls", "mean"]]
+    for i in range(300):
+        n = rng.integers(4, 40)
+        columns = {"c": rng.choice(levels[i % 3], n), "a": rng.poisson(1 + i % 4, n)}
+        frame = pd.DataFrame(columns | {"b": rng.integers(0, 2, n), "y": rng.integers(0, 2, n)})
+        path = text(tmp_path, frame.to_csv(index=False))
+        file = open_delimited(Location(str(path)), ReadOptions(), [])
+        assert (sum(len(cells) for (cells,) in file.read([1])), file.warnings) == (n, [])
+
+
+def test_a_doubling_series_is_data(tmp_path):
+    n = 2 ** np.arange(24)
+    for a in (n, n[::-1]):
+        content = pd.DataFrame({"a": a, "y": 3 * a}).to_csv(index=False)
+        assert len(matrix(text(tmp_path, content))) == 24
+    content = pd.DataFrame({"a": [1, *n], "y": [3, *3 * n]}).to_csv(index=False)
+    with pytest.warns(dacv.DacvWarning, match="read as data"):
+        assert len(matrix(text(tmp_path, content))) == 25
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [*(["r", *row] for row in ROWS[1:]), ["Average", *FRAME.mean()]],
+        [["p", 100, 200, 300], ["q", 150, 250, 350], ["Total", 250, 450, 650]],
+        [*[["p", 100, 200, 300]] * 3, ["Total", 300, 600, 900], ["Total", 1, 2, 3]],
+    ],
+    ids=["mean", "two terms", "ordinary label"],
+)
+def test_a_row_in_doubt_is_kept(tmp_path, rows):
+    with pytest.warns(dacv.DacvWarning, match="read as data"):
+        assert len(matrix(workbook(tmp_path, s=[["id", *FRAME], *rows]), drop="id")) == len(rows)
+
+
+def test_predict_keeps_a_total(tmp_path):
+    frame = pd.concat([FRAME, FRAME.sum().round(3).to_frame().T])
+    result, path = fit(FRAME), text(tmp_path, frame.to_csv(index=False))
+    with pytest.warns(dacv.DacvWarning, match="total of the rows above.*kept"):
+        found = np.asarray(result.predict(path))
+    assert_allclose(found, result.intercept + frame[["a", "b"]] @ result.coef)
+
+
+@pytest.mark.parametrize("saved", ["<v/>", "<v>0</v>"])
+def test_a_footer_of_formulas_without_values_is_left_out(tmp_path, saved):
+    sums = [f"=SUM({column}2:{column}37)" for column in "ABC"]
+    path = workbook(tmp_path, s=[*ROWS, [], sums, ["Average", *sums[1:]]])
+    with pytest.warns(dacv.DacvWarning, match="From row 39 on.*footer"):
+        found = matrix(rewritten(path, r"</f><v ?(/>|></v>)", f"</f>{saved}"))
+    assert_allclose(found, FRAME[["a", "b"]])
+    for rows in ([[1.5, *sums[1:]]], [sums] * 9):
+        with pytest.raises(dacv.InputError, match="never saved"):
+            matrix(workbook(tmp_path, s=[*ROWS, *rows]))

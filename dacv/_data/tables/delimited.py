@@ -59,6 +59,8 @@ class TextFile(Piece):
             or bool(options.model and options.model.allows_missing)
             or dialect.width == 1
         )
+        # Predictions must line up with the file.
+        self._keeps_totals = options.model is not None and not options.requires_y
         #: Why a column cannot be used, by its place in the file.
         self.refusals: dict[int, str] = {}
         self._scratch, self._places = scratch, list(dialect.names)
@@ -105,7 +107,7 @@ class TextFile(Piece):
         if not self._numeric:
             yield from self._batches(found)
             return
-        totals = Totals(self._numeric, self.dialect.decimal, self.description)
+        totals = Totals(self._numeric, self.dialect.decimal, self.description, self._keeps_totals)
         followed, recent = 0, list[Any]()
         for number, (table, empty, is_last) in enumerate(_marking_last(self._batches(found))):
             rows = _filled(table, empty)

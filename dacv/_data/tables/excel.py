@@ -5,6 +5,7 @@ import datetime
 import itertools
 import re
 import zipfile
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -17,12 +18,15 @@ from dacv._data.scratch import Scratch
 from dacv._data.tables.delimited import open_delimited
 from dacv._data.tables.numbers import could_be_number
 from dacv._data.tables.pieces import Piece
+from dacv._data.tables.totals import is_total_label
 from dacv._errors import DacvWarning, InputError, require
 from dacv._storage.locations import Location
 from dacv._storage.quiet import ignoring
 
 #: The rows of a sheet that show whether it is a table. A cover has fewer.
 _TOP_ROWS = 30
+#: More rows than these of nothing but formulas are data, and no footer.
+_FOOTER_ROWS = 5
 _FORMULA_TAG = re.compile(rb"<(\w+:)?f[ />]")
 
 
@@ -37,7 +41,7 @@ def open_sheet(
             for each in book.worksheets:
                 each.reset_dimensions()  # which writers often get wrong
             sheet = _choose(book.worksheets, options, str(location), warnings)
-            unsaved = _unsaved_formulas(sheet, zipfile.ZipFile(file))
+            formulas = _unsaved_formulas(sheet, zipfile.ZipFile(file))
             width = _write(
                 ragged, ([_spelled(v, options.decimal or ".") for v in row] for row in sheet.values)
             )
@@ -47,10 +51,21 @@ def open_sheet(
         raise InputError(
             f"{location} is not a workbook that can be read ({error}). Save it again."
         ) from None
+    footer = _footer(ragged, formulas)
+    body = {c: [row for row in rows if not footer or row < footer] for c, rows in formulas.items()}
+    unsaved = {column: rows[-1] for column, rows in body.items() if rows}
     with ragged.open(newline="", encoding="utf-8") as lines:
-        _write(padded, (row + [""] * (width - len(row)) for row in csv.reader(lines)))
+        kept = itertools.islice(csv.reader(lines), footer - 1 if footer else None)
+        _write(padded, (row + [""] * (width - len(row)) for row in kept))
     as_text = replace(options, delimiter=",", decimal=options.decimal or ".", encoding="utf-8")
     description = f"{location} (sheet {sheet.title!r})"
+    if footer:
+        warnings.append(
+            DacvWarning(
+                f"From row {footer} on, {description} holds only formulas whose values were never "
+                "saved. They were taken for a footer, and left out."
+            )
+        )
     refusals = {
         column: f"Cell {openpyxl.utils.get_column_letter(column + 1)}{row} of {description} holds "
         "a formula whose value was never saved. Open the workbook in Excel or LibreOffice and "
@@ -70,14 +85,32 @@ def open_sheet(
     return piece
 
 
-def _unsaved_formulas(sheet: Any, archive: zipfile.ZipFile) -> dict[int, int]:
-    """The last row, from 1, in which each column has one. openpyxl gives them as empty cells."""
+def _footer(path: Path, formulas: dict[int, deque[int]]) -> int | None:
+    """The row, from 1, from which on there are only unsaved formulas and labels of totals."""
+    if not formulas:
+        return None
+    places = {(row, column) for column, rows in formulas.items() for row in rows}
+    with_formulas, last, n_filled = {row for row, _ in places}, 0, 0
+    with path.open(newline="", encoding="utf-8") as lines:
+        for row, cells in enumerate(csv.reader(lines), 1):
+            rest = [
+                v for column, v in enumerate(cells) if v.strip() and (row, column) not in places
+            ]
+            if rest and not (row in with_formulas and all(map(is_total_label, rest))):
+                last, n_filled = row, n_filled + 1
+    footer = [row for row in with_formulas if row > last]
+    return min(footer) if n_filled > 1 and 0 < len(footer) <= _FOOTER_ROWS else None
+
+
+def _unsaved_formulas(sheet: Any, archive: zipfile.ZipFile) -> dict[int, deque[int]]:
+    """The last rows, from 1, in which each column has one. openpyxl gives them as empty cells."""
     place_of = require("openpyxl", "excel", "Reading .xlsx").utils.coordinate_to_tuple
     with sheet._get_source() as source:
         blocks = itertools.chain([b""], iter(lambda: source.read(2**20), b""))
         if not any(_FORMULA_TAG.search(a[-16:] + b) for a, b in itertools.pairwise(blocks)):
             return {}
-    unsaved, zeros, is_computed, row = {}, {}, False, 0
+    unsaved = defaultdict[int, deque[int]](lambda: deque(maxlen=_FOOTER_ROWS + 1))
+    with_zeros, is_computed, row = unsaved.copy(), False, 0
     with sheet._get_source() as source:
         for element in (e for _, e in iterparse(source) if e.tag.endswith("}row")):
             row, column = int(float(element.get("r", row + 1))), 0
@@ -87,15 +120,16 @@ def _unsaved_formulas(sheet: Any, archive: zipfile.ZipFile) -> dict[int, int]:
                     continue
                 value = cell.findtext("{*}v")
                 if value is None or (not value and cell.get("t") != "str"):
-                    unsaved[column - 1] = row
+                    unsaved[column - 1].append(row)
+                    with_zeros[column - 1].append(row)
                 elif value == "0":
-                    zeros[column - 1] = row
+                    with_zeros[column - 1].append(row)
                 else:
                     is_computed = True
             element.clear()
     # XlsxWriter saves 0 for every formula, and asks whoever opens the file to compute them.
     is_stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
-    return zeros | unsaved if is_stale and not is_computed else unsaved
+    return with_zeros if is_stale and not is_computed else unsaved
 
 
 def _likeness(sheet: Any, names: set[str]) -> tuple[bool, bool]:

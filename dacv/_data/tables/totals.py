@@ -1,6 +1,10 @@
-"""Rows of a spreadsheet that add up other rows, told by their arithmetic and by their labels."""
+"""Rows of a spreadsheet that add up other rows, told by their arithmetic and by their labels.
+
+To lose a real row is far worse than to keep a total, so a row in doubt is kept and pointed out.
+"""
 
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -10,24 +14,46 @@ from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array
 
 #: A word only lowers the evidence that is needed: Total is also the name of a company.
-_WORDS = (
-    r"(grand |sub-? ?|sous-|del)?tota(l[est]?|al|ux|li)|sum|summ?a|somm?[ae]?|all|overall|average"
-    r"|mean|\w*summe|(ins)?gesamt\w*|ergebnis|razem|ogółem|celkem|spolu|összesen|yhteensä|i alt"
+_SUMS = (
+    r"(sub-? ?|sous-|del)?tota(l[est]?|al|ux|li)|sum|summ?a|somma?|somme|soma|\w*summe"
+    r"|(ins)?gesamt\w*|ergebnis|razem|ogółem|celkem|spolu|összesen|yhteensä|i alt"
     r"|toplam|jumlah|ukupno|итого?|всего|разом|σύνολο|المجموع|[合总總総小][计計]|[합총소]계"
 )
-_LABEL = re.compile(rf"\b({_WORDS})\b", re.IGNORECASE)
-_ONLY_LABEL = re.compile(rf"\W*({_WORDS})\W*", re.IGNORECASE)
-#: How many digits must agree for a row without a label to be a total: at the foot, and elsewhere.
-_DIGITS_AT_FOOT, _DIGITS_WITHIN = 6, 8
-#: With so many, a last row is pointed out.
-_DIGITS_OF_DOUBT = 3
+#: These are as often levels of a factor, so alone they are not even worth a warning.
+_LEVELS = r"all|overall|average|mean"
+_LABEL = re.compile(rf"\W*({_SUMS}|{_LEVELS}|(\w+ ){{1,2}}(sub-?)?total)\W*", re.IGNORECASE)
+_LEVEL = re.compile(rf"\W*({_LEVELS})\W*", re.IGNORECASE)
+#: How many digits must agree, over all columns, in a row with a label and in one without.
+_DIGITS_WITH_LABEL, _DIGITS_WITHOUT = 3, 8
+#: With so many a last row is pointed out, though some of its columns do not add up.
+_DIGITS_OF_DOUBT = 5
+_FEWEST_TERMS = 3
+#: Each term of a doubling series is the sum of those before, which weigh as 3 equal terms do.
+_FEWEST_EQUAL_TERMS = 4
 #: So many rows of a batch show how its columns are rounded.
 _TYPICAL_ROWS = 1000
 _FOOT_ROWS, _MOST_COLUMNS, _MOST_STARTS = 3, 32, 200
 
+#: The place of a column, and a word in it.
+_Label = tuple[int, str]
+
 
 def is_total_label(cell: str) -> bool:
-    return bool(_ONLY_LABEL.fullmatch(cell))
+    return bool(_LABEL.fullmatch(cell))
+
+
+def _labels(table: Any) -> dict[int, _Label]:
+    """By row, in order."""
+    import pyarrow.compute as pc
+
+    found: dict[int, _Label] = {}
+    for place, column in enumerate(table.columns[:_MOST_COLUMNS]):
+        has_word = pc.match_substring_regex(column, f"{_SUMS}|{_LEVELS}", ignore_case=True)
+        rows = np.flatnonzero(has_word.to_numpy()).tolist()
+        for row, cell in zip(rows, column.filter(has_word).to_pylist(), strict=True):
+            if is_total_label(cell):
+                found.setdefault(row, (place, cell.strip().casefold()))
+    return dict(sorted(found.items()))
 
 
 def _numbers(cells: Any, decimal: str | None) -> Array:
@@ -49,63 +75,72 @@ def _numbers(cells: Any, decimal: str | None) -> Array:
 def _last_place(values: Array) -> Array:
     """Such as 0.01 for 3.25. It is 0 for a number that was not rounded."""
     places = np.zeros(values.shape)
-    for decimals in range(6, -1, -1):
+    for decimals in range(10, -1, -1):
         places[np.round(values, decimals) == values] = 10.0**-decimals
     return places
 
 
-def _tallies(values: Array) -> Array:
-    """For each cell: its value, its size, whether it adds anything, and whether it is filled."""
-    filled = np.nan_to_num(values)
-    return np.stack([filled, np.abs(filled), filled != 0, ~np.isnan(values)], axis=-2)
+def _tally(rows: Array) -> Array:
+    """For each column: its sum, that of its sizes and squares, its terms, and its filled cells."""
+    filled = np.nan_to_num(rows)
+    parts = filled, np.abs(filled), filled**2, filled != 0, ~np.isnan(rows)
+    return np.stack([part.sum(0) for part in parts])
 
 
 class _Match:
-    """How well rows agree with the `_tallies` of the rows that they might add up."""
+    """How well a row agrees with the `_tally` of the rows that it might add up."""
 
-    def __init__(self, values: Array, tallies: Array, rounding: Array) -> None:
-        total, size, terms, count = np.moveaxis(tallies, -2, 0)
+    def __init__(self, values: Array, tally: Array, rounding: Array) -> None:
+        total, size, squares, terms, _ = tally
         # A total is rounded, and may be that of numbers which were rounded only afterwards.
-        own = _last_place(values) / 2 + 1e-6 * np.abs(values)
-        slack = own + rounding * np.sqrt(terms)
-        is_telling = (np.abs(values) > 0) & (terms > 0)
-        is_sum = is_telling & (np.abs(values - total) <= slack)
-        is_mean = is_telling & (np.abs(values - total / np.maximum(count, 1)) <= own + rounding)
-        is_long = is_sum & (terms > 2)
-        ratios = np.divide(np.abs(values), 2 * slack, out=np.ones(slack.shape), where=is_long)
-        self.digits = np.log10(np.maximum(ratios, 1)).sum(-1)
-        self.sums, telling = is_sum.sum(-1), is_telling.sum(-1)
-        self.is_whole = (self.sums == telling) & (telling > 0)
-        self.is_most = (2 * (is_sum | is_mean).sum(-1) >= telling) & (telling > 0)
-        self.is_long = is_long.any(-1)
-        # Sums of mixed signs stay among the values, and so meet one now and then by chance.
-        self.towers = (is_long & (np.abs(total) > 0.99 * size)).any(-1)
+        noise, miss = 1e-12 * size, np.abs(values - total)
+        slack = _last_place(values) / 2 + rounding * np.sqrt(terms) + noise
+        is_telling = np.abs(values) > 0
+        is_sum = is_telling & (miss <= np.where(rounding < 1, slack, 0))
+        counts = is_sum & (terms >= _FEWEST_TERMS)
+        step = np.maximum.reduce([2 * miss, rounding, noise])
+        ratios = np.divide(np.abs(values), step, out=np.ones(len(step)), where=counts & (step > 0))
+        digits = np.log10(np.maximum(ratios, 1))
+        self._digits = digits.sum()
+        self._sure_digits = digits[size**2 >= _FEWEST_EQUAL_TERMS * squares].sum()
+        self._is_whole = is_sum.sum() == is_telling.sum()
+        self._is_most = 2 * is_sum.sum() >= is_telling.sum()
 
-    def proves(self, at: int, is_labelled: bool, is_foot: bool) -> bool:
-        if is_labelled and is_foot:
-            return bool(self.is_most[at] or self.digits[at] >= _DIGITS_OF_DOUBT)
+    def proves(self, is_labelled: bool) -> bool:
         if is_labelled:
-            return bool(self.is_whole[at] or (self.is_most[at] and self.digits[at] >= 2))
-        if is_foot:
-            return bool(self.is_most[at] and self.digits[at] >= _DIGITS_AT_FOOT)
-        is_clear = self.is_whole[at] or (self.is_most[at] and self.towers[at])
-        return bool(is_clear and self.digits[at] >= _DIGITS_WITHIN)
+            return bool(self._is_most and self._digits >= _DIGITS_WITH_LABEL)
+        return bool(self._is_whole and self._sure_digits >= _DIGITS_WITHOUT)
+
+    def suggests(self) -> bool:
+        return bool(self._digits >= (_DIGITS_WITH_LABEL if self._is_whole else _DIGITS_OF_DOUBT))
+
+
+def _is_mean(values: Array, tally: Array) -> bool:
+    """Whole numbers do not show it, since any middling row rounds to the means."""
+    places = _last_place(values)
+    is_near = np.abs(values - tally[0] / np.maximum(tally[-1], 1)) <= places / 2 + 1e-9
+    return bool((is_near & (places < 1)).any() and 2 * is_near.sum() >= (~np.isnan(values)).sum())
 
 
 class Totals:
     """Follows the rows of one file from its top. They are Arrow tables of text."""
 
-    def __init__(self, numeric: list[int], decimal: str | None, description: str) -> None:
+    def __init__(
+        self, numeric: list[int], decimal: str | None, description: str, keeps_rows: bool
+    ) -> None:
         half = _MOST_COLUMNS // 2
         self._places = sorted({*numeric[:half], *numeric[-half:]})
-        self._decimal, self._description = decimal, description
+        self._decimal, self._description, self._keeps_rows = decimal, description, keeps_rows
         self.n_rows = self.n_found = 0
-        self._running = np.zeros((4, len(self._places)))
+        self._running = _tally(np.empty((0, len(self._places))))
         #: The running tallies at the top and at earlier totals, where a sum may start.
         self._starts = [self._running]
-        self._of_totals = np.zeros_like(self._running)
         self._rounding = np.ones(len(self._places))
-        self._top: tuple[Array, list[str]] | None = None
+        self._top: tuple[Array, str, _Label | None] | None = None
+        self._counts = Counter[_Label]()
+        #: The labels that stand in a row which is no total, each with that row.
+        self._ordinary: dict[_Label, str] = {}
+        self._proved = set[_Label]()
         self._example = self._doubt = ""
 
     def _values(self, table: Any) -> Array:
@@ -115,93 +150,98 @@ class Totals:
         """Whether the last rows of a long file differ enough from these others to be totals."""
         sizes = np.nan_to_num(np.abs(self._values(table)))
         foot, rest = sizes[-_FOOT_ROWS:], sizes[:-_FOOT_ROWS]
-        is_labelled = any(map(_LABEL.search, _cells(table, len(table) - 1)))
+        labels = _labels(table)
+        is_labelled = list(labels.values()).count(labels.get(len(table) - 1, (0, ""))) == 1
         return is_labelled or bool((foot > 1.5 * rest.max(0, initial=0)).any())
 
     def among(self, table: Any, is_last: bool) -> Array:
-        """A mask of the totals among the next rows."""
+        """A mask of those of the next rows that are to be left out."""
         found = np.zeros(len(table), bool)
         if not len(table):
             return found
-        values = self._values(table)
+        values, labels = self._values(table), _labels(table)
         some = values[:_TYPICAL_ROWS]
         places = np.where(np.isnan(some), 1, _last_place(some))
         self._rounding = np.minimum(self._rounding, places.min(0))
-        self._top = self._top or (values[0], _cells(table, 0))
-        foot, row, height = len(table) - _FOOT_ROWS * is_last, 0, 32
-        while row < len(table):
-            rows = values[row : row + height]
-            tallies = _tallies(rows)
-            above = self._running + np.cumsum(tallies, axis=0) - tallies
-            match = self._match(rows, above - self._starts[-1])
-            is_suspect = match.is_most & (match.sums > 0)
-            is_suspect[0] = True  # a total may follow a subtotal
-            is_suspect[max(foot - row, 0) :] = True
-            for at in map(int, np.flatnonzero(is_suspect)):
-                if self._is_total(rows[at], above[at], _cells(table, row + at), row + at >= foot):
-                    found[row + at], row, height = True, row + at + 1, 32
-                    break
-            else:
-                self._running = above[-1] + tallies[-1]
-                row, height = row + len(rows), min(4 * height, 4096)
-        self.n_rows += len(table)
+        self._top = self._top or (values[0], _shown(_cells(table, 0)), labels.get(0))
+        self._counts.update(labels.values())
+        while True:
+            rows, running, starts = self._follow(table, values, labels, is_last)
+            # A label may turn out to be ordinary only after some of its rows were taken.
+            if not any(labels.get(row) in self._ordinary for row in rows):
+                break
+        self._running, self._starts, found[rows] = running, starts, True
+        self.n_rows, self.n_found = self.n_rows + len(table), self.n_found + len(rows)
+        if rows and not self._example:
+            self._example = _shown(_cells(table, rows[0]))
         if is_last:
-            self._check_ends(values[-1], [] if found[-1] else _cells(table, len(table) - 1))
-        return found
+            self._check_top()
+            if not found[-1] and self._is_in_doubt(values[-1], labels.get(len(table) - 1)):
+                self._doubt = _shown(_cells(table, len(table) - 1))
+        return np.zeros_like(found) if self._keeps_rows else found
 
-    def _match(self, values: Array, tallies: Array) -> _Match:
-        return _Match(values, tallies, np.where(self._rounding < 1, self._rounding, 0))
+    def _follow(
+        self, table: Any, values: Array, labels: dict[int, _Label], is_last: bool
+    ) -> tuple[list[int], Array, list[Array]]:
+        """The totals among the rows with a label and the last, and the tallies after them."""
+        found, running, starts, done = [], self._running, self._starts, 0
+        for row in sorted({*labels, *[len(table) - 1] * is_last}):
+            if (label := labels.get(row)) in self._ordinary:
+                continue
+            running, done = running + _tally(values[done:row]), row
+            matches = (_Match(values[row], running - start, self._rounding) for start in starts)
+            way = next((i for i, match in enumerate(matches) if match.proves(bool(label))), None)
+            if way is not None:
+                found.append(row)
+                starts, done = [starts[0], *starts[1 : way + 1][-_MOST_STARTS:], running], row + 1
+                self._proved.update([label] if label else [])
+            elif label:
+                self._ordinary[label] = _shown(_cells(table, row))
+        return found, running + _tally(values[done:]), starts
 
-    def _is_total(self, values: Array, above: Array, cells: list[str], is_foot: bool) -> bool:
-        # The last way is that of a grand total which counts the subtotals too.
-        ways = np.stack([above - start for start in self._starts] + [above + self._of_totals])
-        match, is_labelled = self._match(values, ways), any(map(_LABEL.search, cells))
-        way = next((i for i in range(len(ways)) if match.proves(i, is_labelled, is_foot)), None)
-        if way is None:
-            return False
-        kept = self._starts[: way + 1]
-        self._running, self._starts = above, [kept[0], *kept[1:][-_MOST_STARTS:], above]
-        self._of_totals = self._of_totals + _tallies(values)
-        self.n_found, self._example = self.n_found + 1, self._example or _shown(cells)
-        return True
-
-    def _check_ends(self, last: Array, cells: list[str]) -> None:
-        """`cells` are those of the last row, unless it was left out."""
+    def _check_top(self) -> None:
         assert self._top is not None
-        first, top = self._top
-        match = self._match(first, (self._running - _tallies(first))[None])
-        if match.is_long[0] and match.sums[0] and match.proves(0, _is_labelled(top), True):
+        values, shown, label = self._top
+        match = _Match(values, self._running - _tally(values[None]), self._rounding)
+        if not match.proves(label is not None and self._counts[label] == 1):
+            return
+        if not self._keeps_rows:
             raise InputError(
-                f"The first row of {self._description} ({_shown(top)}) is the total of the rows "
+                f"The first row of {self._description} ({shown}) is the total of the rows "
                 "below it. Remove it."
             )
-        match = self._match(last, (self._running - _tallies(last))[None])
-        adds_up = match.digits[0] >= _DIGITS_OF_DOUBT + 1 or (match.is_whole[0] and match.towers[0])
-        if cells and (adds_up or _is_labelled(cells)):
-            self._doubt = _shown(cells)
+        self._doubt = shown
+
+    def _is_in_doubt(self, last: Array, label: _Label | None) -> bool:
+        above = self._running - _tally(last[None])
+        if label and self._counts[label] == 1 and _is_mean(last, above):
+            return True
+        # Subtotals that were kept count every row twice.
+        return any(_Match(last, tally, self._rounding).suggests() for tally in (above, above / 2))
 
     def warnings(self) -> list[DacvWarning]:
         said = []
+        fate = "kept, so that each row has a prediction" if self._keeps_rows else "left out"
         if self.n_found:
             said.append(
                 f"{self._description} has a row that is the total of the rows above it "
-                f"({self._example}). It was left out."
+                f"({self._example}). It was {fate}."
                 if self.n_found == 1
                 else f"{self._description} has {self.n_found:,} rows that are totals of the rows "
-                f"above them, such as {self._example}. They were left out."
+                f"above them, such as {self._example}. They were {fate}."
             )
-        if self._doubt:
+        unproved = (
+            shown
+            for label, shown in self._ordinary.items()
+            if not _LEVEL.fullmatch(label[1])
+            and (self._counts[label] == 1 or label in self._proved or "sub" in label[1])
+        )
+        if doubt := self._doubt or next(unproved, ""):
             said.append(
-                f"The last row of {self._description} ({self._doubt}) may be a total, but its "
-                "numbers do not prove that, so it was read as data. If it is one, remove it."
+                f"A row of {self._description} ({doubt}) may be a total or an average, but that "
+                "is not certain, so it was read as data. If it is one, remove it."
             )
         return list(map(DacvWarning, said))
-
-
-def _is_labelled(cells: list[str]) -> bool:
-    """At the start of the row, and not as a level of some later column, such as "all"."""
-    first = next((cell for cell in cells if cell.strip()), "")
-    return is_total_label(first) and first.strip().casefold() != "all"
 
 
 def _cells(table: Any, row: int) -> list[str]:
