@@ -22,7 +22,7 @@ from dacv._engine.backend import Backend, Graph, Owner
 from dacv._engine.connection import Connection
 from dacv._engine.disk import free_disk
 from dacv._engine.graphs import Round
-from dacv._engine.memory import available_memory
+from dacv._engine.memory import driver_memory
 from dacv._engine.plan import Resources, Worker
 from dacv._engine.roster import Roster, usable_memory
 
@@ -42,7 +42,7 @@ def cluster_resources(workers: list[tuple[int, int]]) -> Resources:
     """Of a cluster that is yet to start, from each worker's memory limit and threads."""
     disk = free_disk() / len(workers)
     sized = [Worker(threads, usable_memory(limit), disk) for limit, threads in workers]
-    return Resources.of(sized, 0.6 * available_memory(), True)
+    return Resources.of(sized, driver_memory(), True)
 
 
 def _address() -> str:
@@ -83,7 +83,7 @@ class ClusterBackend(Backend):
 
     def resources(self) -> Resources:
         workers = list(self.persevere(self._roster.workers).values())
-        return Resources.of(workers, 0.6 * available_memory(), True)
+        return Resources.of(workers, driver_memory(), True)
 
     def check(self, sources: list[Source]) -> None:
         self._roster.require(sources)

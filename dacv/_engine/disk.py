@@ -25,6 +25,12 @@ def free_disk(folder: str | None = None) -> float:
         return 0.0
 
 
+def spill_room(dask_worker: Any) -> float:
+    """The bytes that a Dask worker could move to its disk."""
+    spills = hasattr(dask_worker.memory_manager.data, "slow")
+    return free_disk(dask_worker.local_directory) if spills else 0.0
+
+
 class _File:
     """One value, in a file that lasts as long as this object."""
 

@@ -50,6 +50,11 @@ def available_memory() -> float:
     return float(min(psutil.virtual_memory().available, limit - psutil.Process().memory_info().rss))
 
 
+def driver_memory() -> float:
+    """What the driver of a cluster may use."""
+    return 0.6 * available_memory()
+
+
 @dataclass(frozen=True)
 class Host:
     """What one process sees of the machine that it runs on."""

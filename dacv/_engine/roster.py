@@ -12,7 +12,7 @@ from distributed.comm.core import CommClosedError
 
 from dacv._data.sources import Source
 from dacv._engine.connection import Connection
-from dacv._engine.disk import free_disk
+from dacv._engine.disk import spill_room
 from dacv._engine.memory import Host, shared_out
 from dacv._engine.plan import Worker
 from dacv._errors import InputError, RunError
@@ -50,7 +50,7 @@ def _report(sources: list[Source], dask_worker: Any) -> _Report:
         dask_worker.state.nthreads,
         manager.memory_limit,
         manager.memory_target_fraction or _spill_share(),
-        free_disk(dask_worker.local_directory) if hasattr(manager.data, "slow") else 0.0,
+        spill_room(dask_worker),
     )
 
 
