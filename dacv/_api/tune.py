@@ -133,7 +133,7 @@ def tune(
     reading = ReadOptions.of(locals(), requires_y=True)
     model = check_model(family, power, size, fit_intercept, standardize, positive)
     method = check_method(approx, hessian, rank, refit, audit, seed, max_iter)
-    grid = _check_grid(lams)
+    grid = check_grid(lams)
     data = open_input(X, reading)
     model = with_l1(with_terms(model, penalty_factor, blocks, data), l1_ratio, method, data)
     check_l1_penalties(grid or [], model)
@@ -174,7 +174,7 @@ def _check_per_target(per_target: Any, request: Request, data: Dataset) -> bool:
     return True
 
 
-def _check_grid(lams: Any) -> list[float] | None:
+def check_grid(lams: Any) -> list[float] | None:
     if lams is None:
         return None
     grid = np.atleast_1d(np.asarray(lams, dtype=object))

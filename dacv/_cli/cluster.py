@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -63,7 +63,7 @@ class ClusterOptions:
         """Apply the settings for the block, and stop whatever its jobs started."""
         import dask.config
 
-        from dacv._config import size_setting, time_setting
+        from dacv._config import setting, size_setting, time_setting
 
         settings: dict[str, Any] = {"wait": self.wait, "memory-limit": self.memory_limit}
         settings |= {"keep": False} if self.stream else {}
@@ -74,6 +74,7 @@ class ClusterOptions:
             raise InputError(
                 "--workers and --memory-limit are for a local cluster, not for --scheduler."
             )
+        drivers_limit = setting("memory-limit")
         with ExitStack() as stack:
             stack.enter_context(
                 dask.config.set({f"dacv.{k}": v for k, v in settings.items() if v is not None})
@@ -81,6 +82,8 @@ class ClusterOptions:
             # A bad value is refused now, whether or not a job comes to use it.
             size_setting("memory-limit")
             time_setting("wait")
+            if self.memory_limit and self.workers != 0:  # it is the workers', and not the driver's
+                stack.enter_context(dask.config.set({"dacv.memory-limit": drivers_limit}))
             yield Runner(self, stack)
 
     @contextmanager
@@ -100,9 +103,11 @@ class ClusterOptions:
                     yield current_backend().resources()
             else:
                 from dacv._engine.cluster import cluster_resources
+                from dacv._engine.disk import max_spill
 
                 count, memory = self._local_size()
-                yield cluster_resources([(memory, self._threads)] * count)
+                found = cluster_resources([(memory, self._threads)] * count)
+                yield replace(found, disk=min(found.disk, count * max_spill()))
 
     @contextmanager
     def connected(self) -> Iterator[None]:
@@ -126,15 +131,17 @@ class ClusterOptions:
     def _local_size(self) -> tuple[int, int]:
         """The number of workers, and the memory limit of each."""
         from dask.system import CPU_COUNT
+        from dask.utils import parse_bytes
         from distributed.system import MEMORY_LIMIT
 
         from dacv._config import size_setting
-        from dacv._engine.memory import memory_limit
+        from dacv._engine.memory import memory_limit, process_limit
 
         count = self.workers or max(1, CPU_COUNT // self._threads)
-        memory = size_setting("memory-limit")
+        memory = parse_bytes(self.memory_limit or size_setting("memory-limit") or 0)
         limit = min(MEMORY_LIMIT, memory_limit())  # Dask does not look at a parent cgroup
-        return count, memory or int(0.85 * limit / count)  # the rest is the driver's
+        share = 0.85 * limit / count  # the rest is the driver's
+        return count, memory or int(min(share, process_limit()))  # the workers inherit `ulimit -v`
 
     @contextmanager
     def _started(self) -> Iterator[Any]:

@@ -8,6 +8,7 @@ import click
 
 from dacv._cli import flags
 from dacv._cli.cluster import ClusterOptions
+from dacv._cli.evaluate import as_keywords
 from dacv._cli.terminal import show
 
 
@@ -35,14 +36,24 @@ def convert(data: str, destination: str | None, output: str | None, **options: A
     click.echo(f"Wrote {rows:,} rows × {columns:,} columns to {redact(path)}")
 
 
-@click.command()
+@click.command(cls=flags.ModelCommand)
 @flags.data
+@flags.formula
 @flags.labels
-@flags.route
+@flags.folds
+@flags.family(required=False)
+@flags.model_without_family
+@flags.lam
+@flags.lams
+@flags.per_target
+@flags.method
 @flags.as_json
 @flags.cluster
 def info(data: str, hessian: str, rank: int | None, as_json: bool, **options: Any) -> None:
-    """Describe a result, or describe DATA and what a run on it would take."""
+    """Describe a result, or describe DATA and what a run on it would take.
+
+    With --family, it sizes the job that `dacv run` would do with the same flags.
+    """
     import dacv
     from dacv._api.describe import describe, describe_in_words
     from dacv._data.options import ReadOptions
@@ -61,7 +72,7 @@ def info(data: str, hessian: str, rank: int | None, as_json: bool, **options: An
     for warning in opened.warnings:
         warn(warning)
     with cluster.resources(opened) as resources:
-        description = describe(opened, resources, hessian, rank)
+        description = describe(opened, resources, hessian, rank, **as_keywords(options))
     if as_json:
         click.echo(json.dumps(description | {"in_process": not resources.is_cluster}))
     else:

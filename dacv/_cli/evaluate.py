@@ -49,27 +49,13 @@ def run(as_json: bool, **options: Any) -> None:
     _evaluate(options, as_json)
 
 
-def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(word) for word in text.replace(",", " ").split()]
-    except ValueError:
-        raise click.BadParameter(
-            "it must be numbers with commas between, such as 0.01,0.1,1."
-        ) from None
-
-
 @click.command(cls=flags.ModelCommand)
 @flags.data
 @flags.formula
 @flags.labels
 @flags.folds
 @flags.model
-@click.option(
-    "--lams",
-    metavar="A,B,...",
-    callback=_numbers,
-    help="The penalties.  [default: found from the data]",
-)
+@flags.lams
 @flags.per_target
 @flags.method
 @flags.output
@@ -99,9 +85,7 @@ def evaluate(options: dict[str, Any], runner: Runner, earlier: Any = None) -> An
     from dacv._data.options import ReadOptions
     from dacv._results.values.columns import rows_left_in_store
 
-    options = {name: value for name, value in options.items() if value is not None}
-    if columns := options.pop("standard_errors_for", None):
-        options["standard_errors"] = list(columns)
+    options = as_keywords(options)
     if "lam" not in options and ("coef" in options or "intercept" in options):
         raise InputError("--coef and --intercept need the --lam at which they were fitted.")
     if options.get("per_target") is False:
@@ -112,16 +96,24 @@ def evaluate(options: dict[str, Any], runner: Runner, earlier: Any = None) -> An
         )
     if isinstance(options.get("coef"), str):
         options["coef"] = _read_numbers(options["coef"], "coefficients")
-    if isinstance(options.get("penalty_factor"), str):
-        options["penalty_factor"] = _read_numbers(options["penalty_factor"], "penalty factors")
-    if isinstance(options.get("blocks"), str):
-        options["blocks"] = _read_labels(options["blocks"])
     reading = ReadOptions.of(flags.take_reading(options), requires_y=True)
     data = runner.open(options.pop("data"), reading)
     function: Callable[..., Any] = dacv.loo if "lam" in options else dacv.tune
     function = partial(loo_from, earlier) if earlier else function
     with runner.running(data), rows_left_in_store():
         return function(data, storage_options=reading.storage_options, **options)
+
+
+def as_keywords(options: dict[str, Any]) -> dict[str, Any]:
+    """The flags that were given, with the model's files read."""
+    options = {name: value for name, value in options.items() if value is not None}
+    if columns := options.pop("standard_errors_for", None):
+        options["standard_errors"] = list(columns)
+    if isinstance(options.get("penalty_factor"), str):
+        options["penalty_factor"] = _read_numbers(options["penalty_factor"], "penalty factors")
+    if isinstance(options.get("blocks"), str):
+        options["blocks"] = _read_labels(options["blocks"])
+    return options
 
 
 def _read_labels(path: str) -> Any:

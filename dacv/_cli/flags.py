@@ -43,6 +43,15 @@ def _number_or_word(_: click.Context, __: click.Parameter, text: str | None) -> 
         return text  # the library knows the words
 
 
+def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise click.BadParameter(
+            "it must be numbers with commas between, such as 0.01,0.1,1."
+        ) from None
+
+
 def _one_or_several(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> Any:
     return list(names) if len(names) > 1 else next(iter(names), None)
 
@@ -183,13 +192,16 @@ def take_reading(options: dict[str, Any]) -> dict[str, Any]:
     return reading
 
 
-model = group(
-    click.option(
+def family(required: bool) -> Callable[[F], F]:
+    return click.option(
         "--family",
-        required=True,
+        required=required,
         metavar="NAME",
         help="gaussian, logistic, multinomial, poisson, gamma, tweedie or negative_binomial.",
-    ),
+    )
+
+
+model_without_family = group(
     click.option("--power", type=float, help="The tweedie power, between 1 and 2."),
     click.option(
         "--size",
@@ -225,6 +237,8 @@ model = group(
     ),
 )
 
+model = group(family(required=True), model_without_family)
+
 formula = click.option("--formula", metavar="TEXT", help="Such as 'y ~ s(x) + z + (1|g)'.")
 
 lam = click.option(
@@ -233,6 +247,13 @@ lam = click.option(
     multiple=True,
     callback=_by_name,
     help="The penalty; or each term's, repeatable.  [default: tuned]",
+)
+
+lams = click.option(
+    "--lams",
+    metavar="A,B,...",
+    callback=_numbers,
+    help="The penalties.  [default: found from the data]",
 )
 
 per_target = click.option(

@@ -1,5 +1,6 @@
 """Per-row values that do not fit in this process's memory. Dask's workers spill their own."""
 
+import math
 import pickle
 import shutil
 import tempfile
@@ -9,6 +10,7 @@ from typing import Any
 
 import dask.config
 from dask.task_spec import DataNode, Task
+from dask.utils import parse_bytes
 
 from dacv._errors import RunError
 
@@ -27,8 +29,19 @@ def free_disk(folder: str | None = None) -> float:
 
 def spill_room(dask_worker: Any) -> float:
     """The bytes that a Dask worker could move to its disk."""
-    spills = hasattr(dask_worker.memory_manager.data, "slow")
-    return free_disk(dask_worker.local_directory) if spills else 0.0
+    manager = dask_worker.memory_manager
+    if not hasattr(manager.data, "slow"):
+        return 0.0
+    return min(free_disk(dask_worker.local_directory), _as_limit(manager.max_spill))
+
+
+def max_spill() -> float:
+    """Dask's limit on the disk of each worker that this process starts."""
+    return _as_limit(dask.config.get("distributed.worker.memory.max-spill", False))
+
+
+def _as_limit(size: Any) -> float:
+    return math.inf if size is False or size is None else float(parse_bytes(size))
 
 
 class _File:

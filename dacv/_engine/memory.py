@@ -10,6 +10,8 @@ from pathlib import Path
 
 import psutil
 
+from dacv._config import size_setting
+
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _BOOT = Path("/proc/sys/kernel/random/boot_id")
 
@@ -39,20 +41,36 @@ def _group_limits() -> dict[int, int]:
     return {group: limit for group, limit in limits.items() if 0 < limit < total}
 
 
+def _unmapped() -> float:
+    """What `ulimit -v` leaves. Libraries and threads map far more than they hold."""
+    if not hasattr(psutil, "RLIMIT_AS"):  # only Linux and FreeBSD enforce it
+        return math.inf
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0]
+    if limit == psutil.RLIM_INFINITY:
+        return math.inf
+    return float(max(limit - process.memory_info().vms, 0))
+
+
+def process_limit() -> float:
+    """The most that this process could hold within its address space."""
+    return float(_unmapped() + psutil.Process().memory_info().rss)
+
+
 def memory_limit() -> int:
     """The machine's memory, or the tightest limit of this process's control groups."""
     return int(min(_group_limits().values(), default=psutil.virtual_memory().total))
 
 
 def available_memory() -> float:
-    """Free memory, within the limits of this process's control groups."""
-    limit = min(_group_limits().values(), default=math.inf)
+    """Free memory, within the limits of this process's control groups and address space."""
+    limit = min([process_limit(), *_group_limits().values()])
     return float(min(psutil.virtual_memory().available, limit - psutil.Process().memory_info().rss))
 
 
 def driver_memory() -> float:
     """What the driver of a cluster may use."""
-    return 0.6 * available_memory()
+    return 0.6 * min(size_setting("memory-limit") or math.inf, available_memory())
 
 
 @dataclass(frozen=True)
@@ -63,6 +81,8 @@ class Host:
     #: Free memory, and what the process already holds.
     free: int
     limits: dict[int, int]
+    #: From its address space, which it shares with no other.
+    process_limit: float = math.inf
 
     @classmethod
     def here(cls) -> "Host":
@@ -70,7 +90,7 @@ class Host:
         with suppress(OSError):
             machine = _BOOT.read_text()
         free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
-        return cls(machine, free, _group_limits())
+        return cls(machine, free, _group_limits(), process_limit())
 
 
 def shared_out(workers: list[tuple[Host, int | None, int]]) -> list[float]:
@@ -80,7 +100,7 @@ def shared_out(workers: list[tuple[Host, int | None, int]]) -> list[float]:
         sharing.update({(host.machine, group): threads for group in (None, *host.limits)})
     return [
         min(
-            [own or host.free * threads / sharing[host.machine, None]]
+            [own or host.free * threads / sharing[host.machine, None], host.process_limit]
             + [size * threads / sharing[host.machine, group] for group, size in host.limits.items()]
         )
         for host, own, threads in workers

@@ -74,6 +74,8 @@ class Plan:
     #: The share of X that the workers of the moment keep in memory, and what a row of it takes.
     kept_share: float
     kept_row_bytes: float
+    #: The bytes of all of X, once read.
+    x_total: float
     #: Whether X has no other home than the workers' memory.
     must_keep: bool
     #: The bytes of each row's values with one model, and whether they wait on disk.
@@ -212,6 +214,7 @@ def make_plan(
         ahead,
         kept_share,
         x_share * threads / n_rows,
+        x_bytes,
         must_keep,
         row_state,
         spills,

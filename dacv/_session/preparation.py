@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
+from dacv._algorithm.budget import Budget, Work
 from dacv._algorithm.hessians.base import Size
 from dacv._algorithm.job import Job
 from dacv._algorithm.model.penalty import Penalty
@@ -19,9 +20,11 @@ from dacv._data.selections import Features
 from dacv._engine.backend import Backend
 from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.engine import Engine, current_backend
-from dacv._engine.plan import make_plan
+from dacv._engine.plan import Resources, make_plan
 from dacv._engine.program import together
 from dacv._engine.progress import Progress
+from dacv._math.families import Family
+from dacv._math.types import Array
 from dacv._results.storage.checkpoints import StoredCheckpoint
 from dacv._results.values.columns import is_held_in_memory
 from dacv._results.values.levels import Levels
@@ -31,7 +34,7 @@ from dacv._session.levels import level_weights
 from dacv._session.missing import treat_missing
 from dacv._session.notes import Notes
 from dacv._session.penalties import Penalties
-from dacv._session.planning import is_lopsided, plan_job, route_for, with_penalties
+from dacv._session.planning import is_lopsided, plan_job, route_for, with_penalties, work_of
 from dacv._session.request import Request
 from dacv._session.responses import Responses, most_classes, prepare_responses
 from dacv._session.session import Session
@@ -64,27 +67,58 @@ def open_session(
         yield session
 
 
+@dataclass(frozen=True)
+class Outline:
+    """All that must be known of a call before it can be planned."""
+
+    request: Request
+    #: Under a formula, its X is the design.
+    data: Dataset
+    design: Design | None
+    features: Features
+    family: Family
+    penalties: Penalties
+    #: The terms' penalties, if they are given.
+    lams: Array | None
+    #: Those that it took to find this out.
+    passes: int
+
+    @classmethod
+    def of(cls, data: Dataset, request: Request, backend: Backend, progress: Progress) -> Self:
+        model = request.model
+        data, design, passes = _designed(data, request, backend, progress)
+        features, family = Features(data.X.shape[1], data.feature_names, data.encoded), model.family
+        penalties, lams = Penalties.of(model, features, design), None
+        if penalties.terms and not request.is_path:
+            penalties = penalties.freeing(lams := penalties.lams(request.penalties["lam"]))
+        if family.has_classes:  # the plan must count them
+            plan = make_plan(data.X, backend.resources(), lazily=True)
+            raw = Engine(data, backend, plan, progress).raw_responses()
+            family = family.with_outputs(most_classes(raw, family, data))
+        return cls(request, data, design, features, family, penalties, lams, passes)
+
+    def planned(self, resources: Resources, is_stored: bool) -> tuple[Budget, Work]:
+        """Raises if the job cannot fit. `is_stored` says whether its result goes to a store."""
+        data, request, family, penalties = self.data, self.request, self.family, self.penalties
+        work = work_of(data, request, family, penalties, is_stored)
+        return plan_job(data, request, resources, family, penalties, work), work
+
+
 def _prepare(
     data: Dataset, request: Request, output: Output | None, progress: Progress, needs_steps: bool
 ) -> Session:
     model, method, least_lam = request.model, request.method, request.least_lam
     backend, notes = current_backend(), Notes()
     backend.check([s for s in (data.X, data.row_id, *data.per_row.values()) if s and s.is_stored])
-    data, design, passes = _designed(data, request, backend, progress)
-    features, family = Features(data.X.shape[1], data.feature_names, data.encoded), model.family
-    penalties, lams = Penalties.of(model, features, design), None
-    if penalties.terms and not request.is_path:
-        penalties = penalties.freeing(lams := penalties.lams(request.penalties["lam"]))
-    if family.has_classes:  # the plan must count them
-        plan = make_plan(data.X, backend.resources(), lazily=True)
-        raw = Engine(data, backend, plan, progress).raw_responses()
-        family = family.with_outputs(most_classes(raw, family, data))
-    is_many = request.is_path or request.folding.folds is not None or "groups" in data.per_row
-    plan, _ = plan_job(data, method, backend.resources(), least_lam, family, is_many, penalties)
+    outline = Outline.of(data, request, backend, progress)
+    data, design, features = outline.data, outline.design, outline.features
+    penalties, lams = outline.penalties, outline.lams
+    budget, work = outline.planned(backend.resources(), is_stored=output is not None)
+    plan = budget.plan
     notes.add(*data.warnings, *plan.warnings)
 
     reader = Engine(data, backend, plan, progress)
-    reader.passes = passes
+    reader.passes = outline.passes
     treated, raw = treat_missing(reader, data)
     penalties = penalties.with_copies(treated.marked)
     responses = prepare_responses(raw, model, notes, data)
@@ -117,6 +151,7 @@ def _prepare(
         replace(with_penalties(size, penalties, kept), free=len(found.coordinates.free)),
         plan,
         least_lam,
+        work,
         has_classes=family.has_classes,
         preferred=begun or ("full" if lopsided and not family.has_classes else None),
         sketch_repeats=_RIDGE_REPEATS if request.is_path and not model.family.nu else 1.0,

@@ -1,9 +1,11 @@
 """The routes to the Hessian, and the choice between them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from dask.utils import format_bytes
 
+from dacv._algorithm.budget import Peak
 from dacv._algorithm.hessians.base import NEGLIGIBLE_FLOPS, Route, Size
 from dacv._algorithm.hessians.full import Full
 from dacv._algorithm.hessians.gram import Gram
@@ -24,6 +26,10 @@ _MOST_RANK = 2048
 _TYPICAL_RANK = 256
 
 
+def _alone(route: Route) -> Peak:
+    return Peak(route.driver_bytes(), route.task_bytes())
+
+
 def choose_route(
     name: str,
     rank: int | None,
@@ -36,17 +42,20 @@ def choose_route(
     needs_full: bool = False,
     preferred: str | None = None,
     sketch_repeats: float = 1.0,
+    needs: Callable[[Route], Peak] = _alone,
 ) -> Route:
     """The named route, or for "auto" the preferred or the cheapest that fits. Raises if none does.
 
     `sketch_repeats` says how many times over a sketch must do what an exact route does once.
+    `needs` gives the least memory with which a route can do the job.
     """
     most = max(size.greatest_rank, 1)
     if size.selects:  # how many columns it needs, only the fit can tell
         return Active(size, 0, seed, rank or 0)
 
     def fits(route: Route) -> bool:
-        return route.task_bytes() <= task_memory and route.driver_bytes() <= driver_memory
+        driver, thread = needs(route)
+        return thread <= task_memory and driver <= driver_memory
 
     def build(kind: type[Route]) -> Route:
         route = kind(size, min(rank or kind.first_rank(size), most), seed)
@@ -79,13 +88,13 @@ def choose_route(
     if feasible := [route for route in candidates if fits(route)]:
         return min(feasible, key=cost)
 
-    least = min(candidates, key=lambda route: route.task_bytes())
+    least = min(candidates, key=lambda route: needs(route).thread)
     remedy = "lower the rank" if least.is_sketched else "use the sketch route (it needs lam > 0)"
     raise InputError(
         f"The job does not fit. With {size.rows:,} rows and {size.columns:,} columns, the "
         f"{least.name} route{f' at rank {least.rank}' if least.is_sketched else ''} needs "
-        f"{format_bytes(int(least.task_bytes()))} for each worker thread and "
-        f"{format_bytes(int(least.driver_bytes()))} on the driver, which have "
+        f"{format_bytes(int(needs(least).thread))} for each worker thread and "
+        f"{format_bytes(int(needs(least).driver))} on the driver, which have "
         f"{format_bytes(max(int(task_memory), 0))} and {format_bytes(int(driver_memory))} spare. "
         f"Raise the memory limit, run fewer threads on each worker, or {remedy}."
     )

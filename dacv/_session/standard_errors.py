@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dacv._algorithm.budget import ERRORS
 from dacv._algorithm.errors.pulls import Pulls, confined_columns, rows_left_out_alone, runs_left_out
 from dacv._algorithm.errors.sandwich import by_solves, of_levels
 from dacv._algorithm.evaluation import Evaluation
@@ -121,7 +122,7 @@ class _Errors:
     def _in_batches(self, pulls: Pulls, bundles: list[Bundle]) -> Iterator[tuple[Array, Array]]:
         job, problem = self._session.job, self._problem
         width = max(len(self._space.narrowed.factor), pulls.n_pools)
-        most = job.columns_at_once(width, 3, 8)
+        most = job.columns_at_once(width, ERRORS)
         most = max(1, most // problem.width) if problem.family.has_classes else most
         batch: list[Bundle] = []
         for bundle in (piece for whole in bundles for piece in whole.split(most)):

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LassoLars
 
 import dacv
-from dacv._algorithm.lasso import fitter, working
+from dacv._algorithm import budget
 from dacv._math.sparse_gram import weighted_gram
 from tests.support.cautions import NO_BETTER_THAN_NULL, OVERFLOW, tolerates
 from tests.support.checks import values
@@ -36,7 +36,7 @@ def by_lars(X, y, lam):
 @pytest.fixture
 def tiny_sets(monkeypatch):
     """Working sets that seldom serve, so that the check of all columns has to mend them."""
-    monkeypatch.setattr(fitter, "_SET_SIZE", (1, 4))
+    monkeypatch.setattr(budget, "_SET_SIZE", (1, 4))
 
 
 @tolerates(NO_BETTER_THAN_NULL)
@@ -229,7 +229,7 @@ def test_a_sample_of_rows_is_within_its_error_along_the_curve():
 def test_streamed_columns_give_what_kept_ones_do_in_more_passes(monkeypatch):
     X, y = sparse_truth(80, 50, "logistic")
     kept = dacv.loo(X, y, family="logistic", lam=0.05, l1_ratio=1)
-    monkeypatch.setattr(working, "_KEPT_SHARE", 0.0)
+    monkeypatch.setattr(budget, "_SET_SHARE", 0.0)
     streamed = dacv.loo(X, y, family="logistic", lam=0.05, l1_ratio=1)
     assert_allclose(streamed.eta_loo, kept.eta_loo, atol=1e-8)
     assert kept.passes <= 8 < streamed.passes
@@ -237,7 +237,7 @@ def test_streamed_columns_give_what_kept_ones_do_in_more_passes(monkeypatch):
 
 def test_too_many_active_columns_end_a_path_and_refuse_a_fit(monkeypatch):
     X, y = sparse_truth(200, 100, count=60)
-    monkeypatch.setattr(working, "_MOST_COLUMNS", 20)
+    monkeypatch.setattr(budget, "_MOST_ACTIVE", 20)
     with pytest.raises(dacv.InputError, match="more than 13 active columns"):
         dacv.loo(X, y, lam=0.01, **LASSO)
     with pytest.warns(dacv.DacvWarning) as caught:

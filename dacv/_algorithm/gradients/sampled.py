@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
+from dacv._algorithm.budget import SLOPES
 from dacv._algorithm.evaluate import evaluate
 from dacv._algorithm.gradients.slope import Slope, predictors, pulled, scored, stepped_weight
 from dacv._algorithm.job import Job
@@ -121,7 +122,7 @@ class SampledSteps:
         pull = coordinates.pull_back(totals["back"], totals["sums"])
         precondition, count = Preconditioner(problem, fit.curvature), len(self._draw.rows)
         loss, noise = totals["loss"], np.zeros(len(theta))
-        width = self._job.columns_at_once(problem.n_columns, 8, 16)
+        width = self._job.columns_at_once(problem.n_columns, SLOPES)
         for first in range(0, count, width):
             batch = _Batch(self, problem, theta, slice(first, first + width), 2 * width >= count)
             more = yield from batch.terms(training, precondition)

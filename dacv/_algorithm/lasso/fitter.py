@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dacv._algorithm.budget import LASSO_CHECKS, STREAMED_SET_SIZE
 from dacv._algorithm.job import Job
 from dacv._algorithm.lasso.net import Net, Solution, TooManyColumns
 from dacv._algorithm.lasso.newton import ROUGHLY, Aim, Known, Newton
@@ -19,9 +20,6 @@ from dacv._math.families import Family
 from dacv._math.quadratic_lasso import SLACK
 from dacv._math.types import Array, Totals
 
-#: A working set has so many times the active columns, and this many more: where X is in memory,
-#: and where each new set costs a read of it.
-_SET_SIZE, _STREAMED_SET_SIZE = (3, 1000), (12, 6000)
 #: A set is unlikely to serve a further penalty once this share of it is active.
 _FULL_SHARE = 0.6
 #: A penalty is given up as unconverged after so many sets.
@@ -97,9 +95,8 @@ class Fitter:
 
     def wish(self, starts: Sequence[Solution], *first: Array) -> Array:
         """Ask the shelf for these, and for the set that serves those starts. Gives its core."""
-        times, more = _SET_SIZE if self.job.plan.keeps_x else _STREAMED_SET_SIZE
         n_active, orders = max(len(s.places) for s in starts), [s.order for s in starts]
-        wanted = _first_of_each(orders, times * n_active + more)
+        wanted = _first_of_each(orders, self.job.budget.set_columns(n_active))
         self.shelf.wishes = _first_of_each([*first, wanted], max(map(len, [*first, wanted])))
         core = min(len(wanted) // len(orders), self.shelf.n_keepable(orders[0])) // 2
         return _first_of_each(orders, max(core, n_active + max(n_active // 4, 16)))
@@ -146,7 +143,7 @@ class Fitter:
 
     @property
     def _checks_at_once(self) -> int:
-        return self.job.columns_at_once(self.net.problem.n_columns, 5, 4)
+        return self.job.columns_at_once(self.net.problem.n_columns, LASSO_CHECKS)
 
     def _fits_at_once(self, working: WorkingSet, trainings: list[Training]) -> int:
         order = min(2 * max(len(each.start.places) for each in trainings) + 256, self.shelf.most)
@@ -207,6 +204,6 @@ class Fitter:
         # Where no column is near entering, they are ordered as they will be when one is.
         order = net.at(min(lam or entry, entry)).nearness(np.arange(len(pull)), is_in, pull)
         n_eager = np.count_nonzero(entries > lam * (1 + SLACK))
-        count = _STREAMED_SET_SIZE[0] * len(places) + max(_STREAMED_SET_SIZE[1], self.shelf.most)
+        count = STREAMED_SET_SIZE[0] * len(places) + max(STREAMED_SET_SIZE[1], self.shelf.most)
         found = candidate.values, order[:count].copy(), int(n_eager), loss, entry
         return Solution(lam, places, *found, candidate.converged)

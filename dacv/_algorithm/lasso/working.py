@@ -1,6 +1,5 @@
 """Working sets: a few of the columns, kept beside the rows if there is room, or else streamed."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,14 +17,6 @@ from dacv._math import blocks
 from dacv._math.types import Array, Block, Columns, Totals
 
 T = TypeVar("T")
-
-#: Of a thread's room for operands: the shares for the kept columns, and for one band of them.
-_KEPT_SHARE, _BAND_SHARE = 0.55, 0.05
-#: How many matrices over the columns a task holds at once, and the driver.
-_TASK_COPIES, _DRIVER_COPIES = 5, 8
-#: More columns than this take too long to factor, whatever the memory.
-_MOST_COLUMNS = 16_384
-_MOST_BAND_VALUES = 2**24
 
 
 @dataclass(frozen=True)
@@ -94,7 +85,7 @@ class WorkingSet:
             return result
 
     def _scan(self, kept: Table, scans: list[Scan]) -> list[Totals]:
-        values = min(_BAND_SHARE * self.job.plan.operand_memory / 8, _MOST_BAND_VALUES)
+        values = self.job.budget.set_band_bytes / 8
         size = self.job.route.size
         length = len(self.places) if size.nonzeros is None else 4 * size.nonzeros / size.rows
         function = partial(_scan_kept, scans, max(int(values / (length + 16)), 16))
@@ -120,14 +111,9 @@ class Shelf:
     """Holds one working set at a time, and knows what memory allows."""
 
     def __init__(self, job: Job, problem: Problem) -> None:
-        self._job, self._coordinates, plan = job, problem.coordinates, job.plan
-        self._room = _KEPT_SHARE * plan.operand_memory * plan.resources.threads
-        room = min(
-            (1 - _KEPT_SHARE) * plan.operand_memory / _TASK_COPIES,
-            plan.resources.driver_memory / _DRIVER_COPIES,
-        )
+        self._job, self._coordinates, self._room = job, problem.coordinates, job.budget.set_room
         #: The most columns of which a Hessian can be held.
-        self.most = min(math.isqrt(int(max(room, 0) / 8)), _MOST_COLUMNS)
+        self.most = job.budget.most_active
         self._bytes: Array | None = None
         self._held: WorkingSet | None = None
         #: Coordinates that will soon be wanted, the most urgent first.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dacv._algorithm.hessians.base import Size
+from dacv._algorithm.budget import MOST_PROBES_AT_ONCE, ROW_PROBES, block_size
 from dacv._algorithm.hessians.products import RowProduct
 from dacv._algorithm.hessians.sketch import SketchedHessian
 from dacv._algorithm.job import Job
@@ -26,17 +26,10 @@ from dacv._math.linalg import EPS, TINY, add_product, column_dots, symmetric
 from dacv._math.types import Array, Block, Columns
 
 _MOST_STEPS = 60
-#: Of the rows whose solves share their passes.
-_MOST_AT_ONCE = 512
 #: For each precision, the share of a direction that must be new for it to be used.
 _NEW_ENOUGH: dict[Any, float] = {np.float32: 1e-4, np.float64: 1e-10}
 #: The bounds allow for this many times the rounding that is typical.
 _WORST_OVER_TYPICAL = 64
-
-
-def block_size(size: Size) -> int:
-    """The driver's work for each row grows with the block, and can rival a sparse pass."""
-    return 64 if size.entries > 1000 * size.columns else 32
 
 
 class RowProbes(Probes):
@@ -59,7 +52,9 @@ class RowProbes(Probes):
             own, share = cut(rows, block), allowance * len(block) / count
             is_enough = close_enough(stepper, own, stands_for[block], share)
             programs.append(solver.solve(X[block], own, is_enough))
-        width = max(1, min(job.columns_at_once(X.shape[1], 6, 8), _MOST_AT_ONCE) // size)
+        width = max(
+            1, min(job.columns_at_once(X.shape[1], ROW_PROBES), MOST_PROBES_AT_ONCE) // size
+        )
         solved = []
         for first in range(0, len(programs), width):
             solved += yield from together(programs[first : first + width])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from dacv._algorithm.budget import MOST_PROBES_AT_ONCE, SET_PROBES
 from dacv._algorithm.hessians.base import Hessian
 from dacv._algorithm.hessians.curvature import Curvature
 from dacv._algorithm.job import Job
@@ -30,7 +31,6 @@ from dacv._math.outputs import over_outputs, per_row
 from dacv._math.types import Array, Block, Columns, Totals
 
 _MOST_STEPS = 100
-_MOST_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,10 @@ class SetProbes(Probes):
     def solve(
         self, stepper: Stepper, rows: Columns, stands_for: Array, allowance: float
     ) -> Program[Solved]:
-        width = min(self.job.columns_at_once(self.hessian.problem.n_columns, 6, 12), _MOST_AT_ONCE)
+        width = min(
+            self.job.columns_at_once(self.hessian.problem.n_columns, SET_PROBES),
+            MOST_PROBES_AT_ONCE,
+        )
         solved, count = [], len(stands_for)
         members, self._fetched = np.sort(self._drawn.rows_of(rows["row"])[1]["row"]), None
         # One pass for the rows themselves spares each block a pass for its sums.

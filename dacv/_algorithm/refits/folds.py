@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from dacv._algorithm.budget import MOST_REFITS_AT_ONCE
 from dacv._algorithm.hessians.curvature import Curvature, measure_curvature, measure_training_sets
 from dacv._algorithm.job import Job
 from dacv._algorithm.model.split import Split
 from dacv._algorithm.refits.certificate import Radius, TrainingSets
 from dacv._algorithm.refits.sets import EXACTLY, Aim, Refitted, Sequel, radii, refit_without
-from dacv._algorithm.refits.solve import MOST_AT_ONCE, batches
+from dacv._algorithm.refits.solve import batches
 from dacv._algorithm.solvers.fit import Fit
 from dacv._algorithm.steps.estimates import leverage_totals, risk_totals
 from dacv._engine.checkpoint import Checkpoint
@@ -27,23 +28,15 @@ from dacv._math.units import GROUPS, ROWS, with_leads
 
 #: The error that is estimated on a sketch; and the one that is proved, times the root of the rows.
 _SKETCHED_ERROR, _PROOF = 1e-6, 0.2
-#: So few refits, or so few flops, are worth a factorisation each for the passes that it saves.
-_FEW_REFITS, _FEW_FLOPS = 12, 5e10
 
 
 def _affords_own_hessians(job: Job, fit: Fit, count: int) -> int:
     """How many training sets can have one at a time; 0 if that would not pay."""
-    route, plan, width = job.route, job.plan, fit.problem.n_columns
-    flops = 10 * width * route.rank**2 if route.is_sketched else 2 * width**3
-    by_task = (plan.operand_memory - route.task_bytes()) / (3 * route.operand_bytes()) - 1
-    most = int(min(by_task, plan.resources.driver_memory / route.driver_bytes() - 1, MOST_AT_ONCE))
+    route, most = job.route, job.budget.own_hessians()
     is_apart = route.has_classes and route.is_sketched
     if not fit.problem.alpha or (route.size.free and not is_apart):  # nothing else proves a bound
         return max(most, 1)
-    if fit.problem.family.has_classes:
-        return 0
-    pays = count <= _FEW_REFITS or count * flops <= _FEW_FLOPS or job.holdout.is_forward
-    return most if pays and count <= most else 0
+    return most if job.budget.wants_own_hessians(count, job.holdout.is_forward) else 0
 
 
 def refit_split(
@@ -74,7 +67,7 @@ def refit_split(
             [route.factor(problem, whole[0])], theta, np.full(len(some.ids), np.inf)
         )
 
-    runs = batches(job, problem, count, own or MOST_AT_ONCE)
+    runs = batches(job, problem, count, own or MOST_REFITS_AT_ONCE)
     return (
         yield from refit_without(job, fit, split, runs, training_sets, aim, checkpoint, phase, then)
     )

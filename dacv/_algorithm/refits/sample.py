@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 from scipy.special import stdtrit
 
+from dacv._algorithm.budget import MOST_REFITS_AT_ONCE, block_size
 from dacv._algorithm.evaluation import Evaluation
-from dacv._algorithm.probes.rows import block_size
 from dacv._algorithm.refits.refitter import Findings, refitter_for
-from dacv._algorithm.refits.solve import MOST_AT_ONCE, batches, name_of
+from dacv._algorithm.refits.solve import batches, name_of
 from dacv._engine.program import Program
 from dacv._engine.sampling import Sample, draw_rows
 from dacv._engine.tables import Table
@@ -100,7 +100,7 @@ def examine_the_rest(
     new = np.flatnonzero(~np.isin(sample.rows, done))
     # A decision that needs many rows is a close one, which the solvers must not make.
     share = _SOLVER_SHARE * (1.0 if count <= 2 * FIRST_SIZE else _CLOSE_CALL)
-    most = block_size(job.route.size) if job.route.is_sketched else MOST_AT_ONCE
+    most = block_size(job.route.size) if job.route.is_sketched else MOST_REFITS_AT_ONCE
     for batch in batches(job, evaluation.problem, len(new), most):
         rows, stands_for = sample.rows[new[batch]], sample.stands_for[new[batch]]
         allowance = share * evaluation.risk.standard_error * len(rows) / count

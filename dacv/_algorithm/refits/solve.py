@@ -5,23 +5,23 @@ from functools import partial
 
 import numpy as np
 
+from dacv._algorithm.budget import MOST_REFITS_AT_ONCE, REFITS
 from dacv._algorithm.job import Job
 from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.model.split import Split
 from dacv._algorithm.refits.certificate import Radius, Standing, TrainingSets
-from dacv._algorithm.solvers.lbfgs import HISTORY, Descent, Trial
+from dacv._algorithm.solvers.lbfgs import Descent, Trial
 from dacv._engine.program import Program
 from dacv._math.hashing import checksum
 from dacv._math.types import Array
 
 #: The certified error of a refitted predictor, in `Problem.predictor_unit`s.
 TOLERANCE = 2e-7
-MOST_AT_ONCE = 256
 
 
-def batches(job: Job, problem: Problem, count: int, most: int = MOST_AT_ONCE) -> list[slice]:
+def batches(job: Job, problem: Problem, count: int, most: int = MOST_REFITS_AT_ONCE) -> list[slice]:
     """Runs of refits that can share their passes."""
-    size = min(job.columns_at_once(problem.n_columns, 12, 4 * HISTORY + 24), most)
+    size = min(job.columns_at_once(problem.n_columns, REFITS), most)
     return [slice(first, first + size) for first in range(0, count, size)]
 
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from dacv._algorithm.budget import FEW_MODELS
 from dacv._algorithm.evaluate import evaluate, with_more_rank
 from dacv._algorithm.evaluation import Evaluation
 from dacv._algorithm.job import Job
@@ -19,8 +20,6 @@ from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.program import Program, together
 from dacv._math.linalg import TINY
 from dacv._math.types import Array
-
-_MOST_KEPT = 4
 
 
 class Curve:
@@ -137,7 +136,7 @@ class Curve:
             evaluation.hessian.rank,
         )
         self._kept[lam] = evaluation
-        room = min(self.width, _MOST_KEPT) if self.job.route.is_sketched else 1
+        room = min(self.width, FEW_MODELS) if self.job.route.is_sketched else 1
         best = sorted(self._kept, key=lambda lam: (*self.points[lam].standing, -lam))[:room]
         self._kept = {lam: self._kept[lam] for lam in best}
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dacv._algorithm.budget import FEW_MODELS, wave_size
 from dacv._algorithm.model.problem import Problem
 from dacv._algorithm.tuning.curve import Curve
 from dacv._algorithm.tuning.stopping import GAIN, Lookout, Stop
@@ -31,8 +32,7 @@ def next_third(lam: float, count: int) -> float:
 def over_grid(curve: Curve, lams: list[float]) -> Program[None]:
     falling = sorted(lams, reverse=True)
     yield from curve.begin(falling)
-    # Fewer waves take fewer passes; more waves start closer, and take fewer flops.
-    yield from curve.add(falling, max(4, -(-len(falling) // 3)))
+    yield from curve.add(falling, wave_size(len(falling)))
 
 
 def search(curve: Curve, per_target: bool) -> Program[Stop]:
@@ -42,7 +42,7 @@ def search(curve: Curve, per_target: bool) -> Program[Stop]:
     if per_target or curve.best_lam == max(curve.points):
         yield from curve.add([_thirds(3 * top + 6), _thirds(3 * top + 3)], 2)
     gaps = _gaps_beside_any_target(curve) if per_target else _gaps_worth_filling(curve)
-    yield from curve.add(gaps, 4)
+    yield from curve.add(gaps, FEW_MODELS)
     return stop
 
 
