@@ -1,5 +1,6 @@
 """The backend for a `distributed` cluster, whose workers may come and go."""
 
+import asyncio
 import itertools
 import os
 import pickle
@@ -25,6 +26,7 @@ from dacv._engine.graphs import Round
 from dacv._engine.memory import driver_memory
 from dacv._engine.plan import Resources, Worker
 from dacv._engine.roster import Roster, usable_memory
+from dacv._engine.watch import Watch
 
 T = TypeVar("T")
 
@@ -99,7 +101,7 @@ class ClusterBackend(Backend):
         if (size := pickled_size(values)) * whole <= _INLINE_BYTES * len(values):
             return [DataNode(None, value) for value in values]
         # A few at a time, so that the scheduler never relays much more than a part.
-        others = itertools.cycle(self._connection.running())
+        others = itertools.cycle(self._available())
         homes = [owner or next(others) for owner in owners or [None] * len(values)]
         most = max(1, _SCATTERED_BYTES * len(values) // size)
         nodes: list[Any] = []
@@ -117,15 +119,20 @@ class ClusterBackend(Backend):
         fastest = self.layout.fastest if self.layout else None
         return self._scatter([value], fastest)[0]
 
+    def _available(self) -> list[str]:
+        return self._connection.without_shunned(self._connection.running())
+
     def _scatter(self, values: list[Any], worker: Owner) -> list[Any]:
         # Dask would wait for a worker that has begun to retire until its time was up.
-        running = self._connection.running()
+        running = self._available()
         if worker is None or worker not in running:
             worker = running[0]
         timeout = self._connection.wait
         scatter = partial(self._client.scatter, values, [worker], hash=False, timeout=timeout)
         try:
-            futures = list(self._connection.call(scatter, needs=worker))
+            futures = list(
+                self._connection.call(Watch(self._connection, "send"), scatter, needs=worker)
+            )
         except (KeyError, AssertionError, ValueError) as error:  # Dask's words for a lost worker
             raise CommClosedError(f"a worker left while data was being sent: {error!r}") from error
         self._homes.update(dict.fromkeys(futures, worker))
@@ -139,19 +146,44 @@ class ClusterBackend(Backend):
         keep: list[Any],
         owners: dict[Any, Owner] | None = None,
     ) -> tuple[Any, list[Any]]:
-        wished = defaultdict(list, {key: [owner] for key, owner in (owners or {}).items() if owner})
-        self._connection.refuse_to_block_the_loop()
+        connection = self._connection
+        connection.refuse_to_block_the_loop()
+        # Left to itself, Dask would run a task beside its inputs, even on a worker that is busy.
+        anywhere = self._available() if connection.shuns_any else []
+        wished = defaultdict(
+            anywhere.copy, {key: [own] for key, own in (owners or {}).items() if own}
+        )
         placed = annotate(workers=wished.__getitem__, allow_other_workers=True)
         with span(f"dacv {phase}"), nullcontext() if _is_restricted() else placed:
             keys = keep + [fetch] * (fetch is not None)
             futures = self._client.get(_Fresh(graph), keys, sync=False)
-        value = None if fetch is None else self._connection.call(self._client.gather, futures.pop())
-        if futures:
-            holders = self._connection.call(partial(_holders, self._client), futures)
-            for future in futures:
-                self._homes[future] = next(iter(holders.get(future.key, [])), None)
-            self._connection.summons = None
-        return value, futures
+        watch = Watch(
+            connection,
+            phase,
+            graph.keys(),
+            not _is_restricted(),
+            partial(self._lacks_inputs, graph),
+        )
+        value, kept = None, futures[: len(keep)]
+        try:
+            if fetch is not None:
+                value = connection.call(watch, partial(_gathered, self._client), futures[-1])
+            if kept:
+                holders = connection.call(watch, partial(_holders, self._client), kept)
+                for future in kept:
+                    self._homes[future] = next(iter(holders.get(future.key, [])), None)
+                connection.summons = None
+        except BaseException:
+            for future in futures:  # at once, or the abandoned tasks would run ahead of the new
+                future.release()
+            raise
+        return value, kept
+
+    def _lacks_inputs(self, graph: Graph) -> bool:
+        """Dask would make them again by tasks that are meant for workers which may have gone."""
+        lost = {future.key for future in list(self._homes) if future.status != "finished"}
+        tasks = graph.values() if lost else ()
+        return any(not lost.isdisjoint(getattr(task, "dependencies", ())) for task in tasks)
 
     def moved(self, nodes: list[Any], owners: Sequence[Owner]) -> list[Any]:
         # A copy that a task fetches is soon dropped as a spare, so the value gets a new key.
@@ -167,15 +199,22 @@ class ClusterBackend(Backend):
         return [arrived.get(at, node) for at, node in enumerate(nodes)]
 
     def holds(self, node: Any) -> bool:
-        return not isinstance(node, Future) or node.status == "finished"
+        if not isinstance(node, Future):
+            return True
+        return node.status == "finished" and self._homes.get(node) not in self._connection.silent
 
     def persevere(self, work: Callable[[], T]) -> T:
         return self._connection.persevere(work)
 
 
+async def _gathered(client: Any, future: Any, asynchronous: bool) -> Any:
+    """Dask logs errors if it is cancelled in mid-wait, so it is left to see the future released."""
+    return await asyncio.shield(client.gather(future, asynchronous=asynchronous))
+
+
 async def _holders(client: Any, futures: list[Any], asynchronous: bool) -> Any:
     """Where these are, once all have finished."""
-    await wait(futures)
+    await asyncio.shield(wait(futures))
     for future in futures:
         if future.status == "error":
             await future

@@ -50,6 +50,7 @@ class Recut:
         self, phase: str, function: Callable[[int, Columns], T], wanted: Sequence[int]
     ) -> list[T]:
         backend, graph = self.table.backend, Round(self.table.backend, phase)
+        backend.revise()
         graph.include(self.table.graph)
         overlaps = {index: self._overlaps(index) for index in wanted}
         parts = sorted({part for found in overlaps.values() for part in found})

@@ -15,6 +15,7 @@ from dacv._engine.connection import Connection
 from dacv._engine.disk import spill_room
 from dacv._engine.memory import Host, shared_out
 from dacv._engine.plan import Worker
+from dacv._engine.watch import Watch
 from dacv._errors import InputError, RunError
 from dacv._storage.locations import redact
 from dacv._version import __version__
@@ -71,7 +72,8 @@ class Roster:
     def workers(self) -> dict[str, Worker]:
         running = self._connection.running()
         running = sorted({*running, *self._pausing(running)})
-        if newcomers := [address for address in running if address not in self._reports]:
+        known = self._reports.keys() | self._connection.silent
+        if newcomers := [address for address in running if address not in known]:
             self._admit(newcomers)
         reports = {name: self._reports[name] for name in running if name in self._reports}
         if not reports:
@@ -87,6 +89,7 @@ class Roster:
     def at_work(self) -> dict[str, Worker]:
         """A worker is first used once others' tasks leave it a thread, or if none has one."""
         workers = self.workers()
+        workers = {name: workers[name] for name in self._connection.without_shunned(workers)}
         if fresh := workers.keys() - self._used.keys():
             tasks = self._connection.look("processing") or {}
             for name in fresh:
@@ -126,8 +129,15 @@ class Roster:
     ) -> dict[str, Any]:
         """The function's value or error on these workers, or on all."""
         connection = self._connection
+        if workers is None and connection.silent:
+            workers = connection.without_shunned(connection.running())
         answers = connection.call(
-            connection.client.run, function, *args, workers=workers, on_error="return"
+            Watch(connection, "check the workers"),
+            connection.client.run,
+            function,
+            *args,
+            workers=workers,
+            on_error="return",
         )
         # A worker that is going away is no reason to refuse the job.
         return {

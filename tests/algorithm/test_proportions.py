@@ -136,7 +136,7 @@ def test_proportions_come_in_any_form(tmp_path):
 
 @pytest.mark.parametrize("last", [0.5, 1.5, -0.5, np.nan])
 def test_every_row_is_checked_past_the_limit_on_labels(monkeypatch, last):
-    monkeypatch.setattr("dacv._data.labels._MOST_LABELS", 10)
+    monkeypatch.setattr("dacv._data.labels.MOST_LABELS", 10)
     monkeypatch.setattr("dacv._engine.plan._MOST_PART_ROWS", 30)
     y = np.append(expit(X[:-1, 0]), last)
     if last == 0.5:

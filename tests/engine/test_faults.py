@@ -10,13 +10,14 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, WorkerPlugin
+from distributed import Client
 
 import dacv
 from dacv._engine import regrouped
 from dacv._engine.progress import Progress
 from dacv._storage.staging import Staging
 from tests.support.checks import assert_same_result
+from tests.support.clusters import DieInPhase
 from tests.support.commands import invoke, run_command
 from tests.support.inputs import write_store
 from tests.support.oracle import make_case
@@ -79,15 +80,6 @@ def assert_undisturbed(result, undisturbed):
 def victim(client):
     workers = client.scheduler_info()["workers"]
     return next((address for address, w in workers.items() if w["name"] == "victim"), None)
-
-
-class DieInPhase(WorkerPlugin):
-    def __init__(self, phase):
-        self.prefix = f"dacv-{phase}-"
-
-    def transition(self, key, start, finish, **_):
-        if finish == "executing" and str(key[0]).startswith(self.prefix):
-            os.kill(os.getpid(), signal.SIGKILL)
 
 
 def arm(phase, dask_worker):

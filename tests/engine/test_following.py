@@ -5,7 +5,6 @@ import threading
 import time
 import tracemalloc
 from collections import Counter
-from contextlib import contextmanager
 
 import dask
 import numpy as np
@@ -20,14 +19,13 @@ from dacv._engine import readers
 from dacv._engine.layout import Layout
 from dacv._engine.progress import Progress
 from tests.support.checks import assert_same_result
+from tests.support.clusters import LOOPBACK, workers_in_process
 from tests.support.inputs import write_store
 from tests.support.oracle import make_case
 from tests.support.processes import wait_until
 
 CASE = make_case(n=2048, d=12)
 OPTIONS = {"family": "logistic", "lam": 0.1}
-LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-LOOPBACK |= {"scheduler_kwargs": {"dashboard": False}}
 
 
 @pytest.fixture(scope="module")
@@ -39,18 +37,6 @@ def store(tmp_path_factory):
 def expected(store):
     with dask.config.set(scheduler="sync"):
         return dacv.loo(store, **OPTIONS)
-
-
-@contextmanager
-def workers_in_process(count, **options):
-    """Quick to start, and they see what a test has patched."""
-    options = LOOPBACK | {"threads_per_worker": 1, "memory_limit": 0, "protocol": "tcp"} | options
-    with (
-        LocalCluster(n_workers=count, processes=False, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-        client.as_current(),
-    ):
-        yield client
 
 
 @pytest.fixture
