@@ -14,6 +14,7 @@ from dacv._engine.plan import Resources
 from dacv._engine.progress import Progress
 from dacv._errors import InputError
 from dacv._results.display.plain import as_text
+from dacv._session.narrowing import may_be_narrowed
 from dacv._session.preparation import Outline
 from dacv._session.request import Request
 
@@ -25,6 +26,10 @@ _PASSES = {
     "gram": (3, 3),
     "active": (10, 10),
 }
+_UPPER_LIMIT = (
+    "These sizes are upper limits, as X was not read. A job first finds the columns that are in "
+    "use, and needs memory only for those, so it may fit even if these do not."
+)
 
 
 def _request(data: Dataset, hessian: str, rank: int | None, asked: dict[str, Any]) -> Request:
@@ -83,6 +88,7 @@ def describe(
         "n_model_columns": outline.data.X.shape[1],
         "n_classes": outline.family.outputs[0] if outline.family.has_classes else None,
         "is_tuning": request.is_path,
+        "is_upper_limit": may_be_narrowed(data),
     }
     try:
         budget, work = outline.planned(resources, is_stored=False)
@@ -148,8 +154,9 @@ def describe_in_words(found: dict[str, Any]) -> str:
         rows.append(("the model's columns", f"{found['n_model_columns']:,}"))
     if found["n_classes"]:
         rows.append(("classes", f"{found['n_classes']:,}"))
+    notes = [_UPPER_LIMIT] * found["is_upper_limit"]
     if "refusal" in found:
-        return as_text(found["source"], rows, [found["refusal"]])
+        return as_text(found["source"], rows, [found["refusal"], *notes])
     passes = f"about {found['passes']}, or {found['passes_with_coef']} with coef given"
     if found["is_tuning"]:
         passes = f"about {found['passes']} for one penalty, and more for the tuning"
@@ -169,4 +176,4 @@ def describe_in_words(found: dict[str, Any]) -> str:
         rows.append(
             ("groups", f"about {more} more passes if they are few or large, and so refitted")
         )
-    return as_text(found["source"], rows, [])
+    return as_text(found["source"], rows, notes)

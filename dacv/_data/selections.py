@@ -14,8 +14,11 @@ from dacv._math.types import Array
 class Features:
     """The columns of X. A column of a table stands for all the features that were made from it."""
 
-    def __init__(self, count: int, names: list[str] | None, encoded: list[str]) -> None:
-        self.count, self.names, self.encoded = count, names or [], encoded
+    def __init__(
+        self, count: int, names: list[str] | None, encoded: list[str], numbers: Array | None = None
+    ) -> None:
+        """`numbers` are what messages call the columns, if they are only some of the user's."""
+        self.count, self.names, self.encoded, self._numbers = count, names or [], encoded, numbers
 
     @cached_property
     def variables(self) -> dict[str, Array]:
@@ -49,14 +52,16 @@ class Features:
         return close[0] if close else None
 
     def name_of(self, place: int) -> str:
-        return self.names[place] if self.names else f"column {place}"
+        if self.names:
+            return self.names[place]
+        return f"column {place if self._numbers is None else self._numbers[place]}"
 
     def select(self, wanted: Any, option: str) -> Array:
         """Positions. `option` is the argument that asked for them."""
         if isinstance(wanted, str):
             return self._named(wanted, option)
         if isinstance(wanted, slice):
-            return np.arange(self.count)[wanted]
+            return np.arange(*wanted.indices(self.count))
         if isinstance(wanted, int | np.integer) and not isinstance(wanted, bool):
             if not -self.count <= wanted < self.count:
                 raise InputError(
@@ -66,6 +71,13 @@ class Features:
             return np.array([wanted % self.count])
         if not np.iterable(wanted):
             raise InputError(f"{option} must give columns by name or position, not as {wanted!r}.")
+        if isinstance(wanted, range):
+            wanted = np.arange(wanted.start, wanted.stop, wanted.step)
+        if isinstance(wanted, np.ndarray) and wanted.ndim == 1:  # it may have millions
+            if wanted.dtype == bool and len(wanted) == self.count:
+                return np.flatnonzero(wanted)
+            if wanted.dtype.kind in "iu" and ((wanted >= 0) & (wanted < self.count)).all():
+                return wanted.astype(int, copy=False)
         each = list(wanted)
         if len(each) == self.count and all(isinstance(one, bool | np.bool_) for one in each):
             return np.flatnonzero(each)

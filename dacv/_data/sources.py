@@ -28,6 +28,8 @@ class Source(ABC):
     is_stored = False
     #: For a Zarr array: whether each request has to wait for a network.
     is_remote = False
+    #: Whether Dask computes it, so that a task is handed all the blocks of its rows at once.
+    is_computed = False
     #: The name of each axis, where its writer gave any.
     dimensions: tuple[str | None, ...] = ()
     #: Of several responses, where they have any.

@@ -9,7 +9,6 @@ import numpy as np
 from dask.utils import format_bytes
 
 from dacv._config import setting, size_setting
-from dacv._data.arrays.lazy import DaskSource
 from dacv._data.sources import MemorySource, Source
 from dacv._errors import DacvWarning, InputError
 from dacv._math.types import Array
@@ -202,7 +201,7 @@ def make_plan(
     if resources.is_cluster:  # with each part far larger than its sum
         ample = min(x_bytes / max(_MOST_PART_BYTES / 4, 2 * reserve), _PARTS_TO_GROW_INTO) / threads
         count = max(count, threads * 2 ** math.floor(math.log2(ample)))  # whole subtrees of sums
-    if kept_share < 1 and isinstance(X, DaskSource):  # its task is handed all its blocks at once
+    if kept_share < 1 and X.is_computed:  # its task is handed all its blocks at once
         count = max(count, x_bytes / max(reads.read_bytes, min(4 * reads.band_bytes, memory / 8)))
     parts = _group(reads.edges, threads * math.ceil(count / threads))
     longest_run = 1 if spills or grain == 1 else 2 * _KEEPING_GRAIN
@@ -269,7 +268,7 @@ def _plan_reads(
         tallest_read = max(read_rows, int(memory / (2 * _BAND_COPIES) / max(row_bytes, row_state)))
         edges = _read_edges(chunk_edges, read_rows, tallest_read)
         repeats = np.diff(chunk_edges).max() / tallest_read
-        if repeats > 4 and not isinstance(X, DaskSource):
+        if repeats > 4 and not X.is_computed:
             warnings.append(
                 DacvWarning(
                     f"X is stored in chunks so tall that each is decoded {repeats:.0f} times a "
@@ -278,7 +277,7 @@ def _plan_reads(
             )
     read_bytes = float(np.diff(edges).max() * row_bytes)
     buffers = 2 * read_bytes + (_BAND_COPIES - 2) * min(band_bytes, x_bytes)
-    if isinstance(X, DaskSource):
+    if X.is_computed:
         buffers += 2 * np.diff(X.chunk_edges()).max() * row_bytes
     return _Reads(edges, band_rows, band_bytes, read_bytes, buffers, warnings)
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from dacv._data.formulas.design import Design
+from dacv._data.limits import MAX_COLUMNS
+from dacv._data.used_columns import VERY_WIDE
 from dacv._errors import InputError
 from dacv._math.families import FAMILIES, Family
 from dacv._math.quantiles import Quantiles
@@ -16,7 +18,8 @@ from dacv._model.preparation import Preparation
 from dacv._storage.locations import Location, is_storage_fault
 from dacv._version import __version__
 
-FORMAT_VERSION = 1
+#: Version 2 may list only the columns that are not zero. A model that lists all is still version 1.
+FORMAT_VERSION = 2
 _KIND = "model"
 
 
@@ -30,22 +33,34 @@ def _label(label: Any) -> Any:
     return label if isinstance(label, str | int | float) else str(label)
 
 
+def _by_column(values: Array) -> Any:
+    """Lists; or if the columns are very many and mostly zero, an object with only the others."""
+    if (width := values.shape[-1]) >= VERY_WIDE:
+        columns = np.flatnonzero(np.atleast_2d(values).any(axis=0))
+        if 2 * len(columns) < width:
+            columns = columns if len(columns) else np.zeros(1, int)
+            listed = {"columns": columns.tolist(), "values": values[..., columns].tolist()}
+            return {"width": width} | listed
+    return values.tolist()
+
+
 def as_document(model: Parameters, quantiles: Quantiles) -> dict[str, Any]:
-    family, effects = model.family, model.missing_effects
+    family, coef = model.family, _by_column(model.coef)
+    effects = None if model.missing_effects is None else _by_column(model.missing_effects)
     return {
         "dacv_format": _KIND,
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if isinstance(coef, dict) or isinstance(effects, dict) else 1,
         "dacv_version": __version__,
         "family": family.name,
         "family_settings": {name: float(getattr(family, name)) for name in _settings_of(family)},
         "labels": list(map(_label, model.labels)),
         "has_labels": model.has_labels,
         "intercept": np.asarray(model.intercept).tolist(),
-        "coef": model.coef.tolist(),
+        "coef": coef,
         "feature_names": model.feature_names,
         "one_hot": model.one_hot,
         "missing": model.missing,
-        "missing_effects": None if effects is None else effects.tolist(),
+        "missing_effects": effects,
         "design": model.design and model.design.to_json(),
         "first_index": model.first_index,
         "selects_columns": model.selects_columns,
@@ -142,6 +157,22 @@ def _numbers(document: dict[str, Any], key: str) -> Array:
     return values.astype(np.float64)
 
 
+def _columns(document: dict[str, Any], key: str) -> Array:
+    """Whatever `_by_column` gives."""
+    if not isinstance(stored := document[key], dict):
+        return _numbers(document, key)
+    width, values = _entry(stored, "width", int), _numbers(stored, "values")
+    columns = np.array(_entry(stored, "columns", list))
+    _require(columns.dtype.kind == "i" and columns.shape == values.shape[-1:], key)
+    # Each column may have an indicator of its missing values.
+    _require(
+        (np.diff(columns, prepend=-1, append=width) > 0).all() and width <= 2 * MAX_COLUMNS, key
+    )
+    whole = np.zeros((*values.shape[:-1], width))
+    whole[..., columns] = values
+    return whole
+
+
 def _family(document: dict[str, Any], outputs: tuple[int, ...]) -> Family:
     _require(document["family"] in FAMILIES, "family")
     kind, settings = FAMILIES[document["family"]], _entry(document, "family_settings", dict)
@@ -178,7 +209,7 @@ def _quantiles(stored: dict[str, Any], model: Parameters) -> Quantiles:
 
 
 def _parameters(document: dict[str, Any]) -> Parameters:
-    coef, intercept = _numbers(document, "coef"), _numbers(document, "intercept")
+    coef, intercept = _columns(document, "coef"), _numbers(document, "intercept")
     _require(coef.ndim == intercept.ndim + 1 and coef.shape[:-1] == intercept.shape, "coef")
     family, width = _family(document, intercept.shape), coef.shape[-1]
     labels, roles = _entry(document, "labels", list), _entry(document, "roles", dict)
@@ -191,7 +222,7 @@ def _parameters(document: dict[str, Any]) -> Parameters:
         names = _names(document, "feature_names")
         _require(len(names) == width, "feature_names")
     if document["missing_effects"] is not None:
-        effects = _numbers(document, "missing_effects")
+        effects = _columns(document, "missing_effects")
         is_alike = effects.ndim == coef.ndim and effects.shape[:-1] == intercept.shape
         _require(is_alike and effects.shape[-1] <= width, "missing_effects")
     return Parameters(

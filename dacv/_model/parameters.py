@@ -10,6 +10,7 @@ import numpy as np
 from dacv._data.formulas.design import Design
 from dacv._data.formulas.parsing import parse_formula
 from dacv._data.options import ModelColumns
+from dacv._data.used_columns import UsedColumns
 from dacv._math.families import Family
 from dacv._math.types import Array
 from dacv._model.preparation import Preparation
@@ -86,6 +87,13 @@ class Parameters:
         needed = {columns[at] for at in np.flatnonzero(self.needed_inputs)}
         kept = [name for name, own in zip(names, columns, strict=True) if own in needed]
         return ModelColumns(kept, [name for name in self.one_hot if name in needed], allows_missing)
+
+    @cached_property
+    def effective_inputs(self) -> UsedColumns:
+        """Those of which a value, or a missing one, moves some predictor."""
+        arrays = [self.coef[..., : self.n_inputs], self.missing_effects]
+        rows = (row for each in arrays if each is not None for row in np.atleast_2d(each))
+        return UsedColumns.of(map(np.flatnonzero, rows), self.n_inputs)
 
     @cached_property
     def needed_inputs(self) -> Array | None:

@@ -42,6 +42,7 @@ from dacv._session.terms import fitted_terms
 class Fitted:
     """What a result says of its model, on the scale of X."""
 
+    #: For the session's columns; or if it was given, for all the user's.
     coef: Array
     intercept: Any
     rank: int
@@ -110,7 +111,8 @@ def result_of(
     """`correction` is a bias that was measured in the risk, with its standard error."""
     model, method, responses = session.request.model, session.request.method, session.responses
     problem, risk, classes = evaluation.problem, evaluation.risk, responses.classes
-    coef, lam, audit = fitted.coef, problem.lam if fitted.lam is None else fitted.lam, None
+    lam, audit, users = problem.lam if fitted.lam is None else fitted.lam, None, session.narrowing
+    coef = fitted.coef if fitted.is_given else users.outward(fitted.coef)
     if audited:
         audit = Audit(audited.risk, audited.interval, audited.findings.rows, audited.findings.eta)
     session.notes.add(check_duplicates(session.survey, evaluation, session.job))
@@ -171,15 +173,15 @@ def result_of(
         rows,
         coef=coef,
         spectrum=fitted.spectrum / problem.total_weight,
-        feature_names=session.missing.feature_names,
-        missing_effects=session.missing.effects(coef),
-        feature_scales=session.survey.spread,
+        feature_names=users.features.names or None,
+        missing_effects=users.missing_effects(session.missing.effects(users.inward(coef))),
+        feature_scales=users.outward(session.survey.spread),
         refit_rows=fitted.refit_rows,
         audit=audit,
-        terms=fitted.terms,
-        covariance=fitted.covariance,
+        terms=users.terms(fitted.terms),
+        covariance=users.covariance(fitted.covariance),
         levels=session.levels,
-        penalty_factors=None if model.formula else session.penalties.factors,
+        penalty_factors=None if model.formula else users.penalties.factors,
         # The model must outlive the cluster.
         quantiles=quantiles_of(rows, problem.family, has_labels) if rows.on_workers else None,
     )

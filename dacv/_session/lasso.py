@@ -195,7 +195,7 @@ def tuned(session: Session, grid: list[float] | None) -> Tuning:
         unused_df=stop.unused_df if stop else None,
         corrected_risks=np.array([corrected.get(k, np.nan) for k in lams]) if corrected else None,
         difference_ses=np.array([point.error_of_difference(centre) for point in points]),
-        coefs=sp.vstack(coefs, format="csr"),
+        coefs=session.narrowing.outward(sp.vstack(coefs, format="csr")),
         intercepts=np.array(intercepts),
     )
 

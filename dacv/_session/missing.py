@@ -63,8 +63,13 @@ def _pick(wanted: Array, rows: Columns) -> Totals:
     return {"is": [rows["dropped"][locate(wanted, rows["row"])[1]]]}
 
 
-def treat_missing(reader: Engine, data: Dataset) -> tuple[Treatment, Table]:
-    """With the per-row inputs as they then are. From here on, X has no missing values."""
+def treat_missing(
+    reader: Engine, data: Dataset, numbers: Array | None = None
+) -> tuple[Treatment, Table]:
+    """With the per-row inputs as they then are. From here on, X has no missing values.
+
+    `numbers` are the user's for the columns, if X has only some of them.
+    """
     raw, width, names = reader.raw_responses(), data.X.shape[1], data.feature_names
     if data.missing == "error" or (
         data.formula and data.missing == "indicator"
@@ -90,7 +95,8 @@ def treat_missing(reader: Engine, data: Dataset) -> tuple[Treatment, Table]:
     filling = missing.Filling(means, np.flatnonzero(totals["absent"]))
     if len(filling.marked):
         reader.transform(filling)
-    labels = [names[i] if names else str(i) for i in filling.marked]
+    shown = filling.marked if numbers is None else numbers[filling.marked]
+    labels = [names[i] for i in filling.marked] if names else list(map(str, shown))
     names = names and [*names, *(f"{label} (missing)" for label in labels)]
     report = {"filled_columns": labels, "filled_values": int(totals["absent"].sum())}
     return Treatment(width + len(labels), names, report, filling), raw

@@ -54,9 +54,13 @@ class Penalties:
 
     def with_copies(self, columns: Array) -> Self:
         """For more columns at the end, each of which is penalised as one of these is."""
-        if (each := self.terms.term_of if self.terms else self.factors) is None:
+        each = self.terms.term_of if self.terms else self.factors
+        if each is None or not len(columns):
             return self
-        every = np.append(np.arange(len(each)), columns)
+        return self.of_columns(np.append(np.arange(len(each)), columns))
+
+    def of_columns(self, every: Array) -> Self:
+        """For these columns. Those of a pattern must keep their places."""
         return replace(
             self,
             factors=None if self.factors is None else self.factors[every],

@@ -17,6 +17,7 @@ from dacv._data.dataset import Dataset
 from dacv._data.formulas.design import Design
 from dacv._data.formulas.expansion import Expanded
 from dacv._data.selections import Features
+from dacv._data.used_columns import UsedColumns
 from dacv._engine.backend import Backend
 from dacv._engine.checkpoint import Checkpoint
 from dacv._engine.engine import Engine, current_backend
@@ -32,6 +33,7 @@ from dacv._session.codes import columns_like_codes
 from dacv._session.designing import learn_design
 from dacv._session.levels import level_weights
 from dacv._session.missing import treat_missing
+from dacv._session.narrowing import Narrowing, may_be_narrowed, narrowed, used_columns
 from dacv._session.notes import Notes
 from dacv._session.penalties import Penalties
 from dacv._session.planning import is_lopsided, plan_job, route_for, with_penalties, work_of
@@ -82,6 +84,8 @@ class Outline:
     lams: Array | None
     #: Those that it took to find this out.
     passes: int
+    #: The user's columns that it has, if it lacks the empty ones.
+    used: UsedColumns | None = None
 
     @classmethod
     def of(cls, data: Dataset, request: Request, backend: Backend, progress: Progress) -> Self:
@@ -92,10 +96,22 @@ class Outline:
         if penalties.terms and not request.is_path:
             penalties = penalties.freeing(lams := penalties.lams(request.penalties["lam"]))
         if family.has_classes:  # the plan must count them
-            plan = make_plan(data.X, backend.resources(), lazily=True)
-            raw = Engine(data, backend, plan, progress).raw_responses()
+            raw = _streaming(data, backend, progress).raw_responses()
             family = family.with_outputs(most_classes(raw, family, data))
         return cls(request, data, design, features, family, penalties, lams, passes)
+
+    def without_empty_columns(self, backend: Backend, progress: Progress) -> Self:
+        """Only where X is so wide that they would decide the plan."""
+        if not may_be_narrowed(self.data):
+            return self
+        reader = _streaming(self.data, backend, progress)
+        used = used_columns(reader)
+        found = replace(self, passes=self.passes + reader.passes, used=used)
+        if used is None:
+            return found
+        data, penalties = narrowed(self.data, used), self.penalties.of_columns(used.places)
+        features = Features(used.count, data.feature_names, [])
+        return replace(found, data=data, features=features, penalties=penalties)
 
     def planned(self, resources: Resources, is_stored: bool) -> tuple[Budget, Work]:
         """Raises if the job cannot fit. `is_stored` says whether its result goes to a store."""
@@ -110,16 +126,18 @@ def _prepare(
     model, method, least_lam = request.model, request.method, request.least_lam
     backend, notes = current_backend(), Notes()
     backend.check([s for s in (data.X, data.row_id, *data.per_row.values()) if s and s.is_stored])
-    outline = Outline.of(data, request, backend, progress)
+    given = Outline.of(data, request, backend, progress)
+    outline = given.without_empty_columns(backend, progress)
     data, design, features = outline.data, outline.design, outline.features
-    penalties, lams = outline.penalties, outline.lams
+    penalties, lams, used = outline.penalties, outline.lams, outline.used
     budget, work = outline.planned(backend.resources(), is_stored=output is not None)
     plan = budget.plan
     notes.add(*data.warnings, *plan.warnings)
 
     reader = Engine(data, backend, plan, progress)
     reader.passes = outline.passes
-    treated, raw = treat_missing(reader, data)
+    treated, raw = treat_missing(reader, data, used.places if used else None)
+    narrowing = Narrowing.of(given.data, given.penalties, used, treated)
     penalties = penalties.with_copies(treated.marked)
     responses = prepare_responses(raw, model, notes, data)
     splitting = Splitting.of(reader, raw, responses, request)
@@ -129,7 +147,8 @@ def _prepare(
         Penalty(model.fit_intercept, model.standardize, penalties.factors, penalties.scalable),
         n_rows=data.X.shape[0],
         wants_checksum=output is not None,
-        feature_names=treated.feature_names,
+        feature_names=narrowing.features.names,
+        used=narrowing.used,
     )
     suspects = columns_like_codes(features, design, data.X.shape[0])
     found, codes, weights = reader.run(
@@ -138,9 +157,9 @@ def _prepare(
     family = responses.family
     problem = Problem.of(family, found, data.X.shape[0], responses.y, responses.offset)
 
-    identity = _identity(data, request, found, responses)
+    identity = _identity(given.data, request, found, responses)
     identity["what is left out"] = splitting.left_out.checksum
-    identity["the penalty's terms"] = penalties.identity()
+    identity["the penalty's terms"] = narrowing.penalties.identity() if output else None
     lopsided = is_lopsided(found, problem.n_rows, least_lam)
     begun = StoredCheckpoint.route_begun(output, identity) if output else None
     kept = found.columns_to_keep()
@@ -183,9 +202,15 @@ def _prepare(
         penalties,
         codes,
         Levels(weights, data.spellings),
+        narrowing,
     )
     _ = session.errors_wanted  # a list that is wrong must not wait for the fit to be refused
     return session if lams is None else session.at(lams)
+
+
+def _streaming(data: Dataset, backend: Backend, progress: Progress) -> Engine:
+    """For what must be known before the job can be planned."""
+    return Engine(data, backend, make_plan(data.X, backend.resources(), lazily=True), progress)
 
 
 def _designed(
@@ -195,7 +220,7 @@ def _designed(
     if (formula := request.model.formula) is None:
         return data, None, 0
     features = Features(data.X.shape[1], data.feature_names, data.encoded)
-    reader = Engine(data, backend, make_plan(data.X, backend.resources(), lazily=True), progress)
+    reader = _streaming(data, backend, progress)
     design, warnings = learn_design(reader, formula, features, request.model.fit_intercept)
     X, names = Expanded.of(design, features, data.X), design.feature_names()
     data = replace(data, X=X, feature_names=names, encoded=[], warnings=data.warnings + warnings)

@@ -25,6 +25,7 @@ from dacv._results.values.levels import Levels
 from dacv._session.bundles import wanted_columns
 from dacv._session.covariates import Covariates
 from dacv._session.missing import Treatment
+from dacv._session.narrowing import Narrowing
 from dacv._session.notes import Notes
 from dacv._session.penalties import Penalties
 from dacv._session.request import GivenFit, Request
@@ -40,7 +41,7 @@ T = TypeVar("T")
 class Session:
     """What `loo`, `tune` and `exact_loo` work with."""
 
-    #: Under a formula, its X is the design.
+    #: Under a formula, its X is the design. Under a narrowing, it has only the used columns.
     data: Dataset
     request: Request
     output: Output | None
@@ -58,6 +59,7 @@ class Session:
     #: The columns of whole numbers that look like codes.
     codes: list[str]
     levels: Levels
+    narrowing: Narrowing
     #: The terms' penalties that the workspace holds, of which a problem's `lam` is a multiple.
     lams: Array | None = None
     #: Holds the risk of the unpenalised columns alone, once it has been found.
@@ -96,7 +98,8 @@ class Session:
     @property
     def features(self) -> Features:
         """The model's columns, with any indicators of missing values."""
-        return Features(self.missing.n_features, self.missing.feature_names, self.data.encoded)
+        count, names = self.missing.n_features, self.missing.feature_names
+        return Features(count, names, self.data.encoded, self.narrowing.places)
 
     @property
     def design(self) -> Design | None:
@@ -107,7 +110,9 @@ class Session:
         """A mask of the columns that get standard errors, as a formula's do by default."""
         if (asked := self.request.standard_errors) is None:
             return np.ones(self.missing.n_features, bool) if self.design else None
-        return wanted_columns(asked, self.features, self.penalties.terms, self.job.route)
+        users = self.narrowing
+        wanted = wanted_columns(asked, users.features, users.penalties.terms, self.job.route)
+        return None if wanted is None else users.inward(wanted)
 
     @property
     def covariates_risk(self) -> float | None:
@@ -143,7 +148,9 @@ class Session:
 
     def fit(self, given: GivenFit | None) -> Fit:
         if given:
-            given.check_shape(self.responses.family.outputs, self.missing.n_features)
-            return self.workspace.adopt(self.lam, given.coef, given.intercept)
+            given.check_shape(self.responses.family.outputs, self.narrowing.features.count)
+            return self.workspace.adopt(
+                self.lam, self.narrowing.inward(given.coef), given.intercept
+            )
         problem = self.workspace.problem(self.lam)
         return self.run(fit_model(self.job, problem, None, self.checkpoint))

@@ -47,11 +47,12 @@ class EarlierFit:
 
     def _matched(self, session: Session) -> tuple[Array, Any] | None:
         """Its coefficients and intercept, for today's features and classes or responses."""
-        earlier, today, responses = self.result, session.missing, session.responses
+        earlier, today, responses = self.result, session.narrowing.features, session.responses
         family, record = responses.family, earlier._record
         if (earlier.family, bool(record.n_outputs)) != (family.name, bool(family.outputs)):
             return None
-        coef = _by_name(earlier.coef, earlier.feature_names, today.feature_names, today.n_features)
+        coef = _by_name(earlier.coef, earlier.feature_names, today.names, today.count)
+        coef = None if coef is None else session.narrowing.inward(coef)
         intercept: Any = earlier.intercept * session.request.model.fit_intercept
         if coef is not None and family.outputs:
             names = record.classes or record.targets, responses.labels or responses.targets

@@ -8,19 +8,20 @@ from dacv._algorithm.model.coordinates import Coordinates, Precision
 from dacv._algorithm.model.penalty import Penalty
 from dacv._algorithm.model.repeats import Repeats, chance_repeats
 from dacv._data.missing import check_finite
+from dacv._data.used_columns import UsedColumns
 from dacv._engine.program import Band, Program, scan
 from dacv._errors import InputError
 from dacv._math import blocks
 from dacv._math.hashing import checksum
 from dacv._math.totals import Maximum, Moments
-from dacv._math.types import Array, Totals
+from dacv._math.types import Array, Block, Totals
 
 #: The sizes, and their inverses, between which each precision can multiply values.
 _FLOAT32_RANGE, _FLOAT64_RANGE = 1e10, 1e100
 #: A column whose mean is this many times its spread is shifted before any product.
 _FAR_FROM_ZERO = 30
 #: The shares of empty columns that are worth dropping. Dense rows must be copied to drop them.
-_EMPTY_IN_DENSE, _EMPTY_IN_SPARSE = 0.25, 0.01
+_EMPTY_IN_DENSE, EMPTY_IN_SPARSE = 0.25, 0.01
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Survey:
     chance_repeats: float
     #: The weighted standard deviation of each of the user's columns.
     spread: Array
+    #: Whether the empty columns were left out beforehand.
+    is_narrowed: bool = False
 
     @property
     def variances(self) -> Array:
@@ -50,7 +53,9 @@ class Survey:
     def columns_to_keep(self) -> Array | None:
         """A mask of the columns that carry something, if dropping the others is worth its cost."""
         carries = self.coordinates.factor > 0
-        worth = (~carries).mean() > (_EMPTY_IN_DENSE if self.nonzeros is None else _EMPTY_IN_SPARSE)
+        least = _EMPTY_IN_DENSE if self.nonzeros is None else EMPTY_IN_SPARSE
+        # The order of a checkpoint's parameters must not depend on when columns were dropped.
+        worth = (~carries).mean() > (0 if self.is_narrowed else least)
         return carries if worth and carries.any() else None
 
 
@@ -60,13 +65,17 @@ class _Measure:
     standardize: bool | str
     wants_checksum: bool
     feature_names: list[str] | None
+    used: UsedColumns | None
+
+    def _as_given(self, X: Block) -> Block:
+        return self.used.widened(X) if self.used else X
 
     def __call__(self, band: Band) -> Totals:
         X, sparse = band.X, blocks.is_sparse(band.X)
         moments = Moments.of_columns(X, band.weight, np.float64 if self.standardize else X.dtype)
         failed = not np.isfinite(moments.scatter).all()
         if failed or not moments.weight:
-            check_finite(X, int(band.row[0]), self.feature_names)
+            check_finite(self._as_given(X), int(band.row[0]), self.feature_names)
             moments = Moments.of_columns(X, band.weight, np.float64)
         return {
             "moments": moments,
@@ -74,7 +83,7 @@ class _Measure:
             "sparse": Maximum(sparse),
             "is_float64": Maximum(X.dtype != np.float32),
             "out_of_range": Maximum(failed or _has_huge_spare_rows(band)),
-            "checksum": checksum(X, int(band.row[0])) if self.wants_checksum else 0,
+            "checksum": checksum(self._as_given(X), int(band.row[0])) if self.wants_checksum else 0,
             "repeats": Repeats.of_band(band, self.n_rows),
             "other values": _other_values(band) if self.standardize == "numeric" else 0,
         }
@@ -102,19 +111,22 @@ def survey(
     n_rows: int,
     wants_checksum: bool = False,
     feature_names: list[str] | None = None,
+    used: UsedColumns | None = None,
 ) -> Program[Survey]:
+    """If X has only the `used` columns, the names, the messages and the checksum are of all."""
     # Scales define the model, so they need float64. Centres are only a change of coordinates.
     totals = yield from scan(
-        "scan", _Measure(n_rows, penalty.standardize, wants_checksum, feature_names)
+        "scan", _Measure(n_rows, penalty.standardize, wants_checksum, feature_names, used)
     )
     moments, sparse = totals["moments"], bool(totals["sparse"].value)
     mean, spread = moments.mean, np.sqrt(moments.scatter / moments.weight)
     size = np.hypot(mean, spread)
     usable = (size < _FLOAT64_RANGE) & ((size > 1 / _FLOAT64_RANGE) | (size == 0))
     if not usable.all():
+        column = np.argmin(usable)
         raise InputError(
-            f"Column {np.argmin(usable)} of X holds values too large or too small to square. "
-            "Rescale it."
+            f"Column {used.places[column] if used else column} of X holds values too large or too "
+            "small to square. Rescale it."
         )
 
     factor, free = penalty.whitening(mean, spread, np.equal(totals["other values"], 0))
@@ -140,4 +152,5 @@ def survey(
         repeats=totals["repeats"],
         chance_repeats=chance_repeats(mean, spread, n_rows),
         spread=spread,
+        is_narrowed=used is not None,
     )

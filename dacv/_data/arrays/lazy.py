@@ -37,6 +37,8 @@ class Deferred:
 class DaskSource(Source):
     """A Dask array with any chunking."""
 
+    is_computed = True
+
     def __init__(self, array: Any) -> None:
         if np.isnan(array.shape).any():
             array = array.copy().compute_chunk_sizes()

@@ -155,7 +155,8 @@ def workings(result: ResultValues) -> Facts:
 def _standard_errors(result: ResultValues) -> Facts:
     if (covariance := result._covariance) is None:
         return []
-    count = np.isfinite(covariance.errors(np.arange(result.n_features) + 1)[:, 0]).sum()
+    places = np.unique(covariance.pairs[:, 0])
+    count = np.isfinite(covariance.errors(places[places > 0])[:, 0]).sum()
     over, draws = "rows", covariance.draws.min()
     if result._left_out.kind == "future":
         over = f"{draws:.0f} runs of time" if draws < math.inf else over
