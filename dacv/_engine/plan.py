@@ -253,6 +253,8 @@ def _plan_reads(
     band_bytes = min(float(wanted), memory / (3 * _BAND_COPIES), thrifty_bytes)
     # Products with a band are a few hundred values wide, however narrow X is.
     band_rows = max(1, int(band_bytes / max(row_bytes, 2048, row_state)))
+    if X.nonzeros is not None:  # each band adds to sums as wide as X, which then dwarf its products
+        band_rows = max(band_rows, min(n_columns // 8, int(band_bytes / max(row_bytes, row_state))))
     fine_rows = max(least_rows, -(-n_rows // (threads * grain)))
     read_rows = max(1, min(int(band_bytes / row_bytes), part_rows, fine_rows))
     if resources.is_cluster or x_bytes > _LEAST_PARALLEL_BYTES:
@@ -277,8 +279,8 @@ def _plan_reads(
             )
     read_bytes = float(np.diff(edges).max() * row_bytes)
     buffers = 2 * read_bytes + (_BAND_COPIES - 2) * min(band_bytes, x_bytes)
-    if X.is_computed:
-        buffers += 2 * np.diff(X.chunk_edges()).max() * row_bytes
+    if X.is_computed and chunk_edges is not None:
+        buffers += 2 * np.diff(chunk_edges).max() * row_bytes
     return _Reads(edges, band_rows, band_bytes, read_bytes, buffers, warnings)
 
 

@@ -20,7 +20,8 @@ ROUTES: dict[str, type[Route]] = {route.name: route for route in (Sketch, Nystro
 
 _CLASS_ROUTES: dict[str, type[Route]] = {route.name: route for route in (ByClass, Joint, JointGram)}
 
-_LEAST_RANK = 16
+#: A sparse spectrum is flat, so a low rank costs it little, and a million columns may need one.
+_LEAST_RANK, _LEAST_SPARSE_RANK = 16, 4
 _MOST_RANK = 2048
 #: A sketch and its probes take about the flops of a sketch of this rank alone.
 _TYPICAL_RANK = 256
@@ -50,6 +51,7 @@ def choose_route(
     `needs` gives the least memory with which a route can do the job.
     """
     most = max(size.greatest_rank, 1)
+    lowest = _LEAST_RANK if size.nonzeros is None or has_classes else _LEAST_SPARSE_RANK
     if size.selects:  # how many columns it needs, only the fit can tell
         return Active(size, 0, seed, rank or 0)
 
@@ -59,7 +61,7 @@ def choose_route(
 
     def build(kind: type[Route]) -> Route:
         route = kind(size, min(rank or kind.first_rank(size), most), seed)
-        while rank is None and route.is_sketched and route.rank > _LEAST_RANK and not fits(route):
+        while rank is None and route.is_sketched and route.rank > lowest and not fits(route):
             route = route.at_rank(route.next_lower_rank)
         if rank is not None or not (route.is_sketched and route.grows):
             return route

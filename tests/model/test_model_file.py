@@ -82,7 +82,7 @@ def test_a_damaged_or_later_file_is_refused(model, tmp_path):
     text = path.read_text()
     sound = json.loads(text)
     changes = [
-        ({"format_version": 2}, "format version 2, .* Upgrade"),
+        ({"format_version": 3}, "format version 3, .* Upgrade"),
         ({"dacv_format": "receipt"}, "not a dacv result or model"),
         ({"intercept": float("nan")}, "damaged: .* strict JSON"),
         ({"coef": [None, *sound["coef"][1:]]}, "damaged: 'coef'"),

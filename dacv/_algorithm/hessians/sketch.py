@@ -239,7 +239,8 @@ class Sketch(Route):
         return 24 * self.size.entries * self.rank + 30 * self.size.columns * self.rank**2
 
     def operand_bytes(self) -> float:
-        width = max(self.rank, min(64, self.size.rows))  # or the probes
+        # Or the probes, which go in smaller blocks where memory holds the rank down.
+        width = max(self.rank, min(64, self.size.rows, 2 * self.rank))
         return 8 * self.size.columns * (width + self.size.free)
 
     def build_cost(self, curvature: Curvature) -> float:

@@ -47,14 +47,14 @@ class RowProbes(Probes):
         job, count = self.job, len(stands_for)
         solver = RowSolver(job, self.hessian, self.brackets.rows, "probes")
         X = yield from pick_rows("probes", rows["row"])
-        size, programs = block_size(job.route.size), []
+        at_once = min(job.columns_at_once(X.shape[1], ROW_PROBES), MOST_PROBES_AT_ONCE)
+        is_float32 = self.hessian.suits_float32(job.route.size.is_large_and_sparse)
+        size, programs = min(block_size(job.route.size), at_once * (1 + is_float32)), []
         for block in np.array_split(np.arange(count), -(-count // size)):
             own, share = cut(rows, block), allowance * len(block) / count
             is_enough = close_enough(stepper, own, stands_for[block], share)
             programs.append(solver.solve(X[block], own, is_enough))
-        width = max(
-            1, min(job.columns_at_once(X.shape[1], ROW_PROBES), MOST_PROBES_AT_ONCE) // size
-        )
+        width = max(1, at_once // size)
         solved = []
         for first in range(0, len(programs), width):
             solved += yield from together(programs[first : first + width])
