@@ -53,7 +53,10 @@ TEXT = {"family": "logistic", "lam": 1e-4}
 CASES = {
     "tall": Case("dense", 1_000_000, 50, LOGISTIC),
     "errors": Case(
-        "dense", 10_000, 2000, {"family": "gaussian", "lam": 0.1, "standard_errors": True}
+        "dense",
+        10_000,
+        2000,
+        {"family": "gaussian", "lam": 0.1, "hessian": "full", "standard_errors": True},
     ),
     "wide": Case("dense", 1500, 40_000, LOGISTIC),
     "streamed": Case("dense", 8000, 10_000, LOGISTIC | {"hessian": "sketch"}, streams=True),
