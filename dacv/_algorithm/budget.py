@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dacv._algorithm.hessians.base import Route, Size
+from dacv._algorithm.hessians.levels import Levels
 from dacv._algorithm.lasso.route import USUAL_COLUMNS
 from dacv._algorithm.solvers.lbfgs import HISTORY
 from dacv._engine.plan import Plan
@@ -20,10 +21,12 @@ class Copies(NamedTuple):
 
     on_task: float
     on_driver: float
+    #: Whether a task holds their products with a whole band, and not a tile at a time.
+    by_band: bool = True
 
 
 ROW_PROBES, SET_PROBES = Copies(6, 8), Copies(6, 12)
-REFITS, ERRORS = Copies(12, 4 * HISTORY + 24), Copies(3, 8)
+REFITS, ERRORS = Copies(12, 4 * HISTORY + 24), Copies(3, 8, by_band=False)
 SLOPES, LASSO_CHECKS = Copies(8, 16), Copies(5, 4)
 MOST_PROBES_AT_ONCE, MOST_REFITS_AT_ONCE = 512, 256
 #: A search measures up to so many penalties together, and keeps as many of its best models whole.
@@ -80,6 +83,8 @@ class Work:
     follows_slopes: bool = False
     #: The columns that get standard errors.
     errors: int = 0
+    #: Whether X is float32.
+    is_float32: bool = False
     #: Of the per-row results that come to the driver.
     result_bytes: float = 0.0
 
@@ -115,7 +120,7 @@ class Budget:
     def _vector(self, n_columns: int, copies: Copies) -> Peak:
         """A task also holds each vector's products with a band."""
         size = self.route.size
-        band = 0 if self.is_frugal else min(self.plan.band_rows, size.rows)
+        band = self.plan.tallest_band if copies.by_band and not self.is_frugal else 0
         each = 8 * size.outputs
         return Peak(
             each * copies.on_driver * n_columns, each * copies.on_task * (n_columns + 2 * band)
@@ -191,12 +196,13 @@ class Budget:
         size = self.route.size
         return size.rows if self.route.works_on_rows else size.columns
 
-    def _batch(self, count: int, copies: Copies) -> Peak:
+    def _batch(self, count: int, copies: Copies, share: float = 1.0) -> Peak:
+        """`share` is the size of their numbers, against float64."""
         count, one = (
             min(count, self.vectors(self._width, copies)),
             self._vector(self._width, copies),
         )
-        return Peak(self._lasting + count * one.driver, count * one.thread)
+        return Peak(self._lasting + share * count * one.driver, share * count * one.thread)
 
     def _model(self, work: Work, n_probes: int) -> Peak:
         """The fit, its Hessian, the probes and the folds of one penalty."""
@@ -204,7 +210,9 @@ class Budget:
         found = Peak(route.driver_bytes(), route.task_bytes())
         if route.is_sketched and not work.only_folds:
             copies = SET_PROBES if work.has_groups or route.has_classes else ROW_PROBES
-            found = _greatest(found, self._batch(min(n_probes, route.size.rows), copies))
+            is_narrow = copies is ROW_PROBES and (work.is_float32 or route.size.is_large_and_sparse)
+            probes = self._batch(min(n_probes, route.size.rows), copies, 0.5 if is_narrow else 1.0)
+            found = _greatest(found, probes)
         if work.folds:
             own = work.folds * self.wants_own_hessians(work.folds)
             batch, hessian = self._batch(work.folds, REFITS), self._own_hessian
@@ -218,8 +226,11 @@ class Budget:
         refits = max(work.refits, block_size(size) * (work.may_audit and route.is_sketched))
         if refits and not work.only_folds:
             found = _greatest(found, self._batch(min(refits, MOST_REFITS_AT_ONCE), REFITS))
-        if work.errors:  # each class of a column takes a solve
-            count = work.errors * (size.outputs if route.has_classes else 1)
+        if work.errors:
+            # An eliminated factor's levels take no solves. Each class of a column takes one.
+            is_eliminated = isinstance(route, Levels) and size.outputs == 1 and not work.has_groups
+            count = min(work.errors, size.columns - size.levels * is_eliminated)
+            count *= size.outputs if route.has_classes else 1
             found = _greatest(found, self._batch(count, ERRORS))
         if work.follows_slopes and route.is_sketched:
             found = _greatest(found, self._batch(size.rows, SLOPES))
@@ -259,17 +270,21 @@ class Budget:
     def peak(self, work: Work) -> Peak:
         """At the route's rank."""
         driver, thread = self.operands(work)
-        return Peak(driver, self.plan.data_memory + min(thread, self.plan.operand_memory))
+        return Peak(driver, self.plan.usual_data_memory + min(thread, self.plan.operand_memory))
 
     def ceiling(self, work: Work) -> Peak:
-        """If the data call for the highest rank, or the most active columns, and many refits."""
+        """If the data call for the highest rank, or the most active columns, and many refits.
+
+        It also allows for reading ahead from slow storage.
+        """
         route = self.route
         rank = max(route.rank, route.most_rank or self.most_active * route.size.selects)
         work = replace(work, refits=max(work.refits, MOST_REFITS_AT_ONCE * work.may_audit))
         if work.has_groups and not work.folds:
             work = replace(work, folds=_REFITTED_GROUPS)
         driver, thread = _greatest(self.peak(work), self.at_rank(rank).peak(work))
-        return Peak(min(driver, self.plan.resources.driver_memory), thread)
+        ahead = self.plan.data_memory - self.plan.usual_data_memory
+        return Peak(min(driver, self.plan.resources.driver_memory), thread + ahead)
 
 
 def _greatest(*peaks: Peak) -> Peak:

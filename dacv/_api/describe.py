@@ -14,6 +14,7 @@ from dacv._engine.plan import Resources
 from dacv._engine.progress import Progress
 from dacv._errors import InputError
 from dacv._results.display.plain import as_text
+from dacv._session.bundles import wanted_columns
 from dacv._session.narrowing import may_be_narrowed
 from dacv._session.preparation import Outline
 from dacv._session.request import Request
@@ -92,6 +93,8 @@ def describe(
     }
     try:
         budget, work = outline.planned(resources, is_stored=False)
+        if request.standard_errors is True:  # a sketch refuses to find so many
+            wanted_columns(True, outline.features, outline.penalties.terms, budget.route)
     except InputError as refusal:
         return description | {"refusal": str(refusal)}
     plan, route, peak, ceiling = budget.plan, budget.route, budget.peak(work), budget.ceiling(work)

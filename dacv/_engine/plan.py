@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
@@ -87,6 +88,8 @@ class Plan:
     working_memory: float
     #: What a thread needs for its bands and its share of the per-row values and of X.
     data_memory: float
+    #: The same while storage is quick, so that nothing is read ahead.
+    usual_data_memory: float
     #: The most parts that one task may be handed.
     longest_run: int
     #: The fewest runs of parts of which a task can take the per-row values whole.
@@ -96,6 +99,11 @@ class Plan:
     @property
     def keeps_x(self) -> bool:
         return self.kept_share == 1
+
+    @cached_property
+    def tallest_band(self) -> int:
+        """No band is taller than its part."""
+        return min(self.band_rows, max(stop - start for start, stop in spans(self.parts)))
 
     def x_bytes(self, part: int) -> float:
         return float(self.parts[part][-1] - self.parts[part][0]) * self.kept_row_bytes
@@ -118,6 +126,8 @@ class _Reads:
     band_rows: int
     band_bytes: float
     read_bytes: float
+    #: Of a Dask array's own blocks.
+    block_bytes: float
     buffers: float
     warnings: list[DacvWarning]
 
@@ -206,6 +216,9 @@ def make_plan(
     parts = _group(reads.edges, threads * math.ceil(count / threads))
     longest_run = 1 if spills or grain == 1 else 2 * _KEEPING_GRAIN
     run = 1 if lazily else min(longest_run, math.ceil(len(parts) / threads))
+    # A band is cut from a part, and a read that is kept becomes the cache.
+    band_bytes = min(reads.band_bytes, max(b - a for a, b in spans(parts)) * X.row_bytes)
+    in_use = (_BAND_COPIES - 2) * band_bytes + (1 if kept_share == 1 else 2) * reads.read_bytes
     return Plan(
         resources,
         parts,
@@ -222,6 +235,7 @@ def make_plan(
         # Ample memory goes unused, and must not make a smaller newcomer seem too small.
         working_memory=buffers + min(operands, 8 * needed + 2**28),
         data_memory=buffers + held + kept,
+        usual_data_memory=in_use + reads.block_bytes + at_work + held + kept,
         longest_run=longest_run,
         bundles=threads * math.ceil(n_rows / part_rows / threads),
         warnings=reads.warnings,
@@ -278,10 +292,11 @@ def _plan_reads(
                 )
             )
     read_bytes = float(np.diff(edges).max() * row_bytes)
-    buffers = 2 * read_bytes + (_BAND_COPIES - 2) * min(band_bytes, x_bytes)
+    blocks = 0.0
     if X.is_computed and chunk_edges is not None:
-        buffers += 2 * np.diff(chunk_edges).max() * row_bytes
-    return _Reads(edges, band_rows, band_bytes, read_bytes, buffers, warnings)
+        blocks = 2 * np.diff(chunk_edges).max() * row_bytes
+    buffers = 2 * read_bytes + (_BAND_COPIES - 2) * min(band_bytes, x_bytes) + blocks
+    return _Reads(edges, band_rows, band_bytes, read_bytes, blocks, buffers, warnings)
 
 
 def _too_large(X: Source, resources: Resources, needed: float) -> InputError:

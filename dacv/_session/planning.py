@@ -53,6 +53,7 @@ def work_of(
         penalties=wave,
         follows_slopes=request.is_path and not grid and bool(penalties.terms),
         errors=n_errors,
+        is_float32=data.X.dtype == "float32",
         # As the parts that arrive, and joined.
         result_bytes=2 * 8 * (5 * outputs + 3) * rows * is_gathered,
     )
