@@ -17,7 +17,7 @@ test test-quick test-floors test-newest: export OPENBLAS_NUM_THREADS = 1
 # Without cached bytecode, every process that a test starts compiles dacv afresh.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick test-floors test-newest lint bench clean
+.PHONY: demo test test-quick test-floors test-newest lint bench chaos clean
 
 demo: $(VENV)/.dashboard
 	$(BIN)/python examples/demo.py
@@ -52,6 +52,9 @@ bench: $(VENV)/.all
 	$(if $(BENCH_FLAGS),,$(BIN)/python -m benchmarks.terms $(DATA))
 	$(if $(BENCH_FLAGS),,$(BIN)/python -m benchmarks.lasso.speed $(DATA))
 	$(if $(BENCH_FLAGS),,$(BIN)/python -m benchmarks.handover $(DATA))
+
+chaos: $(VENV)/.all
+	$(BIN)/python -m benchmarks.chaos
 
 clean:
 	rm -rf $(VENV) $(FLOORS_VENV) $(NEWEST_VENV) build dist

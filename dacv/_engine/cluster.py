@@ -127,12 +127,13 @@ class ClusterBackend(Backend):
         running = self._available()
         if worker is None or worker not in running:
             worker = running[0]
-        timeout = self._connection.wait
-        scatter = partial(self._client.scatter, values, [worker], hash=False, timeout=timeout)
+        # The watch decides how long to wait.
+        scatter = partial(
+            self._client.scatter, values, [worker], hash=False, timeout=100 * self._connection.wait
+        )
         try:
-            futures = list(
-                self._connection.call(Watch(self._connection, "send"), scatter, needs=worker)
-            )
+            watch = Watch(self._connection, "send data", needs=[worker])
+            futures = list(self._connection.call(watch, scatter))
         except (KeyError, AssertionError, ValueError) as error:  # Dask's words for a lost worker
             raise CommClosedError(f"a worker left while data was being sent: {error!r}") from error
         self._homes.update(dict.fromkeys(futures, worker))
@@ -161,8 +162,8 @@ class ClusterBackend(Backend):
             connection,
             phase,
             graph.keys(),
-            not _is_restricted(),
-            partial(self._lacks_inputs, graph),
+            may_move=not _is_restricted(),
+            has_lost_inputs=partial(self._lacks_inputs, graph),
         )
         value, kept = None, futures[: len(keep)]
         try:
@@ -207,14 +208,20 @@ class ClusterBackend(Backend):
         return self._connection.persevere(work)
 
 
+async def _quietly(waiting: Any) -> Any:
+    """Dask logs errors if a wait is cancelled, so it is left to see its futures released."""
+    task = asyncio.ensure_future(waiting)
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+    return await asyncio.shield(task)
+
+
 async def _gathered(client: Any, future: Any, asynchronous: bool) -> Any:
-    """Dask logs errors if it is cancelled in mid-wait, so it is left to see the future released."""
-    return await asyncio.shield(client.gather(future, asynchronous=asynchronous))
+    return await _quietly(client.gather(future, asynchronous=asynchronous))
 
 
 async def _holders(client: Any, futures: list[Any], asynchronous: bool) -> Any:
     """Where these are, once all have finished."""
-    await asyncio.shield(wait(futures))
+    await _quietly(wait(futures))
     for future in futures:
         if future.status == "error":
             await future

@@ -190,9 +190,7 @@ class Connection:
         loop: Any = self.client.loop
         return asyncio.run_coroutine_threadsafe(call(), loop.asyncio_loop)
 
-    def call(
-        self, watch: Watch, method: Callable[..., Any], *args: Any, needs: str = "", **kwargs: Any
-    ) -> Any:
+    def call(self, watch: Watch, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Call a method of the client, for as long as that makes progress."""
         answer, pause = self._start(method, *args, **kwargs), _FIRST_LOOK
         try:
@@ -200,8 +198,6 @@ class Connection:
                 pause = min(1.15 * pause, _RAREST_LOOK)
                 self.running()
                 watch()
-                if needs and needs not in (self.look("ncores") or [needs]):
-                    raise CommClosedError(f"worker {needs} left")
             return answer.result()
         finally:
             answer.cancel()

@@ -132,7 +132,7 @@ class Roster:
         if workers is None and connection.silent:
             workers = connection.without_shunned(connection.running())
         answers = connection.call(
-            Watch(connection, "check the workers"),
+            Watch(connection, "check the workers", needs=workers or ()),
             connection.client.run,
             function,
             *args,

@@ -73,22 +73,23 @@ class Cluster(Protocol):
     def silent(self) -> set[str]: ...
 
 
+@dataclass
 class Watch:
     """To be called now and then until the call has ended. It raises if the call never would."""
 
-    def __init__(
-        self,
-        cluster: Cluster,
-        phase: str,
-        keys: Collection[Any] = (),
-        may_move: bool = True,
-        has_lost_inputs: Callable[[], bool] = bool,
-    ) -> None:
-        """`keys` are the call's tasks. Without `may_move`, the user has said where they run."""
-        self._has_lost_inputs = has_lost_inputs
-        self._cluster, self._phase, self._keys, self._may_move = cluster, phase, keys, may_move
+    cluster: Cluster
+    phase: str
+    #: The call's tasks; or the workers that it talks to.
+    keys: Collection[Any] = ()
+    needs: Collection[str] = ()
+    #: False if the user has said where tasks may run.
+    may_move: bool = True
+    has_lost_inputs: Callable[[], bool] = bool
+
+    def __post_init__(self) -> None:
         self._began = self._moved = time.monotonic()
         self._last: dict[str, Any] = {}
+        #: Each worker's last heartbeat, and when that was first seen.
         self._heard: dict[str, tuple[float, float]] = {}
 
     def _changed(self, name: str, state: Any) -> bool:
@@ -98,19 +99,21 @@ class Watch:
         return is_new
 
     def __call__(self) -> None:
-        cluster = self._cluster
+        cluster = self.cluster
         if (processing := cluster.look("processing")) is None:
             return
+        if gone := set(self.needs) - processing.keys():
+            raise Interrupted(f"the worker {listed(gone, 3)} has left")
         holders = {w: set(keys) for w, keys in processing.items() if any(map(self._is_own, keys))}
-        states = {} if holders else cluster.look("get_task_status", keys=list(self._keys)) or {}
+        states = {} if holders else cluster.look("get_task_status", keys=list(self.keys)) or {}
         # Tasks that queue or wait move with the whole cluster, and others with their own worker.
         ahead = holders if {"queued", "waiting"}.isdisjoint(states.values()) else processing
         ahead = {} if "no-worker" in states.values() else ahead
         if self._changed("tasks", (ahead, states, sorted(processing))):
             return
-        if "no-worker" in states.values() and self._may_move and cluster.look("ncores_running"):
+        if "no-worker" in states.values() and self.may_move and cluster.look("ncores_running"):
             raise Interrupted("the workers that its tasks were meant for have gone")
-        if "waiting" in states.values() and self._has_lost_inputs():
+        if "waiting" in states.values() and self.has_lost_inputs():
             raise Interrupted("the workers that held its inputs have gone")
         silent = self._silent()
         doing = cluster.activities(processing.keys() - silent - cluster.silent)
@@ -120,34 +123,36 @@ class Watch:
             return
         waited = time.monotonic() - self._moved
         blocked = {w: each for w, each in own.items() if not each.can_start_a_task}
+        # Dask sends no data to a worker that is paused or retiring.
+        blocked |= {w: doing[w] for w in self.needs if w in doing and doing[w].is_paused}
         if blocked and not at_work:  # so that no thread is still busy with the abandoned pass
             self._avoid(blocked, doing, waited)
         if waited > cluster.wait:
             is_fetching = any(each.is_fetching for each in own.values())
             has_tasks = bool(holders) or not {"queued", "no-worker"}.isdisjoint(states.values())
-            is_under_way = bool(at_work) or is_fetching or not has_tasks or not doing
+            is_under_way = bool(at_work) or is_fetching or not (has_tasks or blocked) or not doing
             self._give_up(waited, silent, bool(doing), is_under_way, blocked or doing)
 
     def _is_own(self, key: Any) -> bool:
-        return key in self._keys
+        return key in self.keys
 
     def _silent(self) -> set[str]:
         """Workers that the scheduler has not heard from for the whole wait."""
-        now, found = time.monotonic(), self._cluster.look("identity", n_workers=-1) or {}
+        now, found = time.monotonic(), self.cluster.look("identity", n_workers=-1) or {}
         beats = {name: each["last_seen"] for name, each in found.get("workers", {}).items()}
         for name, beat in beats.items():
             if self._heard.get(name, (None,))[0] != beat:
                 self._heard[name] = beat, now
         # On a large cluster, heartbeats are five seconds apart.
-        longest = max(self._cluster.wait, 6.0 if len(beats) > 10 else 2.0)
-        return {n for n in beats if now - self._heard[n][1] > longest} - self._cluster.silent
+        longest = max(self.cluster.wait, 6.0 if len(beats) > 10 else 2.0)
+        return {n for n in beats if now - self._heard[n][1] > longest} - self.cluster.silent
 
     def _avoid(self, blocked: Collection[str], doing: dict[str, Activity], waited: float) -> None:
-        cluster = self._cluster
+        cluster = self.cluster
         patience = _PATIENCE * (self._moved - self._began) * 2**cluster.n_held_up
         patience += 0.2 * (2**cluster.n_held_up - 1)
         has_room = any(each.can_start_a_task for each in doing.values())
-        if self._may_move and has_room and waited >= min(patience, cluster.wait):
+        if self.may_move and has_room and waited >= min(patience, cluster.wait):
             cluster.shun(blocked)
             raise HeldUp(f"{listed(blocked, 3)} is paused, or busy with other work")
 
@@ -159,13 +164,13 @@ class Watch:
         is_under_way: bool,
         workers: dict[str, Activity],
     ) -> None:
-        if silent and has_others and self._may_move:
-            self._cluster.shun(silent, are_silent=True)
+        if silent and has_others and self.may_move:
+            self.cluster.shun(silent, are_silent=True)
             raise Interrupted(f"the worker {listed(silent, 3)} does not answer")
         if silent:
             cause = f"the worker {listed(silent, 3)}, which does not answer. Restart it"
         elif is_under_way:
-            if waited < _SLOW_INPUT * self._cluster.wait:
+            if waited < _SLOW_INPUT * self.cluster.wait:
                 return
             cause = "a read or a transfer. Check the storage and the network"
         elif paused := [name for name, each in workers.items() if each.is_paused]:
@@ -180,6 +185,6 @@ class Watch:
                 "a worker that may run its tasks. Check any Dask annotations, start such a worker"
             )
         raise RunError(
-            f"Nothing has moved for {waited:.0f} s. The step '{self._phase}' was waiting for "
+            f"Nothing has moved for {waited:.0f} s. The step '{self.phase}' was waiting for "
             f"{cause}, {_LONGER}"
         )

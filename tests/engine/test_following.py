@@ -1,6 +1,7 @@
 """Work follows the workers: who runs what, and what is read."""
 
 import asyncio
+import gc
 import threading
 import time
 import tracemalloc
@@ -234,4 +235,5 @@ def test_a_tall_narrow_x_keeps_its_rows_on_disk(tmp_path, monkeypatch):
     assert peak < 20e6 < sum(file.stat().st_size for file in scratch.iterdir())
     assert_same_result(result, dacv.loo(X, y, family="gaussian", lam=0.1))
     del result
+    gc.collect()  # Dask's ordering of a graph leaves it in a cycle
     assert not list(scratch.iterdir())
