@@ -61,7 +61,7 @@ if __name__ == "__main__":
     parser.add_argument("--rows", type=int, default=5_000_000)
     parser.add_argument("--used", type=int, default=1_000_000, help="how many columns have values")
     parser.add_argument("--memory", default="2GB", help="each worker's limit")
-    parser.add_argument("--lam", default="1e-4")
+    parser.add_argument("--lam", default="1e-3")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "clicks.zarr"

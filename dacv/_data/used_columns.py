@@ -128,11 +128,12 @@ class _Narrowed(Source):
     """Renumbers the columns of each block as it is read."""
 
     used: UsedColumns
+    n_rows: int
     whole: Source
 
     def __post_init__(self) -> None:
         whole = self.whole
-        self.shape, self.dtype = (whole.shape[0], self.used.count), whole.dtype
+        self.shape, self.dtype = (self.n_rows, self.used.count), np.dtype(np.float64)
         self.nonzeros, self.is_computed = whole.nonzeros, whole.is_computed
         self.is_stored, self.is_remote = whole.is_stored, whole.is_remote
 
@@ -142,7 +143,8 @@ class _Narrowed(Source):
     def cut(self, start: int, stop: int) -> Any:
         from dacv._data.arrays.lazy import Deferred  # a saved model works without Dask
 
-        return Deferred.call(partial(_Narrowed, self.used), [self.whole.cut(start, stop)])
+        make = partial(_Narrowed, self.used, self.n_rows)
+        return Deferred.call(make, [self.whole.cut(start, stop)])
 
     def chunk_edges(self) -> Array | None:
         return self.whole.chunk_edges()
@@ -162,4 +164,4 @@ def with_only(used: UsedColumns, X: Source) -> Source:
     """X without its other columns, which must be empty."""
     if isinstance(X, MemorySource):
         return MemorySource(used.narrowed(X.array), X.first)
-    return _Narrowed(used, X)
+    return _Narrowed(used, X.shape[0], X)

@@ -185,38 +185,45 @@ def _label(value: Any) -> str | int:
     )
 
 
-def _labels(given: Any, features: Features) -> list[str | int]:
-    """The block of each column."""
+def _labels(given: Any, features: Features) -> tuple[list[str | int], Array]:
+    """Labels, which may repeat, and each column's place among them. There may be millions."""
     if hasattr(given, "iloc") and (by_column := _as_mapping(given, features)):
         given = {label: [k for k, v in by_column.items() if v == label] for label in given.unique()}
+    if isinstance(given, np.ndarray) and given.dtype.kind in "biufU":
+        values, first = np.unique(_one_for_each(given, features, "blocks"), return_index=True)
+        order = np.argsort(first)
+        return list(map(_label, values[order])), np.argsort(order)[values.searchsorted(given)]
     if not isinstance(given, Mapping):
-        return list(map(_label, _one_for_each(np.array(given, object), features, "blocks")))
-    labels = np.full(features.count, None)
-    for label, columns in given.items():
+        values = _one_for_each(np.array(given, object), features, "blocks")
+        return list(map(_label, values)), np.arange(features.count)
+    labels = list(map(_label, given))
+    own = np.full(features.count, rest := len(labels), np.min_scalar_type(rest))
+    for number, (label, columns) in enumerate(given.items()):
         if not len(places := features.select(columns, "blocks")):
             raise InputError(f"The block {label!r} has no columns. Give it some, or remove it.")
-        for place in (place for place in places if labels[place] not in (None, label)):
+        for place in places[own[places] != rest][:1]:
             raise InputError(
-                f"{features.name_of(place)!r} is in the blocks {labels[place]!r} and {label!r}. "
-                "Keep it in one."
+                f"{features.name_of(place)!r} is in the blocks {labels[own[place]]!r} and "
+                f"{label!r}. Keep it in one."
             )
-        labels[places] = _label(label)
-    return list(map(_label, labels))
+        own[places] = number
+    return labels + [_REST] * bool(own.max() == rest), own
 
 
 def _of_blocks(given: Any, features: Features, factors: Array | None) -> tuple[Terms, Any]:
-    labels = _labels(given, features)
-    listed_first = list(map(_label, given)) if isinstance(given, Mapping) else []
-    names = list({str(label): label for label in (*listed_first, *labels)}.values())
+    labels, own = _labels(given, features)
+    names = list({str(label): label for label in labels}.values())
     number = {str(name): index for index, name in enumerate(names)}
-    term_of = np.array([number[str(label)] for label in labels])
+    term_of = np.array([number[str(label)] for label in labels])[own]
     is_penalised = (
-        np.ones(len(labels), bool) if factors is None else (factors > 0) & (factors < np.inf)
+        np.ones(len(own), bool) if factors is None else (factors > 0) & (factors < np.inf)
     )
-    owners, rows = np.unique(term_of[is_penalised], return_inverse=True)
-    entries = np.ones(len(rows)), (rows, np.flatnonzero(is_penalised))
+    sizes = np.bincount(term_of[is_penalised], minlength=len(names))
+    owners, columns = np.flatnonzero(sizes), np.argsort(term_of, kind="stable")
+    columns = columns if factors is None else columns[is_penalised[columns]]
+    entries = np.ones(len(columns)), columns, np.append(0, np.cumsum(sizes[owners]))
     terms = Terms(names, term_of, [names[owner] for owner in owners], owners.tolist())
-    return terms, sp.csr_array(entries, shape=(len(owners), len(labels)))
+    return terms, sp.csr_array(entries, shape=(len(owners), len(own)))
 
 
 def _largest_category(features: Features, factors: Array | None) -> Pattern | None:

@@ -4,6 +4,7 @@ import json
 import pickle
 import tracemalloc
 
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -58,7 +59,8 @@ def test_a_store_costs_one_more_pass_and_memory_none(case, tmp_path):
     options = {"family": "logistic", "lam": 0.01, "standardize": True}
     dacv.convert(wide, tmp_path / "wide.zarr", y=y > 0)
     expected = dacv.loo(X, y > 0, **options)
-    for source, more in (((wide, y > 0), 0), ((tmp_path / "wide.zarr",), 1)):
+    lazy = da.from_array(sp.csr_matrix(wide), chunks=(100, -1), asarray=False)
+    for source, more in (((wide, y > 0), 0), ((tmp_path / "wide.zarr",), 1), ((lazy, y > 0), 1)):
         found = dacv.loo(*source, **options)
         assert (found.passes, found.n_features) == (expected.passes + more, VERY_WIDE)
         assert_allclose(found.eta_loo, expected.eta_loo, atol=1e-9)

@@ -71,10 +71,14 @@ class Lines:
     bases: Array
 
 
-def _described(result: ResultValues, factors: list[MainEffect], features: Array) -> Columns:
+def _described(
+    result: ResultValues, factors: list[MainEffect], features: Array, places: Array
+) -> Columns:
     """The term of each feature; and its level and weight, if it belongs to a factor."""
     terms, count = result._terms, len(features)
-    term = np.array(terms.names, object)[terms.term_of] if terms else features.astype(object)
+    term = (
+        np.array(terms.names, object)[terms.term_of[places]] if terms else features.astype(object)
+    )
     level, weight = np.full(count, np.nan, object), np.full(count, np.nan)
     design = result._design
     for piece, span in zip(design.pieces, design.spans, strict=True) if design else ():
@@ -100,14 +104,16 @@ def _interaction_with(result: ResultValues, column: str) -> str | None:
     return None
 
 
-def _lines(result: ResultValues, base: Any) -> Lines:
+def _lines(result: ResultValues, base: Any, only: Array | None = None) -> Lines:
+    """With `only`, the other features may be left out. There may be millions of them."""
     names, count = result.feature_names, result.n_features
     features = Features(count, names, result.settings.get("one_hot") or [])
     factors = factors_of(features, result._design, result._levels)
-    columns = {"feature": np.array(names, object) if names else np.arange(count)}
-    columns |= {"own": np.arange(count), "base": np.full(count, -1)}
+    listed_ones = np.arange(count) if only is None or factors or result._design else only
+    columns = {"feature": np.array(names, object)[listed_ones] if names else listed_ones}
+    columns |= {"own": listed_ones, "base": np.full(len(listed_ones), -1)}
     if factors or result._terms:
-        columns |= _described(result, factors, columns["feature"])
+        columns |= _described(result, factors, columns["feature"], listed_ones)
     bases, extra = [], []
     for index, at in _bases(factors, base).items():
         factor = factors[index]
@@ -171,23 +177,28 @@ def ratios_of(result: ResultValues, is_meaningless: Array | bool, effects: Colum
         return {k: np.where(is_meaningless, np.nan, np.exp(v)) for k, v in effects.items()}
 
 
-def coefficient_table(result: ResultValues, base: Any = None) -> tuple[Columns, Array]:
+def coefficient_table(
+    result: ResultValues, base: Any = None, needs_zeros: bool = True
+) -> tuple[Columns, Array]:
     """A row for each line, or for each of its classes or responses; and the intercepts."""
-    lines, predicted = _lines(result, base), result._predicted
+    only = None
+    if result.l1_ratio or not needs_zeros:
+        only = np.flatnonzero(np.atleast_2d(result.coef).any(axis=0))
+    lines, predicted = _lines(result, base, only), result._predicted
     coef = np.vstack([np.atleast_2d(result.coef).T, np.zeros(np.size(result.intercept))])
-    scales = np.full(result.n_features, np.nan)
-    scales = np.append(scales if result._feature_scales is None else result._feature_scales, np.nan)
     found = lines.columns
     if result.l1_ratio:  # a factor with a base is listed whole, if any of its levels was chosen
         is_chosen = coef[:, 0] != 0
         wanted = found["base"][is_chosen[found["own"]] & (found["base"] >= 0)]
         found = cut(found, is_chosen[found["own"]] | np.isin(found["base"], wanted))
     own, width = found["own"], coef.shape[1]
-    values = coef[own] - coef[found["base"]]
+    values, scales = coef[own] - coef[found["base"]], np.full(len(own), np.nan)
+    if result._feature_scales is not None:
+        scales[own >= 0] = result._feature_scales[own[own >= 0]]
     columns = {"feature": np.repeat(found["feature"], width)}
     for name in predicted.across:
         columns[name] = np.tile(np.array(predicted.labels, object), len(own))
-    columns |= {"coef": values.ravel(), "standardized": (values * scales[own, None]).ravel()}
+    columns |= {"coef": values.ravel(), "standardized": (values * scales[:, None]).ravel()}
     ratios = partial(ratios_of, result, np.repeat(_is_of_smooth(result)[own], width))
     columns |= ratios({"ratio": columns["coef"]})
     if result._covariance:
@@ -203,8 +214,8 @@ def coefficient_table(result: ResultValues, base: Any = None) -> tuple[Columns, 
     return columns, np.atleast_1d(result.intercept) + coef[lines.bases].sum(axis=0)
 
 
-def coefficient_columns(result: ResultValues) -> Columns:
-    return coefficient_table(result)[0]
+def coefficient_columns(result: ResultValues, needs_zeros: bool = True) -> Columns:
+    return coefficient_table(result, needs_zeros=needs_zeros)[0]
 
 
 def coefficient_frame(result: ResultValues, base: Any) -> Any:

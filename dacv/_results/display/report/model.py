@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dacv._data.used_columns import VERY_WIDE
 from dacv._engine.tasks import cut
 from dacv._math.types import Array, Columns
 from dacv._results.display import effect_plots, markup, summary
@@ -167,7 +168,9 @@ def coefficients(result: ResultValues) -> str:
             "coefficients are not listed here. The command dacv coefficients gives them all."
         )
         return section(title, markup.paragraph(note), blocks)
-    columns = coefficient_columns(result)
+    # Only the largest are shown, and a very wide model is mostly empty columns.
+    is_mostly_empty = result.n_features >= VERY_WIDE and result.n_nonzero > _LARGEST
+    columns = coefficient_columns(result, needs_zeros=not is_mostly_empty)
     is_scaled = not np.isnan(columns["standardized"]).any()
     sizes = columns["standardized" if is_scaled else "coef"]
     largest = _largest(result, columns, sizes, is_scaled)
