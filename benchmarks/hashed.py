@@ -9,8 +9,8 @@ import numpy as np
 import zarr
 from scipy.special import expit
 
-from benchmarks.harness import print_table
-from benchmarks.scale import describe, isolated
+from benchmarks.harness import print_table, within
+from benchmarks.scale import describe, job
 from dacv._storage.arrays import create_array
 
 WIDTH, FIELDS, CHUNK = 2**24, 30, 50_000
@@ -56,16 +56,21 @@ def write(path: Path, rows: int, used: int) -> int:
     return int(is_seen.sum())
 
 
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=5_000_000)
     parser.add_argument("--used", type=int, default=1_000_000, help="how many columns have values")
     parser.add_argument("--memory", default="2GB", help="each worker's limit")
-    parser.add_argument("--lam", default="1e-3")
+    parser.add_argument("--lam", type=float, default=1e-3)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "clicks.zarr"
-        used = write(path, options.rows, options.used)
-        found = isolated(path, 2, options.memory, "--lam", options.lam)
+        # In a process of its own, so that the driver's peak is that of the job.
+        used = within(3600, write, path, options.rows, options.used)
+        found = job(path, 2, options.memory, False, {"family": "logistic", "lam": options.lam})
     print_table([{"used": f"{used:,}"} | describe(found) | {"risk": f"{found['risk']:.5f}"}])
     print_table([{phase: f"{len(s)} in {sum(s):.0f} s" for phase, s in found["phases"].items()}])
+
+
+if __name__ == "__main__":
+    main()
