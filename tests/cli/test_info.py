@@ -8,6 +8,7 @@ import pytest
 
 from dacv._session.preparation import Outline
 from tests.support.commands import invoke
+from tests.support.inputs import write_store
 
 HERE = ("--workers", 0, "--memory-limit", "2GB")
 
@@ -70,3 +71,9 @@ def test_it_refuses_the_flags_that_a_run_refuses(table):
 
 def test_the_limit_of_local_workers_is_not_the_drivers(table):
     assert described(table, "--memory-limit", "400MB")["driver_memory_available"] > 400e6
+
+
+def test_it_reports_that_a_sketch_refuses_so_many_standard_errors(tmp_path):
+    store = write_store(tmp_path / "d.zarr", np.ones((20, 300)), y=np.arange(20))
+    found = described(store, "--hessian", "sketch", "--standard-errors")
+    assert "List those that you want" in found["refusal"]
