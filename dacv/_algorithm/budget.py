@@ -239,9 +239,12 @@ class Budget:
             kept = min(wave, FEW_MODELS) if route.is_sketched else 1
             wave = 1 if route.has_classes and self.plan.keeps_x else wave
             one = self._model(work, block_size(size))
-            # They take turns at the driver's algebra, so only one has its scratch at a time.
-            waiting = one.driver - route.driver_bytes() + self._lasting
-            together = Peak(one.driver + (wave - 1) * waiting, wave * one.thread)
+            # They take turns at the algebra and at each band, so only one has its scratch.
+            alone, waiting = Peak(route.driver_bytes(), route.task_bytes()), self._own_hessian
+            together = Peak(
+                one.driver + (wave - 1) * (one.driver - alone.driver + waiting.driver),
+                one.thread + (wave - 1) * max(one.thread - alone.thread + waiting.thread, 0),
+            )
             found = _greatest(found, together)
             rows = 0.0 if self.plan.spills else (wave + kept - 1) * self._rows_of_a_model
             found = Peak(found.driver + kept * self._lasting, found.thread + rows)
