@@ -11,9 +11,12 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dacv
+from dacv._algorithm.hessians.base import Size
+from dacv._algorithm.job import Job
 from dacv._data.sources import MemorySource
 from dacv._data.used_columns import VERY_WIDE, UsedColumns, with_only
 from dacv._model.predictor import Predictor
+from dacv._session.routes import choose_route
 
 ROWS, USED = 300, 40
 
@@ -167,3 +170,21 @@ def test_only_the_results_own_arrays_have_the_full_width(case, tmp_path):
         tracemalloc.stop()
     predictor = Predictor.of(result.model._parameters, dacv.open_data(path))
     assert len(pickle.dumps(predictor)) < 10_000
+
+
+def test_a_million_used_columns_fit_a_small_worker_at_a_low_rank():
+    size = Size(5_000_000, 1_000_000, 150_000_000)
+    route = choose_route("auto", None, 0, size, task_memory=550e6, driver_memory=4e9)
+    assert (route.name, route.rank) == ("sketch", 4)
+
+
+def test_a_low_rank_with_small_blocks_of_probes_finds_the_risk(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = sp.csr_array(1.0 * (rng.random((3000, 400)) < 0.5 / np.arange(1, 401) ** 0.7))
+    y = X @ rng.normal(size=400) + rng.logistic(size=3000) > 0
+    options = {"family": "logistic", "lam": 1e-3}
+    expected = dacv.loo(X, y, hessian="full", **options)
+    monkeypatch.setattr(Job, "columns_at_once", lambda *_: 9)
+    found = dacv.loo(X, y, hessian="sketch", rank=4, **options)
+    assert 0 < found.sketch_error < 0.2 * found.risk_se
+    assert found.risk == pytest.approx(expected.risk, abs=3 * found.sketch_error)
