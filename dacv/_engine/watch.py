@@ -41,7 +41,8 @@ class Activity:
 
 
 def activity(dask_worker: Any) -> Activity:
-    state, running = dask_worker.state, {}
+    state = dask_worker.state
+    running = {task.key: 0 for task in state.executing}  # some are yet to be given their thread
     for thread, key in dask_worker.active_threads.copy().items():
         running[key] = time.monotonic_ns() // 10**6  # where threads have no clock, time must do
         with suppress(AttributeError, OSError):
