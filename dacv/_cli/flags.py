@@ -334,7 +334,9 @@ cluster = group(
         metavar="PORT",
         help="On loopback.  [default: 8787]",
     ),
-    click.option("--wait", metavar="TIME", help="For a scheduler or for workers.  [default: 60s]"),
+    click.option(
+        "--wait", metavar="TIME", help="For workers, or while nothing moves.  [default: 60s]"
+    ),
     click.option("--stream", is_flag=True, help="Read X on every pass, even if it would fit."),
     click.option("--quiet", "-q", is_flag=True, help="Show no progress."),
 )

@@ -58,7 +58,9 @@ class Members:
     def __contains__(self, path: str) -> bool:
         try:
             self[path]
-        except KeyError:
+        except KeyError as error:
+            # Zarr leaves it in a cycle with its frames, which would keep the callers' data alive.
+            error.__traceback__ = None
             return False
         return True
 
