@@ -207,3 +207,13 @@ def test_results_of_format_6_and_data_of_format_5_remember_errors_and_spellings(
         assert result.dispersion == pytest.approx(expected["dispersion"], rel=1e-4)
     assert path.predict_interval(data).compute()[:5].tolist() == expected["intervals"]
     assert path.best.metric("gini").value == pytest.approx(expected["gini"])
+
+
+def test_a_model_of_format_2_lists_only_the_columns_that_count(tmp_path):
+    shutil.unpack_archive(RELEASED / "model-2.tar.gz", tmp_path, filter="data")
+    expected = json.loads((tmp_path / "expected.json").read_text())
+    model, row = dacv.load(tmp_path / "model.json"), np.zeros(2**18)
+    row[expected["columns"]] = 1, 10, 100
+    assert np.flatnonzero(model.coef).tolist() == expected["columns"]
+    wanted = expected["intercept"] + np.dot(expected["coef"], [1, 10, 100])
+    assert model.predict(row) == pytest.approx([wanted])
