@@ -177,6 +177,7 @@ class ClusterBackend(Backend):
         except BaseException:
             for future in futures:  # at once, or the abandoned tasks would run ahead of the new
                 future.release()
+            connection.abandoned.update(graph)
             raise
         return value, kept
 

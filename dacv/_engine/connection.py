@@ -51,6 +51,7 @@ class Connection:
         #: Those of them that do not answer, so that what they hold is as good as lost.
         self.silent: set[str] = set()
         self.n_held_up = 0
+        self.abandoned: set[Any] = set()
         # The job's tasks may need the thread of a task that calls it.
         with suppress(ValueError, KeyError):  # not in a task, or the thread is given up already
             secede()
@@ -62,7 +63,7 @@ class Connection:
         try:
             return self._try_again_and_again(work)
         finally:
-            self._persevering = False
+            self._persevering, self.abandoned = False, set()
 
     def _try_again_and_again(self, work: Callable[[], T]) -> T:
         n_faults = n_killers = 0

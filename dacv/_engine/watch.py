@@ -63,6 +63,8 @@ class Cluster(Protocol):
     wait: float
     #: How often the present pass has been held up.
     n_held_up: int
+    #: The tasks of its earlier tries, which Dask cannot stop once they have begun.
+    abandoned: set[Any]
 
     def look(self, question: str, **details: Any) -> dict[str, Any] | None: ...
 
@@ -89,6 +91,7 @@ class Watch:
 
     def __post_init__(self) -> None:
         self._began = self._moved = time.monotonic()
+        self._spent = 0
         self._last: dict[str, Any] = {}
         #: Each worker's last heartbeat, and when that was first seen.
         self._heard: dict[str, tuple[float, float]] = {}
@@ -120,7 +123,15 @@ class Watch:
         doing = cluster.activities(processing.keys() - silent - cluster.silent)
         own = {w: doing[w] for w in holders if w in doing}
         at_work = {k: t for a in own.values() for k, t in a.running.items() if self._is_own(k)}
-        if doing and self._changed("work", (at_work, [each.n_fetched for each in own.values()])):
+        # It may also wait for what an abandoned pass began, or for X to be computed.
+        is_waiting = "waiting" in states.values()
+        clocks = [
+            {k: t for k, t in each.running.items() if is_waiting or k in cluster.abandoned}
+            for each in doing.values()
+        ]
+        if doing and self._changed(
+            "work", (at_work, clocks, [each.n_fetched for each in own.values()])
+        ):
             return
         waited = time.monotonic() - self._moved
         blocked = {w: each for w, each in own.items() if not each.can_start_a_task}
@@ -128,7 +139,10 @@ class Watch:
         blocked |= {w: doing[w] for w in self.needs if w in doing and doing[w].is_paused}
         if blocked and not at_work:  # so that no thread is still busy with the abandoned pass
             self._avoid(blocked, doing, waited)
-        if waited > cluster.wait:
+        # What keeps them busy may be making this job's X, so computing is given longer than sleep.
+        spent = sum(sum(each.running.values()) for each in blocked.values())
+        is_computing, self._spent = spent > self._spent, spent
+        if waited > cluster.wait * (_SLOW_INPUT if is_computing else 1):
             is_fetching = any(each.is_fetching for each in own.values())
             has_tasks = bool(holders) or not {"queued", "no-worker"}.isdisjoint(states.values())
             is_under_way = bool(at_work) or is_fetching or not (has_tasks or blocked) or not doing

@@ -105,6 +105,10 @@ class Predictor:
             start += X.shape[0]
         return z if np.ndim(self.intercept) else z[:, 0]
 
+    def _times(self, X: Block) -> Array:
+        """The shortcuts of `blocks.times` need each row's columns to be distinct and in order."""
+        return np.asarray(X @ self.coef) if self.effective else blocks.times(X, self.coef)
+
     def _product(self, X: Block, first_row: int) -> Array:
         if self.of_design:
             if not np.isfinite(product := self.of_design(X)).all():
@@ -113,12 +117,12 @@ class Predictor:
                 )
             return product
         X = sp.csr_array(X) if self.effective else X
-        product, effects = blocks.times(own := self._renumbered(X), self.coef), self.missing_effects
+        product, effects = self._times(own := self._renumbered(X)), self.missing_effects
         if np.isfinite(product).all():
             return product
         if self.ignores_others:
             X = blocks.with_data(X, np.where(own.indices < own.shape[1] - 1, X.data, 0.0))
-            product = blocks.times(own := self._renumbered(X), self.coef)
+            product = self._times(own := self._renumbered(X))
         check_finite(X, first_row, self.feature_names, allows_missing=effects is not None)
         X, absent = split_missing(own)
         if absent is None:

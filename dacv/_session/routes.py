@@ -92,11 +92,14 @@ def choose_route(
 
     least = min(candidates, key=lambda route: needs(route).thread)
     remedy = "lower the rank" if least.is_sketched else "use the sketch route (it needs lam > 0)"
+    remedy = f"Raise the memory limit, run fewer threads on each worker, or {remedy}."
+    if needs(least).thread <= task_memory:
+        remedy += " The driver is short: with output= (--out), it gathers fewer results."
     raise InputError(
         f"The job does not fit. With {size.rows:,} rows and {size.columns:,} columns, the "
         f"{least.name} route{f' at rank {least.rank}' if least.is_sketched else ''} needs "
         f"{format_bytes(int(needs(least).thread))} for each worker thread and "
         f"{format_bytes(int(needs(least).driver))} on the driver, which have "
         f"{format_bytes(max(int(task_memory), 0))} and {format_bytes(int(driver_memory))} spare. "
-        f"Raise the memory limit, run fewer threads on each worker, or {remedy}."
+        + remedy
     )

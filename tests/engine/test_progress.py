@@ -5,6 +5,7 @@ import threading
 from contextlib import contextmanager
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, Status
@@ -191,3 +192,13 @@ def test_a_task_that_keeps_killing_its_worker_ends_the_job_with_advice(nannied, 
     finally:
         client.wait_for_workers(2)
         client.unregister_worker_plugin("trap")
+
+
+def test_a_job_waits_for_an_x_that_is_still_being_computed(calm):
+    def slowly():
+        _spin()
+        return CASE.X
+
+    with workers_in_process(1) as client, dask.config.set({"dacv.wait": "1s"}):
+        X = client.persist(da.from_delayed(dask.delayed(slowly)(), CASE.X.shape, CASE.X.dtype))
+        assert_same_result(dacv.loo(X, CASE.y, **OPTIONS), calm)

@@ -188,3 +188,20 @@ def test_a_low_rank_with_small_blocks_of_probes_finds_the_risk(monkeypatch):
     found = dacv.loo(X, y, hessian="sketch", rank=4, **options)
     assert 0 < found.sketch_error < 0.2 * found.risk_se
     assert found.risk == pytest.approx(expected.risk, abs=3 * found.sketch_error)
+
+
+def test_an_unseen_column_in_the_place_of_a_common_one_adds_nothing():
+    rng = np.random.default_rng(0)
+
+    def rows(count):
+        columns = np.tile(10 * np.arange(23, dtype=np.int32), (count, 1))
+        columns[:, 20:] += 1000 + rng.integers(0, 9, (count, 3), np.int32)
+        starts = 23 * np.arange(count + 1, dtype=np.int32)
+        return sp.csr_array(
+            (rng.normal(size=23 * count), columns.ravel(), starts), (count, VERY_WIDE)
+        )
+
+    X, new = rows(200), rows(4000)
+    model = dacv.loo(X, 3 * X.sum(axis=1), family="gaussian", lam=0.1).model
+    new.indices[23 * 7 + 2] += 1
+    assert_allclose(model.predict(new), new @ model.coef + model.intercept)
