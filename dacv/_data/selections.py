@@ -30,6 +30,11 @@ class Features:
         return {name: np.array(places) for name, places in found.items()}
 
     @cached_property
+    def categories(self) -> dict[str, Array]:
+        """Those of the `variables` that were one-hot encoded."""
+        return {name: self.variables[name] for name in self.encoded if name in self.variables}
+
+    @cached_property
     def _by_name(self) -> dict[str, Any]:
         lists: dict[str, list[int]] = defaultdict(list)
         for place, name in enumerate(self.names):

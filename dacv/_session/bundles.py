@@ -60,7 +60,8 @@ def bundles_of(
     found = [b for b in _of_smooths(design) if is_wanted[b.places - 1].all()]
     for factor in factors_of(features, design, levels):
         columns = factor.columns[np.argsort(-factor.weights, kind="stable")]
-        if len(columns := (columns := columns[columns >= 0])[is_wanted[columns]]):
+        columns = columns[(columns >= 0) & is_wanted[columns]]
+        if len(columns):
             found.append(
                 Bundle(columns + 1, len(columns) if len(columns) <= MOST_FREE_BASES else 1)
             )
@@ -75,7 +76,7 @@ def columns_by_level(features: Features, design: Design | None) -> Iterator[Arra
     if design:
         pieces = zip(design.pieces, design.spans, strict=True)
         yield from (np.arange(span.start, span.stop) for piece, span in pieces if piece.factors)
-    yield from (features.variables[name] for name in features.encoded if name in features.variables)
+    yield from features.categories.values()
 
 
 def smallest_terms(terms: Terms, is_counted: Array, most: int) -> Array:

@@ -18,7 +18,7 @@ def _weigh(band: Band) -> Totals:
 
 def level_weights(features: Features, raw: Table) -> Program[dict[str, float]]:
     """`raw` has the per-row inputs as they were given."""
-    own = [features.variables[name] for name in features.encoded if name in features.variables]
+    own = list(features.categories.values())
     if not own:
         return {}
     weights = (yield from scan("scan", _weigh, beside=raw))["weights"]

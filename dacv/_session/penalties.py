@@ -169,9 +169,8 @@ def column_factors(given: Any, features: Features, has_intercept: bool) -> Array
 
 def _choose_base_levels(factors: Array, features: Features, has_constant: bool) -> None:
     """A category's indicators add up to a constant, so without a penalty the first must go."""
-    for name in features.encoded:
-        places = features.variables.get(name)
-        if places is not None and not factors[places].any():
+    for places in features.categories.values():
+        if not factors[places].any():
             factors[places[0]] = np.inf if has_constant else 0.0
             has_constant = True
 
@@ -227,7 +226,7 @@ def _of_blocks(given: Any, features: Features, factors: Array | None) -> tuple[T
 
 
 def _largest_category(features: Features, factors: Array | None) -> Pattern | None:
-    every = [features.variables[name] for name in features.encoded if name in features.variables]
+    every = list(features.categories.values())
     usable = [p for p in every if np.ptp(p) < len(p) and (factors is None or factors[p].all())]
     if not usable:
         return None

@@ -5,7 +5,6 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 from scipy.special import betaln
 
 from dacv._errors import ConvergenceWarning
@@ -26,6 +25,8 @@ _LEAST_SIZE, _MOST_OVER_MEAN = 1e-4, 1e3
 
 
 def _likeliest(most: float, z: Array, y: Array, weight: Array) -> float:
+    from scipy.optimize import minimize_scalar  # slow to import, and few jobs need it
+
     z = z.clip(-300, 300)
 
     def misfit(log_size: float) -> float:

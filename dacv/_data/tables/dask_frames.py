@@ -24,9 +24,10 @@ from dacv._data.scratch import Scratch
 from dacv._data.sources import Source
 from dacv._data.tables.columnar import spooled
 from dacv._data.tables.kinds import is_number
-from dacv._data.tables.layout import Layout, holdouts_among
+from dacv._data.tables.layout import Layout
 from dacv._data.tables.pandas_frames import DESCRIPTION, pandas_piece, with_named_index
 from dacv._data.tables.pandas_labels import pandas_ids
+from dacv._data.tables.parts import holdouts_among
 from dacv._data.tables.pieces import HeldPiece, Piece, Table, whole
 from dacv._data.tables.reading import joined, plan_table, read_table
 from dacv._errors import DacvWarning, InputError, require

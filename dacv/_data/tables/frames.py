@@ -18,9 +18,10 @@ from dacv._data.tables import pandas_frames
 from dacv._data.tables.columnar import ScannedPiece, open_feather, spooled
 from dacv._data.tables.holdout_cells import holdout_values
 from dacv._data.tables.kinds import Column, Kind, columns_of
-from dacv._data.tables.layout import check_responses, holdouts_among, read_cells, stacked_responses
+from dacv._data.tables.layout import read_cells, stacked_responses
 from dacv._data.tables.pandas_labels import index_labels, pandas_ids
 from dacv._data.tables.pandas_notes import describe, with_noted_range
+from dacv._data.tables.parts import check_responses, holdouts_among
 from dacv._data.tables.pieces import HeldPiece, Table
 from dacv._data.tables.reading import joined_column, read_table
 from dacv._errors import InputError, require

@@ -12,9 +12,10 @@ from dacv._data.meanings import are_confusable, is_blank, numeral
 from dacv._data.names import plain
 from dacv._data.options import ReadOptions
 from dacv._data.tables.kinds import Column, Kind
-from dacv._data.tables.layout import Parts, read_cells
+from dacv._data.tables.layout import read_cells
 from dacv._data.tables.levels import MAX_LEVELS
 from dacv._data.tables.numbers import are_numbers
+from dacv._data.tables.parts import Parts
 from dacv._data.tables.pieces import Piece, Table
 
 

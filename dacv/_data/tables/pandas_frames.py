@@ -10,8 +10,8 @@ from dacv._data.meanings import is_missing
 from dacv._data.names import plain
 from dacv._data.options import ROW_ID, ReadOptions
 from dacv._data.tables.kinds import Column, Kind
-from dacv._data.tables.layout import Parts, holdouts_among
 from dacv._data.tables.pandas_labels import pandas_ids
+from dacv._data.tables.parts import Parts, holdouts_among
 from dacv._data.tables.pieces import HeldPiece
 from dacv._data.tables.plain_cells import typed_objects
 from dacv._errors import InputError, require

@@ -14,9 +14,10 @@ from dacv._data.options import HOLDOUT_INPUTS, ROW_ID, ReadOptions
 from dacv._data.row_ids import joined_ids
 from dacv._data.sources import MemorySource
 from dacv._data.tables.kinds import Column, Kind, columns_of
-from dacv._data.tables.layout import Layout, Parts, read_cells
+from dacv._data.tables.layout import Layout, read_cells
 from dacv._data.tables.levels import Levels
 from dacv._data.tables.looking_ahead import find_day_order, find_text
+from dacv._data.tables.parts import Parts
 from dacv._data.tables.pieces import Piece, Table
 from dacv._data.workers import Undone
 from dacv._errors import DacvWarning, InputError

@@ -9,8 +9,9 @@ from dacv._data.dataset import Dataset
 from dacv._data.libraries import check_row_labels, comes_from
 from dacv._data.names import plain
 from dacv._data.options import ModelColumns, ReadOptions
-from dacv._data.tables.layout import Layout, Parts, as_in_model
+from dacv._data.tables.layout import Layout
 from dacv._data.tables.levels import Levels
+from dacv._data.tables.parts import Parts, as_in_model
 from dacv._data.tables.pieces import Table
 from dacv._data.tables.plain_cells import PlainCells
 from dacv._data.tables.reading import held_dataset

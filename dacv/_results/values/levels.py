@@ -44,8 +44,7 @@ def factors_of(features: Features, design: Design | None, levels: Levels) -> lis
                 own,
                 np.array([levels.weights.get(features.names[at], np.nan) for at in own]),
             )
-            for name in features.encoded
-            if (own := features.variables.get(name)) is not None
+            for name, own in features.categories.items()
         ]
     found = []
     for piece, span in zip(design.pieces, design.spans, strict=True):
